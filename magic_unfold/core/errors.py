@@ -1,0 +1,82 @@
+"""Errors and warnings, and the wording they share."""
+
+import difflib
+import warnings
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import TypeVar
+
+T = TypeVar("T")
+
+
+class UnfoldError(Exception):
+    """The input cannot be used. The message gives the cause and the remedy."""
+
+
+class AnalysisError(UnfoldError):
+    """The input is well formed, but the analysis asked for has no answer."""
+
+
+class UnfoldWarning(UserWarning):
+    """A result is doubtful. The same sentence stands in the result's ``warnings``."""
+
+
+def announce(sentences: Iterable[str], known: Iterable[str] = ()) -> None:
+    """Put on screen the sentences not yet `known`. Public functions call this last."""
+    for sentence in sentences:
+        if sentence not in known:
+            warnings.warn(sentence, UnfoldWarning, stacklevel=3)
+
+
+def unique(sentences: Iterable[str]) -> tuple[str, ...]:
+    """Drop repeats, keeping the order."""
+    return tuple(dict.fromkeys(sentences))
+
+
+def unknown(kind: str, name: object, options: Iterable[str]) -> UnfoldError:
+    """Return the error for a name that is not among `options`, with the closest as a hint."""
+    by_lower = {option.lower(): option for option in options}
+    close = difflib.get_close_matches(str(name).lower()[:200], by_lower, n=1)
+    hint = f" Did you mean {by_lower[close[0]]!r}?" if close else ""
+    names = list(by_lower.values())
+    listed = ", ".join(names[:24]) + (", ..." if len(names) > 24 else "")
+    return UnfoldError(f"unknown {kind} {name!r}.{hint} Choose from: {listed or 'nothing'}.")
+
+
+def choose(kind: str, name: object, options: Mapping[str, T]) -> T:
+    """Look a name up, or raise with a suggestion."""
+    if not isinstance(name, str) or name not in options:
+        raise unknown(kind, name, options)
+    return options[name]
+
+
+def one_of(kind: str, name: object, options: Iterable[str]) -> str:
+    """Return `name` if it is one of `options`, or raise with a suggestion."""
+    return choose(kind, name, {option: option for option in options})
+
+
+@contextmanager
+def blame(source: object) -> Iterator[None]:
+    """Put the name of a file, or of a place in it, in front of any UnfoldError."""
+    try:
+        yield
+    except UnfoldError as error:
+        if str(error).startswith(f"{source}:"):
+            raise
+        raise type(error)(f"{source}: {error}") from None
+
+
+@contextmanager
+def reading(path: object, kind: str) -> Iterator[None]:
+    """Turn whatever a library raises on a damaged file into an UnfoldError that names it."""
+    with blame(path):
+        try:
+            yield
+        except UnfoldError:
+            raise
+        except Exception as error:
+            cause = " ".join(str(error).split())[:160]
+            raise UnfoldError(
+                f"cannot be read as {kind} ({type(error).__name__}: {cause}). "
+                "It may be truncated or damaged: copy or produce it again."
+            ) from None

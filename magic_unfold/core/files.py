@@ -1,0 +1,127 @@
+"""Finding inputs, reading text as people save it, and writing atomically."""
+
+import codecs
+import glob
+import os
+import secrets
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TypeAlias
+
+from magic_unfold.core.errors import UnfoldError, blame
+from magic_unfold.core.limits import MAX_TABLE_BYTES, require_at_most
+
+PathLike: TypeAlias = str | os.PathLike[str]
+
+_BYTE_ORDER_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+# What word processors and web pages put in place of plain characters.
+_TYPOGRAPHY = str.maketrans("\u00a0\u202f\u2212", "  -", "\ufeff\u200b\x1a")
+
+
+def first_bytes(path: Path, count: int = -1, limit: int | None = None) -> bytes:
+    """Read the start of a file, or all of it, refusing one that is absent, empty or too large."""
+    with blame(path):
+        try:
+            if path.is_dir():
+                raise UnfoldError("is a folder. Name the files in it, as in 'folder/*.root'.")
+            if not path.is_file():
+                raise UnfoldError("no such file. Check the path.")
+            if limit is not None:
+                require_at_most(path.stat().st_size, limit, "bytes", "Is it the right file?")
+            with path.open("rb") as stream:
+                content = stream.read(count)
+        except OSError as error:
+            raise UnfoldError(f"cannot be opened ({error.strerror}). Check its path.") from None
+        if not content:
+            raise UnfoldError("the file is empty. Copy or produce it again.")
+        return content
+
+
+def decode(content: bytes) -> str:
+    """Decode text in UTF-8, UTF-16, UTF-32 or a Windows code page, with any line ends."""
+    encoding = next((name for mark, name in _BYTE_ORDER_MARKS if content.startswith(mark)), None)
+    if encoding is None and b"\0" in content[:2]:
+        encoding = "utf-16-be" if content[0] == 0 else "utf-16-le"
+    try:
+        text = content.decode(encoding or "utf-8")
+    except UnicodeDecodeError:
+        text = content.decode(encoding or "cp1252", errors="replace")
+    return text.translate(_TYPOGRAPHY).replace("\r\n", "\n").replace("\r", "\n").rstrip("\0")
+
+
+def read_text(path: Path, limit: int = MAX_TABLE_BYTES) -> str:
+    """Read a text file of at most `limit` bytes."""
+    text = decode(first_bytes(path, limit=limit))
+    if "\0" in text:
+        raise UnfoldError(f"{path}: is not a text file. Save it as plain text.")
+    return text
+
+
+def resolve(name: PathLike, folder: Path = Path()) -> Path:
+    """Return a path as a card means it: relative to the card's `folder`."""
+    if not isinstance(name, str | os.PathLike) or "\0" in str(name):
+        raise UnfoldError(f"{name!r} is not a file name.")
+    return folder / os.path.expanduser(name)
+
+
+def expand(patterns: Iterable[PathLike], folder: Path = Path()) -> list[Path]:
+    """Expand names, globs and ``@list.txt`` (one name or glob a line) into files, in order."""
+    paths = []
+    for pattern in patterns:
+        if str(pattern).startswith("@"):
+            listing = resolve(str(pattern)[1:], folder)
+            lines = (line.strip().strip('"') for line in read_text(listing).split("\n"))
+            names = [line for line in lines if line and not line.startswith("#")]
+            if not names:
+                raise UnfoldError(f"{listing}: the list names no file. Put one on each line.")
+            paths += [path for name in names for path in _matches(name, listing.parent)]
+        else:
+            paths += _matches(pattern, folder)
+    return paths
+
+
+def _matches(pattern: PathLike, folder: Path) -> list[Path]:
+    path = resolve(pattern, folder)
+    if os.path.exists(path) or not any(sign in str(pattern) for sign in "*?["):
+        return [path]
+    found = glob.glob(os.path.expanduser(pattern), root_dir=folder, recursive=True)
+    if not found:
+        raise UnfoldError(f"no file matches {str(path)!r}. Check the pattern and the folder.")
+    return [folder / name for name in sorted(found)]
+
+
+def protect(outputs: Iterable[Path], inputs: Iterable[PathLike]) -> None:
+    """Refuse to write over an input."""
+    existing = [Path(each) for each in inputs if os.path.exists(each)]
+    for output in outputs:
+        if os.path.exists(output) and any(output.samefile(each) for each in existing):
+            raise UnfoldError(f"{output}: is an input and would be overwritten. Write elsewhere.")
+
+
+@contextmanager
+def atomic(path: Path) -> Iterator[Path]:
+    """Give a temporary path that replaces `path` only once it is wholly written."""
+    temporary = path.parent / f".{secrets.token_hex(4)}.{path.name}"
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            yield temporary
+            temporary.replace(path)
+        finally:
+            temporary.unlink(missing_ok=True)
+    except OSError as error:
+        raise UnfoldError(
+            f"{path}: cannot be written ({error.strerror or error}). Choose another place."
+        ) from None
+
+
+def write_text(path: Path, text: str) -> None:
+    """Write UTF-8 text atomically."""
+    with atomic(path) as temporary:
+        temporary.write_text(text, encoding="utf-8", errors="replace")

@@ -1,0 +1,31 @@
+"""Making hist objects with our axis names and labels."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING
+
+from magic_unfold.core.arrays import Array
+
+if TYPE_CHECKING:
+    from hist import Hist
+
+_LABELS = {"est": "E_{est} [GeV]", "true": "E_{true} [GeV]", "zenith": "zenith [deg]"}
+
+
+def histogram(
+    axes: Mapping[str, Array], values: Array | None = None, variances: Array | None = None
+) -> "Hist":
+    """Return a weighted histogram. A name such as ``true_2`` is a second axis of that kind."""
+    import hist
+
+    made = hist.Hist(
+        *(
+            hist.axis.Variable(edges, name=name, label=_LABELS[name.removesuffix("_2")])
+            for name, edges in axes.items()
+        ),
+        storage=hist.storage.Weight(),
+    )
+    if values is not None:
+        made.view()["value"] = values
+    if variances is not None:
+        made.view()["variance"] = variances
+    return made

@@ -1,0 +1,19 @@
+"""Sizes past which input is refused at once. All are far above real use."""
+
+from magic_unfold.core.errors import UnfoldError
+
+MAX_BINS = 5000  # on one axis of an observation or a Y = M S problem
+MAX_UNFOLDED_BINS = 1000  # flux points in one spectrum
+MAX_CELLS = 50_000_000  # in one histogram or matrix
+MAX_CARD_BYTES = 2**20
+MAX_TABLE_BYTES = 64 * 2**20
+MAX_FITS_BYTES = 2**30
+MAX_RESULT_BYTES = 2**30
+MAX_EXPRESSION_LENGTH = 10_000
+MAX_EXPRESSION_DEPTH = 200
+
+
+def require_at_most(count: float, limit: int, what: str, remedy: str) -> None:
+    """Raise if there are more than `limit` of something."""
+    if count > limit:
+        raise UnfoldError(f"{count:,.0f} {what} are more than the limit of {limit:,}. {remedy}")

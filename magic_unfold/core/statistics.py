@@ -1,0 +1,35 @@
+"""Small statistical tools."""
+
+import numpy as np
+
+from magic_unfold.core.arrays import Array, divide
+
+
+def chi2_probability(chi2: float, ndf: float) -> float:
+    """Return the chance of a larger chi². With no freedom left, only a perfect match passes."""
+    from scipy.special import chdtrc
+
+    if ndf < 1e-6:
+        return float(chi2 < 1e-4)
+    return float(chdtrc(ndf, max(chi2, 0.0)))
+
+
+def deviations(covariance: Array) -> Array:
+    """Return the standard deviations."""
+    return np.sqrt(np.maximum(covariance.diagonal(), 0))
+
+
+def correlation(covariance: Array) -> Array:
+    """Return the correlation matrix; zero for a quantity without variance."""
+    sigma = deviations(covariance)
+    return divide(divide(covariance, sigma), sigma[:, None])
+
+
+def whitening(covariance: Array, cut: float = 1e-8) -> Array:
+    """Return W, [rank, n], with W C Wᵀ = 1, dropping directions in which C is singular.
+
+    The cut acts on the correlation matrix, since fluxes span many decades.
+    """
+    values, vectors = np.linalg.eigh(correlation(covariance))
+    kept = values > cut * max(values[-1], 0)
+    return divide((vectors[:, kept] / np.sqrt(values[kept])).T, deviations(covariance))

@@ -1,0 +1,116 @@
+"""Running independent jobs here, on all cores, or on a Dask cluster, with a progress bar."""
+
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import BrokenExecutor
+from contextlib import ExitStack, contextmanager
+from functools import partial
+from itertools import islice
+from typing import Any, TypeVar
+
+from magic_unfold.core.arrays import as_count
+from magic_unfold.core.errors import AnalysisError, UnfoldError
+
+Job = TypeVar("Job")
+Value = TypeVar("Value")
+
+_AHEAD = 4  # jobs in flight for each worker; bounds the results that wait in memory
+_ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+
+
+class Workers:
+    """Maps a function over jobs. Results come in the jobs' order, whoever ran them."""
+
+    def __init__(self, count: int, client: Any, progress: bool | None) -> None:
+        self.count, self._client, self._progress = count, client, progress
+
+    @property
+    def is_remote(self) -> bool:
+        """Whether the jobs go to a Dask cluster."""
+        return self._client is not None
+
+    def map(
+        self, function: Callable[[Job], Value], jobs: Sequence[Job], label: str, small: bool = False
+    ) -> Iterator[Value]:
+        """Yield the results. `small` work is done here, since starting workers takes longer."""
+        from tqdm import tqdm
+
+        if self.is_remote:
+            results = self._on_cluster(function, jobs)
+        elif small or self.count == 1 or len(jobs) < 2:
+            results = map(function, jobs)
+        else:
+            results = self._on_cores(function, jobs)
+        hidden = None if self._progress is None else not self._progress
+        delay = 0 if self._progress else 0.5
+        yield from tqdm(results, label, len(jobs), leave=False, disable=hidden, delay=delay)
+
+    def _in_order(
+        self, submit: Callable[[Job], Any], jobs: Sequence[Job], ahead: int
+    ) -> Iterator[Any]:
+        waiting = iter(jobs)
+        futures = [submit(job) for job in islice(waiting, ahead)]
+        try:
+            while futures:
+                result = futures.pop(0).result()
+                futures += [submit(job) for job in islice(waiting, 1)]
+                yield result
+        finally:
+            for future in futures:
+                future.cancel()
+
+    def _on_cores(self, function: Callable[[Job], Value], jobs: Sequence[Job]) -> Iterator[Value]:
+        # loky, unlike multiprocessing, needs no __main__ guard in the user's script.
+        from loky import get_reusable_executor
+
+        executor = get_reusable_executor(self.count, timeout=60, env=_ONE_THREAD)
+        try:
+            yield from self._in_order(partial(executor.submit, function), jobs, _AHEAD * self.count)
+        except BrokenExecutor:
+            raise AnalysisError(
+                "a worker process died, perhaps out of memory. Use fewer workers or smaller chunks."
+            ) from None
+
+    def _on_cluster(self, function: Callable[[Job], Value], jobs: Sequence[Job]) -> Iterator[Value]:
+        from distributed import KilledWorker
+
+        submit = partial(self._client.submit, function, pure=False)
+        try:
+            # Workers may still be joining, as they do from a batch queue.
+            yield from self._in_order(submit, jobs, max(_AHEAD * self.count, 256))
+        except KilledWorker:
+            raise AnalysisError(
+                "Dask workers died again and again on one job. Give them more memory, or use "
+                "smaller chunks."
+            ) from None
+
+
+@contextmanager
+def open_workers(
+    count: int | None = None, scheduler: Any = None, progress: bool | None = None
+) -> Iterator[Workers]:
+    """Give all cores, `count` of them, or the cluster of a Dask client or scheduler address."""
+    with ExitStack() as stack:
+        if isinstance(scheduler, str):
+            scheduler = stack.enter_context(_connect(scheduler))
+        if scheduler is not None:
+            if not hasattr(scheduler, "submit"):
+                raise UnfoldError("scheduler must be a Dask client, or a scheduler's address.")
+            count = max(sum(scheduler.nthreads().values()), 1)
+        elif count is None:
+            from loky import cpu_count
+
+            count = cpu_count()
+        yield Workers(as_count(count, "workers"), scheduler, progress)
+
+
+def _connect(address: str) -> Any:
+    try:
+        from distributed import Client
+    except ImportError:
+        raise UnfoldError("a scheduler needs Dask. Install magic-unfold's 'dask' extra.") from None
+    try:
+        return Client(address, timeout=10, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise UnfoldError(
+            f"no Dask scheduler answers at {address!r} ({error}). Start one, or check the address."
+        ) from None

@@ -1,0 +1,1 @@
+"""Y = M S for any quantity. Knows no energies and no files."""

@@ -1,0 +1,38 @@
+"""Regularisation by stopping an iteration, in closed form for any real count i."""
+
+import numpy as np
+
+from magic_unfold.core.arrays import Array
+from magic_unfold.solvers.problem import Estimate, Problem
+from magic_unfold.solvers.spectral_window import eigenvalues, filtered_gain
+
+
+def _progress(values: Array, iterations: float) -> Array:
+    """Return 1 − (1 − τλ)^i with τ = 1/λmax, accurate for tiny and huge i."""
+    with np.errstate(divide="ignore", over="ignore"):
+        return -np.expm1(iterations * np.log1p(-values / values[0]))
+
+
+def estimate(problem: Problem, strength: float, start: Estimate | None) -> Estimate:
+    """Iterate on G, from C = Y (the paper's eq24) or from C = 0 (eq23)."""
+    values = eigenvalues(problem, "G")
+    factors = _progress(values, strength)
+    if problem.options.start == "measured":
+        factors = factors + (1 - factors) * values
+    return problem.linear(filtered_gain(problem, "G", factors))
+
+
+def estimate_weighted(problem: Problem, strength: float, start: Estimate | None) -> Estimate:
+    """Iterate S ← S − τ (H S − Mᵀ K⁻¹ Y), from the measured distribution or from zero.
+
+    H has units, so eq24 cannot be applied to it; the start B Y plays the part of C = Y.
+    """
+    gain = filtered_gain(problem, "H", _progress(eigenvalues(problem, "H"), strength))
+    if problem.options.start == "measured":
+        gain = gain + problem.back_projection - gain @ problem.migration @ problem.back_projection
+    return problem.linear(gain)
+
+
+def strengths(problem: Problem) -> Array:
+    """Return the paper's 30 counts from 1e-5 to 1e10."""
+    return np.geomspace(1e-5, 1e10, 30)

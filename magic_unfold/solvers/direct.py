@@ -1,0 +1,14 @@
+"""The direct solutions, without regularisation."""
+
+from magic_unfold.solvers.problem import Estimate, Problem
+
+
+def estimate(problem: Problem, strength: float, start: Estimate | None) -> Estimate:
+    """Return S = H⁻¹ Mᵀ K⁻¹ Y, which is Mᵀ G⁻¹ Y where the problem is underconstrained."""
+    u, s, vt = problem.weighted_svd
+    free = problem.migration.shape[1] - problem.rank
+    warning = (
+        f"The problem is underconstrained: {free} combinations of true bins are not measured. "
+        "They are set to zero, and the errors leave them out."
+    )
+    return problem.linear((vt.T / s) @ u.T @ problem.whitening, (warning,) if free else ())

@@ -1,0 +1,62 @@
+"""The table of the paper's methods."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from magic_unfold.core.arrays import Array
+from magic_unfold.solvers import (
+    bertero,
+    correction_factors,
+    direct,
+    schmelling,
+    spectral_window,
+    tikhonov,
+)
+from magic_unfold.solvers.penalised import Penalised, Penalty
+from magic_unfold.solvers.problem import Estimate, Problem
+
+Size = Callable[[Problem, Array], float]
+
+
+def _squared_norm(problem: Problem, unfolded: Array) -> float:
+    return float(unfolded @ unfolded)
+
+
+@dataclass(frozen=True)
+class Method:
+    """How to solve at one strength, and which strengths to scan."""
+
+    # The last argument is the estimate at a nearby strength, if there is one.
+    estimate: Callable[[Problem, float, Estimate | None], Estimate]
+    # Rising, so from strong regularisation to weak. None for a method without a strength.
+    strengths: Callable[[Problem], Array] | None = None
+    # Turns the estimate at the chosen strength into the reported one.
+    finish: Callable[[Problem, float, Estimate], Estimate] | None = None
+    # The ordinate of the L-curve.
+    size: Size = _squared_norm
+    is_stepped: Callable[[Problem], bool] = lambda _: False
+    # The arguments of `solve` that it listens to.
+    options: tuple[str, ...] = ()
+
+
+def _penalised(penalty: Callable[[Problem], Penalty], size: Size, *options: str) -> Method:
+    solver = Penalised(penalty)
+    return Method(
+        solver.estimate, solver.strengths, solver.finish, size, options=("sum_constraint", *options)
+    )
+
+
+METHODS = {
+    "direct": Method(direct.estimate),
+    "tikhonov": _penalised(tikhonov.Curvature, tikhonov.regularisation),
+    "schmelling": _penalised(schmelling.CrossEntropy, schmelling.regularisation, "prior"),
+    "spectral-window": Method(
+        spectral_window.estimate,
+        spectral_window.strengths,
+        is_stepped=spectral_window.is_stepped,
+        options=("window", "basis"),
+    ),
+    "bertero": Method(bertero.estimate, bertero.strengths, options=("start",)),
+    "bertero-weighted": Method(bertero.estimate_weighted, bertero.strengths, options=("start",)),
+    "correction-factors": Method(correction_factors.estimate, options=("prior",)),
+}

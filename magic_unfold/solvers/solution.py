@@ -1,0 +1,181 @@
+"""The result of solving Y = M S, and the quantities by which the paper judges it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from magic_unfold.core.arrays import Array, divide
+from magic_unfold.core.display import Displayed
+from magic_unfold.core.statistics import chi2_probability, deviations
+from magic_unfold.solvers import schmelling, tikhonov
+from magic_unfold.solvers.problem import Estimate, Problem
+
+# The paper's three conditions. It gives the first number; the others are our reading of
+# "comparable" and "not much lower".
+LEAST_PROBABILITY = 0.01
+LARGEST_NOISE_RATIO = 2.0
+LEAST_SHARE_OF_RANK = 0.5
+
+
+@dataclass(frozen=True, eq=False)
+class Scan:
+    """The paper's five quantities at each scanned strength, from strong to weak."""
+
+    strength: Array
+    chi2: Array
+    noise_ratio: Array
+    trace_r: Array
+    reg_tikhonov: Array
+    reg_schmelling: Array
+
+    @classmethod
+    def of(cls, problem: Problem, strengths: Array, estimates: Sequence[Estimate]) -> "Scan":
+        """Tabulate the estimates."""
+        return cls(strengths, *np.array([quantities(problem, each) for each in estimates]).T)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Solution(Displayed):
+    """An unfolded distribution. Matrices are over the flattened bins, in C order.
+
+    Attributes
+    ----------
+    method : str
+    unfolded : ndarray
+        S, in the units of Y and the shape of the true axes, after the correction for A_addcut.
+    covariance : ndarray
+        T as the paper defines it: from HESSE for Tikhonov, propagated for the rest.
+    propagated_covariance, hesse_covariance : ndarray
+        D K Dᵀ, and HESSE's matrix (None for the methods that do not minimise).
+    gain : ndarray
+        D, the derivative of S by Y.
+    acceptance : ndarray
+        A_addcut, the column sums of the given M. Where it is zero S is not determined, and zero.
+    measured, measured_covariance, migration : ndarray
+        Y, K and M as given.
+    strength : float or None
+        The paper's w or i. Larger is weaker.
+    scan : Scan or None
+        The next five quantities against the strength.
+    chi2, noise_ratio, trace_r, reg_tikhonov, reg_schmelling : float
+        chi0², Trace(T)/Trace(K) before the correction for A_addcut, Trace(R), and both Reg(S).
+    ndf : int
+        The paper's count: measured bins less the rank, plus one for the sum constraint.
+    eigenvalues : ndarray
+        The non-zero eigenvalues of G, largest first.
+    converged : bool
+    warnings : tuple of str
+    """
+
+    method: str
+    unfolded: Array
+    covariance: Array
+    propagated_covariance: Array
+    hesse_covariance: Array | None
+    gain: Array
+    acceptance: Array
+    measured: Array
+    measured_covariance: Array
+    migration: Array
+    strength: float | None
+    scan: Scan | None
+    chi2: float
+    noise_ratio: float
+    trace_r: float
+    reg_tikhonov: float
+    reg_schmelling: float
+    ndf: int
+    eigenvalues: Array
+    converged: bool
+    warnings: tuple[str, ...]
+
+    @property
+    def errors(self) -> Array:
+        """The standard deviations of S, in its shape."""
+        return deviations(self.covariance).reshape(self.unfolded.shape)
+
+    @property
+    def before_correction(self) -> Array:
+        """S before the correction for A_addcut: the events inside the measured range."""
+        return self.unfolded * self.acceptance
+
+    @property
+    def folded(self) -> Array:
+        """M S."""
+        return self.migration @ self.unfolded.ravel()
+
+    @property
+    def regularisation_matrix(self) -> Array:
+        """The paper's R: element [i, k] is the derivative of (M S)_i by Y_k."""
+        return self.migration @ self.gain
+
+    @property
+    def resolution(self) -> Array:
+        """D M: element [j, l] is the derivative of the unfolded S_j by the true S_l."""
+        return self.gain @ self.migration
+
+    @property
+    def rank(self) -> int:
+        """The rank of G."""
+        return len(self.eigenvalues)
+
+    @property
+    def effective_ndf(self) -> float:
+        """Measured bins less Trace(R)."""
+        return self.measured.size - self.trace_r
+
+    @property
+    def probability(self) -> float:
+        """The chi² probability for `ndf`; for `effective_ndf` where that count is zero."""
+        return chi2_probability(self.chi2, self.ndf or self.effective_ndf)
+
+    @property
+    def reasons(self) -> tuple[str, ...]:
+        """Why the result is not acceptable."""
+        reasons = common_reasons(self.converged, self.chi2, self.effective_ndf)
+        if not self.noise_ratio <= LARGEST_NOISE_RATIO:
+            reasons.append(f"Trace(T)/Trace(K) is {self.noise_ratio:.3g}: noise is amplified")
+        if self.trace_r < LEAST_SHARE_OF_RANK * self.rank:
+            reasons.append(
+                f"Trace(R) is {self.trace_r:.1f} of a possible {self.rank}: the regularisation "
+                "dominates"
+            )
+        return tuple(reasons)
+
+    @property
+    def acceptable(self) -> bool:
+        """Whether the result converged and meets the paper's three conditions."""
+        return not self.reasons
+
+
+def common_reasons(converged: bool, chi2: float, effective_ndf: float) -> list[str]:
+    """Return what speaks against a result of any method."""
+    reasons = [] if converged else ["it did not converge"]
+    # The chi² of a weakly regularised square problem is nearly zero, as is its freedom.
+    probability = chi2_probability(chi2, max(effective_ndf, 1))
+    if probability < LEAST_PROBABILITY:
+        reasons.append(f"the chi2 probability is {probability:.2g}: it does not fit the counts")
+    return reasons
+
+
+def noise_ratio(problem: Problem, estimate: Estimate) -> float:
+    """Return Trace(T)/Trace(K)."""
+    return float(estimate.covariance.trace() / problem.covariance.trace())
+
+
+def quantities(problem: Problem, estimate: Estimate) -> tuple[float, float, float, float, float]:
+    """Return chi0², Trace(T)/Trace(K), Trace(R) and both Reg values."""
+    residual = problem.residual(estimate.unfolded)
+    return (
+        float(residual @ residual),
+        noise_ratio(problem, estimate),
+        float((problem.migration * estimate.gain.T).sum()),
+        tikhonov.regularisation(problem, estimate.unfolded),
+        schmelling.regularisation(problem, estimate.unfolded),
+    )
+
+
+def correction(problem: Problem) -> Array:
+    """Return the matrix that takes a method's S to all true bins, corrected for A_addcut."""
+    return np.diag(divide(1.0, problem.acceptance))[:, problem.active]

@@ -1,0 +1,49 @@
+"""Regularisation by damping the small eigenvalues of G or H."""
+
+import numpy as np
+
+from magic_unfold.core.arrays import Array, as_array
+from magic_unfold.core.errors import UnfoldError
+from magic_unfold.solvers.problem import Estimate, Problem
+
+
+def eigenvalues(problem: Problem, basis: str) -> Array:
+    """Return the non-zero eigenvalues of G or H, largest first."""
+    return (problem.plain_svd if basis == "G" else problem.weighted_svd)[1] ** 2
+
+
+def filtered_gain(problem: Problem, basis: str, factors: Array) -> Array:
+    """Return D of S = D Y, with each eigenvalue's term multiplied by its factor."""
+    u, s, vt = problem.plain_svd if basis == "G" else problem.weighted_svd
+    gain = (vt.T * (factors / s)) @ u.T
+    return gain if basis == "G" else gain @ problem.whitening
+
+
+def estimate(problem: Problem, strength: float, start: Estimate | None) -> Estimate:
+    """Apply the window of the problem's options."""
+    basis, window = problem.options.basis, problem.options.window
+    values = eigenvalues(problem, basis)
+    if callable(window):
+        factors = as_array(window(values.copy(), strength), "the window's result")
+        if factors.shape != values.shape:
+            raise UnfoldError(f"the window must return {len(values)} factors, one an eigenvalue.")
+    elif window == "sharp":
+        factors = (np.arange(len(values)) < max(round(strength), 1)).astype(float)
+    else:
+        factors = (1 / np.hypot(1, values[0] / values / strength)) ** 2
+    return problem.linear(filtered_gain(problem, basis, factors))
+
+
+def strengths(problem: Problem) -> Array:
+    """Return strengths from nearly closed to fully open."""
+    window, values = problem.options.window, eigenvalues(problem, problem.options.basis)
+    if callable(window):
+        return np.geomspace(1e-5, 1e10, 30)
+    if window == "sharp":
+        return np.arange(1.0, len(values) + 1)
+    return np.geomspace(0.3, 100 * values[0] / values[-1], 30)
+
+
+def is_stepped(problem: Problem) -> bool:
+    """Tell whether only the scanned strengths exist."""
+    return problem.options.window == "sharp"
