@@ -1,0 +1,2 @@
+from magic_unfold.response.observation import Observation
+from magic_unfold.analysis.unfold import unfold

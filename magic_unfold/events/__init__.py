@@ -1,0 +1,1 @@
+"""From event trees to histograms."""

@@ -1,0 +1,1 @@
+"""The Observation: binning, averaging and combining counts and exposure."""

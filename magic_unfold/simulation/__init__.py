@@ -1,0 +1,1 @@
+"""A MAGIC-like telescope that observes a known spectrum."""

@@ -1,0 +1,1 @@
+"""Spectral models, their integrals, and absorption."""

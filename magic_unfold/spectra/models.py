@@ -1,0 +1,134 @@
+"""The built-in spectral models: one formula, of which each model frees some terms.
+
+dN/dE = f0 (E/e0)^α · [1 + (E/ebreak)^beta]^((a2 − α)/beta) · exp(−(E/ecut)^gamma),
+with α = a + b log10(E/e0). Energies are GeV, and f0 is in TeV⁻¹ cm⁻² s⁻¹.
+"""
+
+import itertools
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from magic_unfold.core.arrays import Array
+
+Limits = dict[str, tuple[float, float]]
+
+MODELS = {
+    "power-law": ("f0", "a"),
+    "power-law-cutoff": ("f0", "a", "ecut"),
+    "log-parabola": ("f0", "a", "b"),
+    "log-parabola-cutoff": ("f0", "a", "b", "ecut"),
+    "broken-power-law": ("f0", "a", "a2", "ebreak", "beta"),
+    "broken-log-parabola": ("f0", "a", "b", "a2", "ebreak", "beta"),
+    "broken-power-law-cutoff": ("f0", "a", "a2", "ebreak", "beta", "ecut"),
+    "broken-log-parabola-cutoff": ("f0", "a", "b", "a2", "ebreak", "beta", "ecut"),
+    "super-exponential-cutoff": ("f0", "a", "ecut", "gamma"),
+}
+ENERGY_PARAMETERS = ("ecut", "ebreak")
+_LOG10_E = 1 / np.log(10)
+
+
+class Model(Protocol):
+    """dN/dE of energy in GeV and of an array of parameters."""
+
+    @property
+    def name(self) -> str: ...
+    @property
+    def parameters(self) -> tuple[str, ...]: ...
+
+    def __call__(self, energy: Array, values: Array) -> Array: ...
+
+    def gradient(self, energy: Array, values: Array, dnde: Array) -> Array:
+        """Return the derivatives [parameter, energy], given dN/dE at these values."""
+
+    def starts(self, low: float, high: float, given: Mapping[str, float]) -> list[Array]:
+        """Return values to start from, for data between two energies."""
+
+    def limits(self, low: float, high: float) -> Limits:
+        """Return the limits without which a fit would run away."""
+
+    def scale(self, energy: Array, values: Array) -> int | None:
+        """Return the index of the parameter that dN/dE is proportional to."""
+
+
+@dataclass(frozen=True)
+class BuiltIn:
+    """One of `MODELS`, with its reference energy in GeV."""
+
+    name: str
+    e0: float
+
+    @property
+    def parameters(self) -> tuple[str, ...]:
+        """The names of the parameters, in order."""
+        return MODELS[self.name]
+
+    def _terms(self, energy: Array, values: Array) -> tuple[dict[str, float], Array, Array]:
+        p = dict(zip(MODELS[self.name], values.tolist(), strict=True))
+        x = np.log(energy * (1 / self.e0))
+        return p, x, p["a"] + (p.get("b", 0.0) * _LOG10_E) * x
+
+    def __call__(self, energy: Array, values: Array) -> Array:
+        """Return dN/dE."""
+        p, x, index = self._terms(energy, values)
+        log = index * x
+        if "ebreak" in p:
+            softened = np.logaddexp(0, p["beta"] * np.log(energy / p["ebreak"])) / p["beta"]
+            log += (p["a2"] - index) * softened
+        if "ecut" in p:
+            log -= (energy / p["ecut"]) ** p.get("gamma", 1)
+        return p["f0"] * np.exp(np.minimum(log, 150))
+
+    def gradient(self, energy: Array, values: Array, dnde: Array) -> Array:
+        """Return the derivatives [parameter, energy]."""
+        p, x, index = self._terms(energy, values)
+        of_log = {"a": x}
+        if "ebreak" in p:
+            beyond, change = np.log(energy / p["ebreak"]), p["a2"] - index
+            softened = np.logaddexp(0, p["beta"] * beyond) / p["beta"]
+            step = np.exp(p["beta"] * (beyond - softened))
+            of_log = {
+                "a": x - softened,
+                "a2": softened,
+                "ebreak": -change * step / p["ebreak"],
+                "beta": change * (step * beyond - softened) / p["beta"],
+            }
+        of_log["b"] = of_log["a"] * x * _LOG10_E
+        if "ecut" in p:
+            depth = (energy / p["ecut"]) ** p.get("gamma", 1)
+            of_log["ecut"] = depth * p.get("gamma", 1) / p["ecut"]
+            of_log["gamma"] = -depth * np.log(energy / p["ecut"])
+        shape = dnde / p["f0"] if p["f0"] else self(energy, np.append(1, values[1:]))
+        return np.array([shape, *(of_log[name] * dnde for name in self.parameters[1:])])
+
+    def starts(self, low: float, high: float, given: Mapping[str, float]) -> list[Array]:
+        """Return a Crab-like slope, with any break or cut-off at several places."""
+        places = [low * (high / low) ** share for share in (0.25, 0.5, 0.75)]
+        tried = {
+            "f0": [1e-11],
+            "a": [-2.5],
+            "b": [0.0],
+            "a2": [-3.0],
+            "ebreak": places,
+            "beta": [3.0],
+            "ecut": [*places[1:], 3 * high],
+            "gamma": [1.0],
+        } | {name: [value] for name, value in given.items()}
+        choices = [tried[name] for name in self.parameters]
+        return [np.array(each) for each in itertools.product(*choices)]
+
+    def limits(self, low: float, high: float) -> Limits:
+        """Keep breaks inside the data, and cut-offs and sharpnesses where they mean something."""
+        limits = {
+            "ebreak": (low, high),
+            "beta": (0.5, 30.0),
+            "ecut": (low / 10, high * 1000),
+            "gamma": (0.1, 10.0),
+        }
+        return {name: limits[name] for name in self.parameters if name in limits}
+
+    def scale(self, energy: Array, values: Array) -> int | None:
+        """Return the index of f0."""
+        return 0

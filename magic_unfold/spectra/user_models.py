@@ -1,0 +1,144 @@
+"""A user's Python function as a spectral model."""
+
+import inspect
+import itertools
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from magic_unfold.core import units
+from magic_unfold.core.arrays import Array
+from magic_unfold.core.errors import UnfoldError, one_of
+from magic_unfold.spectra.models import MODELS, BuiltIn, Limits, Model
+
+_MOST_GUESSED = 5  # parameters without a starting value; every combination of guesses is tried
+
+
+def model_from(model: Any, e0: float) -> Model:
+    """Return the built-in model of that name, or wrap a function."""
+    if callable(model):
+        return UserModel(model, e0)
+    return BuiltIn(one_of("model", model, MODELS), e0)
+
+
+def evaluate(function: Callable[..., Any], energy: Array, **arguments: float) -> Array:
+    """Call a user's function of energy in GeV, and return its dN/dE."""
+    try:
+        with np.errstate(all="ignore"):
+            result = function(energy, **arguments)
+        if hasattr(result, "unit"):
+            result = result.to_value(units.FLUX_UNIT)
+        return np.broadcast_to(np.asarray(result, float), energy.shape)
+    except ArithmeticError:
+        return np.full(energy.shape, np.nan)
+    except Exception as error:
+        raise UnfoldError(
+            f"the model raised {type(error).__name__}: {error}. It must take an array of energies "
+            "in GeV, and return dN/dE at each."
+        ) from error
+
+
+def spectrum_function(given: Any, what: str) -> Callable[[Array], Array]:
+    """Wrap a user's dN/dE that has no parameters, refusing values that no spectrum has."""
+    if not callable(given):
+        raise UnfoldError(f"{what} must be a fit, or a function of energy in GeV.")
+
+    def dnde(energy: Array) -> Array:
+        values = evaluate(given, energy)
+        if not np.isfinite(values).all() or (values < 0).any():
+            raise UnfoldError(f"{what} must be finite and not negative at every true energy.")
+        return values
+
+    return dnde
+
+
+class UserModel:
+    """``function(energy, parameter, ...)``. Defaults are starting values; ``e0`` is not fitted."""
+
+    def __init__(self, function: Callable[..., Any], e0: float) -> None:
+        try:
+            arguments = list(inspect.signature(function).parameters.values())[1:]
+        except (TypeError, ValueError):
+            arguments = []
+        if not arguments or any(a.kind in (a.VAR_POSITIONAL, a.VAR_KEYWORD) for a in arguments):
+            raise UnfoldError("a model must name its parameters, as in model(energy, f0, a).")
+        self.name = str(getattr(function, "__name__", "function"))
+        self.parameters = tuple(each.name for each in arguments if each.name != "e0")
+        self._function = function
+        self._constants = {each.name: e0 for each in arguments if each.name == "e0"}
+        self._defaults = {
+            a.name: a.default for a in arguments if isinstance(a.default, int | float)
+        }
+
+    def __call__(self, energy: Array, values: Array) -> Array:
+        """Return dN/dE."""
+        named = dict(zip(self.parameters, values, strict=True))
+        return evaluate(self._function, energy, **named, **self._constants)
+
+    def gradient(self, energy: Array, values: Array, dnde: Array) -> Array:
+        """Return the derivatives [parameter, energy], by central differences."""
+        rows = []
+        for index, value in enumerate(values):
+            shift = np.zeros(len(values))
+            shift[index] = 1e-6 * (abs(value) or 1)
+            difference = self(energy, values + shift) - self(energy, values - shift)
+            rows.append(np.nan_to_num(difference / (2 * shift[index]), posinf=0, neginf=0))
+        return np.array(rows)
+
+    def starts(self, low: float, high: float, given: Mapping[str, float]) -> list[Array]:
+        """Try what parameters tend to be: near 1, a slope of either sign, or an energy."""
+        known = {**self._defaults, **given}
+        if len(missing := [name for name in self.parameters if name not in known]) > _MOST_GUESSED:
+            raise UnfoldError(f"give starting values for some of {', '.join(missing)}.")
+        guesses = [1.0, 2.5, -2.5, 0.1, (low * high) ** 0.5, -10.0]
+        choices = [[known[name]] if name in known else guesses for name in self.parameters]
+        return [np.array(each, float) for each in itertools.product(*choices)]
+
+    def limits(self, low: float, high: float) -> Limits:
+        """Return none: only the user knows."""
+        return {}
+
+    def scale(self, energy: Array, values: Array) -> int | None:
+        """Find a parameter that doubles dN/dE when it is doubled."""
+        with np.errstate(all="ignore"):
+            doubled = 2 * self(energy, values)
+            for index, factors in enumerate(1 + np.eye(len(values))):
+                if doubled.any() and np.allclose(self(energy, values * factors), doubled, atol=0):
+                    return index
+        return None
+
+
+def own_e0(model: Any) -> float | None:
+    """Return the default of a user's function for ``e0``, if it has one."""
+    try:
+        default = inspect.signature(model).parameters["e0"].default
+    except (TypeError, ValueError, KeyError):
+        return None
+    return float(default) if isinstance(default, int | float) else None
+
+
+@dataclass(frozen=True, eq=False)
+class Tabulated:
+    """A user's function at its fitted values, as it is saved: code is never stored or run."""
+
+    name: str
+    energy: Array
+    dnde: Array
+    of_log: Array  # derivatives of ln dN/dE, [parameter, energy]
+
+    def __call__(self, energy: Array, values: Array) -> Array:
+        """Return dN/dE at the fitted values."""
+        if energy.min() < self.energy[0] or energy.max() > self.energy[-1]:
+            raise UnfoldError(
+                f"the saved fit of {self.name} is known from {self.energy[0]:g} to "
+                f"{self.energy[-1]:g} GeV only. Evaluate your own function beyond."
+            )
+        logs = np.log(np.maximum(self.dnde, 1e-300))
+        return np.exp(np.interp(np.log(energy), np.log(self.energy), logs))
+
+    def gradient(self, energy: Array, values: Array, dnde: Array) -> Array:
+        """Return the derivatives [parameter, energy] at the fitted values."""
+        x = np.log(energy)
+        return np.array([np.interp(x, np.log(self.energy), row) for row in self.of_log]) * dnde

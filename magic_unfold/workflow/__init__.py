@@ -1,0 +1,1 @@
+"""Cards and files in, a folder of results out."""
