@@ -1,2 +1,71 @@
-from magic_unfold.response.observation import Observation
-from magic_unfold.analysis.unfold import unfold
+"""From a Cherenkov telescope's counts in estimated energy to the true gamma-ray spectrum.
+
+The names in ``__all__`` and in ``magic_unfold.plot`` are the public interface. The subpackages
+are not. Energies are GeV, areas m², times s, and dN/dE is in TeV⁻¹ cm⁻² s⁻¹.
+"""
+
+from importlib import import_module as _import_module
+from typing import TYPE_CHECKING as _TYPE_CHECKING
+
+from magic_unfold.core.errors import AnalysisError, UnfoldError, UnfoldWarning
+from magic_unfold.core.version import VERSION as __version__  # noqa: F401
+
+# Each name's module is imported on first use, so that --help needs no numpy.
+_HOMES = {
+    "Closure": "analysis.closure",
+    "ForwardFit": "analysis.fit",
+    "Observation": "response.observation",
+    "Result": "analysis.result",
+    "Solution": "solvers.solution",
+    "Spectrum": "analysis.spectrum",
+    "closure": "analysis.closure",
+    "combine": "response.combine",
+    "compare": "analysis.compare",
+    "compare_model": "analysis.points",
+    "fit_points": "analysis.points",
+    "forward": "analysis.forward",
+    "load": "workflow.save",
+    "read": "workflow.read",
+    "run": "workflow.run",
+    "save": "workflow.save",
+    "simulate": "simulation.simulate",
+    "solve": "solvers.solve",
+    "unfold": "analysis.unfold",
+}
+__all__ = ["AnalysisError", "UnfoldError", "UnfoldWarning"]
+__all__ += list(_HOMES)
+
+if _TYPE_CHECKING:
+    from magic_unfold import plot as plot
+    from magic_unfold.analysis.closure import Closure as Closure
+    from magic_unfold.analysis.closure import closure as closure
+    from magic_unfold.analysis.compare import compare as compare
+    from magic_unfold.analysis.fit import ForwardFit as ForwardFit
+    from magic_unfold.analysis.forward import forward as forward
+    from magic_unfold.analysis.points import compare_model as compare_model
+    from magic_unfold.analysis.points import fit_points as fit_points
+    from magic_unfold.analysis.result import Result as Result
+    from magic_unfold.analysis.spectrum import Spectrum as Spectrum
+    from magic_unfold.analysis.unfold import unfold as unfold
+    from magic_unfold.response.combine import combine as combine
+    from magic_unfold.response.observation import Observation as Observation
+    from magic_unfold.simulation.simulate import simulate as simulate
+    from magic_unfold.solvers.solution import Solution as Solution
+    from magic_unfold.solvers.solve import solve as solve
+    from magic_unfold.workflow.read import read as read
+    from magic_unfold.workflow.run import run as run
+    from magic_unfold.workflow.save import load as load
+    from magic_unfold.workflow.save import save as save
+
+
+def __getattr__(name: str) -> object:
+    if name == "plot":
+        return _import_module("magic_unfold.plot")
+    if name not in _HOMES:
+        raise AttributeError(f"module 'magic_unfold' has no attribute {name!r}")
+    globals()[name] = getattr(_import_module(f"magic_unfold.{_HOMES[name]}"), name)
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "plot"]

@@ -54,13 +54,13 @@ def deferred(
     ends = Lazy(interval)
 
     def limits() -> Array:
-        photons = [each.upper_limit(setup.confidence) for each in setup.profiles(edges)]
+        photons = [each.profile.upper_limit(setup.confidence) for each in setup.evidence(edges)]
         return np.array(photons) * flux_per_photon(edges)
 
     return Deferred(
         Lazy(lambda: ends.get()[0]),
         Lazy(lambda: ends.get()[1]),
-        Lazy(lambda: np.array([each.significance for each in setup.profiles(edges)])),
+        Lazy(lambda: np.array([each.significance() for each in setup.evidence(edges)])),
         Lazy(limits),
         Lazy(mc_covariance),
     )
@@ -72,7 +72,7 @@ def symmetric_interval(
     """Return flux ± error. A bin that is not determined gets what the counts allow."""
     low, high = flux - deviations(covariance), flux + deviations(covariance)
     for index in np.flatnonzero(~determined):
-        allowed = setup.profiles(edges)[index].upper_end(1) * flux_per_photon(edges)[index]
+        allowed = setup.evidence(edges)[index].profile.upper_end(1) * flux_per_photon(edges)[index]
         low[index], high[index] = min(flux[index], 0), max(flux[index], allowed)
     return low, high
 

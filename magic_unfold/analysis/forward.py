@@ -147,9 +147,7 @@ def fit_setup(
 ) -> ForwardFit:
     """Fit without putting anything on screen."""
     sizes = checked_systematics(systematics)
-    e0 = reference_energy(
-        e0, model, setup.start.pivot if e0 is None else _middle(setup.observation)
-    )
+    e0 = reference_energy(e0, model, setup.pivot if e0 is None else _middle(setup.observation))
     function = model_from(model, e0)
     constraints = Constraints.of(function, start, fixed, limits)
     data, folding, statistic = _data(setup, statistic)

@@ -94,11 +94,12 @@ def _interval(setup: Setup, flux: Array, covariance: Array) -> tuple[Array, Arra
     factor = np.exp(np.minimum(deviations(covariance) / flux, _WIDEST_LOG_ERROR))
     low, high = flux / factor, flux * factor
     scales = flux_per_photon(setup.edges)
-    for index, profile in enumerate(setup.profiles(setup.edges)):
-        if profile.reaches(1.0):
+    for index, evidence in enumerate(setup.evidence(setup.edges)):
+        if (significance := evidence.significance(cap=1.0)) == 1:
             continue
+        profile = evidence.profile
         least = profile.upper_end(1) * scales[index]
         if high[index] > least:
             least = min(high[index], profile.upper_limit(0.95) * scales[index])
-        low[index], high[index] = low[index] * profile.significance, max(least, flux[index])
+        low[index], high[index] = low[index] * significance, max(least, flux[index])
     return low, high

@@ -1,6 +1,6 @@
-"""What the counts alone say of one bin's flux: its significance and its limits.
+"""What the counts alone say of the flux in some true energies: its significance and its limits.
 
-The bin's flux is a free parameter that no prior touches. The rest of the spectrum is refitted for
+That flux is a free parameter which no prior touches. The rest of the spectrum is refitted for
 every value of it, so spill-over from the neighbours is accounted for.
 """
 
@@ -16,13 +16,13 @@ from magic_unfold.solvers.log_linear import Fit, LogLinear
 _TOLERANCE = 3e-3  # of −2 ln L
 
 
-class BinProfile:
+class Profile:
     """The profile likelihood of the photons per m² per s in some fine bins."""
 
     def __init__(self, model: LogLinear, fit: Fit, inside: Array) -> None:
-        self._start, self._inside = fit, inside
+        self._start, self._fitted = fit, float(fit.content[inside].sum())
         self._others = replace(model, matrix=model.matrix * ~inside)
-        self._template = model.matrix[:, inside] @ (fit.content[inside] / fit.content[inside].sum())
+        self._template = model.matrix[:, inside] @ (fit.content[inside] / self._fitted)
         self._measured = bool(np.abs(self._template).max() > 1e-30)
 
     def _slope_and_error(self, fit: Fit) -> tuple[float, float]:
@@ -34,9 +34,9 @@ class BinProfile:
         precision = max(alone - overlap @ np.linalg.solve(stiffness, overlap), 1e-6 * alone)
         return float(weighted @ (model.statistic.excess - fit.signal)), float(precision**-0.5)
 
-    def _fit(self, photons: float, start: Fit) -> Fit:
+    def _fit(self, photons: float, start: Fit, steps: int = 100) -> Fit:
         model = replace(self._others, fixed=photons * self._template)
-        return model.fit(start.coefficients, _TOLERANCE)
+        return model.fit(start.coefficients, _TOLERANCE, steps)
 
     @cached_property
     def _null(self) -> Fit:
@@ -48,7 +48,7 @@ class BinProfile:
         if self._slope_and_error(self._null)[0] <= 0:
             return 0.0, self._null
         low, high = 0.0, np.inf
-        photons, fit = float(self._start.content[self._inside].sum()), self._start
+        photons, fit = self._fitted, self._start
         best = 0.0, self._null
         for _ in range(40):
             fit = self._fit(photons, fit)
@@ -72,20 +72,13 @@ class BinProfile:
             return 0.0
         return float(np.sqrt(max(self._null.objective - self._best[1].objective, 0)))
 
-    def reaches(self, sigmas: float) -> bool:
-        """Tell whether the significance is at least `sigmas`, without a fit where it is plain."""
-        if not self._measured:
-            return False
-        start = self._start
-        photons = start.content[self._inside].sum()
-        jacobian = self._others.matrix @ (self._others.basis * start.content[:, None])
-        information = (jacobian.T / start.variance) @ jacobian
-        slope, error = self._slope_and_error(
-            replace(start, jacobian=jacobian, information=information)
-        )
-        return bool(photons / error + min(slope * error, 0) > 2 * sigmas + 1) or (
-            self.significance >= sigmas
-        )
+    def significance_up_to(self, cap: float) -> float:
+        """Return the significance or `cap`, whichever is less, without a fit where it is plain."""
+        if not self._measured or cap <= 0:
+            return 0.0
+        slope, error = self._slope_and_error(self._fit(self._fitted, self._start, steps=0))
+        is_plain = self._fitted / error + min(slope * error, 0) > 1.5 * cap + 1
+        return cap if is_plain else min(self.significance, cap)
 
     def upper_end(self, sigmas: float) -> float:
         """Return the photons at which −2 ln L has risen by `sigmas` squared."""

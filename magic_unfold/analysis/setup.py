@@ -1,13 +1,14 @@
-"""What all methods share for one observation: bins, the fine grid, and per-bin profiles."""
+"""What all methods share for one observation: bins, the fine grid, and each bin's evidence."""
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
-from magic_unfold.analysis.profile import BinProfile
-from magic_unfold.analysis.shape import Start, fit_parabola
+from magic_unfold.analysis.detection import BinEvidence
+from magic_unfold.analysis.shape import Start, fit_parabola, information
 from magic_unfold.core import units
 from magic_unfold.core.arrays import Array, as_number, centres, membership, resample, spans
 from magic_unfold.core.errors import AnalysisError, UnfoldError
@@ -37,7 +38,7 @@ class Setup:
     confidence: float = 0.95
     # The setup whose choice of bins this one repeats.
     leader: "Setup | None" = None
-    _profiles: dict[tuple[float, float], BinProfile] = field(default_factory=dict, init=False)
+    _evidence: dict[tuple[float, float], BinEvidence] = field(default_factory=dict, init=False)
 
     @classmethod
     def of(
@@ -84,6 +85,13 @@ class Setup:
         """The photons in the fine bins of a log-parabola fitted to the counts."""
         return fit_parabola(self.start, self.folding.statistic, self.folding.matrix)
 
+    @property
+    def pivot(self) -> float:
+        """The true energy in GeV around which the fitted log-parabola is best measured."""
+        return float(
+            np.exp(information(self.folding, self.parabola) @ np.log(centres(self.folding.edges)))
+        )
+
     @cached_property
     def spline(self) -> tuple[LogLinear, Fit, smoothness.Knots]:
         """The spline under the light prior, and its fit."""
@@ -93,14 +101,14 @@ class Setup:
         model = LogLinear(folding.statistic, folding.matrix, basis, self.start.log_photons, penalty)
         return model, model.fit(np.zeros(knots.count)), knots
 
-    def profiles(self, edges: Array) -> list[BinProfile]:
-        """Return the profile likelihood of each true bin."""
+    def evidence(self, edges: Array) -> list[BinEvidence]:
+        """Return what the counts say of each true bin."""
         model, fit, _ = self.spline
-        keys = list(zip(edges[:-1], edges[1:], strict=True))
+        keys = list(pairwise(edges))
         for key, inside in zip(keys, membership(self.folding.edges, edges), strict=True):
-            if key not in self._profiles:
-                self._profiles[key] = BinProfile(model, fit, inside > 0)
-        return [self._profiles[key] for key in keys]
+            if key not in self._evidence:
+                self._evidence[key] = BinEvidence(model, fit, inside > 0)
+        return [self._evidence[key] for key in keys]
 
     def on_fine_grid(self, observation: Observation, values: Array) -> Array:
         """Move values over an observation's true bins onto the fine grid."""
@@ -133,7 +141,14 @@ class Setup:
         core = whole if measured.significant is None else span(measured.significant, self.parabola)
         grid = observation.true_edges
         grid = grid[(grid > fine[0] * 0.999) & (grid < fine[-1] * 1.001)]
-        return binning.true_bins(grid, binning.TRUE_TO_MEASURED_WIDTH * measured.width, core, whole)
+        edges, continued = binning.true_bins(
+            grid, binning.TRUE_TO_MEASURED_WIDTH * measured.width, core, whole
+        )
+
+        if measured.significant is not None:
+            # With a bin beyond each end, there must not be more true bins than measured ones.
+            edges = edges[: max(len(binning.well_filled(observation, measured.significant)) - 2, 3)]
+        return edges, continued
 
     @property
     def edges(self) -> Array:
@@ -165,7 +180,7 @@ class Setup:
                 "likelihood, which gives limits, or set est_range."
             )
         if self.given_edges is None:
-            return run
+            return binning.well_filled(self.observation, run)
         low, high = min(run[0], self.given_edges[0]), max(run[-1], self.given_edges[-1])
         wanted = np.flatnonzero((centres(edges) > low) & (centres(edges) < high))
         return binning.well_filled(self.observation, edges[wanted[0] : wanted[-1] + 2])
@@ -179,7 +194,7 @@ class Setup:
             sentences += self.absorption.warnings(usable[0], usable[-1])
         signal, events = self.folding.mc_events(observation, photons)
         # A bin counts only if the MC error of its signal is felt beside the data's.
-        felt = signal**2 / events > 0.1 * np.maximum(observation.covariance.diagonal(), 1)
+        felt = signal**2 > 0.1 * events * np.maximum(observation.covariance.diagonal(), 1)
         if (few := felt & (events < _FEWEST_MC_EVENTS)).any():
             sentences.append(
                 f"Fewer than {_FEWEST_MC_EVENTS} MC events drive the measured bins from "

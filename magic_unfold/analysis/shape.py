@@ -16,12 +16,18 @@ _LN10 = np.log(10)
 _PARABOLA_PENALTY = np.diag(np.array([300.0, 2 * _LN10, 0.5 * _LN10]) ** -2)
 
 
+def information(folding: Folding, photons: Array) -> Array:
+    """Return each fine bin's share of what the counts say about a spectrum's normalisation."""
+    weight = folding.matrix @ photons / folding.statistic.rough_variance
+    share = np.maximum(weight @ folding.matrix, 0) * photons
+    return share / share.sum()
+
+
 @dataclass(frozen=True)
 class Start:
     """A typical power law, absorbed, and scaled to the data."""
 
-    pivot: float  # GeV, where the data are most sensitive
-    decades: Array  # of each fine bin's centre from the pivot
+    decades: Array  # of each fine bin's centre from the pivot, where the data are most sensitive
     log_photons: Array  # per m² per s in each fine bin
     attenuation: Array
     sensitive: tuple[float, float]  # the range of `decades` that the data constrain
@@ -35,11 +41,11 @@ class Start:
         signal = folding.matrix @ photons
         weight = signal / statistic.rough_variance
         photons *= max(weight @ statistic.excess, np.sqrt(weight @ signal)) / (weight @ signal)
-        share = np.maximum(weight @ folding.matrix, 0) * photons
-        pivot = float(np.exp(share @ np.log(energy) / share.sum()))
+        share = information(folding, photons)
+        pivot = float(np.exp(share @ np.log(energy)))
         decades = np.log10(energy / pivot)
-        low, high = decades[np.searchsorted(share.cumsum() / share.sum(), [0.01, 0.999])]
-        return cls(pivot, decades, np.log(photons), attenuation, (low, high))
+        low, high = decades[np.searchsorted(share.cumsum(), [0.01, 0.999])]
+        return cls(decades, np.log(photons), attenuation, (low, high))
 
 
 def fit_parabola(start: Start, statistic: Statistic, matrix: Array) -> Array:

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from magic_unfold.analysis.detection import detected
 from magic_unfold.core import units
 from magic_unfold.core.arrays import RANGE_TOLERANCE, Array, centres, spans
 from magic_unfold.core.display import Displayed
@@ -14,7 +15,6 @@ from magic_unfold.core.histograms import histogram
 from magic_unfold.core.lazy import Lazy
 from magic_unfold.core.statistics import deviations
 from magic_unfold.response.averaging import AveragedResponse
-from magic_unfold.response.binning import SIGNIFICANT
 from magic_unfold.solvers.solution import Solution
 from magic_unfold.spectra.absorption import Absorption
 
@@ -146,8 +146,8 @@ class Spectrum(Displayed):
 
     @property
     def is_limit(self) -> Array:
-        """Marks the bins below two sigma, or not determined."""
-        return (self.significance < SIGNIFICANT) | ~self.determined
+        """Marks the bins below two sigma, the lone ones below 3.5, and those not determined."""
+        return ~(detected(self.significance) & self.determined)
 
     @property
     def mc_covariance(self) -> Array | None:

@@ -3,7 +3,7 @@
 import codecs
 import glob
 import os
-import secrets
+import tempfile
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -105,20 +105,29 @@ def protect(outputs: Iterable[Path], inputs: Iterable[PathLike]) -> None:
 
 
 @contextmanager
-def atomic(path: Path) -> Iterator[Path]:
-    """Give a temporary path that replaces `path` only once it is wholly written."""
-    temporary = path.parent / f".{secrets.token_hex(4)}.{path.name}"
+def staging(folder: Path) -> Iterator[Path]:
+    """Give a scratch folder whose files move into `folder` only once all are written."""
     try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        try:
-            yield temporary
-            temporary.replace(path)
-        finally:
-            temporary.unlink(missing_ok=True)
+        folder.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(prefix=".partial-", dir=folder) as name:
+            yield Path(name)
+            written = sorted(Path(name).iterdir())
+            for each in written:
+                if (folder / each.name).is_dir():
+                    raise UnfoldError(f"{folder / each.name}: is a folder. Choose another name.")
+            for each in written:
+                each.replace(folder / each.name)
     except OSError as error:
         raise UnfoldError(
-            f"{path}: cannot be written ({error.strerror or error}). Choose another place."
+            f"{folder}: cannot be written ({error.strerror or error}). Choose another place."
         ) from None
+
+
+@contextmanager
+def atomic(path: Path) -> Iterator[Path]:
+    """Give a temporary path that replaces `path` only once it is wholly written."""
+    with staging(path.parent) as scratch:
+        yield scratch / path.name
 
 
 def write_text(path: Path, text: str) -> None:

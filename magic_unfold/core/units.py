@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -28,6 +29,18 @@ EXPOSURE = {"m2 s": 1.0, "cm2 s": 1e-4, "s m2": 1.0, "s cm2": 1e-4, "m2 h": 3600
 Units = Mapping[str, float]
 
 _NUMBER_AND_UNIT = re.compile(r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*(.*?)\s*", re.S)
+
+
+@dataclass(frozen=True)
+class Stated:
+    """Values that a file gave with a unit, already converted: no need to doubt their scale."""
+
+    values: Array
+    unit: str = "ours"
+
+    def to_value(self, unit: str) -> Array:
+        """Return the values, as an astropy quantity would."""
+        return self.values
 
 
 def _plain(unit: str) -> str:
@@ -116,3 +129,8 @@ def refuse_tev_for_gev(edges: Array, what: str, remedy: str) -> None:
             f"{what} run from {edges[0]:g} to {edges[-1]:g}, which looks like TeV or a logarithm, "
             f"but a plain number is GeV. {remedy}"
         )
+
+
+def sed_factor(energy: Array) -> Array:
+    """Return what turns dN/dE at energies in GeV into E² dN/dE in TeV cm⁻² s⁻¹."""
+    return (energy / GEV_PER_TEV) ** 2

@@ -105,7 +105,7 @@ def true_range(counts: Array, fine_edges: Array) -> tuple[float, float]:
     counts = counts[counts.any(axis=1)]
     low, high = (
         np.interp(share, np.append(0, row.cumsum()) / row.sum(), np.log(fine_edges))
-        for row, share in ((counts[0], 0.3), (counts[-1], 0.7))
+        for row, share in ((counts[0], 0.45), (counts[-1], 0.7))
     )
     return float(np.exp(min(low, high))), float(np.exp(max(low, high)))
 
@@ -134,13 +134,16 @@ def completed(edges: Array, fine_edges: Array, signal: Array) -> Array:
     """Add true bins at both ends, so that every event in the measured bins has a true bin.
 
     `signal` is the expected counts over their errors, [measured, fine]. New bins are as wide as
-    their neighbours while what lies beyond is significant; the last takes all that is left.
+    their neighbours while what lies beyond is significant, and the problem stays
+    overconstrained; the last takes all that is left.
     """
     beyond = np.linalg.norm(signal[:, ::-1].cumsum(axis=1), axis=0)[::-1]
     before = np.linalg.norm(signal.cumsum(axis=1), axis=0)
     logs = np.log(fine_edges)
     above = _outward(np.log(edges[-2:]), logs, np.append(beyond, 0))
     below = _outward(-np.log(edges[1::-1]), -logs[::-1], np.append(before[::-1], 0))
+    while len(edges) + len(above) + len(below) > len(signal) and max(len(above), len(below)) > 1:
+        del max(above, below, key=len)[-2]
     return np.concatenate([fine_edges[::-1][below][::-1], edges, fine_edges[above]])
 
 

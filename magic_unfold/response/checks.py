@@ -10,6 +10,7 @@ from magic_unfold.core.errors import UnfoldError
 from magic_unfold.solvers.problem import checked_covariance
 
 _LARGEST_AREA = 5e7  # m²; ten times CTAO South, and below any telescope's area in cm²
+_SMALLEST_AREA = 300.0
 _WIDEST_FINE_BIN = 0.15  # decades
 
 
@@ -117,13 +118,19 @@ def excess_covariance(given: Any, excess: Array, usable: Array) -> Array:
     return k
 
 
-def refuse_huge_area(area: float) -> None:
-    """Raise for an area in m² that no telescope has."""
+def odd_area(area: float) -> list[str]:
+    """Raise for an area in m² that no telescope has, and warn of one too small for ours."""
     if area > _LARGEST_AREA:
         raise UnfoldError(
             f"the collection area reaches {area:.2g} m2, which no telescope has. Check the units: "
             "it may be in cm2, or the time in hours."
         )
+    if area > _SMALLEST_AREA:
+        return []
+    return [
+        f"The collection area reaches only {area:.2g} m2, which is tiny for a Cherenkov telescope. "
+        "Check the units of the area, the exposure and the time."
+    ]
 
 
 def coarse_grid(true_edges: Array, exposure: Array) -> list[str]:

@@ -58,6 +58,7 @@ def combine(observations: Iterable[Observation], *, stack: bool = False) -> Obse
     origin = Origin(
         files=unique(name for each in given for name in each.origin.files),
         data_ids=unique(name for each in given for name in each.origin.data_ids),
+        coarse_edges=given[0].origin.coarse_edges,
         skipped=unique(name for each in given for name in each.origin.skipped),
     )
     return replace(
@@ -132,7 +133,7 @@ def _label(parts: Sequence[Observation], index: int) -> str:
 
 
 def _refuse_repeats(parts: Sequence[Observation]) -> None:
-    seen: dict[object, int] = {}
+    seen: dict[object, set[int]] = defaultdict(set)
     for index, part in enumerate(parts):
         marks: list[object] = list(part.origin.data_ids)
         # Two short runs can have the same few counts by chance.
@@ -142,11 +143,26 @@ def _refuse_repeats(parts: Sequence[Observation]) -> None:
         elif part.excess.any():
             marks.append((counts, part.exposure.tobytes(), part.name))
         for mark in marks:
-            if seen.setdefault(mark, index) != index:
-                raise UnfoldError(
-                    f"{_label(parts, seen[mark])} and {_label(parts, index)} hold the same events, "
-                    "which would count twice. Give each observation once."
-                )
+            for other in seen[mark]:
+                if _overlap(parts[other], part):
+                    raise UnfoldError(
+                        f"{_label(parts, other)} and {_label(parts, index)} hold the same events, "
+                        "which would count twice. Give each observation once."
+                    )
+            seen[mark].add(index)
+
+
+def _overlap(first: Observation, second: Observation) -> bool:
+    """Tell whether two selections of one data file can hold the same event."""
+    ranges = [[p.est_edges[:-1][p.usable], p.est_edges[1:][p.usable]] for p in (first, second)]
+    apart = not (first.usable.any() and second.usable.any()) or (
+        max(low[0] for low, _ in ranges) * (1 + RANGE_TOLERANCE)
+        > min(high[-1] for _, high in ranges)
+    )
+    if first.zenith and second.zenith:
+        a, b = first.zenith.edges, second.zenith.edges
+        apart = apart or max(a[0], b[0]) >= min(a[-1], b[-1])
+    return not apart
 
 
 def _common_edges(parts: Sequence[Observation]) -> Array:

@@ -104,7 +104,9 @@ class Folding:
         signal = observation.exposure @ own * observation.usable
         if observation.exposure_variance is None:
             return signal, np.full(len(signal), np.inf)
-        return signal, divide(signal**2, observation.exposure_variance @ own**2, np.inf)
+        return signal, divide(
+            signal**2, (observation.exposure_variance @ own**2) * (signal > 0), np.inf
+        )
 
 
 def _exposed_edges(part: Observation) -> Array:

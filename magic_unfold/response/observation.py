@@ -1,5 +1,6 @@
 """The Observation: counts in estimated energy, and the exposure that produced them."""
 
+import os
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
@@ -59,6 +60,8 @@ class Origin:
         The value of each energy-dependent cut in each measured bin.
     skipped : tuple of str
         The files left out, each with the reason.
+    coarse_edges : tuple of float
+        The true bins that MARS would unfold into, GeV, where the input has such.
     """
 
     files: tuple[str, ...] = ()
@@ -67,6 +70,7 @@ class Origin:
     selection: Mapping[str, Mapping[str, int]] = field(default_factory=dict)
     cuts: Mapping[str, tuple[float, ...]] = field(default_factory=dict)
     skipped: tuple[str, ...] = ()
+    coarse_edges: tuple[float, ...] = ()
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -209,12 +213,11 @@ class Observation(Displayed):
 
     def _completed(self, effective_time: Any, filled: Array) -> "Observation":
         """Add the time, and mask the measured bins that have no exposure."""
-        time = None
+        time, warnings = None, checks.coarse_grid(self.true_edges, self.exposure)
         if effective_time is not None:
             time = units.scalar(effective_time, units.TIME, "effective_time")
-            checks.refuse_huge_area(self.exposure.sum(axis=0).max() / time)
+            warnings += checks.odd_area(self.exposure.sum(axis=0).max() / time)
         exposed = self.exposure.any(axis=1)
-        warnings = checks.coarse_grid(self.true_edges, self.exposure)
         if (lost := self.usable & filled & ~exposed).any():
             warnings.append(
                 f"The events from {spans(self.est_edges, lost)} in estimated energy are not used: "
@@ -256,6 +259,12 @@ def leaves(observation: Observation) -> tuple[Observation, ...]:
 def annotated(observation: Observation, *warnings: str, **fields: Any) -> Observation:
     """Return a copy with more warnings, and with other fields replaced."""
     return replace(observation, warnings=(*observation.warnings, *warnings), **fields)
+
+
+def sourced(observation: Observation, *paths: object, **origin: Any) -> Observation:
+    """Return a copy that records the files it was read from."""
+    files = tuple(dict.fromkeys(os.path.abspath(str(path)) for path in paths))
+    return replace(observation, origin=replace(observation.origin, files=files, **origin))
 
 
 def totals(observation: Observation) -> dict[str, float | None]:

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.special import ndtr
 
 from magic_unfold.core.arrays import Array
 from magic_unfold.spectra.integrals import quadrature
@@ -49,6 +48,8 @@ class Telescope:
 
     def response(self, est_edges: Array, true_edges: Array, zenith: float) -> Array:
         """Return area × migration in m², [estimated, true], averaged over each true bin."""
+        from scipy.special import ndtr
+
         energies, weights = quadrature(true_edges)
         weights = weights * energies**-2.6
         mean, width = self._migration(energies, zenith)

@@ -12,10 +12,11 @@ from magic_unfold.solvers import schmelling, tikhonov
 from magic_unfold.solvers.problem import Estimate, Problem
 
 # The paper's three conditions. It gives the first number; the others are our reading of
-# "comparable" and "not much lower".
+# "comparable" and "not much lower". Trace(T) = Trace(K), which the paper finds acceptable as a
+# rule, leaves 40 to 80% of the rank.
 LEAST_PROBABILITY = 0.01
 LARGEST_NOISE_RATIO = 2.0
-LEAST_SHARE_OF_RANK = 0.5
+LEAST_SHARE_OF_RANK = 0.35
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,0 +1,151 @@
+"""What each command does. It gets the parsed flags, and raises if it fails."""
+
+import warnings
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from magic_unfold.analysis.closure import closure as closure_test
+from magic_unfold.analysis.fit import ForwardFit
+from magic_unfold.analysis.forward import reference_energy
+from magic_unfold.analysis.parameters import Constraints
+from magic_unfold.analysis.result import Result
+from magic_unfold.core.errors import AnalysisError, UnfoldError, UnfoldWarning
+from magic_unfold.core.files import protect, resolve, staging
+from magic_unfold.formats.filled import write_filled
+from magic_unfold.formats.records import FORMAT
+from magic_unfold.formats.result_json import write_json
+from magic_unfold.report.tables import result_blocks
+from magic_unfold.report.terminal import layout, printable
+from magic_unfold.simulation.simulate import simulate as simulate_files
+from magic_unfold.simulation.telescope import crab
+from magic_unfold.spectra.integrals import Function
+from magic_unfold.spectra.user_models import model_from
+from magic_unfold.workflow.inspect import inspect as describe
+from magic_unfold.workflow.read import Reader
+from magic_unfold.workflow.run import prepare, run_quietly
+from magic_unfold.workflow.save import load, write_folder
+
+
+def _typed(word: Any) -> Any:
+    """Return a number if a word is one. Others, such as 30TeV, are converted later."""
+    if isinstance(word, list):
+        return [_typed(each) for each in word]
+    try:
+        return float(word)
+    except (TypeError, ValueError):
+        return word
+
+
+def _pairs(words: Iterable[str]) -> dict[str, Any]:
+    for word in words:
+        if "=" not in word:
+            raise UnfoldError(f"{word!r} must be NAME=VALUE, as in a=-2.5.")
+    return {name: _typed(value) for name, _, value in (word.partition("=") for word in words)}
+
+
+def _settings(flags: dict[str, Any]) -> dict[str, Any]:
+    settings = {key: value for key, value in flags.items() if value is not None}
+    for key in settings.keys() & {"strength", "e0", "est_range", "est_edges", "true_edges"}:
+        settings[key] = _typed(settings[key])
+    for key in settings.keys() & {"systematics", "start", "fixed"}:
+        settings[key] = _pairs(settings[key])
+    return settings
+
+
+def _wrote(*paths: Path) -> None:
+    print(printable(f"\nWrote {paths[0].parent}/: {', '.join(each.name for each in paths)}"))
+
+
+def _finish(result: Result, output: str, plots: bool, truth: Function | None = None) -> None:
+    written = write_folder(result, resolve(output), plots, truth)
+    print(layout(result_blocks(result, truth)))
+    _wrote(*written)
+    for name in (result.method, "forward"):
+        if name in result.failures:
+            raise AnalysisError(f"{name} gave no result: {result.failures[name]}")
+
+
+def run(inputs: list[str], output: str, plots: bool, **flags: Any) -> None:
+    """Unfold and fit."""
+    _finish(run_quietly(inputs, _settings(flags)), output, plots)
+
+
+def demo(output: str, plots: bool) -> None:
+    """Simulate the Crab Nebula, read the trees back, and show the result beside the truth."""
+    card = simulate_files(Path(output) / "simulation")
+    print(printable(f"Simulated 5 h of the Crab Nebula: {card}"))
+    print("The truth is a log-parabola: f0 = 3.23e-11, a = -2.47, b = -0.24 at e0 = 1000 GeV.\n")
+    _finish(run_quietly(card, {}), output, plots, crab)
+
+
+def fill(inputs: list[str], output: str, **flags: Any) -> None:
+    """Write the observation as a ROOT file."""
+    reader, path = Reader(**flags), resolve(output)
+    observation = reader.read(inputs)
+    protect([path], observation.origin.files)
+    write_filled(observation, path)
+    print(repr(observation))
+    _wrote(path)
+    if reader.settings:
+        print("The card's analysis is not stored. Give it to run as flags, or in a card.")
+
+
+def inspect(file: str) -> None:
+    """Say what is in a file."""
+    print(describe(resolve(file)))
+
+
+def closure(
+    inputs: list[str],
+    output: str,
+    plots: bool,
+    toys: int,
+    seed: int,
+    truth: str | None,
+    **flags: Any,
+) -> None:
+    """Run a closure test."""
+    fit = None if truth is None else load(truth)
+    fit = fit.forward if isinstance(fit, Result) else fit
+    if truth is not None and not isinstance(fit, ForwardFit):
+        raise UnfoldError(f"{truth}: holds no fit to simulate. Give the result.json of a run.")
+    observation, settings, _ = prepare(inputs, _settings(flags))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", UnfoldWarning)  # the summary lists them
+        test = closure_test(
+            observation, fit, toys=toys, seed=seed, workers=flags["workers"], **settings
+        )
+    folder = resolve(output)
+    with staging(folder) as stage:
+        write_json(test, stage / "closure.json")
+        if plots:
+            from magic_unfold.report.figures import closure_png
+
+            (stage / "closure.png").write_bytes(closure_png(test, FORMAT))
+        written = [folder / each.name for each in sorted(stage.iterdir())]
+        protect(written, observation.origin.files)
+    print(repr(test))
+    _wrote(*written)
+    if not test.methods:
+        raise AnalysisError("no method gave a result in any toy.")
+
+
+def simulate(
+    output: str, model: str | None, values: list[str] | None, e0: str, **flags: Any
+) -> None:
+    """Write simulated trees."""
+    spectrum = None
+    if model or values:
+        function = model_from(model or "log-parabola", reference_energy(_typed(e0), model, 1000))
+        given = Constraints.of(function, _pairs(values or []), None, None).start
+        if missing := [name for name in function.parameters if name not in given]:
+            raise UnfoldError(
+                f"{function.name} needs --values for {', '.join(missing)}, as in a=-2.5."
+            )
+        numbers = np.array([given[name] for name in function.parameters])
+        spectrum = lambda energy: function(energy, numbers)  # noqa: E731
+    card = simulate_files(output, spectrum, **flags)
+    print(printable(f"Wrote the trees, truth.json and the card {card}. Give the card to 'run'."))

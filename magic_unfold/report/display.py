@@ -1,0 +1,32 @@
+"""The summaries and pictures behind ``repr``, notebooks and ``plot``."""
+
+from typing import Any
+
+from magic_unfold.report import markup, terminal
+from magic_unfold.report.tables import blocks
+
+_PICTURES = {
+    "Observation": "counts",
+    "Spectrum": "sed",
+    "ForwardFit": "sed",
+    "Result": "sed",
+    "Solution": "unfolded",
+    "Closure": "closure",
+}
+
+
+def as_text(value: Any) -> str:
+    """Return the summary for a terminal."""
+    return terminal.layout(blocks(value))
+
+
+def as_html(value: Any) -> str:
+    """Return the summary for a notebook."""
+    return markup.layout(blocks(value))
+
+
+def draw(value: Any, ax: Any) -> Any:
+    """Draw the most useful picture of an object."""
+    from magic_unfold.report import plots
+
+    return getattr(plots, _PICTURES[type(value).__name__])(value, ax=ax)

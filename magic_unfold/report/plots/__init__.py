@@ -1,0 +1,21 @@
+"""The plots. Each takes ``ax`` and returns it."""
+
+from magic_unfold.report.plots.matrices import correlation, migration, resolution
+from magic_unfold.report.plots.measured import area, counts, residuals
+from magic_unfold.report.plots.solutions import eigenvalues, scan, unfolded
+from magic_unfold.report.plots.spectra import closure, methods, sed
+
+__all__ = [
+    "area",
+    "closure",
+    "correlation",
+    "counts",
+    "eigenvalues",
+    "methods",
+    "migration",
+    "residuals",
+    "resolution",
+    "scan",
+    "sed",
+    "unfolded",
+]

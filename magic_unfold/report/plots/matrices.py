@@ -1,0 +1,100 @@
+"""Plots of matrices: migration, correlation and resolution."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from magic_unfold.analysis.spectrum import Spectrum
+from magic_unfold.core import statistics
+from magic_unfold.core.arrays import Array, divide
+from magic_unfold.report.plots import style
+from magic_unfold.response.observation import Observation
+from magic_unfold.solvers.solution import Solution
+
+
+def _matrix(ax: Axes | None, values: Array, x: Any, y: Any, label: str, signed: bool) -> Axes:
+    """Draw [y, x]. An axis is a label and edges in GeV, or a label alone for bin numbers."""
+    log = "".join(name for name, axis in zip("xy", (x, y), strict=True) if len(axis) > 1)
+    ax = style.prepared(ax, x[0], y[0], log)
+    edges = [
+        a[1] if len(a) > 1 else np.arange(n + 1) - 0.5
+        for a, n in zip((x, y), values.shape[::-1], strict=True)
+    ]
+    look: dict[str, Any] = (
+        {"cmap": "RdBu_r", "vmin": -1, "vmax": 1} if signed else {"cmap": "Blues", "vmin": 0}
+    )
+    mesh = ax.pcolormesh(*edges, values, rasterized=True, **look)
+    ax.figure.colorbar(mesh, ax=ax, label=label)
+    return ax
+
+
+def _true_axes(value: Spectrum | Solution, x: str, y: str) -> tuple[Any, Any]:
+    if isinstance(value, Solution):
+        return (f"{x} bin".strip(),), (f"{y} bin".strip(),)
+    return (f"{x} $E$ [GeV]".strip(), value.edges), (f"{y} $E$ [GeV]".strip(), value.edges)
+
+
+def migration(value: Any, ax: Axes | None = None) -> Axes:
+    """Draw the share of each true bin's events in each measured bin, on axes in GeV.
+
+    Parameters
+    ----------
+    value : Observation, Solution, Result, or a Spectrum by one of the paper's methods
+    ax : matplotlib.axes.Axes, optional
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    label = "share of a true bin's events"
+    if isinstance(value, Solution):
+        return _matrix(ax, value.migration, ("true bin",), ("measured bin",), label, False)
+    source = (
+        value.response
+        if isinstance(value, Spectrum) and value.response
+        else style.expect(value, Observation)
+    )
+    if isinstance(source, Observation):
+        values = divide(source.exposure, source.exposure.sum(axis=0))
+    else:
+        values = np.zeros((len(source.used), len(source.exposure)))
+        values[source.used] = source.migration
+    x, y = (style.TRUE_LABEL, source.true_edges), (style.EST_LABEL, source.est_edges)
+    return _matrix(ax, values, x, y, label, False)
+
+
+def correlation(value: Any, ax: Axes | None = None) -> Axes:
+    """Draw the correlation matrix of the unfolded bins, on axes in GeV.
+
+    Parameters
+    ----------
+    value : Spectrum, Solution or Result
+    ax : matplotlib.axes.Axes, optional
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    value = style.expect(value, Spectrum, Solution)
+    values = statistics.correlation(value.covariance)
+    return _matrix(ax, values, *_true_axes(value, "", ""), "correlation", True)
+
+
+def resolution(value: Any, ax: Axes | None = None) -> Axes:
+    """Draw the relative change of each unfolded bin for one of each true bin, on axes in GeV.
+
+    Parameters
+    ----------
+    value : Spectrum, Solution or Result
+    ax : matplotlib.axes.Axes, optional
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    value = style.expect(value, Spectrum, Solution)
+    size = np.abs(value.flux if isinstance(value, Spectrum) else value.unfolded.ravel())
+    values = divide(value.resolution * size, size[:, None])
+    label = r"$\partial\ln$ unfolded / $\partial\ln$ true"
+    return _matrix(ax, values, *_true_axes(value, "true", "unfolded"), label, True)

@@ -1,0 +1,145 @@
+"""Plots of the paper's solutions: the strength scan, the eigenvalues, and S."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+
+from magic_unfold.analysis.result import Result
+from magic_unfold.analysis.spectrum import Spectrum
+from magic_unfold.core.arrays import centres
+from magic_unfold.core.errors import UnfoldError
+from magic_unfold.report.plots import style
+from magic_unfold.solvers.solution import Solution
+
+_PANELS = {
+    "chi2": r"$\chi_0^2$",
+    "noise_ratio": "Trace($T$) / Trace($K$)",
+    "trace_r": "Trace($R$)",
+    "reg_tikhonov": "Reg($S$), Tikhonov",
+    "reg_schmelling": "Reg($S$), Schmelling",
+}
+
+
+def _solved(value: Any) -> tuple[Solution, Spectrum | None]:
+    """Return a solution, and the spectrum that it belongs to."""
+    if isinstance(value, Solution):
+        return value, None
+    spectra = (
+        value.methods.values() if isinstance(value, Result) else [style.expect(value, Spectrum)]
+    )
+    for each in spectra:
+        if each.solution:
+            return each.solution, each
+    raise UnfoldError("this plot needs a result of one of the paper's methods, such as tikhonov.")
+
+
+def scan(value: Any, ax: Sequence[Axes] | None = None) -> Sequence[Axes]:
+    """Draw the paper's five quantities against the strength, and mark the chosen point.
+
+    Parameters
+    ----------
+    value : Solution, Spectrum or Result
+    ax : sequence of five matplotlib.axes.Axes, optional
+
+    Returns
+    -------
+    sequence of matplotlib.axes.Axes
+    """
+    solution = _solved(value)[0]
+    if solution.scan is None:
+        raise UnfoldError(
+            f"{solution.method} has no strength to scan. Choose a regularised method."
+        )
+    if ax is None:
+        from matplotlib import pyplot
+
+        *ax, spare = pyplot.subplots(2, 3, figsize=(11, 5.5), layout="constrained")[1].ravel()
+        spare.remove()
+    panels = list(np.ravel(np.array(ax, object)))
+    if len(panels) < len(_PANELS):
+        raise UnfoldError(f"the scan has {len(_PANELS)} panels. Give that many axes, or none.")
+    xlabel = "weight $w$" if solution.hesse_covariance is not None else "iteration $i$"
+    for panel, (name, label) in zip(panels, _PANELS.items(), strict=False):
+        values = getattr(solution.scan, name)
+        positive = values[values > 0]
+        is_log = name != "trace_r" and len(positive) > 0 and positive.max() > 20 * positive.min()
+        style.prepared(panel, xlabel, label, "xy" if is_log else "x")
+        panel.plot(
+            solution.scan.strength,
+            values,
+            "o-",
+            color=style.BLUE,
+            markersize=3.5,
+            markerfacecolor="white",
+            linewidth=0.8,
+        )
+        panel.plot(
+            solution.strength, getattr(solution, name), "o", color=style.VERMILION, label="chosen"
+        )
+        if is_log:
+            panel.set_ylim(bottom=max(positive.min() / 2, positive.max() * 1e-7))
+    style.legend(panels[0])
+    return panels[: len(_PANELS)]
+
+
+def eigenvalues(value: Any, ax: Axes | None = None) -> Axes:
+    """Draw the non-zero eigenvalues of Gram's matrix, which have no unit.
+
+    Parameters
+    ----------
+    value : Solution, Spectrum or Result
+    ax : matplotlib.axes.Axes, optional
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    values = _solved(value)[0].eigenvalues
+    ax = style.prepared(ax, "index $l$", r"eigenvalue $\lambda_l$ of $G$", "y")
+    ax.plot(np.arange(1, len(values) + 1), values, "o", color=style.BLUE)
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    return ax
+
+
+def unfolded(value: Any, ax: Axes | None = None) -> Axes:
+    """Draw S in events, before and after the correction for A_addcut, against GeV or bin number.
+
+    Parameters
+    ----------
+    value : Solution, Spectrum or Result
+    ax : matplotlib.axes.Axes, optional
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    solution, spectrum = _solved(value)
+    after, error, share = (
+        x.ravel() for x in (solution.unfolded, solution.errors, solution.acceptance)
+    )
+    if spectrum and spectrum.response:
+        edges, x = spectrum.response.true_edges, centres(spectrum.response.true_edges)
+        shown = (share > 0) & (x > spectrum.edges[0]) & (x < spectrum.edges[-1])
+        ax = style.prepared(
+            ax, style.TRUE_LABEL, "$S$ [events per bin]", "xy" if (after[shown] > 0).all() else "x"
+        )
+    else:
+        edges, x, shown = np.arange(len(after) + 1) - 0.5, np.arange(len(after)), share > 0
+        ax = style.prepared(ax, "true bin", "$S$ [units of $Y$]")
+    look = {"color": style.GREY, "marker": "s", "markerfacecolor": "white", "markersize": 6}
+    style.points(
+        ax,
+        edges,
+        x,
+        after * share,
+        error * share,
+        shown,
+        label=r"before $A_\mathrm{addcut}$",
+        **look,
+    )
+    style.points(ax, edges, x, after, error, shown, label=r"after $A_\mathrm{addcut}$")
+    style.legend(ax)
+    return ax

@@ -1,0 +1,67 @@
+"""What all plots share. Series differ in marker as well as in colour."""
+
+from typing import Any, TypeVar
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from magic_unfold.analysis.result import Result
+from magic_unfold.core.arrays import Array
+from magic_unfold.core.errors import UnfoldError
+
+T = TypeVar("T")
+
+SIZE = (6.0, 4.2)  # inches
+# Okabe and Ito's palette, which readers with any common colour blindness can tell apart.
+BLACK, BLUE, VERMILION, GREEN, ORANGE, PURPLE, SKY, GREY = COLOURS = (
+    *("#000000", "#0072B2", "#D55E00", "#009E73", "#E69F00", "#CC79A7", "#56B4E9", "#777777"),
+)
+MARKERS = "os^vDPX<>"
+EST_LABEL, TRUE_LABEL = r"$E_\mathrm{est}$ [GeV]", r"$E_\mathrm{true}$ [GeV]"
+
+
+def prepared(ax: Axes | None, xlabel: str, ylabel: str, log: str = "") -> Axes:
+    """Return labelled axes, new ones if none are given. `log` names the logarithmic ones."""
+    if ax is None:
+        from matplotlib import pyplot
+
+        ax = pyplot.subplots(figsize=SIZE, layout="constrained")[1]
+    ax.set(xlabel=xlabel, ylabel=ylabel)
+    for name in log:
+        ax.set(**{f"{name}scale": "log"})
+    ax.tick_params(which="both", direction="in", top=True, right=True)
+    return ax
+
+
+def literal(text: str) -> str:
+    """Keep matplotlib from reading a user's text as maths."""
+    return " ".join(text.split()).replace("$", r"\$")
+
+
+def legend(ax: Axes, **options: Any) -> None:
+    """Add a legend, if anything is labelled."""
+    if ax.get_legend_handles_labels()[0]:
+        ax.legend(frameon=False, fontsize="small", **options)
+
+
+def points(
+    ax: Axes, edges: Array, x: Array, y: Array, error: Any, shown: Any = slice(None), **style: Any
+) -> None:
+    """Draw points with bars across their bins."""
+    widths = np.array([x - edges[:-1], edges[1:] - x]).clip(0)[:, shown]
+    error = np.broadcast_to(error, (2, len(x))).clip(0)[:, shown]
+    style = {"marker": "o", "color": BLACK, "markersize": 4, "elinewidth": 1} | style
+    if len(x[shown]):
+        ax.errorbar(x[shown], y[shown], error, widths, linestyle="none", **style)
+
+
+def expect(value: Any, *kinds: type[T]) -> T:
+    """Return a value of a kind that a plot can draw; of a Result, its spectrum if need be."""
+    if isinstance(value, Result) and Result not in kinds:
+        value = next(
+            (x for x in (value.spectrum, value.observation) if isinstance(x, kinds)), value
+        )
+    if not isinstance(value, kinds):
+        names = " or ".join(kind.__name__ for kind in kinds)
+        raise UnfoldError(f"this plot needs a {names}, not a {type(value).__name__}.")
+    return value

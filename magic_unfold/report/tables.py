@@ -1,0 +1,257 @@
+"""What a summary says, as titled blocks that the terminal and HTML both lay out."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import singledispatch
+from typing import Any
+
+import numpy as np
+
+from magic_unfold.analysis.closure import Closure
+from magic_unfold.analysis.fit import ForwardFit
+from magic_unfold.analysis.result import Result
+from magic_unfold.analysis.spectrum import Spectrum
+from magic_unfold.core.arrays import Array, short, spans
+from magic_unfold.core.statistics import deviations
+from magic_unfold.core.units import FLUX_UNIT
+from magic_unfold.response.observation import Observation, leaves, totals
+from magic_unfold.solvers.solution import Solution
+from magic_unfold.spectra.integrals import Function, mean_flux
+from magic_unfold.spectra.models import ENERGY_PARAMETERS
+
+_MOST_ROWS = 60
+
+
+@dataclass(frozen=True)
+class Block:
+    """A title, some sentences, and a table as columns of text by heading."""
+
+    title: str
+    lines: Sequence[str] = ()
+    columns: dict[str, Sequence[str]] = field(default_factory=dict)
+    is_warning: bool = False
+
+
+def _cells(values: Any, form: str, hidden: Any = False) -> list[str]:
+    pairs = zip(*np.broadcast_arrays(np.asarray(values, float), hidden), strict=True)
+    return ["" if hide or np.isnan(value) else format(value, form) for value, hide in pairs]
+
+
+def _bins(edges: Array) -> dict[str, Sequence[str]]:
+    return {"E min": [short(e) for e in edges[:-1]], "E max": [short(e) for e in edges[1:]]}
+
+
+def warning_blocks(sentences: Sequence[str]) -> list[Block]:
+    """Return the warnings as a block, if there are any."""
+    return [Block("Warnings", sentences, is_warning=True)] if sentences else []
+
+
+def data_block(observation: Observation) -> Block:
+    """Return the totals of an observation."""
+    total, parts = totals(observation), len(leaves(observation))
+    counts = [
+        f"{name.upper()} {total[name]:.0f}" for name in ("on", "off") if total[name] is not None
+    ]
+    usable = np.ix_(observation.usable, observation.usable)
+    counts.append(
+        f"excess {total['excess']:.1f} +- {np.sqrt(observation.covariance[usable].sum()):.1f}"
+    )
+    if observation.effective_time is not None:
+        counts.append(f"effective time {observation.effective_time:.0f} s")
+    where = spans(observation.est_edges, observation.usable) or "nowhere"
+    lines = [", ".join(counts), f"{observation.usable.sum()} usable measured bins, {where}"]
+    if observation.zenith is not None:
+        lines.append(
+            f"zenith {spans(observation.zenith.edges, observation.zenith.time > 0, 'degrees')}"
+        )
+    if parts > 1:
+        lines.append(f"{parts} observations, fitted jointly")
+    return Block(f"Observation: {observation.name}" if observation.name else "Observation", lines)
+
+
+def selection_blocks(observation: Observation) -> list[Block]:
+    """Return how many events each step kept, and the cuts that vary with energy."""
+    blocks = []
+    for part in leaves(observation):
+        suffix = f": {part.name}" if observation.parts else ""
+        if samples := part.origin.selection:
+            steps = [(name, step, n) for name, each in samples.items() for step, n in each.items()]
+            names, labels, counts = zip(*steps, strict=True)
+            shown = [name if n == 0 or names[n - 1] != name else "" for n, name in enumerate(names)]
+            columns = {"sample": shown, "step": labels, "events": [f"{n:,}" for n in counts]}
+            blocks.append(Block(f"Events left after each step{suffix}", columns=dict(columns)))
+        varying = {k: v for k, v in part.origin.cuts.items() if len(set(v)) > 1}
+        if varying and all(len(v) == len(part.usable) for v in varying.values()):
+            cuts = {f"{name} <": _cells(values, ".4g") for name, values in varying.items()}
+            blocks.append(
+                Block(
+                    f"Cuts by estimated energy in GeV{suffix}", columns=_bins(part.est_edges) | cuts
+                )
+            )
+    return blocks
+
+
+def points_block(
+    spectrum: Spectrum, spread: Array | None = None, truth: Function | None = None
+) -> Block:
+    """Return the flux points, with limits in place of the bins that are not significant."""
+    limit, flux = spectrum.is_limit, spectrum.flux
+    columns = _bins(spectrum.edges) | {
+        "dN/dE": [
+            f"{value:.3e}" if not hide else f"< {top:.2e}" if np.isfinite(top) else "no exposure"
+            for value, top, hide in zip(flux, spectrum.upper_limit, limit, strict=True)
+        ],
+        "- error": _cells(flux - spectrum.flux_low, ".2e", limit),
+        "+ error": _cells(spectrum.flux_high - flux, ".2e", limit),
+        "sigma": _cells(spectrum.significance, ".1f"),
+    }
+    if spectrum.mc_covariance is not None:
+        columns["MC error"] = _cells(deviations(spectrum.mc_covariance), ".1e", limit)
+    if spread is not None:
+        columns["spread"] = _cells(spread, ".1e", limit)
+    for name, changes in spectrum.systematics.items():
+        pairs = zip(*(_cells(each, "+.1e", limit) for each in changes), strict=True)
+        columns[name] = [" ".join(pair) for pair in pairs]
+    if truth is not None:
+        columns["truth"] = _cells(mean_flux(truth, spectrum.edges), ".3e")
+    kind = "Intrinsic" if spectrum.is_intrinsic else "Observed" if spectrum.absorption else "Flux"
+    line = (
+        f"E in GeV, mean dN/dE in {FLUX_UNIT}, 68.3% errors, {100 * spectrum.confidence:g}% limits"
+    )
+    return Block(f"{kind} points: {spectrum.method}", [line], columns)
+
+
+def spectrum_blocks(
+    spectrum: Spectrum, spread: Array | None = None, truth: Function | None = None
+) -> list[Block]:
+    """Return the observed points, and the intrinsic ones if there are any."""
+    intrinsic = spectrum.intrinsic
+    return [
+        points_block(spectrum, spread, truth),
+        *([points_block(intrinsic)] if intrinsic else []),
+    ]
+
+
+def fit_block(fit: ForwardFit, title: str = "Fit") -> Block:
+    """Return a fit's parameters."""
+    names, errors = list(fit.values), fit.errors
+    columns: dict[str, Sequence[str]] = {
+        "parameter": names,
+        "value": _cells(list(fit.values.values()), ".4g"),
+        "error": ["fixed" if name in fit.fixed else f"{errors[name]:.3g}" for name in names],
+    }
+    if fit.minos:
+        columns["MINOS"] = [
+            "{:+.3g} {:+.3g}".format(*fit.minos[n]) if n in fit.minos else "" for n in names
+        ]
+    if fit.mc_covariance is not None:
+        columns["of which MC"] = _cells(deviations(fit.mc_covariance), ".2g")
+    for name, changes in fit.systematics.items():
+        columns[name] = [f"{down:+.2g} {up:+.2g}" for down, up in changes.T]
+    columns["unit"] = [
+        FLUX_UNIT if n == "f0" else "GeV" if n in ENERGY_PARAMETERS else "" for n in names
+    ]
+    statistic = "WStat" if fit.statistic == "poisson" else "chi2"
+    lines = [
+        f"e0 = {fit.e0:g} GeV; {short(fit.energy_range[0])} to {short(fit.energy_range[1])} GeV; "
+        f"{statistic} {fit.stat:.2f} for {fit.ndf} degrees of freedom (rank {fit.rank})"
+    ]
+    if fit.absorption:
+        lines.append(f"intrinsic, absorbed by {fit.absorption.label}")
+    return Block(f"{title}: {fit.model}{'' if fit.valid else ' (NOT VALID)'}", lines, columns)
+
+
+def methods_block(results: Sequence[Spectrum | Solution]) -> Block:
+    """Return the quantities by which the paper judges each method."""
+
+    def column(name: str, form: str) -> list[str]:
+        return _cells(
+            [np.nan if (x := getattr(each, name)) is None else x for each in results], form
+        )
+
+    return Block(
+        "Methods",
+        columns={
+            "method": [each.method for each in results],
+            "strength": column("strength", ".3g"),
+            "chi2": column("chi2", ".1f"),
+            "ndf": column("ndf", ".3g"),
+            "Tr T/Tr K": column("noise_ratio", ".2f"),
+            "Tr R": column("trace_r", ".1f"),
+            "acceptable": ["yes" if each.acceptable else "NO" for each in results],
+        },
+    )
+
+
+def fit_blocks(result: Result) -> list[Block]:
+    """Return the forward fit, and the fit to the points."""
+    fits = {"Forward fit": result.forward, "Correlated fit to the points": result.points_fit}
+    return [fit_block(fit, title) for title, fit in fits.items() if fit]
+
+
+def result_blocks(result: Result, truth: Function | None = None) -> list[Block]:
+    """Return the whole summary."""
+    main = result.methods.get(result.method)
+    return [
+        data_block(result.observation),
+        *selection_blocks(result.observation),
+        *(spectrum_blocks(main, result.spread, truth) if main else []),
+        *fit_blocks(result),
+        *([methods_block(list(result.methods.values()))] if result.methods else []),
+        Block("Verdict", [result.verdict]),
+        *warning_blocks(result.warnings),
+    ]
+
+
+@singledispatch
+def blocks(value: Any) -> list[Block]:
+    """Return the summary of any observation or result."""
+    return result_blocks(value)
+
+
+@blocks.register
+def _(value: Observation) -> list[Block]:
+    return [data_block(value), *selection_blocks(value), *warning_blocks(value.warnings)]
+
+
+@blocks.register
+def _(value: ForwardFit) -> list[Block]:
+    return [fit_block(value), *warning_blocks(value.warnings)]
+
+
+def _judged(value: Spectrum | Solution) -> list[Block]:
+    reasons = [f"Not acceptable, since {reason}." for reason in value.reasons]
+    return [methods_block([value]), *warning_blocks([*reasons, *value.warnings])]
+
+
+@blocks.register
+def _(value: Spectrum) -> list[Block]:
+    return [*spectrum_blocks(value), *_judged(value)]
+
+
+@blocks.register
+def _(value: Solution) -> list[Block]:
+    shown = min(value.unfolded.size, _MOST_ROWS)
+    columns: dict[str, Sequence[str]] = {
+        "bin": [",".join(map(str, index)) for index in np.ndindex(value.unfolded.shape)][:shown],
+        "S": _cells(value.unfolded.ravel()[:shown], ".5g"),
+        "error": _cells(value.errors.ravel()[:shown], ".3g"),
+    }
+    lines = [f"{shown} of {value.unfolded.size} true bins; rank of G {value.rank}"]
+    return [Block(f"Solution: {value.method}", lines, columns), *_judged(value)]
+
+
+@blocks.register
+def _(value: Closure) -> list[Block]:
+    found = []
+    for name, figures in value.methods.items():
+        columns = _bins(figures.edges) | {
+            "truth": _cells(figures.truth, ".3e"),
+            "bias": _cells(figures.bias, "+.1%"),
+            "pull mean": _cells(figures.pull_mean, "+.2f"),
+            "pull width": _cells(figures.pull_width, ".2f"),
+            "coverage": _cells(figures.coverage, ".2f"),
+        }
+        line = f"{value.toys - figures.failed} toys, seed {value.seed}; E in GeV; nominal coverage 0.68"
+        found.append(Block(f"Closure: {name}", [line], columns))
+    return found + warning_blocks(value.warnings)

@@ -1,0 +1,130 @@
+"""Writing a simulated wobble observation with the branches of stereo melibea files."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from magic_unfold.core.arrays import Array
+from magic_unfold.core.root_files import create_root
+from magic_unfold.simulation.events import Generator, Run, background, gammas
+from magic_unfold.simulation.plain_trees import TreeWriter
+from magic_unfold.simulation.telescope import Telescope
+from magic_unfold.spectra.integrals import Function
+
+_OFFSET, _FIELD = 0.4, 0.7  # degrees: of the source from the centre, and the background's radius
+_MM_PER_DEGREE = 17_000 * np.pi / 180
+_DEAD_TIME = 26e-6
+_FAILED = 0.02  # the share of events without a reconstruction
+# The background of the telescope is that in one region after the card's cuts.
+_THETA2, _HADRONNESS = 0.02, 0.3
+
+_CARD = f"""\
+[[observation]]
+format = "melibea"
+mc = "GA_*.root"
+data = "run*.root"
+cuts = "MHillas_1.fSize > 50 && MHillas_2.fSize > 50"
+hadronness = {_HADRONNESS}
+theta2 = {_THETA2}
+off_positions = 3
+est_edges = {{ min = 50, max = 50000, bins = 24 }}
+"""
+
+
+def _events(
+    energy: Array, zenith: Array, is_gamma: Array, angle: float, rng: np.random.Generator
+) -> dict[str, Array]:
+    """Return the branches that data and MC share, for a source at an angle in the camera."""
+    count, source = len(energy), _OFFSET * np.exp(1j * angle)
+    psf = (0.045 + 0.05 * np.sqrt(100 / (energy + 50))) * (
+        rng.normal(size=count) + 1j * rng.normal(size=count)
+    )
+    anywhere = _FIELD * np.sqrt(rng.random(count)) * np.exp(2j * np.pi * rng.random(count))
+    direction, failed = np.where(is_gamma, source + psf, anywhere), rng.random(count) < _FAILED
+    single = {
+        "MStereoParDisp.fDirectionX": direction.real,
+        "MStereoParDisp.fDirectionY": direction.imag,
+        "MSrcPosCam_1.fX": np.full(count, source.real * _MM_PER_DEGREE),
+        "MSrcPosCam_1.fY": np.full(count, source.imag * _MM_PER_DEGREE),
+        "MHillas_1.fSize": 1.5 * energy * rng.lognormal(0, 0.3, count),
+        "MHillas_2.fSize": 1.5 * energy * rng.lognormal(0, 0.3, count),
+    }
+    return {name: values.astype(np.float32) for name, values in single.items()} | {
+        "MEnergyEst.fEnergy": np.where(failed, -1, energy).astype(np.float32).astype(float),
+        "MHadronness.fHadronness": np.where(
+            is_gamma, rng.beta(1, 8, count), rng.random(count)
+        ).round(3),
+        "MStereoParDisp.fValid": np.where(failed, -1, 1).astype(np.int32),
+        "MPointingPos_1.fZd": zenith.round(3),
+    }
+
+
+def write_mc(
+    path: Path,
+    telescope: Telescope,
+    generator: Generator,
+    rng: np.random.Generator,
+    basket: int = 50_000,
+) -> None:
+    """Write one MC file, with `basket` entries in each basket."""
+    with create_root(path) as file:
+        trees = TreeWriter(file, basket)
+        for energy, zenith, seen in generator.draw(telescope, rng):
+            true = {
+                "fEnergy": energy.astype(np.float32),
+                "fTelescopeTheta": np.radians(zenith).astype(np.float32),
+            }
+            trees.extend("OriginalMC", {f"MMcEvtBasic_1.{k}": v for k, v in true.items()})
+            estimated = telescope.estimate(energy[seen], zenith[seen], rng)
+            shared = _events(estimated, zenith[seen], np.ones(seen.sum(), bool), 0.0, rng)
+            trees.extend("Events", shared | {f"MMcEvt_1.{k}": v[seen] for k, v in true.items()})
+        header = {
+            "MMcRunHeader_1.fImpactMax": generator.impact_max * 100,
+            "MMcRunHeader_1.fNumSimulatedShowers": generator.showers,
+            "MMcRunHeader_1.fShowerThetaMin": generator.zenith_range[0],
+            "MMcRunHeader_1.fShowerThetaMax": generator.zenith_range[1],
+            "MMcCorsikaRunHeader.fSlopeSpec": generator.slope,
+            "MMcCorsikaRunHeader.fELowLim": generator.energy_range[0],
+            "MMcCorsikaRunHeader.fEUppLim": generator.energy_range[1],
+        }
+        trees.extend("RunHeaders", {name: np.array([value]) for name, value in header.items()})
+
+
+def write_run(
+    path: Path, telescope: Telescope, dnde: Function, run: Run, night: int, rng: np.random.Generator
+) -> None:
+    """Write one data file. Its live time is the run's seconds."""
+    signal = gammas(telescope, dnde, run, rng)
+    noise = background(telescope, _FIELD**2 / _THETA2 / _HADRONNESS, run, rng)
+    energy, zenith = np.hstack([signal, noise])
+    # Each event falls at a random moment of its own zenith step.
+    steps = np.array([middle for middle, _ in run.steps()])
+    live = (np.searchsorted(steps, zenith) + rng.random(len(zenith))) * run.seconds / len(steps)
+    order = live.argsort()
+    clock = live[order] + _DEAD_TIME * np.arange(len(order))
+    columns = _events(energy[order], zenith[order], order < len(signal[0]), 2.1 * night, rng)
+    nanoseconds = np.rint(clock * 1e9).astype(np.int64)
+    columns |= {
+        "MRawEvtHeader_1.fTimeDiff": np.diff(clock, prepend=0),
+        "MTime_1.fMjd": (57_000 + 1000 * night + nanoseconds // (86_400 * 10**9)).astype(np.uint32),
+        "MTime_1.fTime.fMilliSec": nanoseconds // 10**6 % 86_400_000,
+        "MTime_1.fNanoSec": (nanoseconds % 10**6).astype(np.uint32),
+    }
+    with create_root(path) as file:
+        TreeWriter(file).extend("Events", columns)
+
+
+def write_melibea(
+    folder: Path,
+    telescope: Telescope,
+    dnde: Function,
+    runs: Sequence[Run],
+    generator: Generator,
+    rng: np.random.Generator,
+) -> str:
+    """Write an MC file and a file for each run, and return the card's observation."""
+    for number, run in enumerate(runs, 1):
+        write_run(folder / f"run{number}.root", telescope, dnde, run, number, rng)
+    write_mc(folder / "GA_mc.root", telescope, generator, rng)
+    return _CARD

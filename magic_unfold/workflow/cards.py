@@ -1,0 +1,84 @@
+"""TOML cards: what to read, and how to analyse it."""
+
+import tomllib
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+from magic_unfold.analysis.compare import SETTINGS, checked_settings
+from magic_unfold.core.errors import UnfoldError, choose
+from magic_unfold.core.files import resolve
+from magic_unfold.core.settings import Section
+from magic_unfold.events import melibea, trees
+from magic_unfold.events.scan import Scanner
+from magic_unfold.formats import histograms, text_tables
+from magic_unfold.response.observation import Observation
+
+
+@dataclass(frozen=True)
+class Format:
+    """The keys of an ``[[observation]]``, and its reader: of histograms, or of events."""
+
+    keys: tuple[str, ...]
+    read: Callable[[Section], Observation] | None = None
+    read_events: Callable[[Section, Scanner], Observation] | None = None
+
+
+_SELF_DESCRIBING = Format(("files",))
+FORMATS = {
+    "melibea": Format(melibea.KEYS, read_events=melibea.read_melibea),
+    "trees": Format(trees.KEYS, read_events=trees.read_trees),
+    "histograms": Format(histograms.KEYS, histograms.read_histograms),
+    "tables": Format(text_tables.KEYS, text_tables.read_tables),
+    **dict.fromkeys(("auto", "fold", "flute", "ogip", "filled"), _SELF_DESCRIBING),
+}
+
+
+@dataclass(frozen=True)
+class Card:
+    """A card with every key of its tables known."""
+
+    name: str
+    observations: list[tuple[Format, Section]]
+    settings: dict[str, Any]
+
+
+def parse_card(text: str, folder: Path) -> Card:
+    """Parse and check a card, without opening the files that it names."""
+    try:
+        values = tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise UnfoldError(
+            f"is not valid TOML: {error}. Put text in straight quotes, write decimals with a point, "
+            "and use / in paths."
+        ) from None
+    top = Section(values, "the card", folder, ("name", "observation", "analysis"))
+    given = top.get("observation", [])
+    tables = given if isinstance(given, list) else [given]
+    observations = [
+        _observation(table, "observation" + (f" {n}" if len(tables) > 1 else ""), folder)
+        for n, table in enumerate(tables, 1)
+    ]
+    analysis = Section(top.get("analysis", {}), "analysis", folder, (*SETTINGS, "stack"))
+    settings = checked_settings({k: v for k, v in analysis.values.items() if k != "stack"})
+    for key in ("minos", "mc_errors", "individual", "forward_sum_constraint", "stack"):
+        if key in analysis:
+            settings[key] = analysis.flag(key)
+    if isinstance(settings.get("attenuation"), str):
+        settings["attenuation"] = str(resolve(settings["attenuation"], folder).absolute())
+    return Card(top.text("name", ""), observations, settings)
+
+
+def _observation(table: Any, where: str, folder: Path) -> tuple[Format, Section]:
+    every_key = {key for each in FORMATS.values() for key in each.keys}
+    loose = Section(table, where, folder, sorted({"format", "name", *every_key}))
+    kind = choose(
+        "format", loose.get("format", "auto") if "files" in loose else loose.get("format"), FORMATS
+    )
+    return kind, Section(table, where, folder, ("format", "name", *kind.keys))
+
+
+def named(observation: Observation, name: str) -> Observation:
+    """Return the observation under a name, if there is one."""
+    return replace(observation, name=name) if name else observation

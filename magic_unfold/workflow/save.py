@@ -1,0 +1,104 @@
+"""Writing results and observations, and loading results."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from magic_unfold.analysis.result import Result
+from magic_unfold.analysis.spectrum import Spectrum
+from magic_unfold.core.errors import UnfoldError
+from magic_unfold.core.files import PathLike, protect, resolve, staging, write_text
+from magic_unfold.formats.filled import write_filled
+from magic_unfold.formats.flux_points import write_ecsv, write_fits
+from magic_unfold.formats.records import FORMAT
+from magic_unfold.formats.result_json import KINDS, read_json, write_json
+from magic_unfold.formats.result_root import write_root
+from magic_unfold.report.page import report_page
+from magic_unfold.response.observation import Observation
+
+_WRITERS: list[tuple[Any, str, Callable[[Any, Path], None]]] = [
+    (Observation, ".root", write_filled),
+    (tuple(KINDS.values()), ".json", write_json),
+    ((Result, Spectrum), ".root", write_root),
+    (Spectrum, ".ecsv", write_ecsv),
+    (Spectrum, ".fits", write_fits),
+]
+_OPTIONAL_OUTPUTS = (
+    "sed.png",
+    *(
+        f"flux_points{kind}{end}"
+        for kind in ("", "_intrinsic")
+        for end in (".ecsv", ".fits", "_covariance.ecsv")
+    ),
+)
+
+
+def save(value: Any, path: PathLike) -> None:
+    """Write an observation or a result, in the format that the path's ending names.
+
+    Parameters
+    ----------
+    value : Observation, Result, Spectrum, ForwardFit, Solution or Closure
+    path : path
+        ``.root`` for an Observation, a Result or a Spectrum; ``.json`` for any result; ``.ecsv``
+        or ``.fits`` for a Spectrum. With any other name a Result is written as a folder.
+    """
+    path = resolve(path)
+    fitting = {suffix: writer for kinds, suffix, writer in _WRITERS if isinstance(value, kinds)}
+    if path.suffix.lower() in fitting:
+        protect([path], _inputs(value))
+        fitting[path.suffix.lower()](value, path)
+    elif isinstance(value, Result):
+        write_folder(value, path)
+    else:
+        endings = " or ".join(fitting) or "nothing"
+        raise UnfoldError(f"{path}: a {type(value).__name__} can be saved as {endings}.")
+
+
+def load(path: PathLike) -> Any:
+    """Load a result that was saved as JSON.
+
+    Parameters
+    ----------
+    path : path
+        The file, or the folder that holds ``result.json``.
+
+    Returns
+    -------
+    Result, Spectrum, ForwardFit, Solution or Closure
+        Whole, but for a fit's live Minuit object.
+    """
+    path = resolve(path)
+    return read_json(path / "result.json" if path.is_dir() else path)
+
+
+def _inputs(value: Any) -> list[str]:
+    if isinstance(value, Result):
+        recorded = [each["path"] for each in value.provenance.get("inputs", ())]
+        return [*recorded, *value.observation.origin.files]
+    return list(value.origin.files) if isinstance(value, Observation) else []
+
+
+def write_folder(result: Result, folder: Path, plots: bool = True, truth: Any = None) -> list[Path]:
+    """Write every output. The folder changes only once all of them are ready."""
+    with staging(folder) as stage:
+        write_json(result, stage / "result.json")
+        write_root(result, stage / "result.root")
+        write_text(stage / "report.html", report_page(result, FORMAT, plots, truth))
+        main = result.methods.get(result.method)
+        for kind, spectrum in (("", main), ("_intrinsic", main and main.intrinsic)):
+            if spectrum:
+                write_ecsv(spectrum, stage / f"flux_points{kind}.ecsv")
+                write_fits(spectrum, stage / f"flux_points{kind}.fits")
+        if main and plots:
+            from magic_unfold.report.figures import sed_png
+
+            (stage / "sed.png").write_bytes(sed_png(result, FORMAT, truth))
+        written = [folder / each.name for each in sorted(stage.iterdir())]
+        # What an earlier run left would pass for part of this one.
+        stale = [folder / name for name in _OPTIONAL_OUTPUTS if folder / name not in written]
+        stale = stale if (folder / "result.json").exists() else []
+        protect([*written, *stale], _inputs(result))
+    for each in stale:
+        each.unlink(missing_ok=True)
+    return written
