@@ -10,6 +10,7 @@ import numpy as np
 from magic_unfold.analysis import compare
 from magic_unfold.analysis.points import observed_function
 from magic_unfold.analysis.setup import Setup
+from magic_unfold.analysis.unfold import LIKELIHOODS
 from magic_unfold.core.arrays import Array, as_count, divide
 from magic_unfold.core.display import Displayed
 from magic_unfold.core.errors import AnalysisError, announce
@@ -117,7 +118,7 @@ def closure(
             part.exposure @ photons(dnde, part.true_edges) for part in leaves(setup.observation)
         ]
         edges = {
-            name: setup.edges if name in compare.LIKELIHOODS else setup.core_edges
+            name: setup.edges if name in LIKELIHOODS else setup.core_edges
             for name in compare.method_list(settings)
         }
     kept = compare.pick(settings, ("method", "strength", "options", "individual"))

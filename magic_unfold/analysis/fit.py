@@ -177,7 +177,7 @@ class ForwardFit(Displayed):
         weights = weights * (energy / units.GEV_PER_TEV) ** power / units.CM2_PER_M2
         dnde, gradient = self._evaluate(energy, observed)
         slopes = gradient @ weights
-        variance = max(slopes @ self.covariance @ slopes, 0)
+        variance = max(float(slopes @ self.covariance @ slopes), 0)
         return Measurement(float(dnde @ weights), float(np.sqrt(variance)))
 
 

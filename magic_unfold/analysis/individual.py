@@ -48,7 +48,7 @@ def unfold_individually(
         return total
 
     flux, covariance = added(lambda s: s.flux), added_covariance(lambda s: s.covariance)
-    determined = weights.any(axis=0)
+    determined = weights.sum(axis=0) > 0
     smearing = Smearing(
         fine,
         added(lambda s: resample(s.smearing.kernel, s.smearing.fine_edges, fine)),

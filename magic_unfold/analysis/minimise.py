@@ -62,7 +62,7 @@ class Cost:
         return float(value) if value < _FAR else _FAR
 
     def linearised(self, values: Array) -> tuple[Array, Array, Array]:
-        """Return the residuals, their variances, and the expectation's derivatives [parameter, row]."""
+        """Return the residuals, their variances, and the derivatives [parameter, row]."""
         dnde, excess = self.model(self.energy, values), self.statistic.excess
         signal = self._matrix @ dnde
         slopes = self.model.gradient(self.energy, values, dnde) @ self._matrix.T

@@ -21,7 +21,7 @@ class Profile:
 
     def __init__(self, model: LogLinear, fit: Fit, inside: Array) -> None:
         self._start, self._fitted = fit, float(fit.content[inside].sum())
-        self._others = replace(model, matrix=model.matrix * ~inside)
+        self._others = replace(model, offset=np.where(inside, -np.inf, model.offset))
         self._template = model.matrix[:, inside] @ (fit.content[inside] / self._fitted)
         self._measured = bool(np.abs(self._template).max() > 1e-30)
 

@@ -138,17 +138,15 @@ class Setup:
             self.folding.exposure > _LEAST_EXPOSURE * self.folding.exposure.max()
         ]
         whole = max(low, exposed[0]), min(high, exposed[-1])
-        core = whole if measured.significant is None else span(measured.significant, self.parabola)
         grid = observation.true_edges
         grid = grid[(grid > fine[0] * 0.999) & (grid < fine[-1] * 1.001)]
-        edges, continued = binning.true_bins(
-            grid, binning.TRUE_TO_MEASURED_WIDTH * measured.width, core, whole
-        )
-
-        if measured.significant is not None:
-            # With a bin beyond each end, there must not be more true bins than measured ones.
-            edges = edges[: max(len(binning.well_filled(observation, measured.significant)) - 2, 3)]
-        return edges, continued
+        width = binning.TRUE_TO_MEASURED_WIDTH * measured.width
+        if measured.significant is None:
+            return binning.true_bins(grid, width, whole, whole)
+        used = binning.well_filled(observation, measured.significant)
+        edges, continued = binning.true_bins(grid, width, span(used, self.parabola), whole)
+        # With a bin beyond each end, there must not be more true bins than measured ones.
+        return edges[: max(len(used) - 2, 3)], continued
 
     @property
     def edges(self) -> Array:

@@ -255,7 +255,7 @@ class Spectrum(Displayed):
             )
         return Measurement(float(value), float(error))
 
-    def to_hist(self) -> "Hist":
+    def to_hist(self) -> "Hist[Any]":
         """Return `flux` and its variances on an axis in GeV.
 
         Returns

@@ -1,7 +1,7 @@
 """Making hist objects with our axis names and labels."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from magic_unfold.core.arrays import Array
 
@@ -13,7 +13,7 @@ _LABELS = {"est": "E_{est} [GeV]", "true": "E_{true} [GeV]", "zenith": "zenith [
 
 def histogram(
     axes: Mapping[str, Array], values: Array | None = None, variances: Array | None = None
-) -> "Hist":
+) -> "Hist[Any]":
     """Return a weighted histogram. A name such as ``true_2`` is a second axis of that kind."""
     import hist
 

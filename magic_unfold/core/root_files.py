@@ -21,7 +21,10 @@ def open_root(path: Path) -> Iterator[Any]:
             raise UnfoldError("is not a ROOT file. Check the path.")
         # The dict keeps a colon in the name from being read as a path to an object.
         with uproot.open(
-            {str(path.absolute()): None}, handler=uproot.MemmapSource, array_cache=None
+            {str(path.absolute()): None},
+            handler=uproot.MemmapSource,
+            array_cache=None,
+            object_cache=None,
         ) as file:
             if (size := path.stat().st_size) < file.file.fEND:
                 raise UnfoldError(

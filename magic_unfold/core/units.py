@@ -96,7 +96,7 @@ def scalar(value: Any, units: Units, what: str, *, zero: bool = False) -> float:
 def interval(value: Any, units: Units, what: str) -> tuple[float, float]:
     """Convert a pair (low, high). An end that is None or infinite is open."""
     try:
-        low, high = () if isinstance(value, str | Mapping) else value
+        low, high = [value] if isinstance(value, str | Mapping) else value
     except (TypeError, ValueError):
         raise UnfoldError(f"{what} must be two values, low and high, not {value!r}.") from None
     open_above = high is None or (isinstance(high, float) and high == math.inf)

@@ -33,11 +33,11 @@ class DataCounter:
     def __call__(self, file: Any, piece: Piece) -> Tally:
         """Histogram one piece."""
         selection, clock, tally = self.selection, self.clock, dict[str, Any]()
-        tree = require_events(Tree(file, selection.tree))
+        needed = [*selection.needed(), *(clock.needed() if clock else ())]
+        tree = require_events(Tree(file, selection.tree, needed))
         axes = Axis(selection.est_edges, log=True), Axis(self.zenith_edges)
         on, off = (Filler(*axes, weighted=bool(selection.weight)) for _ in range(2))
-        needed = [*selection.needed(tree), *(clock.needed() if clock else ())]
-        for chunk in tree.chunks(needed, piece.chunk_size, piece.share, overlap=int(bool(clock))):
+        for chunk in tree.chunks(piece.chunk_size, piece.share, overlap=int(bool(clock))):
             events = selection.apply(chunk)
             regions, found = selection.in_regions(chunk, events, self.regions), events.tally
             for number, kept in enumerate(regions):
@@ -129,8 +129,8 @@ def normalise_off_runs(on: Sample, off: Sample, edges: Array) -> tuple[Array, Ar
     on_time, off_time = (np.bincount(band, each.time)[band] for each in (on, off))
     if (bare := (on.time > 0) & (off_time == 0)).any():
         raise UnfoldError(
-            f"the data have time at zenith {spans(edges, bare, 'degrees')}, where the OFF runs have "
-            "none. Add OFF runs, or leave those data out with zenith_range."
+            f"the data have time at zenith {spans(edges, bare, 'degrees')}, where the OFF runs "
+            "have none. Add OFF runs, or leave those data out with zenith_range."
         )
     weight = divide(on_time, off_time)
     background, variance = off.on[0] @ weight, off.on[0] @ weight**2

@@ -30,9 +30,9 @@ class _Distribution:
 
     def __call__(self, file: Any, piece: Piece) -> Tally:
         selection, steps = self.selection, _STEPS[self.variable]
-        tree = Tree(file, selection.tree)
+        tree = Tree(file, selection.tree, selection.needed())
         filler = Filler(Axis(selection.est_edges, log=True), Axis(steps))
-        for chunk in tree.chunks(selection.needed(tree), piece.chunk_size, piece.share):
+        for chunk in tree.chunks(piece.chunk_size, piece.share):
             events = selection.apply(chunk)
             assert selection.camera is not None
             if self.variable == "hadronness" and selection.hadronness:

@@ -1,6 +1,7 @@
 """Filling hist histograms quickly, with exactly the bins that comparisons with the edges give."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -34,7 +35,7 @@ class Filler:
         import hist
 
         self._axes, self._weighted = axes, weighted
-        made = []
+        made: list[Any] = []
         for axis in axes:
             edges = axis._filled_edges - _NUDGE
             if np.ptp(np.diff(edges)) < 1e-13:
@@ -52,7 +53,7 @@ class Filler:
 
     def cells(self) -> Cells:
         """Return the sums of the weights and of their squares."""
-        view = self._hist.view()
+        view: Any = self._hist.view()
         sums = [view["value"], view["variance"]] if self._weighted else [view]
         for number, axis in enumerate(self._axes):
             if len(axis._filled_edges) != len(axis.edges):

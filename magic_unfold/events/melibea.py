@@ -55,7 +55,6 @@ def read_melibea(section: Section, scanner: Scanner) -> Observation:
         cuts,
         true_energy=roles["true_energy"],
         valid=roles["valid"],
-        valid_is_optional="valid" not in overrides,
         hadronness=roles["hadronness"] if "hadronness" in section else None,
         camera=Camera(
             *(roles[f"{what}_{axis}"] for what in ("direction", "source") for axis in "xy")

@@ -61,7 +61,7 @@ def quantities(overrides: Section) -> dict[str, Quantity]:
         formulas = tuple(Expression.branch(pattern.replace("#", suffix)) for suffix in suffixes)
         if role in overrides:
             formulas = (Expression.parse(overrides.text(role)),)
-        found[role] = Quantity(formulas, factor)
+        found[role] = Quantity(formulas, factor, optional=role == "valid" and role not in overrides)
     return found
 
 
@@ -76,9 +76,9 @@ class McCounter:
     impact_max: float | None
 
     def _headers(self, file: Any, roles: tuple[str, ...]) -> list[tuple[float, ...]]:
-        tree = require_events(Tree(file, self.trees["headers"]))
         wanted = [self.roles[role] for role in roles]
-        chunk = next(tree.chunks(wanted, tree.entries))
+        tree = require_events(Tree(file, self.trees["headers"], wanted))
+        chunk = next(tree.chunks(tree.entries))
         return list(zip(*(chunk[each].tolist() for each in wanted), strict=True))
 
     def __call__(self, file: Any, piece: Piece) -> Tally:

@@ -50,10 +50,10 @@ class SelectedCounter:
         """Histogram one piece."""
         selection, tally = self.selection, dict[str, Any]()
         assert selection.true_energy is not None
-        tree = Tree(file, selection.tree)
+        tree = Tree(file, selection.tree, selection.needed())
         axes = Axis(selection.est_edges, True), Axis(self.true_edges, True), Axis(self.zenith_edges)
         filler = Filler(*axes, weighted=bool(selection.weight))
-        for chunk in tree.chunks(selection.needed(tree), piece.chunk_size, piece.share):
+        for chunk in tree.chunks(piece.chunk_size, piece.share):
             events = selection.apply(chunk)
             kept, found = selection.in_regions(chunk, events)[0], events.tally
             if selection.theta2_cut is not None:
@@ -191,7 +191,7 @@ class Pool:
         covered = np.flatnonzero(self.showers[0].any(axis=1))
         low, high = self.true_edges[[covered[0], covered[-1] + 1]]
         return [
-            f"The measured bins from {spans(self.est_edges, incomplete)} are fed by the ends of the "
-            f"MC's range (at most {short(low)} to {short(high)} GeV), so their flux comes out high. "
-            "Leave them out with est_range."
+            f"The measured bins from {spans(self.est_edges, incomplete)} are fed by the ends of "
+            f"the MC's range (at most {short(low)} to {short(high)} GeV), so their flux comes out "
+            "high. Leave them out with est_range."
         ]

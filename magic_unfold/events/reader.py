@@ -1,38 +1,41 @@
 """Reading named branches of a TTree or an RNTuple in chunks."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import cached_property
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from magic_unfold.core.arrays import Array
+from magic_unfold.core.arrays import Array, nearest
 from magic_unfold.core.errors import UnfoldError, unknown
 from magic_unfold.core.root_files import TREE_CLASSES, classes
 from magic_unfold.events.expression import Expression
 
+_BLOCK = 1_000_000  # entries
 
-@dataclass(frozen=True)
+
+@dataclass(frozen=True, eq=False)
 class Quantity:
     """A per-event number: the first of some formulas that a tree has the branches for."""
 
     candidates: tuple[Expression, ...]
     factor: float = 1.0  # to our unit
+    optional: bool = False
 
 
 @dataclass(frozen=True)
 class Chunk:
     """Consecutive events. The first `overlap` of them also ended the chunk before."""
 
-    tree: "Tree"
+    formulas: Mapping[Quantity, Expression]
     columns: dict[str, Any]
     size: int
     overlap: int
 
     def __getitem__(self, quantity: Quantity) -> Array:
-        values = self.tree.formula(quantity).values(self.columns.__getitem__, self.size)
+        values = self.formulas[quantity].values(self.columns.__getitem__, self.size)
         return values if quantity.factor == 1 else values * quantity.factor
 
     def passes(self, cut: Expression) -> Array:
@@ -57,88 +60,118 @@ def fast_decompression() -> Iterator[None]:
 
 
 class Tree:
-    """A TTree or an RNTuple. Branches are looked up by name: uproot never evaluates anything."""
+    """A TTree or an RNTuple, opened for some quantities, or else for listing all its branches.
 
-    def __init__(self, file: Any, name: str | None) -> None:
-        if name is None or name not in file or file.classname_of(name) not in TREE_CLASSES:
-            trees = [key for key, kind in classes(file).items() if kind in TREE_CLASSES]
-            if name is not None:
-                raise unknown("tree", name, trees)
-            if len(trees) != 1:
-                raise UnfoldError(f"has the trees {trees}. Name one with the key 'tree'.")
-            name = trees[0]
-        self.name, self._tree = name, file[name]
-        self._is_ttree = hasattr(self._tree, "branches")
+    Branches are looked up by name: uproot is never given a string to evaluate.
+    """
+
+    def __init__(
+        self, file: Any, name: str | None, needed: Iterable[Quantity | Expression | None] = ()
+    ) -> None:
+        self.name = _tree_name(file, name)
+        self._is_ttree = file.classname_of(self.name) != "ROOT::RNTuple"
+        wanted = [x if isinstance(x, Quantity) else Quantity((x,)) for x in needed if x]
+        self._tree: Any = None
+        if wanted and self._is_ttree:
+            from magic_unfold.events.pruning import pruned_tree
+
+            names = {
+                name for each in wanted for formula in each.candidates for name in formula.branches
+            }
+            self._tree = pruned_tree(file, self.name, names)
+        if self._tree is None or not self._resolve(wanted):
+            self._tree = file[self.name]
+            self._resolve(wanted)
         self.entries = int(self._tree.num_entries)
+        self._names = [name for formula in self.formulas.values() for name in formula.branches]
+        for each in self._names:
+            if self._find(each) is None:
+                raise unknown(f"branch of {self.name}", each, self.branches)
 
-    @cached_property
-    def branches(self) -> dict[str, Any]:
-        """Every branch that holds values, by the name that ROOT's formulas use."""
-        if not self._is_ttree:
-            keys = self._tree.keys()
-            return {key: key for key in keys if not any(k.startswith(f"{key}.") for k in keys)}
-        found = {}
-        for path, branch in self._tree.iteritems(recursive=True):
-            if not branch.branches:
-                parent = path.rpartition("/")[0].rpartition("/")[2].rstrip(".")
-                found.setdefault(branch.name, branch)
-                if parent and not branch.name.startswith(parent):
-                    found[f"{parent}.{branch.name}"] = branch
-        return found
+    def _resolve(self, wanted: list[Quantity]) -> bool:
+        """Choose each quantity's formula, and tell whether all that are required can be read."""
+        self.branches = _branches(self._tree) if self._is_ttree else _fields(self._tree)
+        self.formulas: dict[Quantity, Expression] = {}
+        is_complete = True
+        for quantity in wanted:
+            readable = [
+                formula
+                for formula in quantity.candidates
+                if all(self._find(name) is not None for name in formula.branches)
+            ]
+            if readable or not quantity.optional:
+                self.formulas[quantity] = (readable or quantity.candidates)[0]
+                is_complete &= bool(readable)
+        return is_complete
 
     def _find(self, name: str) -> Any:
         # An RNTuple cannot have a dot in a name: ROOT's importer writes an underscore.
         return self.branches.get(name, self.branches.get(name.replace(".", "_")))
 
-    def has(self, quantity: Quantity) -> bool:
-        """Tell whether the quantity can be read."""
-        return any(self._is_readable(each) for each in quantity.candidates)
-
-    def _is_readable(self, formula: Expression) -> bool:
-        return all(self._find(name) is not None for name in formula.branches)
-
-    def formula(self, quantity: Quantity) -> Expression:
-        """Return the first candidate that can be read, or else the first."""
-        return next(filter(self._is_readable, quantity.candidates), quantity.candidates[0])
-
     def chunks(
-        self,
-        needed: Iterable[Quantity | Expression | None],
-        size: int,
-        piece: tuple[int, int] = (0, 1),
-        overlap: int = 0,
+        self, size: int, piece: tuple[int, int] = (0, 1), overlap: int = 0
     ) -> Iterator[Chunk]:
-        """Read the k-th of n equal pieces of the tree, `size` events at a time."""
-        formulas = [self.formula(x) if isinstance(x, Quantity) else x for x in needed if x]
-        names = dict.fromkeys(name for formula in formulas for name in formula.branches)
-        for name in names:
-            if self._find(name) is None:
-                raise unknown(f"branch of {self.name}", name, self.branches)
-        start, stop = (self.entries * k // piece[1] for k in (piece[0], piece[0] + 1))
-        if start == stop:
-            return
-        readers = {name: self._reader(name, max(start - overlap, 0), stop) for name in names}
+        """Read the k-th of n nearly equal pieces of the tree, `size` events at a time."""
+        start, stop = self._range(*piece)
+        readers = {name: self._reader(name, stop) for name in self._names}
         for first in range(start, stop, size):
             begin, end = max(first - overlap, 0), min(first + size, stop)
             columns = {name: reader.read(begin, end) for name, reader in readers.items()}
-            yield Chunk(self, columns, end - begin, first - begin)
+            yield Chunk(self.formulas, columns, end - begin, first - begin)
 
-    def _reader(self, name: str, start: int, stop: int) -> "_Baskets | _Whole":
+    def _range(self, k: int, count: int) -> tuple[int, int]:
+        """Return a piece's entries. It ends where a basket does, so that none is unpacked twice."""
+        if count == 1:
+            return 0, self.entries
+        if self._is_ttree:
+            ends: Any = min(
+                (self._find(name).entry_offsets for name in self._names), key=len, default=[]
+            )
+        else:
+            ends = [cluster.num_first_entry for cluster in self._tree.cluster_summaries]
+        grid = np.unique(np.clip([0, *ends, self.entries], 0, self.entries))
+        start, stop = grid[nearest(grid, np.array([k, k + 1]) * self.entries / count)]
+        return int(start), int(stop)
+
+    def _reader(self, name: str, stop: int) -> "_Baskets | _Blocks":
         import uproot
 
         found = self._find(name)
         if not self._is_ttree:
-            values = self._tree.arrays(filter_name=found, entry_start=start, entry_stop=stop)
-            while values.fields:
-                values = values[values.fields[0]]
-        elif (
-            type(found.interpretation) is uproot.AsDtype
-            and found.interpretation.to_dtype.kind in "biuf"
-        ):
+            return _Blocks(name, partial(self._tree.arrays, filter_name=found), stop)
+        kind = found.interpretation
+        if type(kind) is uproot.AsDtype and kind.to_dtype.kind in "biuf":
             return _Baskets(found)
-        else:
-            values = found.array(entry_start=start, entry_stop=stop)
-        return _Whole(name, values, start)
+        return _Blocks(name, found.array, stop)
+
+
+def _tree_name(file: Any, name: str | None) -> str:
+    if name is not None and name in file and file.classname_of(name) in TREE_CLASSES:
+        return name
+    trees = [key for key, kind in classes(file).items() if kind in TREE_CLASSES]
+    if name is not None:
+        raise unknown("tree", name, trees)
+    if len(trees) != 1:
+        raise UnfoldError(f"has the trees {trees}. Name one with the key 'tree'.")
+    return trees[0]
+
+
+def _branches(tree: Any) -> dict[str, Any]:
+    """Return every branch that holds values, by the names that ROOT's formulas use."""
+    found: dict[str, Any] = {}
+    for path, branch in tree.iteritems(recursive=True):
+        if not branch.branches:
+            parent = path.rpartition("/")[0].rpartition("/")[2].rstrip(".")
+            found.setdefault(branch.name, branch)
+            if parent and not branch.name.startswith(parent):
+                found[f"{parent}.{branch.name}"] = branch
+    return found
+
+
+def _fields(ntuple: Any) -> dict[str, Any]:
+    keys = ntuple.keys()
+    parents = {key.rpartition(".")[0] for key in keys}
+    return {key: key for key in keys if key not in parents}
 
 
 class _Baskets:
@@ -159,26 +192,40 @@ class _Baskets:
             if index != self._index:
                 data = self._branch.basket(index).data
                 self._index, self._values = index, data.view(self._branch.interpretation.from_dtype)
+                if len(self._values) != offsets[index + 1] - offsets[index]:
+                    raise UnfoldError(
+                        f"a basket of {self._branch.name} is damaged. Copy the file again."
+                    )
             a, b = max(start, offsets[index]), min(stop, offsets[index + 1])
             out[a - start : b - start] = self._values[a - offsets[index] : b - offsets[index]]
         return out
 
 
-class _Whole:
-    """Holds one piece of a jagged branch or of an RNTuple field."""
+class _Blocks:
+    """Reads a jagged branch or an RNTuple field through awkward, many chunks at a time."""
 
-    def __init__(self, name: str, values: Any, start: int) -> None:
-        import awkward as ak
-
-        inner = values.type.content
-        while hasattr(inner, "content") and not inner.parameters:
-            inner = inner.content
-        if not isinstance(inner, ak.types.NumpyType):
-            raise UnfoldError(f"the branch {name} does not hold numbers. Use another.")
-        self._values, self._start = values, start
+    def __init__(self, name: str, read: Callable[..., Any], stop: int) -> None:
+        self._name, self._read, self._stop = name, read, stop
+        self._held: tuple[int, int, Any] = (0, 0, None)
 
     def read(self, start: int, stop: int) -> Any:
         import awkward as ak
 
-        values = ak.values_astype(self._values[start - self._start : stop - self._start], float)
+        if stop > self._held[1]:
+            end = min(max(stop, start + _BLOCK), self._stop)
+            self._held = (start, end, self._numbers(self._read(entry_start=start, entry_stop=end)))
+        first, _, values = self._held
+        values = ak.values_astype(values[start - first : stop - first], float)
         return np.asarray(values) if values.ndim == 1 else ak.from_regular(values, axis=None)
+
+    def _numbers(self, values: Any) -> Any:
+        import awkward as ak
+
+        while len(values.fields) == 1:
+            values = values[values.fields[0]]
+        inner = values.type.content
+        while hasattr(inner, "content") and not inner.parameters:
+            inner = inner.content
+        if not isinstance(inner, ak.types.NumpyType):
+            raise UnfoldError(f"the branch {self._name} does not hold numbers. Use another.")
+        return values

@@ -58,27 +58,19 @@ class Selection:
     weight: Quantity | None = None
     true_energy: Quantity | None = None
     valid: Quantity | None = None
-    valid_is_optional: bool = False
     hadronness: Quantity | None = None
     hadronness_cut: Array | None = None
     camera: Camera | None = None
     theta2_cut: Array | None = None
-
-    def _valid(self, tree: Tree) -> Quantity | None:
-        return (
-            None
-            if self.valid and self.valid_is_optional and not tree.has(self.valid)
-            else self.valid
-        )
 
     def _numbers(self) -> list[Quantity]:
         camera = list(vars(self.camera).values()) if self.camera else []
         own = [self.est_energy, self.zenith, self.weight, self.true_energy, self.hadronness]
         return [each for each in own if each] + camera
 
-    def needed(self, tree: Tree) -> list[Quantity | Expression | None]:
+    def needed(self) -> list[Quantity | Expression | None]:
         """Return what must be read."""
-        return [*self._numbers(), self._valid(tree), *self.cuts]
+        return [*self._numbers(), self.valid, *self.cuts]
 
     def bins(self, est_energy: Array) -> Array:
         """Return the measured bin of events inside the edges."""
@@ -89,8 +81,8 @@ class Selection:
         flow, energy = CutFlow(chunk.size, chunk.overlap), chunk[self.est_energy]
         zenith = chunk[self.zenith] if self.zenith else np.full(chunk.size, NO_ZENITH)
         failed = energy <= 0
-        if valid := self._valid(chunk.tree):
-            failed |= ~(chunk[valid] > 0)
+        if self.valid and self.valid in chunk.formulas:
+            failed |= ~(chunk[self.valid] > 0)
         flow.require("reconstructed", ~failed)
         finite = np.isfinite(energy)
         for quantity in self._numbers()[1:]:

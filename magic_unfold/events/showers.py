@@ -39,8 +39,8 @@ class Production:
             raise UnfoldError("the generated showers need a count, an area and a range of energy.")
         if not -10 < self.slope <= 0:
             raise UnfoldError(
-                f"the slope of the generated showers is {self.slope:g}. It is the differential one, "
-                "and negative, such as -1.6."
+                f"the slope of the generated showers is {self.slope:g}. It is the differential "
+                "one, and negative, such as -1.6."
             )
 
     def showers(self, true_edges: Array, zenith_edges: Array, law: str) -> Array:
@@ -64,11 +64,11 @@ class ShowerTree:
 
     def count(self, file: Any, piece: Piece, true_edges: Array, zenith_edges: Array) -> Tally:
         """Histogram one piece."""
-        tree = require_events(Tree(file, self.tree))
+        needed = [self.true_energy, self.zenith, self.weight, *self.cuts]
+        tree = require_events(Tree(file, self.tree, needed))
         filler = Filler(Axis(true_edges, log=True), Axis(zenith_edges), weighted=bool(self.weight))
         tally: Tally = {"showers": 0, "bad showers": 0, "shower zenith": Extent()}
-        needed = [self.true_energy, self.zenith, self.weight, *self.cuts]
-        for chunk in tree.chunks(needed, piece.chunk_size, piece.share):
+        for chunk in tree.chunks(piece.chunk_size, piece.share):
             zenith = chunk[self.zenith] if self.zenith else np.full(chunk.size, NO_ZENITH)
             columns = [
                 chunk[self.true_energy],

@@ -1,6 +1,7 @@
 """Zenith bins, and whether the MC covers those that the data have time in."""
 
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -102,7 +103,7 @@ def check_coverage(
     """Raise for a zenith bin with time but no MC; warn of one that the MC covers only in part."""
     covered, missing = np.zeros(len(time), bool), np.zeros(len(time))
     ranges = sorted({(each.low, each.high) for each in extents if each.low <= each.high})
-    for index, (start, stop) in enumerate(zip(edges[:-1], edges[1:], strict=True)):
+    for index, (start, stop) in enumerate(pairwise(edges)):
         reached = start
         for low, high in ranges:
             if min(high, stop) - max(low, start) > _SLIVER or start <= low <= high < stop + _SLIVER:

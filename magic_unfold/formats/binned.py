@@ -22,7 +22,7 @@ def build(
     alpha: Any,
     migration_is: str | None = None,
 ) -> Observation:
-    """Return the observation of grids named on, off, background, excess, exposure, migration, area."""
+    """Return the observation of grids that are named as the keys of a card."""
     warnings: list[str] = []
     zenith = None
     if "exposure" in grids:
@@ -137,8 +137,8 @@ def _probabilities(migration: Grid, kind: str | None, warnings: list[str]) -> Gr
     outside = 0 if migration.outside is None else migration.outside
     if kind is None and not np.any(outside):
         warnings.append(
-            f"{migration.name} was normalised in each true bin, as MC counts. That is right only if "
-            "it holds every selected event, whatever its estimated energy. To confirm, set "
+            f"{migration.name} was normalised in each true bin, as MC counts. That is right only "
+            "if it holds every selected event, whatever its estimated energy. To confirm, set "
             "migration_is = 'counts'."
         )
     variances = migration.variances
@@ -193,8 +193,9 @@ def _area_times_migration(
     m, a = moved(migration, migration.values), moved(area, area.values)
     if (bare := (seconds > 0) & ~(m * a).any(axis=(0, 1))).any():
         raise UnfoldError(
-            f"the data have time at zenith {spans(zenith, bare, 'degrees')}, where {migration.name} "
-            f"and {area.name} have no MC in common. Add MC, and check the units of their axes."
+            f"the data have time at zenith {spans(zenith, bare, 'degrees')}, where "
+            f"{migration.name} and {area.name} have no MC in common. Add MC, and check the units "
+            "of their axes."
         )
     inside = (true[1:] > migration.edges["est"][0]) & (true[:-1] < migration.edges["est"][-1])
     unplaced = inside & ((a * ~m.any(axis=0)) @ seconds > 0.05 * (a @ seconds))

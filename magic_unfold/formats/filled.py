@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -63,7 +64,7 @@ def read_filled(path: Path) -> Observation:
     whole = parts[0]
     if header["parts"]:
         own = _fields(header["observation"])
-        whole = Observation(**vars(add_up(parts)) | own | {"parts": tuple(parts)})
+        whole = replace(add_up(parts), parts=tuple(parts), **own)
     return sourced(whole, path, *whole.origin.files)
 
 
@@ -93,7 +94,7 @@ def _part(directory: Any, described: Mapping[str, Any]) -> Observation:
         edges("exposure", 1),
         values("exposure"),
         variance if variance.any() else None,
-        *(values(name) for name in ("excess", "covariance", "on", "off", "alpha")),
+        **{name: values(name) for name in ("excess", "covariance", "on", "off", "alpha")},
         usable=values("usable") > 0,
         zenith=zenith,
         **_fields(described),

@@ -30,7 +30,7 @@ class Extension:
     name: str
     header: dict[str, Any]
     columns: dict[str, Any]
-    units: dict[str, str]
+    unit_of: dict[str, str]
 
     def word(self, keyword: str) -> str:
         """Return a keyword's text in upper case, or nothing."""
@@ -48,7 +48,7 @@ class Extension:
 
     def converted(self, name: str, kind: units.Units, standard: str) -> Array:
         """Return a column in our unit; without TUNIT it is in the standard's."""
-        return self.column(name) * units.factor(self.units.get(name) or standard, kind)
+        return self.column(name) * units.factor(self.unit_of.get(name) or standard, kind)
 
 
 def read_extensions(path: Path) -> list[Extension]:

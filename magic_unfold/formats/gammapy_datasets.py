@@ -20,14 +20,14 @@ def is_dataset(value: Any) -> bool:
 def from_dataset(dataset: Any) -> Observation:
     """Convert a SpectrumDatasetOnOff, with its safe and fit masks."""
     with blame(f"dataset {dataset.name}"):
-        maps = [
+        maps: list[Any] = [
             getattr(dataset, name, None) for name in ("counts", "counts_off", "exposure", "edisp")
         ]
         if any(each is None for each in maps) or dataset.counts.data[0].size != 1:
             raise UnfoldError(
                 "must be a SpectrumDatasetOnOff with counts, counts_off, exposure and edisp."
             )
-        on, off, exposure, edisp = maps = [each for each in maps if each is not None]
+        on, off, exposure, edisp = maps
         kernel = edisp.get_edisp_kernel() if hasattr(edisp, "get_edisp_kernel") else edisp
         alpha = np.nan_to_num(dataset.alpha.data.ravel(), posinf=0)
         usable = (

@@ -157,7 +157,7 @@ def _refuse_misspelling(key: str) -> None:
 
 def parse_mars_card(text: str, folder: Path) -> MarsCard:
     """Translate a card. Its files are looked for beside it, then in the working folder."""
-    keys, settings, warnings = _Keys(text), dict[str, Any](), []
+    keys, settings, warnings = _Keys(text), dict[str, Any](), list[str]()
 
     def located(name: str) -> Path:
         beside = resolve(name, folder)

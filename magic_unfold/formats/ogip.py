@@ -77,8 +77,8 @@ def _observation(pha: Extension, background: Extension | None, response: Respons
         alpha, usable = divide(on.acceptance, off.acceptance), usable & off.good
         if (odd := usable & ~(np.isfinite(alpha) & (alpha > 0))).any():
             warnings.append(
-                f"{name}: the channels from {spans(response.est_edges, odd)} have no valid BACKSCAL, "
-                "and are not used."
+                f"{name}: the channels from {spans(response.est_edges, odd)} have no valid "
+                "BACKSCAL, and are not used."
             )
         usable &= ~odd
         alpha = np.where(np.isfinite(alpha) & (alpha > 0), alpha, 1.0)  # only in unusable channels

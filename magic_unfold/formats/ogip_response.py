@@ -37,10 +37,10 @@ def find(extensions: Sequence[Extension], column: str, what: str) -> Extension:
 def _axis(table: Extension, low: str, high: str) -> tuple[Array, Array]:
     """Return rising edges in GeV, and the order of the rows that gives them."""
     bounds = np.sort([table.converted(name, units.ENERGY, "keV") for name in (low, high)], axis=0)
-    if not table.units.get(low) and bounds.max() < 1e-2:
+    if not table.unit_of.get(low) and bounds.max() < 1e-2:
         raise UnfoldError(
-            f"{low} has no unit, and in the standard's keV it ends at {bounds.max() * 1e6:g}. If it "
-            "is in TeV or GeV, say so in its TUNIT."
+            f"{low} has no unit, and in the standard's keV it ends at {bounds.max() * 1e6:g}. If "
+            "it is in TeV or GeV, say so in its TUNIT."
         )
     order = as_array(bounds, low)[0].argsort()
     edges = edges_from_bounds(bounds[0, order], bounds[1, order], low)
@@ -97,7 +97,7 @@ def read_response(
                 "holds the area, set ANCRFILE to none."
             )
         if holds_area:
-            matrix *= units.factor(table.units["MATRIX"] or "cm2", units.AREA)
+            matrix *= units.factor(table.unit_of["MATRIX"] or "cm2", units.AREA)
         elif arf is None:
             raise UnfoldError(
                 "the matrix holds no area, and the spectrum names no ANCRFILE. Add it."

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from magic_unfold.core import units
-from magic_unfold.core.arrays import RANGE_TOLERANCE, Array, as_array, check_edges, on_grid
+from magic_unfold.core.arrays import RANGE_TOLERANCE, Array, as_array, check_edges, same_edges
 from magic_unfold.core.errors import UnfoldError, blame, one_of, unknown
 from magic_unfold.core.limits import MAX_CELLS, require_at_most
 from magic_unfold.core.root_files import TREE_CLASSES, classes
@@ -137,9 +137,7 @@ def _roles(
     if len(open_axes) == 2 and missing == ["est", "true"] and est_edges is not None:
         # Untitled axes can still be told apart if just one has the counts' own edges.
         edges = [np.array(histogram.axes[index].edges()) for index in open_axes]
-        alike = [
-            len(e) == len(est_edges) and on_grid(e, est_edges, RANGE_TOLERANCE).all() for e in edges
-        ]
+        alike = [same_edges(e, est_edges, RANGE_TOLERANCE) for e in edges]
         if sum(alike) == 1 and len(edges[alike.index(False)]) != len(est_edges):
             roles[open_axes.pop(alike.index(True))] = missing.pop(0)
     if len(open_axes) == len(missing) == 1:
@@ -188,8 +186,8 @@ def _zenith(edges: Array, title: str, stated: str | None) -> Array:
     unit = stated or ("rad" if re.search(r"\brad", title, re.I) else None)
     if unit is None and edges[-1] < 1.6:
         raise UnfoldError(
-            f"has a zenith axis that ends at {edges[-1]:.2g}, which looks like radians or a cosine. "
-            "Set zenith_unit to 'rad' or 'cos'."
+            f"has a zenith axis that ends at {edges[-1]:.2g}, which looks like radians or a "
+            "cosine. Set zenith_unit to 'rad' or 'cos'."
         )
     edges = edges * units.factor(unit or "deg", units.ANGLE)
     if edges[-2] > 180:

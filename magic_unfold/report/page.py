@@ -19,8 +19,10 @@ table { border-collapse: collapse; font-variant-numeric: tabular-nums; margin: .
 th, td { padding: .15rem .7rem; text-align: right; white-space: nowrap; }
 th { border-bottom: 1px solid #888; } tbody tr:nth-child(even) { background: #f3f4f6; }
 .verdict, .warnings { border-left: 4px solid #e69f00; background: #fff8e6; padding: .6rem 1rem; }
-.warnings { padding-left: 2rem; margin: .3rem 0; } .confirmed { border-color: #0072b2; background: #eaf4fb; }
-.figures { display: grid; grid-template-columns: repeat(auto-fit, minmax(min(24rem, 100%), 1fr)); gap: 1rem; }
+.warnings { padding-left: 2rem; margin: .3rem 0; }
+.confirmed { border-color: #0072b2; background: #eaf4fb; }
+.figures { display: grid; gap: 1rem;
+  grid-template-columns: repeat(auto-fit, minmax(min(24rem, 100%), 1fr)); }
 figure { margin: 0; } .wide { grid-column: 1 / -1; } img { max-width: 100%; }
 .main img { width: 44rem; } figcaption { font-size: .9em; color: #444; }
 pre { background: #f3f4f6; padding: .6rem; white-space: pre-wrap; }
@@ -34,7 +36,7 @@ def _figure(png: bytes, caption: str, kind: str = "") -> str:
 
 
 def report_page(result: Result, version: int, plots: bool, truth: Function | None = None) -> str:
-    """Return the page: the spectrum, verdict and warnings, then diagnostics, tables and settings."""
+    """Return the page: spectrum, verdict and warnings, then diagnostics, tables, settings."""
     main, observation = result.methods.get(result.method), result.observation
     spectrum = diagnostics = ""
     if plots and main:

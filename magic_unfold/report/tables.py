@@ -252,6 +252,7 @@ def _(value: Closure) -> list[Block]:
             "pull width": _cells(figures.pull_width, ".2f"),
             "coverage": _cells(figures.coverage, ".2f"),
         }
-        line = f"{value.toys - figures.failed} toys, seed {value.seed}; E in GeV; nominal coverage 0.68"
+        toys = f"{value.toys - figures.failed} toys, seed {value.seed}"
+        line = f"{toys}; E in GeV; nominal coverage 0.68"
         found.append(Block(f"Closure: {name}", [line], columns))
     return found + warning_blocks(value.warnings)

@@ -105,7 +105,7 @@ def true_range(counts: Array, fine_edges: Array) -> tuple[float, float]:
     counts = counts[counts.any(axis=1)]
     low, high = (
         np.interp(share, np.append(0, row.cumsum()) / row.sum(), np.log(fine_edges))
-        for row, share in ((counts[0], 0.45), (counts[-1], 0.7))
+        for row, share in ((counts[0], 0.45), (counts[-1], 0.55))
     )
     return float(np.exp(min(low, high))), float(np.exp(max(low, high)))
 

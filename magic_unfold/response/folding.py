@@ -60,12 +60,12 @@ class Folding:
         ]
         pairs = list(zip(self.parts, self._whitening, self._exposures, strict=True))
         self.matrix = np.vstack([x if w is None else w @ x for _, w, x in pairs])
-        counts = (
+        on, off, alpha = (
             np.concatenate([[], *(getattr(part, name)[part.usable] for part in poisson)])
             for name in ("on", "off", "alpha")
         )
         whitened = [w @ part.excess[part.usable] for part, w, _ in pairs if w is not None]
-        self.statistic = Statistic(*counts, whitened=np.concatenate([[], *whitened]))
+        self.statistic = Statistic(on, off, alpha, np.concatenate([[], *whitened]))
 
     @cached_property
     def exposure(self) -> Array:
@@ -82,7 +82,7 @@ class Folding:
         exposures, the errors of the paper's combination weights are included.
         """
         gains = np.split(gain, np.cumsum([part.usable.sum() for part in self.parts])[:-1], axis=1)
-        covariance = None
+        covariance: Any = None
         for group in mc_groups(self.parts):
             shifts: dict[object, Any] = defaultdict(float)
             for index in group:

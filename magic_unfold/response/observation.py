@@ -227,7 +227,7 @@ class Observation(Displayed):
             self, usable=self.usable & exposed, effective_time=time, warnings=tuple(warnings)
         )
 
-    def to_hist(self) -> "dict[str, Hist]":
+    def to_hist(self) -> "dict[str, Hist[Any]]":
         """Return the contents as histograms with variances, on axes in GeV and degrees.
 
         Returns

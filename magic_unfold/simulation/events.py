@@ -48,12 +48,11 @@ class Generator:
         """Yield batches of showers: true energy, zenith, and whether each is detected."""
         power = self.slope + 1 or 1e-6
         low, high = np.array(self.energy_range) ** power
+        highest, lowest = np.cos(np.radians(self.zenith_range))
         for done in range(0, self.showers, _BATCH):
             count = min(_BATCH, self.showers - done)
             energy = (low + (high - low) * rng.random(count)) ** (1 / power)
-            zenith = np.degrees(
-                np.arccos(rng.uniform(*np.cos(np.radians(self.zenith_range[::-1])), count))
-            )
+            zenith = np.degrees(np.arccos(rng.uniform(lowest, highest, count)))
             efficiency = telescope.area(energy, zenith) / (math.pi * self.impact_max**2)
             yield energy, zenith, rng.random(count) < efficiency
 

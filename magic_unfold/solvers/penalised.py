@@ -25,10 +25,17 @@ class Penalty(Protocol):
 
     reports_hesse: bool
 
-    def value(self, x: Array) -> float: ...
-    def derivatives(self, x: Array) -> tuple[Array, Array, Array]: ...
-    def by_measured(self, x: Array) -> Array | float: ...
-    def stiffness(self, x: Array) -> Array: ...
+    def value(self, x: Array) -> float:
+        """Return Reg."""
+
+    def derivatives(self, x: Array) -> tuple[Array, Array, Array]:
+        """Return the gradient, and the convex and the remaining part of the Hessian."""
+
+    def by_measured(self, x: Array) -> Array | float:
+        """Return the gradient's derivative by Y."""
+
+    def stiffness(self, x: Array) -> Array:
+        """Return the rough size of the Hessian's diagonal."""
 
 
 @dataclass(frozen=True)

@@ -34,11 +34,15 @@ class Model(Protocol):
     """dN/dE of energy in GeV and of an array of parameters."""
 
     @property
-    def name(self) -> str: ...
-    @property
-    def parameters(self) -> tuple[str, ...]: ...
+    def name(self) -> str:
+        """The name that results show."""
 
-    def __call__(self, energy: Array, values: Array) -> Array: ...
+    @property
+    def parameters(self) -> tuple[str, ...]:
+        """The names of the parameters, in order."""
+
+    def __call__(self, energy: Array, values: Array) -> Array:
+        """Return dN/dE."""
 
     def gradient(self, energy: Array, values: Array, dnde: Array) -> Array:
         """Return the derivatives [parameter, energy], given dN/dE at these values."""

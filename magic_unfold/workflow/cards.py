@@ -50,8 +50,8 @@ def parse_card(text: str, folder: Path) -> Card:
         values = tomllib.loads(text)
     except (ValueError, RecursionError) as error:
         raise UnfoldError(
-            f"is not valid TOML: {error}. Put text in straight quotes, write decimals with a point, "
-            "and use / in paths."
+            f"is not valid TOML: {error}. Put text in straight quotes, write decimals with a "
+            "point, and use / in paths."
         ) from None
     top = Section(values, "the card", folder, ("name", "observation", "analysis"))
     given = top.get("observation", [])

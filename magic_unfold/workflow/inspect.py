@@ -59,7 +59,8 @@ def inspect(path: Path) -> str:
         elif kind == "table":
             table = read_table(path)
             lines.append(
-                f"{len(table.values)} rows of {table.values.shape[1]} columns: {', '.join(table.names) or 'no header'}"
+                f"{len(table.values)} rows of {table.values.shape[1]} columns: "
+                f"{', '.join(table.names) or 'no header'}"
             )
             card = ['format = "tables"', f"counts = {_quoted(path)}", f'exposure = "{_UNKNOWN}"']
         elif kind == "ogip":
@@ -119,7 +120,8 @@ def _root_contents(path: Path) -> tuple[list[str], dict[str, list[str]], dict[st
             for name, each in inside.items():
                 histograms[name] = len(each.axes)
                 axes = (
-                    f"{title or 'untitled'}: {len(axis)} bins, {axis.edges()[0]:.4g} to {axis.edges()[-1]:.4g}"
+                    f"{title or 'untitled'}: {len(axis)} bins, {axis.edges()[0]:.4g} to "
+                    f"{axis.edges()[-1]:.4g}"
                     for title, axis in zip(titles(each), each.axes, strict=True)
                 )
                 lines.append(

@@ -35,8 +35,12 @@ def _draw_points(
     style.points(ax, spectrum.edges, x, y, [y - low, high - y], shown & (y > 0), **look)
     top = spectrum.upper_limit * factor if limits.any() else y
     limits = limits & np.isfinite(top)
-    label = None if spectrum.is_intrinsic else f"{100 * spectrum.confidence:g}% upper limits"
-    look |= {"label": label, "marker": "none", "uplims": True, "capsize": 2.5}
+    if limits.any() and not spectrum.is_intrinsic:
+        label = f"{100 * spectrum.confidence:g}% upper limits"
+        ax.errorbar(
+            [], [], marker=r"$\downarrow$", color=style.BLACK, linestyle="none", label=label
+        )
+    look |= {"label": None, "marker": "none", "uplims": True, "capsize": 2.5}
     style.points(ax, spectrum.edges, x, top, 0.35 * np.nan_to_num(top, posinf=0), limits, **look)
     return [*np.maximum(low, y / 3)[shown], *high[shown], *top[limits], *top[limits] * 0.6]
 
@@ -107,7 +111,11 @@ def sed(
         if intrinsic := spectrum.intrinsic:
             # Where almost nothing arrives, an intrinsic limit is far off the plot.
             limits = intrinsic.is_limit & (spectrum.transmission > 0.01)
-            look = {"color": style.VERMILION, "marker": "s", "markerfacecolor": "white"}
+            look: dict[str, Any] = {
+                "color": style.VERMILION,
+                "marker": "s",
+                "markerfacecolor": "white",
+            }
             heights += _draw_points(
                 ax, intrinsic, limits, label=f"{spectrum.method}, intrinsic", **look
             )

@@ -50,9 +50,9 @@ def points(
     """Draw points with bars across their bins."""
     widths = np.array([x - edges[:-1], edges[1:] - x]).clip(0)[:, shown]
     error = np.broadcast_to(error, (2, len(x))).clip(0)[:, shown]
-    style = {"marker": "o", "color": BLACK, "markersize": 4, "elinewidth": 1} | style
+    look: dict[str, Any] = {"marker": "o", "color": BLACK, "markersize": 4, "elinewidth": 1} | style
     if len(x[shown]):
-        ax.errorbar(x[shown], y[shown], error, widths, linestyle="none", **style)
+        ax.errorbar(x[shown], y[shown], error, widths, linestyle="none", **look)
 
 
 def expect(value: Any, *kinds: type[T]) -> T:

@@ -1,0 +1,218 @@
+"""Filling from melibea MC beside RDataFrame and beside a bare read, and the memory that it takes.
+
+    python -m tests.benchmarks.fill FOLDER [--showers 3e7] [--no-memory]
+
+The files are kept in FOLDER for the next run: about 3 GB. ROOT rewrites them, so that they have
+its own baskets and clusters, with MARS's compression.
+"""
+
+import argparse
+import subprocess
+import sys
+import time
+import warnings
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import psutil
+import uproot
+
+import magic_unfold as mu
+from magic_unfold.core.workers import open_workers
+from magic_unfold.events.reader import fast_decompression
+from magic_unfold.simulation.events import Generator, Run
+from magic_unfold.simulation.melibea_trees import write_mc, write_run
+from magic_unfold.simulation.telescope import Telescope, crab
+from tests.benchmarks.timing import side_by_side
+
+CORES = 2
+CUTS = "MHadronness.fHadronness < 0.3 && MHillas_1.fSize > 50 && MHillas_2.fSize > 50"
+IMPACT_MAX = 300.0
+CARD = f"""[[observation]]
+format = "melibea"
+mc = "{{}}/*.root"
+data = "run.root"
+cuts = "{CUTS}"
+theta2 = 0.02
+est_edges = {{{{ min = 80, max = 20000, bins = 16 }}}}
+"""
+BRANCHES = {
+    "OriginalMC": ["MMcEvtBasic_1.fEnergy", "MMcEvtBasic_1.fTelescopeTheta"],
+    "Events": [
+        *("MEnergyEst.fEnergy", "MHadronness.fHadronness", "MHillas_1.fSize", "MHillas_2.fSize"),
+        *("MStereoParDisp.fDirectionX", "MStereoParDisp.fDirectionY", "MStereoParDisp.fValid"),
+        *("MSrcPosCam_1.fX", "MSrcPosCam_1.fY", "MMcEvt_1.fEnergy", "MMcEvt_1.fTelescopeTheta"),
+    ],
+}
+
+
+def write_file(job):
+    import ROOT
+
+    path, showers, seed = job
+    draft = path.with_suffix(".draft")
+    generator = Generator(showers, energy_range=(20, 8e4), impact_max=IMPACT_MAX)
+    write_mc(draft, Telescope(plateau=1.8e5), generator, np.random.default_rng(seed))
+    with ROOT.TFile(str(draft)) as source, ROOT.TFile(str(path), "RECREATE", "", 101) as target:
+        for name in ("Events", "OriginalMC", "RunHeaders"):
+            target.cd()
+            copy = source[name].CloneTree(0)
+            for branch in copy.GetListOfBranches():
+                branch.SetCompressionSettings(101)
+            copy.SetAutoFlush(-30_000_000)
+            copy.CopyEntries(source[name])
+            copy.Write("", ROOT.TObject.kOverwrite)
+    draft.unlink()
+
+
+def prepare(folder, showers, files):
+    """Return a card and its MC files, writing them if they are not there."""
+    name = f"{showers}_in_{files}"
+    paths, card = [folder / name / f"{n:04}.root" for n in range(files)], folder / f"{name}.toml"
+    if not (folder / "run.root").exists():
+        write_run(
+            folder / "run.root",
+            Telescope(),
+            crab,
+            Run((5.0, 50.0), 300),
+            0,
+            np.random.default_rng(0),
+        )
+    if not card.exists():
+        with open_workers(CORES) as pool:
+            list(
+                pool.map(write_file, [(p, showers // files, n) for n, p in enumerate(paths)], name)
+            )
+        card.write_text(CARD.format(name))
+    return card, paths
+
+
+def with_rdataframe(paths, observation):
+    """Return the selected events [est, true, zenith] and the generated showers [true, zenith]."""
+    import ROOT
+
+    est, true, zenith = observation.est_edges, observation.true_edges, observation.zenith.edges
+    axes = lambda *all_edges: [x for edges in all_edges for x in (len(edges) - 1, edges)]  # noqa: E731
+    names = [str(path) for path in paths]
+    offset = "(double(MStereoParDisp.fDirection{0}) - MSrcPosCam_1.f{0} * (180 / M_PI / 17000))"
+    selected = (
+        ROOT.RDataFrame("Events", names)
+        .Filter(f"MEnergyEst.fEnergy > 0 && MStereoParDisp.fValid > 0 && {CUTS}")
+        .Define("dx", offset.format("X"))
+        .Define("dy", offset.format("Y"))
+        .Filter("dx * dx + dy * dy < 0.02")
+        .Define("zd", "MMcEvt_1.fTelescopeTheta * (180 / M_PI)")
+        .Histo3D(
+            ("s", "", *axes(est, true, zenith)), "MEnergyEst.fEnergy", "MMcEvt_1.fEnergy", "zd"
+        )
+    )
+    generated = (
+        ROOT.RDataFrame("OriginalMC", names)
+        .Define("zd", "MMcEvtBasic_1.fTelescopeTheta * (180 / M_PI)")
+        .Histo2D(("g", "", *axes(true, zenith)), "MMcEvtBasic_1.fEnergy", "zd")
+    )
+    ROOT.RDF.RunGraphs([selected, generated])
+
+    def contents(histogram, *all_edges):
+        shape = [len(edges) + 1 for edges in all_edges[::-1]]
+        flat = np.frombuffer(histogram.GetArray(), float, int(np.prod(shape))).copy()
+        return flat.reshape(shape).T[(slice(1, -1),) * len(shape)]
+
+    return contents(selected, est, true, zenith), contents(generated, true, zenith)
+
+
+def read_only(threads, fast, path):
+    def read():
+        with uproot.open(path, array_cache=None) as file:
+            for tree, names in BRANCHES.items():
+                for _ in file[tree].iterate(
+                    filter_name=names,
+                    library="np",
+                    step_size="50 MB",
+                    decompression_executor=threads,
+                ):
+                    pass
+
+    if not fast:
+        return read()
+    with fast_decompression():
+        return read()
+
+
+def bare_read(paths, fast=False):
+    """Read the same branches on both cores: threads for a few files, processes for many."""
+    if len(paths) < 100:
+        with ThreadPoolExecutor(CORES) as threads:
+            return [read_only(threads, fast, path) for path in paths]
+    with open_workers(CORES) as pool:
+        return list(pool.map(partial(read_only, None, fast), paths, "reading"))
+
+
+def compare(card, paths):
+    observation = mu.read(card, workers=CORES)
+    selected, generated = with_rdataframe(paths, observation)
+    area, variance = observation.zenith.area, observation.zenith.variance
+    filled, disc = area > 0, np.pi * IMPACT_MAX**2
+    # With unit weights, the area and its variance give both counts back.
+    assert np.array_equal(filled, selected > 0)
+    assert np.array_equal((area[filled] ** 2 / variance[filled]).round(), selected[filled])
+    showers = np.broadcast_to(generated, area.shape)[filled]
+    assert np.array_equal((disc * area[filled] / variance[filled]).round(), showers)
+    ours, root, plain, fast = side_by_side(
+        lambda: mu.read(card, workers=CORES),
+        lambda: with_rdataframe(paths, observation),
+        lambda: bare_read(paths),
+        lambda: bare_read(paths, fast=True),
+        rounds=3,
+    )
+    print(
+        f"| {len(paths)} | {ours:.2f} s | {root:.2f} s | {root / ours:.2f} | {ours / plain:.2f} "
+        f"| {ours / fast:.2f} |",
+        flush=True,
+    )
+
+
+def peak_memory(card):
+    """Return the time and the peak resident memory of `fill`, its workers included."""
+    output = card.with_suffix(".filled.root")
+    command = [sys.executable, "-m", "magic_unfold", "fill", str(card), "-o", str(output)]
+    start, peak = time.perf_counter(), 0
+    process = psutil.Popen([*command, "--workers", str(CORES)], stdout=subprocess.DEVNULL)
+    while process.poll() is None:
+        try:
+            family = [process, *process.children(recursive=True)]
+            peak = max(peak, sum(each.memory_info().rss for each in family))
+        except psutil.NoSuchProcess:
+            pass
+        time.sleep(0.03)
+    assert process.returncode == 0
+    return time.perf_counter() - start, peak
+
+
+def main():
+    import ROOT
+
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path)
+    parser.add_argument("--showers", type=float, default=3e7)
+    parser.add_argument("--no-memory", action="store_true")
+    arguments = parser.parse_args()
+    warnings.simplefilter("ignore", mu.UnfoldWarning)
+    layouts = [prepare(arguments.folder, int(arguments.showers), files) for files in (12, 1, 1000)]
+    sizes = [] if arguments.no_memory else [10**7, 3 * 10**7, 10**8]
+    cards = [prepare(arguments.folder, size, 1)[0] for size in sizes]
+    ROOT.EnableImplicitMT(CORES)
+    print("| files | ours | RDataFrame | times as fast | ours / bare read | ... with libdeflate |")
+    print("|---|---|---|---|---|---|")
+    for card, paths in layouts:
+        compare(card, paths)
+    print("\n| showers | whole process | peak memory |\n|---|---|---|")
+    for size, card in zip(sizes, cards, strict=True):
+        seconds, peak = peak_memory(card)
+        print(f"| {size:.0e} | {seconds:.1f} s | {peak / 1e6:.0f} MB |")
+
+
+if __name__ == "__main__":
+    main()
