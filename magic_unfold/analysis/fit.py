@@ -33,7 +33,8 @@ class ForwardFit(Displayed):
     values : mapping of float
         By parameter. f0 is in TeV⁻¹ cm⁻² s⁻¹, and energies are GeV.
     covariance : ndarray
-        From HESSE, in the order of `values`, plus `mc_covariance` if that was asked for.
+        In the order of `values`: from HESSE, or propagated under the sum constraint. It includes
+        `mc_covariance` if that was asked for.
     mc_covariance : ndarray or None
         The share of the response's MC statistics.
     minos : mapping of (float, float)
@@ -186,14 +187,15 @@ def minimum_fields(cost: Cost, minimum: Minimum, minos: bool, *doubts: str) -> d
     minuit, names, warnings = minimum.minuit, cost.model.parameters, list(minimum.warnings)
     values = np.array(minuit.values)
     covariance = np.zeros((len(names), len(names)))
-    if minuit.covariance is not None and np.isfinite(minuit.covariance).all():
+    has_hesse = minuit.covariance is not None and np.isfinite(minuit.covariance).all()
+    if has_hesse and cost.is_likelihood:
         covariance = np.array(minuit.covariance)
-    elif minimum.free.any():  # HESSE failed, and the warnings say so
+    elif minimum.free.any():  # propagate the data's errors; if HESSE failed, the warnings say so
         gain = cost.gain(values, minimum.free)
         covariance = (gain * cost.statistic(cost.signal(values))[1]) @ gain.T
     asymmetric = {}
-    if minos and not minuit.valid:
-        warnings.append("MINOS needs a valid minimum, and was not run.")
+    if minos and not (minuit.valid and cost.is_likelihood):
+        warnings.append("MINOS needs a valid minimum without the sum constraint, and was not run.")
     elif minos:
         for name, error in minuit.minos().merrors.items():
             asymmetric[name] = (error.lower, error.upper)

@@ -78,7 +78,16 @@ class Cost:
         _, variance, slopes = self.linearised(values)
         slopes = slopes * free[:, None]
         gain = _inverse((slopes / variance) @ slopes.T) @ (slopes / variance)
-        return gain if self._total is None else gain[:, :-1] + np.outer(gain[:, -1], self._total)
+        if self._total is None:
+            return gain
+        signal = self.signal(values)  # the scaled shape moves with the total too
+        by_total = gain[:, -1] - gain[:, :-1] @ signal / (self._total @ signal)
+        return gain[:, :-1] + np.outer(by_total, self._total)
+
+    @property
+    def is_likelihood(self) -> bool:
+        """False under the sum constraint, whose two terms are correlated: HESSE does not hold."""
+        return self._total is None
 
 
 def _inverse(information: Array, damping: float = 1e-10) -> Array:

@@ -46,6 +46,11 @@ def read_ogip(path: Path) -> Observation:
     own = read_extensions(path)
     with reading(path, "an OGIP spectrum"):
         sources = _spectra(own, background=False)
+        if any(each.name == "COUNTS_BANDS" for each in own):
+            raise UnfoldError(
+                "is a dataset in Gammapy's own format. Write it with format='ogip', or pass the "
+                "dataset itself to read."
+            )
         if not sources:
             raise NotASourceError(
                 "holds no source spectrum. Give the PHA file, which links to the rest."

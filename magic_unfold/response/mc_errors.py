@@ -17,7 +17,7 @@ def mc_groups(parts: Sequence[Observation]) -> list[list[int]]:
     groups = defaultdict(list)
     for index, part in enumerate(parts):
         if part.exposure_variance is not None:
-            relative = divide(part.exposure_variance, part.exposure**2).astype(np.float32).round(4)
+            relative = divide(np.sqrt(part.exposure_variance), part.exposure).clip(max=1).round(4)
             key = part.origin.mc_id or relative.tobytes()
             groups[key, part.est_edges.tobytes(), part.true_edges.tobytes()].append(index)
     return list(groups.values())

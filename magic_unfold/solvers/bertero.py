@@ -6,11 +6,14 @@ from magic_unfold.core.arrays import Array
 from magic_unfold.solvers.problem import Estimate, Problem
 from magic_unfold.solvers.spectral_window import eigenvalues, filtered_gain
 
+# τ λmax. A real i needs it to be at most 1, and at 1 the first mode would not vanish with i.
+_RELAXATION = 1 - 1e-12
+
 
 def _progress(values: Array, iterations: float) -> Array:
-    """Return 1 − (1 − τλ)^i with τ = 1/λmax, accurate for tiny and huge i."""
-    with np.errstate(divide="ignore", over="ignore"):
-        return -np.expm1(iterations * np.log1p(-values / values[0]))
+    """Return 1 − (1 − τλ)^i accurate for tiny and huge i."""
+    with np.errstate(over="ignore"):
+        return -np.expm1(iterations * np.log1p(-_RELAXATION * values / values[0]))
 
 
 def estimate(problem: Problem, strength: float, start: Estimate | None) -> Estimate:

@@ -170,9 +170,10 @@ class Reader:
 
     def _mars_card(self, text: str, path: Path) -> list[Observation]:
         card = parse_mars_card(text, path.parent)
-        found = []
+        found, settings, name = [], dict(self.settings), self._name
         for each in card.files:
             found += self._files([each], cards_allowed=detect(each) == "card")
+            self.settings, self._name = dict(settings), name  # a TOML input gives only its data
         if card.bins and not found:
             raise UnfoldError("gives bin numbers but no input. Add InputFiles[0].")
         self._take(card.settings | (card.ranges(found[0]) if found else {}))

@@ -35,7 +35,7 @@ def prepared(ax: Axes | None, xlabel: str, ylabel: str, log: str = "") -> Axes:
 
 def literal(text: str) -> str:
     """Keep matplotlib from reading a user's text as maths."""
-    return " ".join(text.split()).replace("$", r"\$")
+    return "".join(c if c.isprintable() else " " for c in text).replace("$", r"\$")
 
 
 def legend(ax: Axes, **options: Any) -> None:

@@ -1,0 +1,161 @@
+from functools import partial
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy.optimize import minimize, minimize_scalar
+from scipy.stats import poisson
+
+import magic_unfold as mu
+from magic_unfold.simulation.telescope import crab
+from magic_unfold.spectra.models import MODELS
+from tests.spectra.test_models import VALUES, formula
+from tests.toys import CRAB, Toy, integral
+
+
+def expected_counts(toy, f0, a):
+    """A power law at 1 TeV, integrated in closed form."""
+    return toy.exposure @ (f0 * np.diff((toy.true_edges / 1000) ** (a + 1)) / (a + 1) * 1e4)
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_every_model_is_found_without_starting_values(name):
+    fit = mu.forward(Toy(partial(formula, name), hours=300).expected(), name, 1000)
+    assert fit.stat < 1e-2
+    for key, value in fit.values.items():
+        assert abs(value - VALUES[key]) < 0.15 * fit.errors[key]
+
+
+@pytest.mark.parametrize(
+    ("statistic", "constraint"), [("poisson", False), ("chi2", False), ("chi2", True)]
+)
+def test_pulls_over_200_observations(statistic, constraint):
+    toy, est_range = Toy(hours=30), (50, 5000)
+    fits = [
+        mu.forward(
+            toy.draw(n), "log-parabola", 1000, statistic, est_range, sum_constraint=constraint
+        )
+        for n in range(200)
+    ]
+    pulls = np.array([[(f.values[k] - x) / f.errors[k] for k, x in CRAB.items()] for f in fits])
+    assert all(fit.valid for fit in fits)
+    assert np.abs(pulls.mean(axis=0)).max() < 0.25
+    assert np.abs(pulls.std(axis=0) - 1).max() < 0.15
+
+
+def test_wstat_is_the_profiled_poisson_likelihood():
+    toy = Toy(hours=0.3)
+    observation = toy.draw(4)
+    fit = mu.forward(observation, "power-law", 1000)
+    total = 0
+    for n, m, s in zip(
+        observation.on, observation.off, expected_counts(toy, *fit.values.values()), strict=True
+    ):
+        profile = minimize_scalar(
+            lambda b, n=n, m=m, s=s: -poisson.logpmf(n, s + b / 3) - poisson.logpmf(m, b),
+            bounds=(1e-12, 3 * (n + m) + 1),
+            options={"xatol": 1e-10},
+        )
+        total += 2 * (profile.fun + poisson.logpmf(n, n) + poisson.logpmf(m, m))
+    assert (observation.off == 0).any()
+    assert fit.stat == pytest.approx(total, abs=1e-4)
+
+
+def test_chi2_with_a_full_covariance_and_the_sum_constraint(toy):
+    sigma = np.sqrt(toy.signal + toy.background + 4)
+    k = np.outer(sigma, sigma) * 0.3 ** np.abs(np.subtract.outer(*[np.arange(24)] * 2))
+    y = np.random.default_rng(1).multivariate_normal(toy.signal, k)
+    observation = mu.Observation.from_excess(y, k, toy.exposure, toy.est_edges, toy.true_edges)
+
+    def chi2(p):
+        residual = y - expected_counts(toy, p[0] * 1e-11, p[1])
+        return residual @ np.linalg.solve(k, residual)
+
+    found = minimize(chi2, [3, -2.3], method="Nelder-Mead", tol=1e-8)
+    fit = mu.forward(observation, "power-law", 1000, est_range=(50, 5e4))
+    assert (fit.statistic, fit.stat) == ("chi2", pytest.approx(found.fun, abs=1e-3))
+    held = mu.forward(observation, "power-law", 1000, est_range=(50, 5e4), sum_constraint=True)
+    assert expected_counts(toy, *held.values.values()).sum() == pytest.approx(y.sum(), 1e-3)
+    assert held.ndf == fit.ndf + 1
+
+
+def test_a_wrong_model_is_said_so():
+    with pytest.warns(mu.UnfoldWarning, match="power-law does not describe the data"):
+        mu.forward(Toy(hours=50).draw(1), "power-law")
+
+
+def test_any_function_is_a_model(toy):
+    def own(energy, norm, index, curvature):
+        return norm * (energy / 1000) ** (-index - curvature * np.log10(energy / 1000))
+
+    observation = toy.draw(2)
+    ours, theirs = mu.forward(observation, e0=1000), mu.forward(observation, own)
+    assert_allclose(np.abs(list(theirs.values.values())), np.abs(list(ours.values.values())), 1e-3)
+    assert_allclose(list(theirs.errors.values()), list(ours.errors.values()), 1e-2)
+
+
+def test_fixed_limited_and_minos(toy):
+    observation = toy.draw(2)
+    free = mu.forward(observation, e0=1000, minos=True, start={"a": 3})
+    for end in free.minos["b"]:
+        held = mu.forward(observation, e0=1000, fixed={"b": free.values["b"] + end})
+        assert held.stat - free.stat == pytest.approx(1, abs=0.03)
+        assert held.errors["b"] == 0
+    with pytest.warns(mu.UnfoldWarning, match="limit: b"):
+        limited = mu.forward(observation, e0=1000, limits={"b": (0, None)})
+    assert limited.values["b"] == pytest.approx(0, abs=1e-4)
+    assert not limited.valid
+
+
+def test_absorption_makes_the_model_intrinsic():
+    energy = np.geomspace(5, 2e5, 400)
+    toy = Toy(lambda e: crab(e) * np.exp(-e / 900), hours=50)
+    table = (energy, np.exp(-energy / 900))
+    fit = mu.forward(toy.expected(), e0=1000, attenuation=table)
+    assert fit.values == pytest.approx(CRAB, rel=5e-3, abs=0)
+    assert fit.dnde("0.9 TeV", observed=True) == pytest.approx(crab(900) / np.e, rel=5e-3, abs=0)
+
+
+def test_band_and_integrals_against_parameter_draws(toy):
+    fit = mu.forward(toy.expected(), e0=1000)
+    assert fit.integral_flux(200, "3 TeV").value == pytest.approx(
+        integral(crab, 200, 3000) / 1e3, rel=1e-3, abs=0
+    )
+    assert fit.energy_flux(200, 3000).value == pytest.approx(
+        integral(lambda e: e * crab(e), 200, 3000) / 1e6, rel=1e-3, abs=0
+    )
+    scale = np.array([1e11, 1, 1])
+    draws = np.random.default_rng(0).multivariate_normal(
+        scale * list(fit.values.values()), fit.covariance * np.outer(scale, scale), 4000
+    )
+    f0, a, b = (draws / scale).T[:, :, None]
+    x = np.geomspace(0.2, 3, 200)
+    curves = f0 * x ** (a + b * np.log10(x))
+    assert fit.integral_flux(200, 3000).error == pytest.approx(
+        np.trapezoid(curves, x).std(), rel=0.05, abs=0
+    )
+    assert_allclose(np.ravel(fit.band([3000])), np.quantile(curves[:, -1], [0.1587, 0.8413]), 5e-3)
+
+
+def test_no_source_is_said_so():
+    for seed in range(5):
+        fit = mu.forward(Toy(lambda e: 0 * e).draw(seed), "power-law")
+        assert any("not detected" in each for each in fit.warnings)
+        assert np.isfinite([*fit.values.values(), *fit.errors.values()]).all()
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"model": "logparabola"}, "Did you mean 'log-parabola'"),
+        ({"fixed": {"alpha": 2}}, "unknown parameter"),
+        ({"e0": 1}, "looks like TeV"),
+        ({"sum_constraint": True}, "for the chi2"),
+        ({"start": {"a": 1}, "limits": {"a": (-3, -2)}}, "outside its limits"),
+        ({"model": lambda energy, f0: energy.missing}, "the model raised AttributeError"),
+        ({"est_range": (500, 900)}, "cannot determine"),
+    ],
+)
+def test_bad_input(toy, arguments, message):
+    with pytest.raises(mu.UnfoldError, match=message):
+        mu.forward(toy.draw(1), **arguments)

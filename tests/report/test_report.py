@@ -1,0 +1,92 @@
+import os
+import shutil
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from matplotlib import pyplot
+from numpy.testing import assert_allclose
+
+import magic_unfold as mu
+from tests.problems import gaussian_problem
+from tests.toys import Toy
+
+NAME = "<script>document.title='x'</script> $\\bad{ & <b>M87</b>$ \x1b[31m"
+
+
+@pytest.fixture(autouse=True)
+def _close_figures():
+    yield
+    pyplot.close("all")
+
+
+@pytest.mark.parametrize("name", sorted(set(mu.plot.__all__) - {"scan", "closure"}))
+def test_every_plot_draws_labelled_data_on_the_given_axes(result, name):
+    ax = pyplot.subplots()[1]
+    assert getattr(mu.plot, name)(result, ax=ax) is ax
+    ax.figure.canvas.draw()
+    assert ax.has_data()
+    assert ax.get_ylabel()
+    assert "[GeV]" in ax.get_xlabel() or name == "eigenvalues"
+
+
+def test_the_sed_shows_the_points(result):
+    spectrum = result.spectrum
+    drawn = next(
+        each
+        for each in spectrum.plot().containers
+        if each.get_label().startswith("likelihood, obs")
+    )
+    assert_allclose(
+        np.array(drawn.lines[0].get_ydata(), float),
+        (spectrum.flux * (spectrum.energy / 1e3) ** 2)[~spectrum.is_limit],
+    )
+
+
+def test_the_scan_marks_the_chosen_point(result):
+    solution = result.methods["bertero"].solution
+    assert_allclose(mu.plot.scan(solution)[1].lines[1].get_xydata(), [[solution.strength, 1]], 1e-3)
+
+
+def test_every_object_shows_itself_and_keeps_names_as_text(toy):
+    observation = replace(toy.draw(1), name=NAME)
+    nothing = replace(Toy(lambda e: 0 * e).draw(1), name=NAME)
+    values = [
+        observation,
+        mu.unfold(observation),
+        mu.forward(observation),
+        mu.compare(nothing),
+        mu.solve(*gaussian_problem()[:3]),
+        mu.closure(observation, toys=3, methods=[]),
+    ]
+    for value in values:
+        assert len(repr(value)) > 100
+        assert "\x1b" not in repr(value)
+        assert "<script>" not in value._repr_html_()
+        value.plot().figure.canvas.draw()
+    assert "&lt;b&gt;M87" in observation._repr_html_()
+
+
+def test_the_report_in_chromium_offline(tmp_path, toy):
+    playwright = pytest.importorskip("playwright.sync_api", reason="needs the dev extra")
+    browser_path = os.environ.get("CHROMIUM") or shutil.which("chromium")
+    if browser_path is None:
+        pytest.skip("needs chromium on the PATH, or its path in CHROMIUM")
+    name = NAME.removesuffix(" \x1b[31m")
+    mu.run(replace(toy.draw(1), name=name, warnings=(name,)), tmp_path)
+    with playwright.sync_playwright() as driver:
+        browser = driver.chromium.launch(executable_path=browser_path)
+        page, requests = browser.new_context(offline=True).new_page(), []
+        page.on("request", lambda request: requests.append(request.url))
+        page.goto((tmp_path / "report.html").as_uri())
+        assert page.title() == page.inner_text("h1") == page.inner_text(".warnings li") == name
+        assert page.locator("script").count() == 0
+        widths = page.eval_on_selector_all("img", "images => images.map(i => i.naturalWidth)")
+        assert len(widths) == 11
+        assert min(widths) > 500
+        heights = [
+            page.locator(s).first.bounding_box()["y"]
+            for s in ("img", ".verdict", ".warnings", "table", "pre")
+        ]
+        assert heights == sorted(heights)
+        assert [url for url in requests if not url.startswith("data:")] == [page.url]
