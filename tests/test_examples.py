@@ -49,7 +49,7 @@ def test_python_macros(monkeypatch, macro, output):
 
 
 def test_the_root_macro(root):
-    folder = "it's $HOME"
+    folder = "it's `one` name; exit"
     call = f'macros/CombUnfold.C("macros/combunfold.rc", "{folder}")'
     subprocess.run(["root", "-l", "-b", "-q", call], check=True)
     assert mu.load(folder).method == "tikhonov"

@@ -1,9 +1,11 @@
 """Tables of numbers in text: CSV, ECSV or whitespace, as people and spreadsheets save them."""
 
 import csv
+import difflib
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from itertools import zip_longest
 from pathlib import Path
 
 import numpy as np
@@ -17,8 +19,13 @@ _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eEdD][-+]?\d+)?", re.ASCII)
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}[,.]\d{3}")
 _NAME_AND_UNIT = re.compile(r"([^\[(/]*)(?:[\[(/]\s*([^\])]*)[\])]?)?\s*")
 _SPACED_CELL = re.compile(r'"[^"]*"|[^\s\[(]+(?:\s*[\[(][^\])]*[\])])?|\S')
-_COMMENT = re.compile(r"\s*\"?(#|%|//|!)")
+# A spreadsheet's error, such as #DIV/0!, is a damaged cell and not a comment.
+_REMARK = re.compile(r"#(?!DIV/0|N/A|VALUE!|REF!|NAME\?|NUM!|NULL!)")
+_COMMENT = re.compile(rf"\s*\"?({_REMARK.pattern}|%|//|!|```)")
+_UNIT = re.compile(r"[\[(].*[\])]|-?|[kMGTP]?eV|[ck]?m\^?2( s)?|counts|events")
 _LONGEST_CELL = 200
+
+Rows = list[tuple[int, list[str]]]  # line numbers and cells
 
 
 @dataclass(frozen=True)
@@ -28,19 +35,22 @@ class Table:
     values: Array
     names: tuple[str, ...] = ()
     stated_units: tuple[str, ...] = ()
+    unused: tuple[str, ...] = ()
 
     def only(self, columns: Mapping[str, Sequence[str]]) -> "Table":
-        """Rename columns from their synonyms, refusing any that is not known."""
+        """Rename columns from their synonyms, refusing any that looks misspelt."""
         synonyms = {_key(other): name for name, rest in columns.items() for other in (name, *rest)}
         if not self.names:
             raise UnfoldError(f"has no header line. Name its columns: {', '.join(columns)}.")
-        for name in self.names:
-            if _key(name) not in synonyms:
+        names = tuple(synonyms.get(_key(name), name) for name in self.names)
+        unused = tuple(name for name in names if name not in columns)
+        absent = [key for key, name in synonyms.items() if name not in names]
+        for name in unused:
+            if difflib.get_close_matches(_key(name), absent, cutoff=0.7):
                 raise unknown("column", name, columns)
-        names = tuple(synonyms[_key(name)] for name in self.names)
         if len(set(names)) < len(names):
             raise UnfoldError(f"names a column twice: {', '.join(self.names)}. Remove one.")
-        return Table(self.values, names, self.stated_units)
+        return Table(self.values, names, self.stated_units, unused)
 
     def unit(self, name: str) -> str:
         """Return the unit that the header gives for a column, or nothing."""
@@ -66,41 +76,73 @@ def read_table(path: Path) -> Table:
 
 
 def parse_table(text: str) -> Table:
-    """Parse a table. Titles, comments and empty rows are passed over; nothing else is."""
+    """Parse a table. Titles, comments, empty rows and columns of notes are passed over."""
     lines = [(n, line) for n, line in enumerate(text.split("\n"), 1) if line.strip(" \t,;|\"'")]
-    body = [(n, line.split("#")[0]) for n, line in lines if not _COMMENT.match(line)]
+    body = [(n, _REMARK.split(line)[0]) for n, line in lines if not _COMMENT.match(line)]
     if not body:
         raise UnfoldError("holds no numbers. Is it the right file?")
-    last = body[-1][1]
-    delimiter = next((each for each in ";\t|" if each in last.strip()), None)
-    if delimiter is None and "," in last:
-        delimiter = (
-            None
-            if re.fullmatch(r"\s*\S*[^\s,](\s+[^\s,](\S*[^\s,])?)+\s*", last)
-            and (all(_is_number(cell) for cell in last.split()))
-            else ","
-        )
+    delimiter = _delimiter(body[-1][1].strip())
     rows = [(n, _cells(line, delimiter)) for n, line in body]
     first = next((i for i, (_, cells) in enumerate(rows) if _is_data(cells)), None)
     if first is None:
-        raise UnfoldError(f"holds no row of numbers; the last is {last[:60]!r}.")
-    header = rows[first - 1][1] if first else None
-    above = [line for n, line in lines if n < rows[first][0]]
-    data = [(n, cells) for n, cells in rows[first:] if cells != header]
-    width = len(data[0][1])
-    if header is None and above:  # numpy.savetxt writes its header as a comment
-        header = _cells(above[-1].lstrip("#%/! "), delimiter)
-        header = header if len(header) == width and not _is_data(header) else None
-    if header is not None and len(header) != width:
+        raise UnfoldError(f"holds no row of numbers; the last is {body[-1][1][:60]!r}.")
+    above = [cells for _, cells in rows[:first]]
+    data = [(n, cells) for n, cells in rows[first:] if cells not in above[-2:]]
+    header = _header(above)
+    comments = [line for n, line in lines if n < data[0][0]]
+    if not header and comments:  # numpy.savetxt writes its header as a comment
+        header = _cells(comments[-1].lstrip("#%/! "), delimiter)
+        header = header if len(header) == len(data[0][1]) and not _is_data(header) else []
+    if header and all(len(cells) != len(header) for _, cells in data):
         raise UnfoldError(
-            f"line {data[0][0]} has {width} values, but the header above it names {len(header)} "
-            "columns. Check the separator, and write decimals with a point."
+            f"line {data[0][0]} has {len(data[0][1])} values, but the header above it names "
+            f"{len(header)} columns. Check the separator, and write decimals with a point."
         )
-    values = _numbers(data, width, delimiter)
-    names, stated = _split_header(header or [])
+    header, data = _numeric_columns(header, data)
+    names, stated = _split_header(header)
     if text.startswith("# %ECSV"):
         stated = _ecsv_units(text, names)
-    return Table(values, names, stated)
+    return Table(_numbers(data, delimiter), names, stated)
+
+
+def _delimiter(row: str) -> str | None:
+    """Return what separates the cells of a row of numbers; None for white space."""
+    words = row.split()
+    has_decimal_commas = len(words) > 1 and all(map(_is_number, words)) and ", " not in row
+    return next((each for each in ";\t|" + "," * (not has_decimal_commas) if each in row), None)
+
+
+def _header(above: list[list[str]]) -> list[str]:
+    """Return the last row of text, or the last two joined if the second gives units."""
+    if len(above) > 1 and len(above[-1]) <= len(above[-2]) and all(map(_UNIT.fullmatch, above[-1])):
+        pairs = zip_longest(above[-2], (unit.strip("[]()- ") for unit in above[-1]))
+        return [f"{name} [{unit}]" if unit and "[" not in name else name for name, unit in pairs]
+    return above[-1] if above else []
+
+
+def _numeric_columns(header: list[str], rows: Rows) -> tuple[list[str], Rows]:
+    """Drop the columns without any number: empty ones, and notes under a heading."""
+    width = len(header) or len(rows[0][1])
+    notes = {
+        index
+        for index in range(width)
+        if not any(
+            _is_number(cells[index]) if header else cells[index]
+            for _, cells in rows
+            if index < len(cells)
+        )
+    }
+    for line, cells in rows:
+        if len(cells) > width or not notes.issuperset(range(len(cells), width)):
+            raise UnfoldError(
+                f"line {line} has {len(cells)} values, but the table has {width} columns. Fill in "
+                "what is missing, or start the line with # to leave it out."
+            )
+
+    def kept(cells: list[str]) -> list[str]:
+        return [cell for index, cell in enumerate(cells) if index not in notes]
+
+    return kept(header), [(line, kept(cells)) for line, cells in rows]
 
 
 def _cells(line: str, delimiter: str | None) -> list[str]:
@@ -114,8 +156,6 @@ def _cells(line: str, delimiter: str | None) -> list[str]:
     cells = [cell.strip().strip("\"'").strip() for cell in cells]
     while cells and not cells[-1]:
         cells.pop()
-    while cells and not cells[0]:
-        cells.pop(0)
     return cells
 
 
@@ -125,17 +165,13 @@ def _is_number(cell: str) -> bool:
 
 def _is_data(cells: list[str]) -> bool:
     """Tell a row of numbers, even a damaged one, from a title or a header."""
-    numbers = sum(map(_is_number, cells))
-    return bool(cells) and (2 * numbers > len(cells) or _is_number(cells[0]))
+    filled = [cell for cell in cells if cell]
+    numbers = sum(map(_is_number, filled))
+    return numbers > 0 and (2 * numbers >= len(filled) or _is_number(filled[0]))
 
 
-def _numbers(rows: list[tuple[int, list[str]]], width: int, delimiter: str | None) -> Array:
+def _numbers(rows: Rows, delimiter: str | None) -> Array:
     for line, cells in rows:
-        if len(cells) != width:
-            raise UnfoldError(
-                f"line {line} has {len(cells)} values, but the first row has {width}. Fill in "
-                "what is missing, or start the line with # to leave it out."
-            )
         for cell in cells:
             if not _is_number(cell):
                 raise UnfoldError(

@@ -9,10 +9,10 @@ import numpy as np
 
 from magic_unfold.core.arrays import same_edges
 from magic_unfold.core.errors import UnfoldError
-from magic_unfold.core.root_files import open_root
 from magic_unfold.formats.binned import build, off_and_alpha
 from magic_unfold.formats.grid import Grid
 from magic_unfold.formats.histograms import no_errors, read_grid
+from magic_unfold.formats.mars_classes import open_with_classes
 from magic_unfold.formats.root_objects import find, histograms_in, role_in, titles
 from magic_unfold.response.observation import Observation, annotated, sourced
 
@@ -36,7 +36,7 @@ def is_flute(contents: Mapping[str, str]) -> bool:
 
 def read_flute(path: Path) -> Observation:
     """Read a flute file."""
-    with open_root(path) as file:
+    with open_with_classes(path) as file:
         grids = {key: _grid(file, key, *_OBJECTS[key]) for key in _OBJECTS}
         time = grids.pop("time")
         if grids["excess"].variances is None:

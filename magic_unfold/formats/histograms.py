@@ -9,10 +9,10 @@ from typing import Any
 from magic_unfold.core import units
 from magic_unfold.core.errors import UnfoldError, blame
 from magic_unfold.core.files import resolve
-from magic_unfold.core.root_files import open_root
 from magic_unfold.core.settings import Section
 from magic_unfold.formats.binned import build
 from magic_unfold.formats.grid import Grid
+from magic_unfold.formats.mars_classes import open_with_classes
 from magic_unfold.formats.root_objects import find, is_histogram, to_grid, value_factor
 from magic_unfold.response.observation import Observation, sourced
 
@@ -65,7 +65,7 @@ def read_histograms(section: Section) -> Observation:
             entry = Section(values, f"{section.where}.{key}", section.folder, _ENTRY_KEYS)
             path = resolve(entry.text("file", None) or section.text("file"), section.folder)
             if path not in files:
-                files[path] = stack.enter_context(open_root(path))
+                files[path] = stack.enter_context(open_with_classes(path))
             found = find(files[path], entry.text("path"))
             if key == "time" and not is_histogram(found) and found.has_member("fVal"):
                 return float(found.member("fVal")) * units.factor(

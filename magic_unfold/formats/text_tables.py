@@ -17,7 +17,7 @@ from magic_unfold.core.tables import Table, read_table
 from magic_unfold.formats.binned import build
 from magic_unfold.formats.grid import Grid
 from magic_unfold.formats.histograms import response_keys
-from magic_unfold.response.observation import Observation, sourced
+from magic_unfold.response.observation import Observation, annotated, sourced
 
 KEYS = (
     *("counts", "exposure", "migration", "area", "time", "alpha"),
@@ -52,23 +52,43 @@ def read_tables(section: Section) -> Observation:
     keys = response_keys(section)
     paths = {key: resolve(section.text(key), section.folder) for key in ("counts", *keys)}
     unit = section.text("energy_unit", "")
+    warnings = []
+
+    def known(key: str, table: Table, columns: Mapping[str, tuple[str, ...]]) -> Table:
+        table = table.only(columns)
+        if table.unused:
+            warnings.append(
+                f"{paths[key].name}: the columns {', '.join(table.unused)} are not used."
+            )
+        return table
+
     with blame(paths["counts"]):
-        grids, alpha = _counts(read_table(paths["counts"]).only(COUNT_COLUMNS), section, unit)
+        grids, alpha = _counts(
+            known("counts", read_table(paths["counts"]), COUNT_COLUMNS), section, unit
+        )
     true_edges = None
     if "area" in paths:
         with blame(paths["area"]):
-            table = read_table(paths["area"]).only(_AREA_COLUMNS)
+            table = known("area", read_table(paths["area"]), _AREA_COLUMNS)
             grids["area"] = _grid(paths["area"], table, {"true": "e"}, "area", units.AREA, unit)
         true_edges = grids["area"].edges["true"]
     if "true_edges" in section:
         true_edges = units.energy_edges(section.get("true_edges"), "true_edges")
-    with blame(paths[keys[0]]):
-        est_edges = next(iter(grids.values())).edges["est"]
-        grids[keys[0]] = _matrix(paths[keys[0]], keys[0], est_edges, true_edges, unit)
+    key, path = keys[0], paths[keys[0]]
+    with blame(path):
+        table = read_table(path)
+        if any(name.lower().lstrip("e_").startswith("true") for name in table.names):
+            table = known(key, table, _MATRIX_BOUNDS | {key: ("value",), "error": _ERROR})
+            kind = units.EXPOSURE if key == "exposure" else None
+            grids[key] = _grid(path, table, {"est": "est", "true": "true"}, key, kind, unit)
+        else:
+            grids[key] = _bare_matrix(
+                path, table, next(iter(grids.values())).edges["est"], true_edges
+            )
     time = units.scalar(section.get("time"), units.TIME, "time") if "time" in section else None
     with blame(", ".join(path.name for path in paths.values())):
         made = build(grids, time, alpha, section.text("migration_is", None))
-    return sourced(made, *paths.values())
+    return sourced(annotated(made, *warnings), *paths.values())
 
 
 def _counts(table: Table, section: Section, unit: str) -> tuple[dict[str, Grid], Any]:
@@ -125,13 +145,8 @@ def _grid(
     return Grid(path.name, edges, placed(table.column(column, kind)), variances)
 
 
-def _matrix(path: Path, key: str, est_edges: Array, true_edges: Array | None, unit: str) -> Grid:
-    """Read a row for each cell, or a bare matrix with a row for each measured bin."""
-    table = read_table(path)
-    if table.names and table.values.shape[1] in (5, 6):
-        table = table.only(_MATRIX_BOUNDS | {key: ("value",), "error": _ERROR})
-        kind = units.EXPOSURE if key == "exposure" else None
-        return _grid(path, table, {"est": "est", "true": "true"}, key, kind, unit)
+def _bare_matrix(path: Path, table: Table, est_edges: Array, true_edges: Array | None) -> Grid:
+    """Take a row for each measured bin, and a column for each true one."""
     if true_edges is None:
         raise UnfoldError(
             "a bare matrix needs true_edges in the card, or a header that names columns."

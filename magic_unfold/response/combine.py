@@ -170,7 +170,8 @@ def _common_edges(parts: Sequence[Observation]) -> Array:
     binnings = sorted((p.est_edges for p in parts), key=lambda e: -np.log(e[-1] / e[0]) / len(e))
     edges = binnings[0]
     for other in binnings[1:]:
-        below, above = other[other < edges[0] * 0.999], other[other > edges[-1] * 1.001]
+        middles = (other[1:] + other[:-1]) / 2
+        below, above = other[:-1][middles < edges[0]], other[1:][middles >= edges[-1]]
         edges = np.concatenate([below, edges, above])
     return edges
 

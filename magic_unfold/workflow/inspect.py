@@ -9,12 +9,13 @@ from typing import Any
 from magic_unfold.core.errors import UnfoldError, blame
 from magic_unfold.core.files import read_text
 from magic_unfold.core.limits import MAX_CARD_BYTES
-from magic_unfold.core.root_files import TREE_CLASSES, classes, open_root
+from magic_unfold.core.root_files import TREE_CLASSES, classes
 from magic_unfold.core.tables import read_table
 from magic_unfold.events.reader import Tree
 from magic_unfold.formats.detect import detect
 from magic_unfold.formats.fits_files import read_extensions
 from magic_unfold.formats.mars_card import parse_mars_card
+from magic_unfold.formats.mars_classes import open_with_classes
 from magic_unfold.formats.result_json import read_json
 from magic_unfold.formats.root_objects import histograms_in, titles
 from magic_unfold.report.terminal import printable
@@ -101,7 +102,7 @@ def _quoted(value: Any) -> str:
 def _root_contents(path: Path) -> tuple[list[str], dict[str, list[str]], dict[str, int]]:
     """Return a line for each object, each tree's branches, and each histogram's dimension."""
     lines, trees, histograms = [], {}, {}
-    with open_root(path) as file:
+    with open_with_classes(path) as file:
         for key, kind in classes(file).items():
             if kind in TREE_CLASSES:
                 tree = Tree(file, key)

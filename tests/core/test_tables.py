@@ -24,6 +24,7 @@ CLEAN = "energy [TeV],on\n0.5,12\n1.25,3\n"
         b'Crab, 2 nights\n\n"energy [TeV]", "on"\n"0.5", "12"\n"1.25", "3"',
         b"energy [TeV]\ton\n0.5\t12\nenergy [TeV]\ton\n1.25\t3\n",
         b"# energy/TeV on\n 5.0D-01   12  # first\n +1.25 3\n",
+        b",energy,on,,note\n,TeV,-\n,0.5,12,,checked\n,1.25,3\n",
         b"energy [TeV] on\n0,5 12\n1,25 3\n",
     ],
 )
@@ -45,6 +46,7 @@ def test_ordinary_files_read_as_the_clean_one(tmp_path, content):
         ("a,b\n1,2\nTotal,2\n", "line 3: 'Total'"),
         ("a,b,c\n,2,3\n1,2,3\n", "line 2"),
         ("a,b\n1,5,2,5\n", "header"),
+        ("a,b\n#DIV/0!,2\n3,4\n", "line 2: '#DIV/0!'"),
         ("a,b\n", "no row of numbers"),
     ],
 )

@@ -11,6 +11,7 @@ from astropy.table import Table
 from numpy.testing import assert_allclose, assert_array_equal
 
 import magic_unfold as mu
+from magic_unfold.formats.mars_classes import open_with_classes
 from tests.events.files import read_card
 from tests.toys import Toy
 
@@ -173,7 +174,9 @@ def test_text_tables(tmp_path, form):
 CLASSES = """
 #include "TH2D.h"
 #include "TH3D.h"
-class MH : public TNamed { public: int fSerial = 0; ClassDefOverride(MH, 1) };
+class MParContainer : public TObject {
+  public: TString fName, fTitle; ClassDefOverride(MParContainer, 0) };
+class MH : public MParContainer { public: int fSerial = 0; ClassDefOverride(MH, 1) };
 class MHExcessEnergyTheta : public MH {
   public: TH2D fHist; ClassDefOverride(MHExcessEnergyTheta, 1) };
 class MHMcEnergyMigration : public MH {
@@ -250,3 +253,20 @@ def test_flute_classes_written_by_root(tmp_path, root, capsys):
     assert_allclose(mu.run(tmp_path / "card.rc", methods=[]).spectrum.edges, TRUE[20:41:4])
     assert main(["inspect", str(tmp_path / "flute.root")]) == 0
     assert "MHMcCollectionAreaEtrue/fHistColCoarse" in capsys.readouterr().out
+
+
+def test_an_object_that_mars_itself_wrote(reference):
+    with open_with_classes(reference / "magic-pks1441" / "Output_fold.root") as file:
+        code = file["MMarsVersion_fold"].member("fROOTVersionCode")
+        assert (code >> 16, code >> 8 & 255, code & 255) == file.file.root_version_tuple
+
+
+def test_a_class_without_a_dictionary(tmp_path, root):
+    root.gInterpreter.Declare("struct Holder { int fFirst = 7; TH1D fHist; };")
+    with root.TFile(str(tmp_path / "held.root"), "RECREATE") as file:
+        holder = root.Holder()
+        holder.fHist.SetBins(3, 0, 3)
+        holder.fHist.Fill(1.5, 4)
+        file.WriteObject(holder, "holder")
+    with open_with_classes(tmp_path / "held.root") as file:
+        assert_array_equal(file["holder"].member("fHist").values(), [0, 4, 0])
