@@ -60,8 +60,11 @@ class LogLinear:
             jacobian = self.matrix @ (self.basis * content[:, None])
             information = (jacobian.T / variance) @ jacobian
             pull = (excess - own) / variance
-            descent = (pull + own * (self.lift / size)) @ jacobian - self.penalty @ c
-            step = np.linalg.solve(information + stiffness, descent)
+            level = (own / size) @ jacobian
+            descent = pull @ jacobian + self.lift * level - self.penalty @ c
+            # Where a deficit balances the lift, that balance is all the curvature of the level.
+            balance = level[:, None] * (self.lift * level)
+            step = np.linalg.solve(information + stiffness + balance, descent)
             decrement = step @ descent
             converged = decrement < tolerance
             if converged or not remaining:

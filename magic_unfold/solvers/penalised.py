@@ -7,9 +7,11 @@ The parameters are x = ln S. Newton steps scan the strengths; Minuit gives the r
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Protocol
+from warnings import catch_warnings
 
 import numpy as np
 from iminuit import Minuit
+from iminuit.util import IMinuitWarning
 
 from magic_unfold.core.arrays import Array
 from magic_unfold.core.errors import AnalysisError
@@ -17,6 +19,7 @@ from magic_unfold.solvers.minuit_status import doubts
 from magic_unfold.solvers.problem import Estimate, Problem
 
 _LARGEST_STEP = 2.0  # in ln S
+_RIDGE = 1e-9  # keeps the Hessian invertible once a bin has run into zero
 _COLLAPSED = 1e-3  # S below this share of its least possible error has run into zero
 
 
@@ -87,11 +90,12 @@ class _Objective:
             cross = data_gradient[:, None] * (s / self.total)
             hessian -= cross + cross.T
         gradient = data_gradient + self.weight * gradient
+        hessian.flat[:: len(x) + 1] += 1e-14 * convex_part.diagonal() + _RIDGE
         hessian, convex = hessian[self.block], True
         try:
             np.linalg.cholesky(hessian)
         except np.linalg.LinAlgError:
-            ridge = 1e-10 * convex_part.diagonal() + 0.1 * np.abs(data_gradient) + 1e-30
+            ridge = 1e-10 * convex_part.diagonal() + 0.1 * np.abs(data_gradient) + _RIDGE
             hessian, convex = (convex_part + np.diag(ridge))[self.block], False
         free = self.free
         return _Local(gradient[free], hessian, convex, jacobian[:, free], data_gradient[free])
@@ -185,12 +189,18 @@ def _migrad_hesse(objective: _Objective, origin: Array) -> tuple[Array, Array | 
         x[objective.free] += axes @ u
         return x
 
-    minuit = Minuit(
-        lambda u: objective.value(point(u)),
-        np.zeros(len(axes)),
-        grad=lambda u: objective.local(point(u)).gradient @ axes,
-        hessian=lambda u: axes.T @ objective.local(point(u)).hessian @ axes,
-    )
+    def hessian(u: Array) -> Array:
+        return axes.T @ objective.local(point(u)).hessian @ axes
+
+    # iminuit says that g2 is unused beside a Hessian, but calls it where the curvature is negative.
+    with catch_warnings(action="ignore", category=IMinuitWarning):
+        minuit = Minuit(
+            lambda u: objective.value(point(u)),
+            np.zeros(len(axes)),
+            grad=lambda u: objective.local(point(u)).gradient @ axes,
+            g2=lambda u: hessian(u).diagonal().copy(),
+            hessian=hessian,
+        )
     minuit.errordef = Minuit.LEAST_SQUARES
     minuit.errors = 1.0
     minuit.migrad().hesse()
