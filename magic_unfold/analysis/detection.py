@@ -35,8 +35,7 @@ class BinEvidence:
         upwards, downwards = self._inside.cumsum() > 0, self._inside[::-1].cumsum()[::-1] > 0
         return [Profile(self._model, self._fit, each) for each in (upwards, downwards)]
 
-    @cached_property
-    def _own(self) -> float:
+    def _own(self, cap: float) -> float:
         statistic, content = self._model.statistic, self._fit.content
         own = self._model.matrix @ (content * self._inside)
         rest = self._model.matrix @ (content * ~self._inside)
@@ -48,7 +47,7 @@ class BinEvidence:
             slope, information = (own / variance) @ np.array(
                 [statistic.excess - rest - scale * own, own]
             ).T
-            if slope**2 < 1e-4 * information:
+            if slope**2 < 1e-4 * information or null - best > cap**2:
                 break
             scale = max(scale + slope / information, scale / 5)
             value, variance = statistic(rest + scale * own)
@@ -57,7 +56,7 @@ class BinEvidence:
 
     def significance(self, cap: float = np.inf) -> float:
         """Return the significance in sigma, or `cap` if that is less, which is quicker."""
-        least = min(self._own, cap)
+        least = min(self._own(cap), cap)
         for side in self._sides:
             least = side.significance_up_to(least)
         return least

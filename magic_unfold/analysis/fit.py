@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 from iminuit import Minuit
 
-from magic_unfold.analysis.minimise import Cost, Minimum
+from magic_unfold.analysis.cost import Cost
+from magic_unfold.analysis.minimise import Minimum
 from magic_unfold.analysis.spectrum import Folded, Measurement
 from magic_unfold.core import units
 from magic_unfold.core.arrays import Array, divide, subdivide

@@ -8,8 +8,9 @@ import numpy as np
 
 from magic_unfold.analysis import assembly
 from magic_unfold.analysis.classic import sparse_warning
+from magic_unfold.analysis.cost import Cost
 from magic_unfold.analysis.fit import ForwardFit, minimum_fields, misfit_warning
-from magic_unfold.analysis.minimise import Cost, minimise
+from magic_unfold.analysis.minimise import minimise
 from magic_unfold.analysis.parameters import Constraints
 from magic_unfold.analysis.setup import Setup
 from magic_unfold.analysis.systematics import checked_systematics, shifts

@@ -5,96 +5,15 @@ from dataclasses import dataclass
 import numpy as np
 from iminuit import Minuit
 
+from magic_unfold.analysis.cost import FAR, Cost, scaled_inverse
 from magic_unfold.analysis.parameters import Constraints
 from magic_unfold.core.arrays import Array, divide
 from magic_unfold.core.errors import AnalysisError
 from magic_unfold.core.statistics import deviations
-from magic_unfold.solvers.minuit_status import doubts
-from magic_unfold.solvers.statistic import Statistic
-from magic_unfold.spectra.absorption import Absorption
-from magic_unfold.spectra.integrals import quadrature
-from magic_unfold.spectra.models import BuiltIn, Model
+from magic_unfold.solvers.minuit import doubts, new_minuit
+from magic_unfold.spectra.models import BuiltIn
 
 _MOST_DESCENTS = 9
-_FAR = 1e30  # the cost where a model is not finite
-
-
-class Cost:
-    """−2 ln L of a model's parameters, whose photons `matrix` takes to the statistic's rows.
-
-    With `total`, a row vector that gives ΣY over its error, the paper's sum constraint holds:
-    the shape is compared after scaling it to ΣY, and ΣY alone sets the normalisation.
-    """
-
-    def __init__(
-        self,
-        model: Model,
-        statistic: Statistic,
-        matrix: Array,
-        fine_edges: Array,
-        absorption: Absorption | None,
-        total: Array | None = None,
-    ) -> None:
-        energies, self._weights = quadrature(fine_edges)
-        if absorption:
-            self._weights = self._weights * absorption(energies)
-        self.model, self.statistic, self.energy = model, statistic, energies.ravel()
-        self._matrix = (matrix[:, :, None] * self._weights).reshape(len(matrix), -1)
-        self._total = total
-
-    def photons(self, values: Array) -> Array:
-        """Return the photons per m² per s that arrive in each fine bin."""
-        return (self.model(self.energy, values).reshape(self._weights.shape) * self._weights).sum(1)
-
-    def signal(self, values: Array) -> Array:
-        """Return the expected rows."""
-        return self._matrix @ self.model(self.energy, values)
-
-    def __call__(self, values: Array) -> float:
-        """Return the cost."""
-        with np.errstate(all="ignore"):
-            signal = self.signal(values)
-            if self._total is None:
-                value = self.statistic(signal)[0]
-            else:
-                wanted, found = self._total @ self.statistic.excess, self._total @ signal
-                value = self.statistic(signal * (wanted / found))[0] + (wanted - found) ** 2
-        return float(value) if value < _FAR else _FAR
-
-    def linearised(self, values: Array) -> tuple[Array, Array, Array]:
-        """Return the residuals, their variances, and the derivatives [parameter, row]."""
-        dnde, excess = self.model(self.energy, values), self.statistic.excess
-        signal = self._matrix @ dnde
-        slopes = self.model.gradient(self.energy, values, dnde) @ self._matrix.T
-        if self._total is None:
-            return excess - signal, self.statistic(signal)[1], slopes
-        wanted, found, of_total = self._total @ excess, self._total @ signal, slopes @ self._total
-        slopes = (slopes - np.outer(of_total / found, signal)) * (wanted / found)
-        residual = np.append(excess - signal * (wanted / found), wanted - found)
-        return residual, np.ones(len(residual)), np.column_stack([slopes, of_total])
-
-    def gain(self, values: Array, free: Array) -> Array:
-        """Return the derivative of the fitted parameters by the rows' excess."""
-        _, variance, slopes = self.linearised(values)
-        slopes = slopes * free[:, None]
-        gain = _inverse((slopes / variance) @ slopes.T) @ (slopes / variance)
-        if self._total is None:
-            return gain
-        signal = self.signal(values)  # the scaled shape moves with the total too
-        by_total = gain[:, -1] - gain[:, :-1] @ signal / (self._total @ signal)
-        return gain[:, :-1] + np.outer(by_total, self._total)
-
-    @property
-    def is_likelihood(self) -> bool:
-        """False under the sum constraint, whose two terms are correlated: HESSE does not hold."""
-        return self._total is None
-
-
-def _inverse(information: Array, damping: float = 1e-10) -> Array:
-    """Invert a matrix whose rows differ hugely in scale. Null rows stay null."""
-    scale = divide(1.0, np.sqrt(information.diagonal()))
-    scale = scale[:, None] * scale
-    return np.linalg.inv(information * scale + damping * np.eye(len(scale))) * scale
 
 
 @dataclass(frozen=True)
@@ -156,7 +75,7 @@ class _Search:
             if not np.isfinite(information).all():
                 break
             while damping < 1e8:
-                step = _inverse(information, damping) @ descent
+                step = scaled_inverse(information, damping) @ descent
                 if step @ descent < 1e-5:
                     return value, values
                 step /= max(1, np.abs(step / self.largest_step).max())
@@ -176,7 +95,7 @@ class _Search:
         """Descend from the most promising starts, and return the lowest point."""
         starts = [self.normalised(each) for each in self.starts]
         ranked = sorted(((self.cost(x), index) for index, x in enumerate(starts)))[:_MOST_DESCENTS]
-        ends = [self.descend(starts[index], value) for value, index in ranked if value < _FAR]
+        ends = [self.descend(starts[index], value) for value, index in ranked if value < FAR]
         if not ends:
             raise AnalysisError(
                 f"{self.cost.model.name} is not finite and positive at any starting values tried. "
@@ -198,15 +117,18 @@ def minimise(cost: Cost, constraints: Constraints, low: float, high: float) -> M
         values = search.best()
         _, variance, slopes = cost.linearised(values)
         slopes = slopes * search.free[:, None]
-        errors = deviations(_inverse((slopes / variance) @ slopes.T))
-    errors = np.where(np.isfinite(errors) & (errors > 0), errors, 0.1 * np.abs(values) + 1e-30)
-    lower, upper = search.low, search.high
-    if (index := search.scale) is not None and values[index] > 0:
+        information = (slopes / variance) @ slopes.T
+        errors = deviations(scaled_inverse(information))
+    guess = 0.1 * np.abs(values) + 1e-30
+    errors = np.where(np.isfinite(errors) & (errors > 0), errors, guess)
+    alone = divide(1.0, np.sqrt(information.diagonal()), np.inf)  # with the others held
+    lower, upper, scale = search.low, search.high, search.scale
+    if scale is not None and values[scale] > 0:
         # Minuit's one-sided limit loses all precision at 1e-11; two sides make it scale-free.
-        lower[index] = max(lower[index], 0)
-        upper[index] = min(upper[index], 1e3 * (values[index] + errors[index]))
-    minuit = Minuit(cost, values, name=names)
-    minuit.errordef = Minuit.LEAST_SQUARES
+        lower[scale] = max(lower[scale], 0)
+        upper[scale] = min(upper[scale], 1e3 * (values[scale] + errors[scale]))
+    steps = 0.01 * np.fmin(alone, np.where(search.in_log, guess, errors)) * search.free
+    minuit = new_minuit(cost, values, cost.slope, lambda x: cost.curvature(x, steps, scale), names)
     minuit.errors = np.minimum(errors, 0.3 * (upper - lower))
     for index in range(len(names)):
         if not search.free[index]:
@@ -215,14 +137,19 @@ def minimise(cost: Cost, constraints: Constraints, low: float, high: float) -> M
             minuit.limits[index] = lower[index], upper[index]
     if not search.free.any():
         return Minimum(minuit, search.free, [])
-    minuit.migrad().hesse()
-    warnings = doubts(minuit)
-    found, errors = np.array(minuit.values), np.array(minuit.errors)
-    margin = np.minimum(found - lower, upper - found)
-    at_limit = search.free & ((margin < 0.5 * errors) | (margin < 1e-6 * np.abs(found)))
+    warnings = doubts(minuit.migrad().hesse())
+    found = np.array(minuit.values)
+    # Zero is near a normalisation only if it is near with the shape held too.
+    reach = np.where((np.arange(len(names)) == scale) & (lower == 0), alone, errors)
+    at_limit = search.free & (np.minimum(found - lower, upper - found) < 0.5 * reach)
     if at_limit.any():
         warnings.append(
             f"Parameters at or near a limit: {', '.join(np.array(names)[at_limit])}. The errors do "
             "not hold there. Fix them, or choose a simpler model."
+        )
+    elif scale is not None and search.free[scale] and errors[scale] > abs(found[scale]):
+        warnings.append(
+            f"The error of {names[scale]} exceeds its value, so it does not hold. Choose an e0 "
+            "among the significant energies."
         )
     return Minimum(minuit, search.free, warnings)

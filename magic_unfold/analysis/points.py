@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from magic_unfold.analysis.cost import Cost
 from magic_unfold.analysis.fit import ForwardFit, minimum_fields, misfit_warning
 from magic_unfold.analysis.forward import reference_energy
-from magic_unfold.analysis.minimise import Cost, minimise
+from magic_unfold.analysis.minimise import minimise
 from magic_unfold.analysis.parameters import Constraints
 from magic_unfold.analysis.spectrum import Spectrum
 from magic_unfold.core import units

@@ -59,6 +59,8 @@ class LogLinear:
         for remaining in range(steps, -1, -1):
             jacobian = self.matrix @ (self.basis * content[:, None])
             information = (jacobian.T / variance) @ jacobian
+            if not remaining:
+                break
             pull = (excess - own) / variance
             level = (own / size) @ jacobian
             descent = pull @ jacobian + self.lift * level - self.penalty @ c
@@ -67,7 +69,7 @@ class LogLinear:
             step = np.linalg.solve(information + stiffness + balance, descent)
             decrement = step @ descent
             converged = decrement < tolerance
-            if converged or not remaining:
+            if converged:
                 break
             step *= min(1, _LARGEST_STEP / np.abs(step).max())
             for _ in range(20):

@@ -7,15 +7,13 @@ The parameters are x = ln S. Newton steps scan the strengths; Minuit gives the r
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Protocol
-from warnings import catch_warnings
 
 import numpy as np
 from iminuit import Minuit
-from iminuit.util import IMinuitWarning
 
 from magic_unfold.core.arrays import Array
 from magic_unfold.core.errors import AnalysisError
-from magic_unfold.solvers.minuit_status import doubts
+from magic_unfold.solvers.minuit import doubts, new_minuit
 from magic_unfold.solvers.problem import Estimate, Problem
 
 _LARGEST_STEP = 2.0  # in ln S
@@ -189,19 +187,12 @@ def _migrad_hesse(objective: _Objective, origin: Array) -> tuple[Array, Array | 
         x[objective.free] += axes @ u
         return x
 
-    def hessian(u: Array) -> Array:
-        return axes.T @ objective.local(point(u)).hessian @ axes
-
-    # iminuit says that g2 is unused beside a Hessian, but calls it where the curvature is negative.
-    with catch_warnings(action="ignore", category=IMinuitWarning):
-        minuit = Minuit(
-            lambda u: objective.value(point(u)),
-            np.zeros(len(axes)),
-            grad=lambda u: objective.local(point(u)).gradient @ axes,
-            g2=lambda u: hessian(u).diagonal().copy(),
-            hessian=hessian,
-        )
-    minuit.errordef = Minuit.LEAST_SQUARES
+    minuit = new_minuit(
+        lambda u: objective.value(point(u)),
+        np.zeros(len(axes)),
+        lambda u: objective.local(point(u)).gradient @ axes,
+        lambda u: axes.T @ objective.local(point(u)).hessian @ axes,
+    )
     minuit.errors = 1.0
     minuit.migrad().hesse()
     inverse = None if minuit.covariance is None else axes @ np.array(minuit.covariance) @ axes.T

@@ -36,7 +36,8 @@ def test_fitting_through_the_resolution_agrees_with_the_forward_fit(method):
     forward, points = mu.forward(observation, **arguments), mu.fit_points(spectrum, e0=1000)
     for name, value in forward.values.items():
         assert abs(points.values[name] - value) < 0.6 * forward.errors[name]
-        assert points.errors[name] == pytest.approx(forward.errors[name], rel=0.2, abs=0)
+        # The points leave out what the bins beyond their ends know, so they can only know less.
+        assert 0.97 < points.errors[name] / forward.errors[name] < 1.25
     assert mu.compare_model(spectrum, crab).probability > 0.01
     assert mu.compare_model(spectrum, lambda energy: 1.1 * crab(energy)).probability < 1e-4
 

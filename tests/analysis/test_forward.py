@@ -107,6 +107,14 @@ def test_fixed_limited_and_minos(toy):
     assert not limited.valid
 
 
+@pytest.mark.parametrize("e0", [30, 50_000])
+def test_errors_do_not_depend_on_the_reference_energy(e0):
+    observation = Toy(lambda e: crab(e) * (e / 100) ** -1.5).draw(1)
+    near, far = (mu.forward(observation, e0=each) for each in (150, e0))
+    assert far.errors["b"] == pytest.approx(near.errors["b"], rel=5e-3)
+    assert_allclose(far.band([100, 400]), near.band([100, 400]), rtol=2e-3)
+
+
 def test_absorption_makes_the_model_intrinsic():
     energy = np.geomspace(5, 2e5, 400)
     toy = Toy(lambda e: crab(e) * np.exp(-e / 900), hours=50)

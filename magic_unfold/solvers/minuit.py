@@ -1,0 +1,53 @@
+"""Setting Minuit up with our derivatives, and what its flags mean for the user."""
+
+from collections.abc import Callable, Sequence
+from warnings import catch_warnings
+
+from iminuit import Minuit
+from iminuit.util import IMinuitWarning
+
+from magic_unfold.core.arrays import Array
+
+
+def new_minuit(
+    cost: Callable[[Array], float],
+    start: Array,
+    gradient: Callable[[Array], Array],
+    hessian: Callable[[Array], Array],
+    names: Sequence[str] | None = None,
+) -> Minuit:
+    """Return Minuit for a chi² or a −2 ln L."""
+    last: dict[bytes, Array] = {}
+
+    def remembered(x: Array) -> Array:  # MIGRAD and HESSE ask at one point several times
+        if x.tobytes() not in last:
+            last.clear()
+            last[x.tobytes()] = hessian(x)
+        return last[x.tobytes()]
+
+    # iminuit says that g2 is unused beside a Hessian, but calls it where the curvature is negative.
+    with catch_warnings(action="ignore", category=IMinuitWarning):
+        minuit = Minuit(
+            cost,
+            start,
+            grad=gradient,
+            g2=lambda x: remembered(x).diagonal().copy(),
+            hessian=remembered,
+            name=names,
+        )
+    minuit.errordef = Minuit.LEAST_SQUARES
+    return minuit
+
+
+def doubts(minuit: Minuit) -> list[str]:
+    """Return a sentence for each reason not to trust a minimum or its errors."""
+    status = minuit.fmin
+    assert status is not None
+    sentences = []
+    if not status.is_valid:
+        sentences.append("MIGRAD did not converge: do not trust the values.")
+    if status.hesse_failed or not status.has_covariance:
+        sentences.append("HESSE failed: do not trust the errors.")
+    elif status.has_made_posdef_covar or not status.has_accurate_covar:
+        sentences.append("The covariance was forced positive definite: do not trust the errors.")
+    return sentences
