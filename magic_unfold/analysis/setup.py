@@ -14,9 +14,9 @@ from magic_unfold.core.arrays import Array, as_number, centres, membership, resa
 from magic_unfold.core.errors import AnalysisError, UnfoldError
 from magic_unfold.core.limits import MAX_UNFOLDED_BINS, require_at_most
 from magic_unfold.response import binning
-from magic_unfold.response.combine import rebin, restrict
 from magic_unfold.response.folding import Folding
 from magic_unfold.response.observation import Observation
+from magic_unfold.response.selection import rebin, restrict
 from magic_unfold.solvers import smoothness
 from magic_unfold.solvers.log_linear import Fit, LogLinear
 from magic_unfold.spectra.absorption import Absorption

@@ -1,6 +1,5 @@
 """What each command does. It gets the parsed flags, and raises if it fails."""
 
-import warnings
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
@@ -12,7 +11,7 @@ from magic_unfold.analysis.fit import ForwardFit
 from magic_unfold.analysis.forward import reference_energy
 from magic_unfold.analysis.parameters import Constraints
 from magic_unfold.analysis.result import Result
-from magic_unfold.core.errors import AnalysisError, UnfoldError, UnfoldWarning
+from magic_unfold.core.errors import AnalysisError, UnfoldError
 from magic_unfold.core.files import protect, resolve, staging
 from magic_unfold.formats.filled import write_filled
 from magic_unfold.formats.records import FORMAT
@@ -84,6 +83,7 @@ def demo(output: str, plots: bool) -> None:
 def fill(inputs: list[str], output: str, **flags: Any) -> None:
     """Write the observation as a ROOT file."""
     reader, path = Reader(**flags), resolve(output)
+    path = path / "filled.root" if path.is_dir() else path
     observation = reader.read(inputs)
     protect([path], observation.origin.files)
     write_filled(observation, path)
@@ -113,11 +113,9 @@ def closure(
     if truth is not None and not isinstance(fit, ForwardFit):
         raise UnfoldError(f"{truth}: holds no fit to simulate. Give the result.json of a run.")
     observation, settings, _ = prepare(inputs, _settings(flags))
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", UnfoldWarning)  # the summary lists them
-        test = closure_test(
-            observation, fit, toys=toys, seed=seed, workers=flags["workers"], **settings
-        )
+    test = closure_test(
+        observation, fit, toys=toys, seed=seed, workers=flags["workers"], **settings
+    )
     folder = resolve(output)
     with staging(folder) as stage:
         write_json(test, stage / "closure.json")

@@ -8,7 +8,7 @@ import sys
 from collections.abc import Sequence
 
 from magic_unfold.cli.arguments import build_parser
-from magic_unfold.core.errors import AnalysisError, UnfoldError
+from magic_unfold.core.errors import AnalysisError, UnfoldError, quietly
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -35,7 +35,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     from magic_unfold.report.terminal import printable
 
     try:
-        getattr(commands, flags.pop("command"))(**flags)
+        with quietly():  # each command's summary lists the warnings
+            getattr(commands, flags.pop("command"))(**flags)
         sys.stdout.flush()
     except UnfoldError as error:
         print(printable(f"magic-unfold: error: {error}"), file=sys.stderr)

@@ -3,7 +3,7 @@
 import difflib
 import warnings
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from typing import TypeVar
 
 T = TypeVar("T")
@@ -26,6 +26,11 @@ def announce(sentences: Iterable[str], known: Iterable[str] = ()) -> None:
     for sentence in sentences:
         if sentence not in known:
             warnings.warn(sentence, UnfoldWarning, stacklevel=3)
+
+
+def quietly() -> AbstractContextManager[object]:
+    """Hold the announcements back, for a caller that gives all the warnings itself."""
+    return warnings.catch_warnings(action="ignore", category=UnfoldWarning)
 
 
 def unique(sentences: Iterable[str]) -> tuple[str, ...]:

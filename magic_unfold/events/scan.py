@@ -15,8 +15,7 @@ from magic_unfold.events.reader import fast_decompression
 from magic_unfold.events.tally import Tally, added
 
 CHUNK_SIZE = 100_000  # events; a chunk's columns then stay in the processor's cache
-JOB_BYTES = 16 * 2**20  # of files, in one job; more where there would be very many jobs
-_LARGEST_JOB_BYTES, _JOBS_A_WORKER = 96 * 2**20, 8
+JOB_BYTES = 24 * 2**20  # of files, in one job; this bounds the memory
 _FILES_A_JOB = 8
 _SMALL_BYTES, _SMALL_FILES = 48 * 2**20, 40  # less is read here, without starting workers
 
@@ -83,15 +82,14 @@ class Scanner:
             raise UnfoldError(f"no file is left for {label}. {causes[0] if causes else ''}")
 
     def _jobs(self, paths: Sequence[Path], sizes: Sequence[int]) -> list[list[Piece]]:
-        """Split large files and bundle small ones."""
+        """Split large files and bundle small ones. The plan does not depend on the workers."""
         jobs: list[list[Piece]] = []
-        share = sum(sizes) / (_JOBS_A_WORKER * self.workers.count)
-        held, most = math.inf, max(JOB_BYTES, min(share, _LARGEST_JOB_BYTES))
+        held = math.inf
         for number, (path, size) in enumerate(zip(paths, sizes, strict=True)):
-            count = max(math.ceil(size / most), 1)
+            count = max(math.ceil(size / JOB_BYTES), 1)
             for k in range(count):
                 held += size / count
-                if held > most or len(jobs[-1]) == _FILES_A_JOB:
+                if held > JOB_BYTES or len(jobs[-1]) == _FILES_A_JOB:
                     jobs.append([])
                     held = size / count
                 jobs[-1].append(Piece(number, path.absolute(), (k, count), self.chunk_size))

@@ -11,7 +11,7 @@ from magic_unfold.core.arrays import Array, as_array, divide, merge_edges, resam
 from magic_unfold.core.errors import UnfoldError, one_of
 from magic_unfold.formats.grid import Grid, common_est_edges
 from magic_unfold.response.observation import Observation, ZenithResponse, annotated
-from magic_unfold.solvers.problem import SUM_TOLERANCE, refuse_transposed
+from magic_unfold.solvers.inputs import SUM_TOLERANCE, refuse_transposed
 
 _WHOLE_SKY = np.array([0.0, 90.0])
 

@@ -7,7 +7,7 @@ import numpy as np
 from magic_unfold.core import units
 from magic_unfold.core.arrays import RANGE_TOLERANCE, Array, as_array, same_edges
 from magic_unfold.core.errors import UnfoldError
-from magic_unfold.solvers.problem import checked_covariance
+from magic_unfold.solvers.inputs import checked_covariance
 
 _LARGEST_AREA = 5e7  # m²; ten times CTAO South, and below any telescope's area in cm²
 _SMALLEST_AREA = 300.0

@@ -1,4 +1,4 @@
-"""Combining observations (the paper's eq32a and eq33), and selecting their measured bins."""
+"""Combining observations (the paper's eq32a and eq33)."""
 
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
@@ -7,20 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from magic_unfold.core import units
 from magic_unfold.core.arrays import (
     RANGE_TOLERANCE,
     Array,
-    bins_inside,
     divide,
     membership,
     merge_edges,
-    nearest,
-    on_grid,
     resample,
-    spans,
 )
-from magic_unfold.core.errors import UnfoldError, unique
+from magic_unfold.core.errors import UnfoldError, announce, unique
 from magic_unfold.response.mc_errors import mc_groups, mc_sigma
 from magic_unfold.response.observation import Observation, Origin, leaves
 
@@ -48,12 +43,13 @@ def combine(observations: Iterable[Observation], *, stack: bool = False) -> Obse
         return replace(given[0], parts=()) if stack else given[0]
     parts = [part for each in given for part in leaves(each)]
     _refuse_repeats(parts)
-    warnings = [sentence for each in given for sentence in each.warnings]
-    warnings += [
+    known = [sentence for each in given for sentence in each.warnings]
+    warnings = [
         f"{_label(parts, index)} has no usable bin and adds nothing."
         for index, part in enumerate(parts)
         if not part.usable.any()
     ]
+    announce(warnings, known)
     names = unique(each.name for each in given if each.name)
     origin = Origin(
         files=unique(name for each in given for name in each.origin.files),
@@ -66,7 +62,7 @@ def combine(observations: Iterable[Observation], *, stack: bool = False) -> Obse
         parts=() if stack else tuple(parts),
         name=" + ".join(names) if len(names) < 4 else f"{len(parts)} observations",
         origin=origin,
-        warnings=unique(warnings),
+        warnings=unique([*known, *warnings]),
     )
 
 
@@ -78,46 +74,6 @@ def require_observation(value: Any) -> Observation:
             "or Observation.from_counts."
         )
     return value
-
-
-def restrict(observation: Observation, est_range: Any) -> Observation:
-    """Mask the measured bins that are not wholly inside a range, in every part."""
-    if not require_observation(observation).usable.any():
-        raise UnfoldError(
-            "the observation has no usable bin. Check its quality flags and exposure."
-        )
-    if est_range is None:
-        return observation
-    low, high = units.interval(est_range, units.ENERGY, "est_range")
-    parts = [
-        replace(part, usable=part.usable & bins_inside(part.est_edges, low, high))
-        for part in leaves(observation)
-    ]
-    if not any(part.usable.any() for part in parts):
-        raise UnfoldError(
-            f"no usable bin lies wholly inside est_range, {low:g} to {high:g} GeV. They run from "
-            f"{spans(observation.est_edges, observation.usable)}. A plain number is GeV."
-        )
-    return with_parts(observation, parts)
-
-
-def rebin(observation: Observation, est_edges: Any) -> Observation:
-    """Join measured bins into wider ones."""
-    if est_edges is None:
-        return observation
-    edges = units.energy_edges(est_edges, "est_edges")
-    if not (known := on_grid(edges, observation.est_edges, RANGE_TOLERANCE)).all():
-        listed = ", ".join(f"{edge:.5g}" for edge in observation.est_edges[:100])
-        raise UnfoldError(
-            f"est_edges has {edges[~known][0]:g} GeV, but measured bins can only be joined, not "
-            f"split. Choose among {listed}."
-        )
-    edges = np.unique(observation.est_edges[nearest(observation.est_edges, edges)])
-    parts = [
-        replace(add_up([part], edges), name=part.name, origin=part.origin, warnings=part.warnings)
-        for part in leaves(restrict(observation, (edges[0], edges[-1])))
-    ]
-    return with_parts(observation, parts)
 
 
 def with_parts(observation: Observation, parts: Sequence[Observation]) -> Observation:

@@ -10,7 +10,7 @@ import numpy as np
 from magic_unfold.core import units
 from magic_unfold.core.arrays import Array, as_array, spans
 from magic_unfold.core.display import Displayed
-from magic_unfold.core.errors import UnfoldError
+from magic_unfold.core.errors import UnfoldError, announce
 from magic_unfold.core.histograms import histogram
 from magic_unfold.response import checks
 
@@ -223,6 +223,7 @@ class Observation(Displayed):
                 f"The events from {spans(self.est_edges, lost)} in estimated energy are not used: "
                 "the response has no exposure there."
             )
+        announce(warnings)
         return replace(
             self, usable=self.usable & exposed, effective_time=time, warnings=tuple(warnings)
         )

@@ -8,8 +8,9 @@ import numpy as np
 from magic_unfold.core.arrays import as_number
 from magic_unfold.core.errors import AnalysisError, UnfoldError, announce, choose
 from magic_unfold.core.threads import single_threaded
+from magic_unfold.solvers.inputs import checked_problem
 from magic_unfold.solvers.methods import METHODS
-from magic_unfold.solvers.problem import Options, Problem, Window, checked_problem
+from magic_unfold.solvers.problem import Options, Problem, Window
 from magic_unfold.solvers.solution import Solution, correction, quantities
 from magic_unfold.solvers.strength import CRITERIA, Choice, Path
 

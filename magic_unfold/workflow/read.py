@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from magic_unfold.core.arrays import as_count
-from magic_unfold.core.errors import UnfoldError, announce, blame
+from magic_unfold.core.errors import UnfoldError, announce, blame, quietly
 from magic_unfold.core.files import expand, read_text
 from magic_unfold.core.limits import MAX_CARD_BYTES
 from magic_unfold.core.settings import Section
@@ -98,7 +98,11 @@ class Reader:
     _warnings: list[str] = field(default_factory=list, init=False)
 
     def read(self, inputs: Any) -> Observation:
-        """Return all the inputs combined."""
+        """Return all the inputs combined, without putting their warnings on screen."""
+        with quietly():
+            return self._read(inputs)
+
+    def _read(self, inputs: Any) -> Observation:
         single = isinstance(inputs, str | bytes | os.PathLike) or is_dataset(inputs)
         is_list = not single and (isinstance(inputs, Iterable) or hasattr(inputs, "__getitem__"))
         given = list(inputs) if is_list else [inputs]

@@ -121,8 +121,10 @@ def limits(toys, case):
     truth = bin_means(toy.dnde, edges)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", mu.UnfoldWarning)
-        spectra = [mu.unfold(toy.draw(seed), true_edges=edges) for seed in range(toys)]
-    return np.array([[s.upper_limit >= truth, s.significance >= 2, ~s.is_limit] for s in spectra])
+        spectra = (mu.unfold(toy.draw(seed), true_edges=edges) for seed in range(toys))
+        return np.array(
+            [[s.upper_limit >= truth, s.significance >= 2, ~s.is_limit] for s in spectra]
+        )
 
 
 def limit_cases(level):

@@ -13,7 +13,7 @@ from tests.events.files import assert_same, read_card
 def expected(tmp_path, keys, monkeypatch):
     """The result of one pass. After it, files are cut into many jobs and sent to the workers."""
     observation = read_card(tmp_path, {"workers": 1, "chunk_size": 10**7}, **keys)
-    for name, value in {"JOB_BYTES": 1, "_LARGEST_JOB_BYTES": 400_000, "_SMALL_BYTES": 0}.items():
+    for name, value in {"JOB_BYTES": 400_000, "_SMALL_BYTES": 0}.items():
         monkeypatch.setattr(scan, name, value)
     return observation
 

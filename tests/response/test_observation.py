@@ -56,6 +56,12 @@ def test_an_excess_needs_proper_errors(toy, covariance):
         )
 
 
+def test_events_without_exposure_are_announced(toy):
+    with pytest.warns(mu.UnfoldWarning, match=r"50 to 66\.7 GeV in estimated energy are not used"):
+        observation = toy.draw(1, exposure=toy.exposure * (np.arange(24) > 0)[:, None])
+    assert mu.unfold(observation).warnings == observation.warnings
+
+
 def test_combining_follows_eq32a_and_eq33():
     first, second = Toy(hours=2, zenith=10), Toy(hours=5, zenith=50)
     whole = mu.combine([first.expected(), second.expected()])
