@@ -11,6 +11,7 @@ from magic_unfold.analysis.closure import Closure
 from magic_unfold.analysis.fit import ForwardFit
 from magic_unfold.analysis.result import Result
 from magic_unfold.analysis.spectrum import Spectrum
+from magic_unfold.analysis.unfold import LIKELIHOODS
 from magic_unfold.core.arrays import Array, short, spans
 from magic_unfold.core.statistics import deviations
 from magic_unfold.core.units import FLUX_UNIT
@@ -151,14 +152,25 @@ def fit_block(fit: ForwardFit, title: str = "Fit") -> Block:
     columns["unit"] = [
         FLUX_UNIT if n == "f0" else "GeV" if n in ENERGY_PARAMETERS else "" for n in names
     ]
-    statistic = "WStat" if fit.statistic == "poisson" else "chi2"
+    statistic, rank = (
+        ("WStat", "") if fit.statistic == "poisson" else ("chi2", f" (rank {fit.rank})")
+    )
     lines = [
         f"e0 = {fit.e0:g} GeV; {short(fit.energy_range[0])} to {short(fit.energy_range[1])} GeV; "
-        f"{statistic} {fit.stat:.2f} for {fit.ndf} degrees of freedom (rank {fit.rank})"
+        f"{statistic} {fit.stat:.2f} for {fit.ndf} degrees of freedom{rank}"
     ]
     if fit.absorption:
         lines.append(f"intrinsic, absorbed by {fit.absorption.label}")
     return Block(f"{title}: {fit.model}{'' if fit.valid else ' (NOT VALID)'}", lines, columns)
+
+
+def _effective_ndf(result: Spectrum | Solution) -> float:
+    if isinstance(result, Solution):
+        return result.effective_ndf
+    if result.solution is not None:
+        return result.solution.effective_ndf
+    # An average of individual unfoldings keeps only the paper's count.
+    return result.ndf if result.method in LIKELIHOODS else np.nan
 
 
 def methods_block(results: Sequence[Spectrum | Solution]) -> Block:
@@ -171,11 +183,13 @@ def methods_block(results: Sequence[Spectrum | Solution]) -> Block:
 
     return Block(
         "Methods",
-        columns={
+        ["chi2 is judged against na - Tr R; the paper's ndf ignores the regularisation"],
+        {
             "method": [each.method for each in results],
             "strength": column("strength", ".3g"),
             "chi2": column("chi2", ".1f"),
             "ndf": column("ndf", ".3g"),
+            "na - Tr R": _cells([_effective_ndf(each) for each in results], ".1f"),
             "Tr T/Tr K": column("noise_ratio", ".2f"),
             "Tr R": column("trace_r", ".1f"),
             "acceptable": ["yes" if each.acceptable else "NO" for each in results],

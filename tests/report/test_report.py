@@ -48,6 +48,16 @@ def test_the_scan_marks_the_chosen_point(result):
     assert_allclose(mu.plot.scan(solution)[1].lines[1].get_xydata(), [[solution.strength, 1]], 1e-3)
 
 
+def test_the_summary_gives_both_counts_of_freedom():
+    y, k, m, _ = gaussian_problem()
+    solution = mu.solve(y, k, m, "bertero", strength=3)
+    trace = np.trace(solution.regularisation_matrix)
+    _, _, _, ndf, effective, *_ = next(
+        line.split() for line in repr(solution).splitlines() if line.split()[:1] == ["bertero"]
+    )
+    assert (ndf, effective) == ("4", f"{14 - trace:.1f}")
+
+
 def test_every_object_shows_itself_and_keeps_names_as_text(toy):
     observation = replace(toy.draw(1), name=NAME)
     nothing = replace(Toy(lambda e: 0 * e).draw(1), name=NAME)
