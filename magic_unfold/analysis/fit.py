@@ -15,6 +15,7 @@ from magic_unfold.core.arrays import Array, divide, subdivide
 from magic_unfold.core.display import Displayed
 from magic_unfold.core.errors import UnfoldError
 from magic_unfold.core.statistics import chi2_probability, deviations
+from magic_unfold.solvers.minuit import silenced
 from magic_unfold.spectra.absorption import Absorption
 from magic_unfold.spectra.integrals import quadrature
 from magic_unfold.spectra.models import Model
@@ -198,7 +199,9 @@ def minimum_fields(cost: Cost, minimum: Minimum, minos: bool, *doubts: str) -> d
     if minos and not (minuit.valid and cost.is_likelihood):
         warnings.append("MINOS needs a valid minimum without the sum constraint, and was not run.")
     elif minos:
-        for name, error in minuit.minos().merrors.items():
+        with silenced(minuit):
+            minuit.minos()
+        for name, error in minuit.merrors.items():
             asymmetric[name] = (error.lower, error.upper)
             if not error.is_valid or error.at_lower_limit or error.at_upper_limit:
                 warnings.append(f"The MINOS interval of {name} failed, or ends at a limit.")

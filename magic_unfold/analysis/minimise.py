@@ -10,7 +10,7 @@ from magic_unfold.analysis.parameters import Constraints
 from magic_unfold.core.arrays import Array, divide
 from magic_unfold.core.errors import AnalysisError
 from magic_unfold.core.statistics import deviations
-from magic_unfold.solvers.minuit import doubts, new_minuit
+from magic_unfold.solvers.minuit import doubts, new_minuit, silenced
 from magic_unfold.spectra.models import BuiltIn
 
 _MOST_DESCENTS = 9
@@ -137,7 +137,8 @@ def minimise(cost: Cost, constraints: Constraints, low: float, high: float) -> M
             minuit.limits[index] = lower[index], upper[index]
     if not search.free.any():
         return Minimum(minuit, search.free, [])
-    warnings = doubts(minuit.migrad().hesse())
+    with silenced(minuit):
+        warnings = doubts(minuit.migrad().hesse())
     found = np.array(minuit.values)
     # Zero is near a normalisation only if it is near with the shape held too.
     reach = np.where((np.arange(len(names)) == scale) & (lower == 0), alone, errors)

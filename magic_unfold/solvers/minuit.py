@@ -1,6 +1,7 @@
 """Setting Minuit up with our derivatives, and what its flags mean for the user."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from warnings import catch_warnings
 
 from iminuit import Minuit
@@ -37,6 +38,19 @@ def new_minuit(
         )
     minuit.errordef = Minuit.LEAST_SQUARES
     return minuit
+
+
+@contextmanager
+def silenced(minuit: Minuit) -> Iterator[None]:
+    """Keep Minuit's own messages off the screen: `doubts` says them in words.
+
+    The print level is shared by all Minuit objects, the user's too, so it is put back.
+    """
+    before, minuit.print_level = minuit.print_level, -1
+    try:
+        yield
+    finally:
+        minuit.print_level = before
 
 
 def doubts(minuit: Minuit) -> list[str]:

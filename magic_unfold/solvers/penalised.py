@@ -13,7 +13,7 @@ from iminuit import Minuit
 
 from magic_unfold.core.arrays import Array
 from magic_unfold.core.errors import AnalysisError
-from magic_unfold.solvers.minuit import doubts, new_minuit
+from magic_unfold.solvers.minuit import doubts, new_minuit, silenced
 from magic_unfold.solvers.problem import Estimate, Problem
 
 _LARGEST_STEP = 2.0  # in ln S
@@ -194,6 +194,7 @@ def _migrad_hesse(objective: _Objective, origin: Array) -> tuple[Array, Array | 
         lambda u: axes.T @ objective.local(point(u)).hessian @ axes,
     )
     minuit.errors = 1.0
-    minuit.migrad().hesse()
+    with silenced(minuit):
+        minuit.migrad().hesse()
     inverse = None if minuit.covariance is None else axes @ np.array(minuit.covariance) @ axes.T
     return point(np.array(minuit.values)), inverse, minuit

@@ -152,6 +152,14 @@ def test_no_source_is_said_so():
         assert np.isfinite([*fit.values.values(), *fit.errors.values()]).all()
 
 
+def test_a_failed_fit_is_told_in_our_words_and_not_minuits(capfd):
+    nothing = Toy(lambda e: 0 * e, 1)
+    fits = [mu.forward(nothing.draw(seed), "power-law-cutoff", minos=True) for seed in range(10)]
+    assert any(not fit.valid and fit.warnings for fit in fits)
+    assert capfd.readouterr() == ("", "")
+    assert fits[0].minuit.print_level == 0
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
