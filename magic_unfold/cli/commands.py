@@ -14,7 +14,6 @@ from magic_unfold.analysis.result import Result
 from magic_unfold.core.errors import AnalysisError, UnfoldError
 from magic_unfold.core.files import protect, resolve, staging
 from magic_unfold.formats.filled import write_filled
-from magic_unfold.formats.records import FORMAT
 from magic_unfold.formats.result_json import write_json
 from magic_unfold.report.tables import result_blocks
 from magic_unfold.report.terminal import layout, printable
@@ -122,7 +121,7 @@ def closure(
         if plots:
             from magic_unfold.report.figures import closure_png
 
-            (stage / "closure.png").write_bytes(closure_png(test, FORMAT))
+            (stage / "closure.png").write_bytes(closure_png(test))
         written = [folder / each.name for each in sorted(stage.iterdir())]
         protect(written, observation.origin.files)
     print(repr(test))

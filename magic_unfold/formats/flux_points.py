@@ -8,7 +8,7 @@ import numpy as np
 from magic_unfold.analysis.spectrum import Spectrum
 from magic_unfold.core.arrays import divide
 from magic_unfold.core.files import atomic
-from magic_unfold.formats.records import FORMAT
+from magic_unfold.core.version import FORMAT
 
 
 def covariance_path(path: Path) -> Path:

@@ -23,12 +23,10 @@ from magic_unfold.core.arrays import Array, divide
 from magic_unfold.core.errors import UnfoldError
 from magic_unfold.core.lazy import Lazy, known
 from magic_unfold.core.limits import MAX_CELLS
-from magic_unfold.core.version import VERSION
+from magic_unfold.core.version import FORMAT, VERSION
 from magic_unfold.response.observation import Observation
 from magic_unfold.spectra.models import BuiltIn
 from magic_unfold.spectra.user_models import Tabulated
-
-FORMAT = 1
 
 
 def stamp(kind: str) -> dict[str, Any]:

@@ -10,8 +10,11 @@ from matplotlib.figure import Figure
 
 from magic_unfold.analysis.closure import Closure
 from magic_unfold.analysis.result import Result
+from magic_unfold.core.version import FORMAT
 from magic_unfold.report import plots
 from magic_unfold.report.plots.style import SIZE
+
+_STAMP = f"magic-unfold format {FORMAT}"
 
 
 def _png(draw: Callable[..., Any], panels: int = 1, dpi: int = 110, **metadata: str) -> bytes:
@@ -29,10 +32,9 @@ def _png(draw: Callable[..., Any], panels: int = 1, dpi: int = 110, **metadata: 
     return stream.getvalue()
 
 
-def sed_png(result: Result, version: int, truth: Any = None) -> bytes:
+def sed_png(result: Result, truth: Any = None) -> bytes:
     """Return the SED, with the format version in its metadata."""
-    draw = partial(plots.sed, result, truth=truth)
-    return _png(draw, dpi=180, Comment=f"magic-unfold format {version}")
+    return _png(partial(plots.sed, result, truth=truth), dpi=180, Comment=_STAMP)
 
 
 def diagnostics(result: Result) -> Iterator[tuple[bytes, str, str]]:
@@ -68,6 +70,6 @@ def diagnostics(result: Result) -> Iterator[tuple[bytes, str, str]]:
         yield _png(partial(plots.scan, paper), panels=5), caption, "wide"
 
 
-def closure_png(test: Closure, version: int) -> bytes:
+def closure_png(test: Closure) -> bytes:
     """Return the coverage of a closure test."""
-    return _png(partial(plots.closure, test), dpi=180, Comment=f"magic-unfold format {version}")
+    return _png(partial(plots.closure, test), dpi=180, Comment=_STAMP)

@@ -5,6 +5,7 @@ import json
 from html import escape
 
 from magic_unfold.analysis.result import Result
+from magic_unfold.core.version import FORMAT
 from magic_unfold.report import tables
 from magic_unfold.report.markup import layout, text
 from magic_unfold.spectra.integrals import Function
@@ -35,15 +36,20 @@ def _figure(png: bytes, caption: str, kind: str = "") -> str:
     return f'<figure class="{kind}">{image}<figcaption>{text(caption)}</figcaption></figure>'
 
 
-def report_page(result: Result, version: int, plots: bool, truth: Function | None = None) -> str:
-    """Return the page: spectrum, verdict and warnings, then diagnostics, tables, settings."""
+def report_page(result: Result, sed: bytes | None, truth: Function | None = None) -> str:
+    """Return the page: spectrum, verdict and warnings, then diagnostics, tables, settings.
+
+    `sed` is the spectrum as PNG. Without it the page has no figures.
+    """
     main, observation = result.methods.get(result.method), result.observation
     spectrum = diagnostics = ""
-    if plots and main:
+    if sed:
         from magic_unfold.report import figures
 
-        caption = f"The spectrum by {main.method}, with 68.3% errors. Horizontal bars are the bins."
-        spectrum = _figure(figures.sed_png(result, version, truth), caption, "main")
+        caption = (
+            f"The spectrum by {result.method}, with 68.3% errors. Horizontal bars are the bins."
+        )
+        spectrum = _figure(sed, caption, "main")
         pictures = "".join(_figure(*each) for each in figures.diagnostics(result))
         diagnostics = f'<div class="figures">{pictures}</div>'
     points = tables.spectrum_blocks(main, result.spread, truth) if main else []
@@ -62,7 +68,7 @@ def report_page(result: Result, version: int, plots: bool, truth: Function | Non
 <meta charset="utf-8">
 <meta name="viewport" content="width=device-width, initial-scale=1">
 <meta http-equiv="Content-Security-Policy" content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
-<meta name="magic-unfold-format" content="{version}">
+<meta name="magic-unfold-format" content="{FORMAT}">
 <title>{escape(name)}</title>
 <style>{_STYLE}</style>
 </head>

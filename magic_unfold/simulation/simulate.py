@@ -10,6 +10,7 @@ from magic_unfold.analysis.points import observed_function
 from magic_unfold.core.arrays import as_count, as_number
 from magic_unfold.core.errors import UnfoldError, choose
 from magic_unfold.core.files import PathLike, resolve, staging
+from magic_unfold.core.version import FORMAT
 from magic_unfold.simulation.events import Generator, Run
 from magic_unfold.simulation.melibea_trees import write_melibea
 from magic_unfold.simulation.plain_trees import write_plain
@@ -17,7 +18,6 @@ from magic_unfold.simulation.telescope import Telescope, crab
 
 LAYOUTS = {"trees": write_plain, "melibea": write_melibea}
 _SHARES = {(10.0, 25.0): 0.4, (25.0, 35.0): 0.35, (35.0, 45.0): 0.25}  # of the time, by zenith
-_TRUTH_FORMAT = 1
 
 
 def simulate(
@@ -62,7 +62,7 @@ def simulate(
     rng = np.random.default_rng(as_count(seed, "seed", 0))
     runs = [Run(zenith, share * seconds) for zenith, share in _SHARES.items()]
     energy = np.geomspace(10, 1e5, 81)
-    truth = {"format": _TRUTH_FORMAT, "effective_time": seconds, "seed": seed}
+    truth = {"format": FORMAT, "effective_time": seconds, "seed": seed}
     truth |= {"energy": energy.tolist(), "dnde": dnde(energy).tolist()}
     with staging(folder) as stage:
         card = write(stage, Telescope(), dnde, runs, generator, rng)

@@ -10,7 +10,6 @@ from magic_unfold.core.errors import UnfoldError
 from magic_unfold.core.files import PathLike, protect, resolve, staging, write_text
 from magic_unfold.formats.filled import write_filled
 from magic_unfold.formats.flux_points import write_ecsv, write_fits
-from magic_unfold.formats.records import FORMAT
 from magic_unfold.formats.result_json import KINDS, read_json, write_json
 from magic_unfold.formats.result_root import write_root
 from magic_unfold.report.page import report_page
@@ -84,8 +83,7 @@ def write_folder(result: Result, folder: Path, plots: bool = True, truth: Any = 
     with staging(folder) as stage:
         write_json(result, stage / "result.json")
         write_root(result, stage / "result.root")
-        write_text(stage / "report.html", report_page(result, FORMAT, plots, truth))
-        main = result.methods.get(result.method)
+        main, sed = result.methods.get(result.method), None
         for kind, spectrum in (("", main), ("_intrinsic", main and main.intrinsic)):
             if spectrum:
                 write_ecsv(spectrum, stage / f"flux_points{kind}.ecsv")
@@ -93,7 +91,9 @@ def write_folder(result: Result, folder: Path, plots: bool = True, truth: Any = 
         if main and plots:
             from magic_unfold.report.figures import sed_png
 
-            (stage / "sed.png").write_bytes(sed_png(result, FORMAT, truth))
+            sed = sed_png(result, truth)
+            (stage / "sed.png").write_bytes(sed)
+        write_text(stage / "report.html", report_page(result, sed, truth))
         written = [folder / each.name for each in sorted(stage.iterdir())]
         # What an earlier run left would pass for part of this one.
         stale = [folder / name for name in _OPTIONAL_OUTPUTS if folder / name not in written]
