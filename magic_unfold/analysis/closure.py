@@ -18,7 +18,7 @@ from magic_unfold.core.threads import single_threaded
 from magic_unfold.core.workers import open_workers
 from magic_unfold.response.combine import with_parts
 from magic_unfold.response.folding import floored_covariance
-from magic_unfold.response.observation import Observation, leaves
+from magic_unfold.response.observation import Observation, excess_of, leaves
 from magic_unfold.spectra.integrals import mean_flux, photons
 
 _TOYS_A_JOB = 10
@@ -122,6 +122,7 @@ def closure(
             for name in compare.method_list(settings)
         }
     kept = compare.pick(settings, ("method", "strength", "options", "individual"))
+    # The copy leaves the cached fits behind, so that they do not travel to the workers.
     job = partial(_run_toys, replace(setup), signals, edges, kept, seed)
     batches = [
         range(first, min(first + _TOYS_A_JOB, toys)) for first in range(0, toys, _TOYS_A_JOB)
@@ -147,8 +148,8 @@ def _draw(part: Observation, signal: Array, rng: np.random.Generator) -> Observa
         return replace(part, excess=excess)
     on = rng.poisson(signal + part.alpha * part.off).astype(float)
     off = rng.poisson(part.off).astype(float)
-    covariance = np.diag(on + part.alpha**2 * off)
-    return replace(part, on=on, off=off, excess=on - part.alpha * off, covariance=covariance)
+    excess, covariance = excess_of(on, off, part.alpha)
+    return replace(part, on=on, off=off, excess=excess, covariance=covariance)
 
 
 def _run_toys(

@@ -33,7 +33,6 @@ class Cost:
         self.model, self.statistic, self.energy = model, statistic, energies.ravel()
         self._matrix = (matrix[:, :, None] * self._weights).reshape(len(matrix), -1)
         self._total = total
-        self._parameters = dict.fromkeys(model.parameters)  # iminuit reads the names here
 
     def photons(self, values: Array) -> Array:
         """Return the photons per m² per s that arrive in each fine bin."""

@@ -56,9 +56,7 @@ class _Search:
         """Scale a start to the excess, or to its error if there is none."""
         if self.scale is None or not self.free[self.scale]:
             return values
-        signal, statistic = self.cost.signal(values), self.cost.statistic
-        weight = signal / statistic.rough_variance
-        factor = max(weight @ statistic.excess, np.sqrt(weight @ signal)) / (weight @ signal)
+        factor = self.cost.statistic.rough_scale(self.cost.signal(values))
         values = values.copy()
         values[self.scale] *= factor
         return values.clip(self.low, self.high)

@@ -35,12 +35,10 @@ class Start:
     @classmethod
     def of(cls, folding: Folding, absorption: Absorption | None) -> "Start":
         """Scale the power law to the excess, or to its error if there is none."""
-        energy, statistic = centres(folding.edges), folding.statistic
+        energy = centres(folding.edges)
         attenuation = absorption(energy) if absorption else np.ones(len(energy))
         photons = (energy / energy[0]) ** _TYPICAL_INDEX * np.diff(folding.edges) * attenuation
-        signal = folding.matrix @ photons
-        weight = signal / statistic.rough_variance
-        photons *= max(weight @ statistic.excess, np.sqrt(weight @ signal)) / (weight @ signal)
+        photons *= folding.statistic.rough_scale(folding.matrix @ photons)
         share = information(folding, photons)
         pivot = float(np.exp(share @ np.log(energy)))
         decades = np.log10(energy / pivot)

@@ -1,7 +1,9 @@
-"""Making hist objects with our axis names and labels."""
+"""Making hist objects with our axis names and labels, and reading a user's axes."""
 
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
+
+import numpy as np
 
 from magic_unfold.core.arrays import Array
 
@@ -9,6 +11,11 @@ if TYPE_CHECKING:
     from hist import Hist
 
 _LABELS = {"est": "E_{est} [GeV]", "true": "E_{true} [GeV]", "zenith": "zenith [deg]"}
+
+
+def axis_edges(axis: Any) -> Array:
+    """Return the edges of an axis of hist, where they are an attribute, or of uproot."""
+    return np.asarray(axis.edges() if callable(axis.edges) else axis.edges)
 
 
 def histogram(

@@ -44,7 +44,7 @@ def read_melibea(section: Section, scanner: Scanner) -> Observation:
     regions, clock = _regions(section), _clock(section, roles, edges)
     mc_files, data_files = section.files("mc"), section.files("data")
     off_files = section.files("off") if "off" in section else []
-    section.get("theta2")
+    section.get("theta2")  # required, unlike hadronness
 
     gammas = Selection(
         trees["events"],

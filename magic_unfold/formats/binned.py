@@ -100,10 +100,15 @@ def off_and_alpha(background: Grid, alpha: Any = None) -> tuple[Array, Array]:
     return np.where(np.abs(off - off.round()) < 1e-6 * off, off.round(), off), alpha
 
 
+def _time_in(edges: Array, own_edges: Array, seconds: Array) -> Array:
+    """Return the seconds in other zenith bins, taking them as even inside their own."""
+    return np.diff(np.interp(edges, own_edges, np.append(0, seconds.cumsum())))
+
+
 def _refuse_events_without_time(counts: Grid, time: Grid | float | None) -> None:
     if "zenith" in counts.edges and isinstance(time, Grid):
         edges, timed = counts.edges["zenith"], time.edges["zenith"]
-        seconds = np.diff(np.interp(edges, timed, np.append(0, time.values.cumsum())))
+        seconds = _time_in(edges, timed, time.values)
         if (stray := counts.values.any(axis=0) & (seconds == 0)).any():
             raise UnfoldError(
                 f"{counts.name} has events at zenith {spans(edges, stray, 'degrees')}, where "
@@ -168,7 +173,7 @@ def _area_times_migration(
     zenith = merge_edges(
         timed, *(g.edges["zenith"] for g in (migration, area) if "zenith" in g.edges)
     )
-    seconds = np.diff(np.interp(zenith, timed, np.append(0, time.values.cumsum())))
+    seconds = _time_in(zenith, timed, time.values)
     used = np.flatnonzero(seconds)
     zenith, seconds = zenith[used[0] : used[-1] + 2], seconds[used[0] : used[-1] + 1]
     true = merge_edges(area.edges["true"], migration.edges["true"])
@@ -185,7 +190,7 @@ def _area_times_migration(
         """Return in how many pieces a bin of the grid lies: their errors are one error."""
         own = grid.edges.get("zenith", _WHOLE_SKY)
         in_true = resample(np.diff(np.log(grid.edges["true"])), grid.edges["true"], true)
-        total = np.diff(np.interp(own, zenith, np.append(0, seconds.cumsum())))
+        total = _time_in(own, zenith, seconds)
         return np.outer(
             in_true / np.diff(np.log(true)), divide(resample(total, own, zenith), seconds)
         )

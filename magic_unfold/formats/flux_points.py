@@ -8,6 +8,7 @@ import numpy as np
 from magic_unfold.analysis.spectrum import Spectrum
 from magic_unfold.core.arrays import divide
 from magic_unfold.core.files import atomic
+from magic_unfold.core.statistics import deviations
 from magic_unfold.core.version import FORMAT
 
 
@@ -22,7 +23,7 @@ def _tables(spectrum: Spectrum) -> tuple[Any, Any]:
 
     points = spectrum.to_table()
     points.meta["MUFORMAT"] = FORMAT
-    scale = divide(np.array(points["dnde_err"]), np.sqrt(spectrum.covariance.diagonal().clip(0)))
+    scale = divide(np.array(points["dnde_err"]), deviations(spectrum.covariance))
     covariance = Table([points["e_min"], points["e_max"]], meta={"MUFORMAT": FORMAT})
     covariance["covariance"] = spectrum.covariance * np.outer(scale, scale)
     covariance["covariance"].unit = points["dnde"].unit ** 2

@@ -64,12 +64,10 @@ def _put_spectrum(file: Any, folder: str, spectrum: Spectrum) -> None:
         made["limits_intrinsic"] = _points(intrinsic, "intrinsic upper limits", limits=True)
     if (response := spectrum.response) and (solution := spectrum.solution):
         est, true = {"est": response.est_edges}, {"true": response.true_edges}
-        migration = np.zeros((len(response.used), len(response.exposure)))
-        migration[response.used] = response.migration
         regularisation = np.zeros((len(response.used),) * 2)
         regularisation[np.ix_(response.used, response.used)] = solution.regularisation_matrix
         made |= {
-            "M": histogram(est | true, migration),
+            "M": histogram(est | true, response.full_migration),
             "S": histogram(true, solution.unfolded, solution.errors**2),
             "T": histogram(true | {"true_2": response.true_edges}, solution.covariance),
             "R": histogram(est | {"est_2": response.est_edges}, regularisation),

@@ -32,6 +32,13 @@ class AveragedResponse:
     exposure: Array
     iterations: int
 
+    @property
+    def full_migration(self) -> Array:
+        """M with a row for every measured bin: zero in those that are not used."""
+        values = np.zeros((len(self.used), len(self.exposure)))
+        values[self.used] = self.migration
+        return values
+
 
 def average(selected: Array, total: Array, into: Array, photons: Array) -> tuple[Array, Array]:
     """Return M and the exposure of each wide true bin.

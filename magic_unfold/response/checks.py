@@ -7,6 +7,7 @@ import numpy as np
 from magic_unfold.core import units
 from magic_unfold.core.arrays import RANGE_TOLERANCE, Array, as_array, same_edges
 from magic_unfold.core.errors import UnfoldError
+from magic_unfold.core.histograms import axis_edges
 from magic_unfold.solvers.inputs import checked_covariance
 
 _LARGEST_AREA = 5e7  # m²; ten times CTAO South, and below any telescope's area in cm²
@@ -59,7 +60,7 @@ def _match_axes(given: Any, what: str, *edges: Array) -> None:
     if not hasattr(given, "variances"):
         return
     for axis, wanted in zip(given.axes, edges, strict=True):
-        own = np.asarray(axis.edges() if callable(axis.edges) else axis.edges)
+        own = axis_edges(axis)
         with np.errstate(over="ignore"):
             readings = [scale * each for each in (own, 10.0**own) for scale in (1, 1e3)]
         if not any(same_edges(wanted, each, RANGE_TOLERANCE) for each in readings):

@@ -171,8 +171,7 @@ class Observation(Displayed):
         if not (alpha[usable] > 0).all() or not (alpha > 0).any():
             raise UnfoldError("alpha must be positive: it is the ON exposure over the OFF one.")
         alpha = np.where(alpha > 0, alpha, alpha.max())
-        variance = np.diag(on + alpha**2 * off)
-        made = cls(*response, on - alpha * off, variance, on, off, alpha, usable, name=str(name))
+        made = cls(*response, *excess_of(on, off, alpha), on, off, alpha, usable, name=str(name))
         return made._completed(effective_time, on + off > 0)
 
     @classmethod
@@ -250,6 +249,11 @@ class Observation(Displayed):
             made["area"] = histogram(est | true | zenith, self.zenith.area, self.zenith.variance)
             made["time"] = histogram(zenith, self.zenith.time)
         return made
+
+
+def excess_of(on: Array, off: Array, alpha: Array) -> tuple[Array, Array]:
+    """Return the paper's Y and K for ON and OFF counts."""
+    return on - alpha * off, np.diag(on + alpha**2 * off)
 
 
 def leaves(observation: Observation) -> tuple[Observation, ...]:

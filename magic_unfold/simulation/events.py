@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from magic_unfold.core.arrays import Array
+from magic_unfold.core.arrays import Array, centres
 from magic_unfold.core.limits import require_at_most
 from magic_unfold.simulation.telescope import Telescope
 from magic_unfold.spectra.integrals import Function, photons
@@ -72,7 +72,7 @@ def gammas(
     telescope: Telescope, dnde: Function, run: Run, rng: np.random.Generator
 ) -> tuple[Array, Array]:
     """Return the estimated energy and zenith of the gamma rays detected in a run."""
-    arriving, middles = photons(dnde, _FINE_EDGES), np.sqrt(_FINE_EDGES[1:] * _FINE_EDGES[:-1])
+    arriving, middles = photons(dnde, _FINE_EDGES), centres(_FINE_EDGES)
     drawn = [_energies(arriving * telescope.area(middles, z) * t, rng) for z, t in run.steps()]
     energy, zenith = _joined(drawn, run)
     return telescope.estimate(energy, zenith, rng), zenith

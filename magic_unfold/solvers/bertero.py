@@ -11,7 +11,7 @@ _RELAXATION = 1 - 1e-12
 
 
 def _progress(values: Array, iterations: float) -> Array:
-    """Return 1 − (1 − τλ)^i accurate for tiny and huge i."""
+    """Return 1 − (1 − τλ)^i, accurate for tiny and huge i."""
     with np.errstate(over="ignore"):
         return -np.expm1(iterations * np.log1p(-_RELAXATION * values / values[0]))
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from magic_unfold.core.arrays import Array, as_array
 from magic_unfold.core.errors import UnfoldError
+from magic_unfold.core.histograms import axis_edges
 from magic_unfold.core.limits import MAX_BINS, require_at_most
 from magic_unfold.core.statistics import correlation
 from magic_unfold.solvers.problem import Options, Problem
@@ -75,7 +76,7 @@ def _check_axes(measured: Any, migration: Any) -> None:
     if not (hasattr(measured, "variances") and hasattr(migration, "variances")):
         return
     for ours, theirs in zip(measured.axes, migration.axes, strict=False):
-        a, b = (x.edges() if callable(x.edges) else x.edges for x in (ours, theirs))
+        a, b = axis_edges(ours), axis_edges(theirs)
         if len(a) != len(b) or not np.allclose(a, b, rtol=1e-5, atol=1e-9 * np.ptp(a)):
             raise UnfoldError(
                 "the first axes of migration do not have the edges of measured. Put the measured "

@@ -34,6 +34,11 @@ class Statistic:
         self.is_poisson = len(whitened) == 0
         self.filled_bins = int(np.count_nonzero(on + off)) + len(whitened)
 
+    def rough_scale(self, signal: Array) -> float:
+        """Return the factor that takes a signal to the excess, or to its error if there is none."""
+        weight = signal / self.rough_variance
+        return max(weight @ self.excess, np.sqrt(weight @ signal)) / (weight @ signal)
+
     def __call__(self, signal: Array) -> tuple[float, Array]:
         """Return the statistic, zero for a perfect match, and the variance of each excess."""
         count = len(self._on)

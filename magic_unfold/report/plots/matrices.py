@@ -58,8 +58,7 @@ def migration(value: Any, ax: Axes | None = None) -> Axes:
     if isinstance(source, Observation):
         values = divide(source.exposure, source.exposure.sum(axis=0))
     else:
-        values = np.zeros((len(source.used), len(source.exposure)))
-        values[source.used] = source.migration
+        values = source.full_migration
     x, y = (style.TRUE_LABEL, source.true_edges), (style.EST_LABEL, source.est_edges)
     return _matrix(ax, values, x, y, label, False)
 
