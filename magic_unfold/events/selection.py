@@ -140,6 +140,6 @@ def review(sample: str, tally: Tally) -> list[str]:
     if tally["NaN in cuts"]:
         warnings.append(
             f"{tally['NaN in cuts']:,} {sample} events hold NaN in a cut variable, which fails "
-            "every comparison."
+            "every comparison but !=."
         )
     return warnings
