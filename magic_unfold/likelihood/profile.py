@@ -7,6 +7,7 @@ every value of it, so that spill-over from the neighbours is accounted for.
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from statistics import NormalDist
 from typing import NamedTuple, TypeVar
 
@@ -24,6 +25,8 @@ T = TypeVar("T")
 # A search stops this close to its goal, and covers the rest of the way along the local parabola.
 _TOLERANCE = 0.02  # of −2 ln L
 _CLOSE = 0.15  # sigma
+# A fit that stays above a threshold by this many times the fall it promises need not be finished.
+_SAFE_MARGIN = 10.0
 _LARGEST_FORECAST = 1.0  # of a coefficient; a longer move along the valley is not to be trusted
 _LARGEST_DEFICIT = 1.5  # sigma, that lowers the limit on a flux that may be negative
 _MOST_CELLS = 300_000  # of the Jacobians that are evaluated at once; more would leave the cache
@@ -55,6 +58,20 @@ def two_sided_sigmas(confidence: float) -> float:
     return NormalDist().inv_cdf((1 + confidence) / 2)
 
 
+def _fully(_: Local) -> float:
+    return _TOLERANCE
+
+
+def _as_a_guide(local: Local) -> float:
+    """Return the tolerance on the way to the best photons: the nearer they are, the tighter."""
+    return min(max((local.slope * local.error) ** 2, _TOLERANCE), 1.0)
+
+
+def _above(threshold: float, local: Local) -> float:
+    """Return the tolerance of a fit of which we only ask whether it stays above a threshold."""
+    return max((local.value - threshold) / _SAFE_MARGIN, _TOLERANCE)
+
+
 class Profile:
     """The profile likelihood of the photons per m² per s in some fine bins.
 
@@ -75,7 +92,9 @@ class Profile:
             self._first = yield self._start
         return self._first
 
-    def _at(self, photons: float, nearby: Local) -> Search[Local]:
+    def _at(
+        self, photons: float, nearby: Local, tolerance: Callable[[Local], float] = _fully
+    ) -> Search[Local]:
         """Fit the rest for some photons, starting where the valley at `nearby` leads."""
         move = nearby.step + nearby.valley * (photons - nearby.values[self._place])
         move[self._place] = 0
@@ -83,7 +102,7 @@ class Profile:
             _LARGEST_FORECAST / max(abs(move).max(), _LARGEST_FORECAST)
         )
         values[self._place] = photons
-        found, _ = yield from climb(values, _TOLERANCE)
+        found, _ = yield from climb(values, tolerance)
         return found
 
     def _at_zero(self) -> Search[Local]:
@@ -94,8 +113,8 @@ class Profile:
     def _find_best(self) -> Search[_Best]:
         """Find the best photons that are not negative."""
         here, low, high = (yield from self._at_start()), 0.0, math.inf
-        if here.promised > _TOLERANCE:
-            here = yield from self._at(self._fitted, here)
+        if here.promised > _as_a_guide(here):
+            here = yield from self._at(self._fitted, here, _as_a_guide)
         for _ in range(40):
             photons, shift = here.values[self._place], here.slope * here.error**2
             if abs(shift) < min(_CLOSE * here.error, 0.2 * photons):
@@ -104,12 +123,14 @@ class Profile:
             if low == 0 and shift < -photons / 2:
                 null = yield from self._at_zero()
                 # The profile need not be convex, so a fall from zero does not prove a deficit.
-                if null.slope <= 0 and _least(null) < _least(here) + _TOLERANCE:
+                if null.slope <= 0 and _least(null) < here.value - here.promised + _TOLERANCE:
                     return _Best(0.0, _least(null), null)
             if high - low < 0.02 * here.error:
                 break
             photons = photons + shift if low < photons + shift < high else (low + high) / 2
-            here = yield from self._at(photons, here)
+            here = yield from self._at(photons, here, _as_a_guide)
+        if here.promised > _TOLERANCE:
+            here = yield from self._at(here.values[self._place], here)
         return _Best(here.values[self._place], _least(here), here)
 
     def _at_best(self) -> Search[_Best]:
@@ -127,8 +148,11 @@ class Profile:
         first = yield from self._at_start()
         if self._fitted / first.error + min(first.slope * first.error, 0) > 1.5 * cap + 1:
             return cap
-        null = yield from self._at_zero()
-        if _least(null) - first.value >= cap**2:  # the best is no worse than the first
+        enough = first.value + cap**2  # since the best is no worse than the first
+        null = self._null or (yield from self._at(0.0, first, partial(_above, enough)))
+        if null.promised < _TOLERANCE or _least(null) < enough:
+            self._null = null
+        if _least(null) >= enough:
             return cap
         best = yield from self._at_best()
         return min(math.sqrt(max(_least(null) - best.value, 0)), cap)

@@ -40,11 +40,14 @@ class Local(NamedTuple):
 Search: TypeAlias = Generator[Array, Local, T]
 
 
-def climb(values: Array, tolerance: float) -> Search[tuple[Local, bool]]:
-    """Step until −2 ln L can fall by less than `tolerance`. Also tell whether that was reached."""
+def climb(values: Array, tolerance: Callable[[Local], float]) -> Search[tuple[Local, bool]]:
+    """Step until −2 ln L can fall by less than the `tolerance` at that place.
+
+    Also tell whether that was reached.
+    """
     here = yield values
     for _ in range(_MOST_STEPS):
-        if here.promised < tolerance:
+        if here.promised < tolerance(here):
             return here, True
         length = min(1, _LARGEST_STEP / np.abs(here.step).max())
         for _ in range(_MOST_SHORTENINGS):
@@ -112,5 +115,5 @@ def maximise(likelihood: Likelihood, values: Array, tolerance: float) -> tuple[P
         step = np.linalg.solve(point.information + ridge, point.score)
         return [Local(point.values, point.value, step, float(step @ point.score))]
 
-    ((end, converged),) = together([climb(values, tolerance)], evaluate)
+    ((end, converged),) = together([climb(values, lambda _: tolerance)], evaluate)
     return last[0] if last[0].values is end.values else likelihood.at(end.values), converged

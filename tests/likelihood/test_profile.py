@@ -1,0 +1,36 @@
+"""The profile's searches stop early where they can. That must not show in what they find."""
+
+import numpy as np
+import pytest
+
+import magic_unfold as mu
+from magic_unfold.likelihood import profile
+from magic_unfold.simulation.telescope import Telescope, crab
+from tests.toys import EDGES, Toy
+
+TOYS = {
+    # With so poor a resolution, the neighbours' spill-over decides many significances.
+    "spill-over": Toy(lambda e: crab(e) * np.exp(-e / 800), 20, Telescope(resolution=0.3)),
+    "few counts": Toy(hours=0.1),
+    "no source": Toy(lambda e: 0 * e, hours=1),
+}
+
+
+def found(observation):
+    spectrum = mu.unfold(observation, true_edges=EDGES)
+    return spectrum.significance, spectrum.upper_limit, spectrum.flux_high
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("toy", TOYS)
+def test_searches_that_go_all_the_way_find_the_same(toy, seed, monkeypatch):
+    observation = TOYS[toy].draw(seed)
+    significance, limit, high = found(observation)
+    monkeypatch.setattr(profile, "_TOLERANCE", 1e-4)
+    monkeypatch.setattr(profile, "_CLOSE", 0.01)
+    monkeypatch.setattr(profile, "_as_a_guide", lambda _: 1e-4)
+    monkeypatch.setattr(profile, "_above", lambda *_: 1e-4)
+    exact = found(observation)
+    np.testing.assert_allclose(significance, exact[0], atol=0.04)
+    np.testing.assert_allclose(limit, exact[1], rtol=0.02)
+    np.testing.assert_allclose(high, exact[2], rtol=0.03)
