@@ -9,7 +9,7 @@ from magic_unfold.core.errors import AnalysisError
 from magic_unfold.core.statistics import deviations
 from magic_unfold.likelihood.analysis import Analysis
 from magic_unfold.likelihood.likelihood import Likelihood
-from magic_unfold.likelihood.profile import Estimate, Profiler
+from magic_unfold.likelihood.profile import Estimate, Profiler, Question
 from magic_unfold.likelihood.shape import SmoothFit
 from magic_unfold.likelihood.sources import LogLinear
 from magic_unfold.observation.observation import Observation
@@ -83,8 +83,8 @@ def normalise(
         raise AnalysisError(f"the spectrum gives no events between {low:g} and {high:g} GeV.")
     scaled = assumed * dataset.rough_scale(assumed)
     fit = SmoothFit.fixed(dataset, scaled)
-    everywhere = np.ones((1, len(scaled)), bool)
-    (found,) = Profiler(fit).run(everywhere, lambda _, each: each.estimate(settings.confidence))
+    everywhere = Question(np.ones(len(scaled), bool), lambda x: x.estimate(settings.confidence))
+    (found,) = Profiler(fit).answer([everywhere])
     if dataset.is_poisson:
         exact = (
             _exact_limit(analysis.observation, settings.confidence)

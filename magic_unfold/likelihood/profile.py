@@ -5,11 +5,11 @@ every value of it, so that spill-over from the neighbours is accounted for.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from statistics import NormalDist
-from typing import NamedTuple, TypeVar
+from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -76,7 +76,7 @@ class Profile:
     """The profile likelihood of the photons per m² per s in some fine bins.
 
     Those photons are the parameter at `place` among the values that it `start`s from, and each
-    gives so many `events`. The methods are searches, which `Profiler.run` carries out.
+    gives so many `events`. The methods are searches, which `Profiler.answer` carries out.
     """
 
     def __init__(self, start: Array, place: int, events: float, is_poisson: bool) -> None:
@@ -242,6 +242,13 @@ def _least(local: Local) -> float:
     return local.value - min(local.promised, _TOLERANCE)
 
 
+class Question(NamedTuple, Generic[T]):
+    """Something to `ask` of the profile of the fine bins that `mask` marks."""
+
+    mask: Array
+    ask: Callable[[Profile], Search[T]]
+
+
 @dataclass(frozen=True, eq=False)
 class Profiler:
     """Makes and keeps the profiles of one fit, and runs their searches together."""
@@ -249,27 +256,31 @@ class Profiler:
     fit: SmoothFit
     _profiles: dict[bytes, Profile] = field(default_factory=dict)
 
-    def run(self, masks: Array, ask: Callable[[int, Profile], Search[T]]) -> list[T]:
-        """Ask something of the profile of each mask of fine bins. `ask` gets its number too."""
+    def answer(self, questions: Sequence[Question[T]]) -> list[T]:
+        """Answer some questions. Many take hardly more steps than the hardest of them."""
+        if not questions:
+            return []
         fit, place = self.fit, len(self.fit.source.parameters)
-        fitted, outside = masks @ fit.photons, ~masks
+        masks = np.array([each.mask for each in questions])
+        fitted, outside = masks @ fit.photons, 1.0 - masks
         templates = masks * fit.photons / fitted[:, None]
-        starts = np.insert(np.tile(fit.point.values, (len(masks), 1)), place, fitted, axis=1)
+        starts = np.empty((len(masks), len(fit.point.values) + 1))
+        starts[:, :place], starts[:, place + 1 :] = (
+            fit.point.values[:place],
+            fit.point.values[place:],
+        )
+        starts[:, place] = fitted
         events = np.abs(templates @ fit.data.matrix.T).sum(axis=1).tolist()
-        profiles = [
-            self._profiles.setdefault(
-                mask.tobytes(), Profile(start, place, each, fit.data.is_poisson)
-            )
-            for mask, start, each in zip(masks, starts, events, strict=True)
-        ]
+        searches = []
+        for (mask, ask), start, each in zip(questions, starts, events, strict=True):
+            if (key := mask.tobytes()) not in self._profiles:
+                self._profiles[key] = Profile(start, place, each, fit.data.is_poisson)
+            searches.append(ask(self._profiles[key]))
 
         def evaluate(numbers: list[int], values: Array) -> list[Local]:
-            source = FreeBin(fit.source, outside[numbers], templates[numbers])
-            likelihood = Likelihood(source, fit.data.terms)
-            if place:
-                likelihood = likelihood + fit.penalty + LevelPrior(fit.data.gram, source.outside)
-            return held_parabolas(likelihood.at(values), place)
+            source = FreeBin(fit.source, outside.take(numbers, 0), templates.take(numbers, 0))
+            priors = (fit.penalty, LevelPrior(fit.data.gram, source.outside)) if place else ()
+            return held_parabolas(Likelihood(source, fit.data.terms + priors).at(values), place)
 
         cells = max(fit.data.matrix.shape) * (len(fit.point.values) + 1)
-        searches = [ask(number, each) for number, each in enumerate(profiles)]
         return together(searches, evaluate, max(_MOST_CELLS // cells, 1))

@@ -110,7 +110,7 @@ class FreeBin:
     """
 
     smooth: LogLinear
-    outside: Array  # False in those bins
+    outside: Array  # 0 in those bins, and 1 elsewhere
     template: Array  # how their photons are shared out; adds up to 1
 
     @property

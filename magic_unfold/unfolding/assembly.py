@@ -56,12 +56,13 @@ def deferred(
     mc_covariance: Callable[[], Array | None],
 ) -> Deferred:
     """Return the quantities that are computed on first use."""
-    ends = Lazy(interval)
+    ends, confidence = Lazy(interval), analysis.settings.confidence
+    evidence = Lazy(lambda: analysis.evidence.significance_and_limits(edges, confidence))
     return Deferred(
         Lazy(lambda: ends.get()[0]),
         Lazy(lambda: ends.get()[1]),
-        Lazy(lambda: analysis.evidence.significance(edges)),
-        Lazy(lambda: analysis.evidence.upper_limit(edges, analysis.settings.confidence)),
+        Lazy(lambda: evidence.get()[0]),
+        Lazy(lambda: evidence.get()[1]),
         Lazy(mc_covariance),
     )
 

@@ -1,13 +1,12 @@
 """Deciding from the counts which true bins hold a signal. No method's prior has a say."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Iterable
+from functools import partial
 
 import numpy as np
 
 from magic_unfold.core.arrays import Array, membership
-from magic_unfold.likelihood.profile import Profile, Profiler
-from magic_unfold.likelihood.scoring import Search
+from magic_unfold.likelihood.profile import Profile, Profiler, Question
 from magic_unfold.likelihood.shape import SmoothFit
 from magic_unfold.observation.binning import SIGNIFICANT
 from magic_unfold.spectra.integrals import flux_per_photon
@@ -25,38 +24,56 @@ class Evidence:
     a bright neighbour's spill-over pass for a signal, so the other two ask whether the spectrum
     could end below this bin, or begin above it, with the rest refitted.
 
-    Limits are mean fluxes, TeV⁻¹ cm⁻² s⁻¹, in the bins of `edges` (GeV) that are `chosen`.
+    Limits are mean fluxes, TeV⁻¹ cm⁻² s⁻¹, in the bins of `edges` (GeV).
     """
 
     def __init__(self, fit: SmoothFit, fine_edges: Array) -> None:
         self._refitted, self._held, self._fine = Profiler(fit), Profiler(fit.held()), fine_edges
 
-    def significance(self, edges: Array, cap: float = np.inf) -> Array:
-        """Return each bin's significance in sigma, or `cap` if that is less, which is quicker."""
-        inside = membership(self._fine, edges) > 0
-        own = self._held.run(inside, lambda _, profile: profile.significance(cap))
-        upwards, downwards = inside.cumsum(axis=1) > 0, inside[:, ::-1].cumsum(axis=1)[:, ::-1] > 0
-        sides = self._refitted.run(
-            np.vstack([upwards, downwards]), lambda n, side: side.significance(own[n % len(own)])
-        )
-        return np.reshape(sides, (2, -1)).min(axis=0)
+    def significance_and_limits(self, edges: Array, confidence: float) -> tuple[Array, Array]:
+        """Return each bin's significance and its upper limit."""
+        inside = self._inside(edges)
+        limits = [Question(mask, lambda x: x.upper_limit(confidence)) for mask in inside]
+        significance, photons = self._with_sides(inside, self._own(inside, np.inf), limits)
+        return significance, photons * flux_per_photon(edges)
 
-    def _fluxes(
-        self, edges: Array, chosen: Any, *asks: Callable[[Profile], Search[float]]
-    ) -> Array:
-        """Return the answers to some questions, as [question, chosen bin]."""
-        inside = membership(self._fine, edges)[chosen] > 0
-        masks = np.vstack([inside] * len(asks))
-        photons = self._refitted.run(masks, lambda n, profile: asks[n // len(inside)](profile))
-        return np.reshape(photons, (len(asks), len(inside))) * flux_per_photon(edges)[chosen]
+    def below_one_sigma(self, edges: Array) -> tuple[Array, Array]:
+        """Return each bin's significance up to one, and the `upper_ends` of those below it."""
+        inside = self._inside(edges)
+        own = self._own(inside, 1.0)
+        # Most weak bins are known by now. Their profiles keep the ends that are found meanwhile.
+        significance, _ = self._with_sides(inside, own, _upper_ends(inside[own < 1]))
+        return significance, self.upper_ends(edges, significance < 1)
 
     def upper_ends(self, edges: Array, chosen: Array) -> Array:
         """Return the upper ends of the 68.3% and the 95% intervals that the counts alone allow."""
-        return self._fluxes(edges, chosen, lambda x: x.upper_end(1), lambda x: x.upper_limit(0.95))
+        photons = self._refitted.answer(_upper_ends(self._inside(edges)[chosen]))
+        return np.reshape(photons, (2, -1)) * flux_per_photon(edges)[chosen]
 
-    def upper_limit(self, edges: Array, confidence: float) -> Array:
-        """Return the upper limits."""
-        return self._fluxes(edges, slice(None), lambda x: x.upper_limit(confidence))[0]
+    def _inside(self, edges: Array) -> Array:
+        return membership(self._fine, edges) > 0
+
+    def _own(self, inside: Array, cap: float) -> Array:
+        return np.array(self._held.answer(_significances(inside, [cap] * len(inside))))
+
+    def _with_sides(
+        self, inside: Array, own: Array, others: list[Question[float]]
+    ) -> tuple[Array, Array]:
+        """Return the least of the three ratios, and the answers to `others`, found at once."""
+        upwards, downwards = inside.cumsum(axis=1) > 0, inside[:, ::-1].cumsum(axis=1)[:, ::-1] > 0
+        sides = _significances([*upwards, *downwards], 2 * own.tolist())
+        answers = np.array(self._refitted.answer(sides + others))
+        return answers[: len(sides)].reshape(2, -1).min(axis=0), answers[len(sides) :]
+
+
+def _significances(masks: Iterable[Array], caps: Iterable[float]) -> list[Question[float]]:
+    pairs = zip(masks, caps, strict=True)
+    return [Question(mask, partial(Profile.significance, cap=cap)) for mask, cap in pairs]
+
+
+def _upper_ends(masks: Array) -> list[Question[float]]:
+    asks = (partial(Profile.upper_end, sigmas=1), partial(Profile.upper_limit, confidence=0.95))
+    return [Question(mask, ask) for ask in asks for mask in masks]
 
 
 def detected(significance: Array, unexpected: Array | None = None) -> Array:

@@ -119,7 +119,7 @@ def _interval(
     """
     factor = np.exp(np.minimum(deviations(covariance) / flux, _WIDEST_LOG_ERROR))
     low, high = flux / factor, flux * factor
-    significance = analysis.evidence.significance(edges, cap=1.0)
+    significance, upper_ends = analysis.evidence.below_one_sigma(edges)
     weak = significance < 1
-    high[weak] = np.maximum(high[weak].clip(*analysis.evidence.upper_ends(edges, weak)), flux[weak])
+    high[weak] = np.maximum(high[weak].clip(*upper_ends), flux[weak])
     return low * significance, high
