@@ -5,11 +5,14 @@ from dataclasses import replace
 from functools import cached_property
 from typing import Any, TypeVar
 
+import numpy as np
+
+from magic_unfold.core.arrays import Array
 from magic_unfold.likelihood.analysis import Analysis
 from magic_unfold.likelihood.shape import SmoothFit
 from magic_unfold.likelihood.sources import LogLinear
 from magic_unfold.unfolding.default_bins import DefaultBins
-from magic_unfold.unfolding.detection import Evidence
+from magic_unfold.unfolding.detection import Evidence, Findings
 from magic_unfold.unfolding.spline import smoothness
 
 T = TypeVar("T")
@@ -57,3 +60,13 @@ class SplineAnalysis(Analysis):
     def evidence(self) -> Evidence:
         """What the counts say of any true bin."""
         return Evidence(self.as_observed.spline[0], self.dataset.edges)
+
+    def findings(self, edges: Array, confidence: float | None) -> Findings:
+        """Return `Evidence.of_bins`, which is the same for all methods."""
+        return self.shared(_findings, tuple(edges), confidence)
+
+
+def _findings(
+    analysis: SplineAnalysis, edges: tuple[float, ...], confidence: float | None
+) -> Findings:
+    return analysis.evidence.of_bins(np.array(edges), confidence)

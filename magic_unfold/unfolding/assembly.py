@@ -57,12 +57,11 @@ def deferred(
 ) -> Deferred:
     """Return the quantities that are computed on first use."""
     ends, confidence = Lazy(interval), analysis.settings.confidence
-    evidence = Lazy(lambda: analysis.evidence.significance_and_limits(edges, confidence))
     return Deferred(
         Lazy(lambda: ends.get()[0]),
         Lazy(lambda: ends.get()[1]),
-        Lazy(lambda: evidence.get()[0]),
-        Lazy(lambda: evidence.get()[1]),
+        Lazy(lambda: analysis.findings(edges, confidence).significance),
+        Lazy(lambda: analysis.findings(edges, confidence).upper_limit),
         Lazy(mc_covariance),
     )
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,6 +15,14 @@ from magic_unfold.spectra.integrals import flux_per_photon
 # A spectrum has many bins, and a few reach two sigma by chance.
 GROUP_SIGNIFICANCE = 3.5
 UNEXPECTED_SIGNIFICANCE = 3.0
+
+
+class Findings(NamedTuple):
+    """What the counts say of some true bins."""
+
+    significance: Array  # sigma; without a confidence level, at most 1
+    upper_ends: Array  # of the bins below one sigma: see `Evidence.upper_ends`
+    upper_limit: Array  # without a confidence level, NaN
 
 
 class Evidence:
@@ -30,20 +39,23 @@ class Evidence:
     def __init__(self, fit: SmoothFit, fine_edges: Array) -> None:
         self._refitted, self._held, self._fine = Profiler(fit), Profiler(fit.held()), fine_edges
 
-    def significance_and_limits(self, edges: Array, confidence: float) -> tuple[Array, Array]:
-        """Return each bin's significance and its upper limit."""
+    def of_bins(self, edges: Array, confidence: float | None) -> Findings:
+        """Search all bins at once. Without a `confidence`, find only what intervals need."""
         inside = self._inside(edges)
-        limits = [Question(mask, lambda x: x.upper_limit(confidence)) for mask in inside]
-        significance, photons = self._with_sides(inside, self._own(inside, np.inf), limits)
-        return significance, photons * flux_per_photon(edges)
-
-    def below_one_sigma(self, edges: Array) -> tuple[Array, Array]:
-        """Return each bin's significance up to one, and the `upper_ends` of those below it."""
-        inside = self._inside(edges)
-        own = self._own(inside, 1.0)
+        cap = 1.0 if confidence is None else np.inf
+        own = self._held.answer(_significances(inside, [cap] * len(inside)))
+        upwards, downwards = inside.cumsum(axis=1) > 0, inside[:, ::-1].cumsum(axis=1)[:, ::-1] > 0
+        sides = _significances([*upwards, *downwards], 2 * own)
+        limits = []
+        if confidence is not None:
+            limits = [Question(mask, lambda x: x.upper_limit(confidence)) for mask in inside]
         # Most weak bins are known by now. Their profiles keep the ends that are found meanwhile.
-        significance, _ = self._with_sides(inside, own, _upper_ends(inside[own < 1]))
-        return significance, self.upper_ends(edges, significance < 1)
+        answers = self._refitted.answer(sides + limits + _upper_ends(inside[np.less(own, 1)]))
+        significance = np.reshape(answers[: len(sides)], (2, -1)).min(axis=0)
+        photons = answers[len(sides) :][: len(limits)] or np.nan
+        return Findings(
+            significance, self.upper_ends(edges, significance < 1), photons * flux_per_photon(edges)
+        )
 
     def upper_ends(self, edges: Array, chosen: Array) -> Array:
         """Return the upper ends of the 68.3% and the 95% intervals that the counts alone allow."""
@@ -52,18 +64,6 @@ class Evidence:
 
     def _inside(self, edges: Array) -> Array:
         return membership(self._fine, edges) > 0
-
-    def _own(self, inside: Array, cap: float) -> Array:
-        return np.array(self._held.answer(_significances(inside, [cap] * len(inside))))
-
-    def _with_sides(
-        self, inside: Array, own: Array, others: list[Question[float]]
-    ) -> tuple[Array, Array]:
-        """Return the least of the three ratios, and the answers to `others`, found at once."""
-        upwards, downwards = inside.cumsum(axis=1) > 0, inside[:, ::-1].cumsum(axis=1)[:, ::-1] > 0
-        sides = _significances([*upwards, *downwards], 2 * own.tolist())
-        answers = np.array(self._refitted.answer(sides + others))
-        return answers[: len(sides)].reshape(2, -1).min(axis=0), answers[len(sides) :]
 
 
 def _significances(masks: Iterable[Array], caps: Iterable[float]) -> list[Question[float]]:

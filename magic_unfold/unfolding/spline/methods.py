@@ -16,6 +16,7 @@ from magic_unfold.spectra.integrals import flux_per_photon
 from magic_unfold.unfolding import assembly
 from magic_unfold.unfolding.analysis import SplineAnalysis
 from magic_unfold.unfolding.bins import Bins
+from magic_unfold.unfolding.detection import Findings
 from magic_unfold.unfolding.spectrum import Smearing, Spectrum
 from magic_unfold.unfolding.spline.adaptive import adapt
 
@@ -102,24 +103,21 @@ def _spectrum(
         deferred=assembly.deferred(
             analysis,
             edges,
-            lambda: _interval(analysis, edges, flux, covariance),
+            lambda: _interval(flux, errors, analysis.findings(edges, analysis.settings.confidence)),
             lambda: dataset.mc_covariance(gain, fit.photons),
         ),
         **assembly.shared_fields(analysis, edges, fit.photons, smearing, events > 0, *warnings),
     )
 
 
-def _interval(
-    analysis: SplineAnalysis, edges: Array, flux: Array, covariance: Array
-) -> tuple[Array, Array]:
+def _interval(flux: Array, errors: Array, findings: Findings) -> tuple[Array, Array]:
     """Return the 68.3% interval: symmetric in log flux where the counts show the bin.
 
     Below one sigma the prior must not speak for the counts. The lower end then sinks to zero with
     the significance, and the upper end lies between the profile's own and the 95% limit.
     """
-    factor = np.exp(np.minimum(deviations(covariance) / flux, _WIDEST_LOG_ERROR))
+    factor = np.exp(np.minimum(errors / flux, _WIDEST_LOG_ERROR))
     low, high = flux / factor, flux * factor
-    significance, upper_ends = analysis.evidence.below_one_sigma(edges)
-    weak = significance < 1
-    high[weak] = np.maximum(high[weak].clip(*upper_ends), flux[weak])
-    return low * significance, high
+    weak = findings.significance < 1
+    high[weak] = np.maximum(high[weak].clip(*findings.upper_ends), flux[weak])
+    return low * np.minimum(findings.significance, 1), high
