@@ -192,10 +192,10 @@ def _points(analysis: SplineAnalysis, settings: Settings) -> Array:
     if method.points is None or settings.individual:
         s = unfold_analysis(analysis, settings)
         return np.array([s.flux, s.flux_low, s.flux_high, s.determined])
-    flux, errors, determined = method.points(analysis, method.bins(analysis), settings)
-    if not np.isfinite([flux, errors]).all():
+    points = np.array(method.points(analysis, method.bins(analysis), settings))
+    if not np.isfinite(points[:2]).all():  # a bin without exposure has no upper end
         raise AnalysisError(f"{settings.method} gave no finite result.")
-    return np.array([flux, flux - errors, flux + errors, determined])
+    return points
 
 
 def _figures(edges: Array, truth: Array, points: Array, toys: int) -> Figures:

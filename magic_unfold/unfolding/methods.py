@@ -14,7 +14,7 @@ from magic_unfold.unfolding.spectrum import Spectrum
 from magic_unfold.unfolding.spline import methods as spline
 
 Unfold = Callable[[SplineAnalysis, Bins, Settings], Spectrum]
-Points = Callable[[SplineAnalysis, Bins, Settings], tuple[Array, Array, Array]]
+Points = Callable[[SplineAnalysis, Bins, Settings], tuple[Array, Array, Array, Array]]
 
 
 @dataclass(frozen=True)
@@ -27,12 +27,19 @@ class Method:
     is_likelihood: bool  # else it works on the paper's chi², and takes the solvers' options
     is_regularised: bool
     is_on_request: bool = False  # left out of a comparison unless the user names it
-    # A short cut for toys, where errors are symmetric: only flux, errors and `determined`.
+    # A short cut for toys: only the flux, the ends of its interval, and `determined`.
     points: Points | None = None
 
 
-def _likelihood(unfold: Unfold) -> Method:
-    return Method(unfold, spline_edges, lambda analysis: Bins(spline_edges(analysis)), True, True)
+def _likelihood(name: str, prior: spline.Prior) -> Method:
+    return Method(
+        partial(spline.unfold_by_spline, name, prior),
+        spline_edges,
+        lambda analysis: Bins(spline_edges(analysis)),
+        is_likelihood=True,
+        is_regularised=True,
+        points=partial(spline.points_by_spline, prior),
+    )
 
 
 def _paper(name: str, solver: Solver) -> Method:
@@ -48,7 +55,7 @@ def _paper(name: str, solver: Solver) -> Method:
 
 
 METHODS = {
-    "likelihood": _likelihood(spline.fixed_prior),
-    "likelihood-smooth": _likelihood(spline.adaptive_prior),
+    "likelihood": _likelihood("likelihood", spline.fixed_prior),
+    "likelihood-smooth": _likelihood("likelihood-smooth", spline.adaptive_prior),
     **{name: _paper(name, solver) for name, solver in SOLVERS.items()},
 }

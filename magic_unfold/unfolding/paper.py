@@ -208,13 +208,16 @@ class _Unfolding:
 
 def points_by_solver(
     method: str, analysis: SplineAnalysis, bins: Bins, settings: Settings
-) -> tuple[Array, Array, Array]:
-    """Return the flux, errors and `determined` of `unfold_by_solver`, without the rest."""
+) -> tuple[Array, Array, Array, Array]:
+    """Return the flux, its interval and `determined` of `unfold_by_solver`, without the rest.
+
+    The interval of a bin that is not determined is left out too.
+    """
     unfolding = _Unfolding(method, analysis, bins, settings)
     step, _, _ = unfolding.settled()
     shifts = step.to_flux @ step.estimate.gain @ unfolding.binned.of_response
     errors = np.hypot(step.errors, np.linalg.norm(shifts, axis=1))
-    return step.flux, errors, unfolding.determined(step)
+    return step.flux, step.flux - errors, step.flux + errors, unfolding.determined(step)
 
 
 def unfold_by_solver(

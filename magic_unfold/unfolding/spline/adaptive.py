@@ -5,8 +5,8 @@ bump or dip, a break, or a cut-off, at any knot. Around a fit the likelihood is 
 candidate's evidence and posterior have closed forms, and a feature is a rank-one update.
 """
 
-from dataclasses import dataclass
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,15 +23,14 @@ _DEEPEST_CUT_OFF = 30.0
 _ROUNDS = 2
 
 
-@dataclass(frozen=True)
-class Adapted:
-    """The fit under the evidence-weighted prior."""
+class Regularised(NamedTuple):
+    """The spline, fitted under some prior."""
 
     fit: SmoothFit
-    # What not knowing the right candidate adds to the coefficients' covariance.
-    choice_covariance: Array
     # The light penalty's trace over this one's: as elsewhere, larger is weaker.
     strength: float
+    # What not knowing the right candidate adds to the coefficients' covariance.
+    choice_covariance: Array | None = None
 
 
 @lru_cache(maxsize=16)
@@ -89,10 +88,10 @@ def _weigh(fit: SmoothFit, knots: Knots) -> tuple[Array, Array]:
     return (equivalent + equivalent.T) / 2, (each * weight.ravel()) @ each.T
 
 
-def adapt(fit: SmoothFit, knots: Knots) -> Adapted:
-    """Refit, starting from a `fit` under the light prior."""
+def adapt(fit: SmoothFit, knots: Knots) -> Regularised:
+    """Refit under the evidence-weighted prior, starting from a `fit` under the light prior."""
     for _ in range(_ROUNDS):
         equivalent, scatter = _weigh(fit, knots)
         fit = fit.under(equivalent)
     strength = penalty(knots, LIGHT).trace() / equivalent.trace()
-    return Adapted(fit, scatter, float(strength))
+    return Regularised(fit, float(strength), scatter)

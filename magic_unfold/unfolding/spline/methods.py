@@ -1,14 +1,16 @@
 """Penalised likelihood unfolding of log flux on the fine grid, integrated into bins."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from magic_unfold.core.arrays import Array, as_number, membership
 from magic_unfold.core.errors import UnfoldError
 from magic_unfold.core.statistics import Measurement, deviations
 from magic_unfold.likelihood.analysis import BACKGROUND_WARNING
+from magic_unfold.likelihood.dataset import Dataset
 from magic_unfold.likelihood.folded import folded
 from magic_unfold.likelihood.goodness import of_spline
-from magic_unfold.likelihood.shape import SmoothFit
 from magic_unfold.observation.binning import SIGNIFICANT
 from magic_unfold.settings.analysis import Settings
 from magic_unfold.solvers.solution import common_reasons
@@ -18,7 +20,7 @@ from magic_unfold.unfolding.analysis import SplineAnalysis
 from magic_unfold.unfolding.bins import Bins
 from magic_unfold.unfolding.detection import Findings
 from magic_unfold.unfolding.spectrum import Smearing, Spectrum
-from magic_unfold.unfolding.spline.adaptive import adapt
+from magic_unfold.unfolding.spline.adaptive import Regularised, adapt
 
 # The prior's scale is that of a pronounced feature, and most bins have none. So the errors count
 # the noise whole, and this share of the squared bias that the prior expects.
@@ -26,51 +28,82 @@ _BIAS_SHARE = 0.75
 _WIDEST_LOG_ERROR = 30.0
 
 
-def fixed_prior(analysis: SplineAnalysis, bins: Bins, settings: Settings) -> Spectrum:
-    """Unfold under the light prior, whose variance `strength` multiplies."""
+Prior = Callable[[SplineAnalysis, Settings], Regularised]
+
+
+def fixed_prior(analysis: SplineAnalysis, settings: Settings) -> Regularised:
+    """Fit under the light prior, whose variance `strength` multiplies."""
     fit, strength = analysis.spline[0], settings.strength
     strength = 1.0 if strength is None else as_number(strength, "strength", positive=True)
     if strength != 1:
         fit = fit.under(fit.penalty.precision / strength)
-    return _spectrum("likelihood", analysis, bins.true, fit, strength, 0.0)
+    return Regularised(fit, strength)
 
 
-def adaptive_prior(analysis: SplineAnalysis, bins: Bins, settings: Settings) -> Spectrum:
-    """Unfold under the prior that the data favour."""
+def adaptive_prior(analysis: SplineAnalysis, settings: Settings) -> Regularised:
+    """Fit under the prior that the data favour."""
     if settings.strength is not None:
         raise UnfoldError("likelihood-smooth takes its strength from the data. Use likelihood.")
-    best = adapt(*analysis.spline)
-    return _spectrum(
-        "likelihood-smooth", analysis, bins.true, best.fit, best.strength, best.choice_covariance
-    )
+    return adapt(*analysis.spline)
 
 
-def _spectrum(
-    method: str,
-    analysis: SplineAnalysis,
-    edges: Array,
-    fit: SmoothFit,
-    strength: float,
-    extra: Array | float,
+class _Fluxes:
+    """The spline's mean flux in some bins, and its errors.
+
+    Attributes
+    ----------
+    flux, covariance : ndarray
+    noise : ndarray
+        The share of `covariance` by which the flux scatters from one observation to the next.
+    events : ndarray
+        The gamma rays that each bin contributes to the counts.
+    information, posterior : ndarray
+        What the data say of the parameters, and their covariance with the prior.
+    by_score : ndarray
+        The derivative of the flux by the score of the likelihood.
+    """
+
+    def __init__(self, dataset: Dataset, edges: Array, regularised: Regularised) -> None:
+        fit, _, choice = regularised
+        into = membership(dataset.edges, edges)
+        to_flux = into * flux_per_photon(edges)[:, None]
+        self.flux, by_coefficient = to_flux @ fit.photons, to_flux @ fit.point.slopes
+        self.events = into @ (dataset.exposure * fit.photons)
+        self.information = dataset.score_covariance(fit.point)
+        self.posterior = np.linalg.inv(self.information + fit.precision)
+        self.by_score = by_coefficient @ self.posterior
+        self.noise = self.by_score @ self.information @ self.by_score.T
+        total = self.by_score @ by_coefficient.T
+        self.covariance = self.noise + _BIAS_SHARE * ((total + total.T) / 2 - self.noise)
+        if choice is not None:
+            of_coefficients = by_coefficient[:, : len(choice)]
+            self.covariance += of_coefficients @ choice @ of_coefficients.T
+
+
+def points_by_spline(
+    prior: Prior, analysis: SplineAnalysis, bins: Bins, settings: Settings
+) -> tuple[Array, Array, Array, Array]:
+    """Return the flux, its interval and `determined` of `unfold_by_spline`, without the rest."""
+    found = _Fluxes(analysis.dataset, bins.true, prior(analysis, settings))
+    ends = _interval(found.flux, deviations(found.covariance), analysis.findings(bins.true, None))
+    return found.flux, *ends, found.events > 0
+
+
+def unfold_by_spline(
+    method: str, prior: Prior, analysis: SplineAnalysis, bins: Bins, settings: Settings
 ) -> Spectrum:
-    dataset, observation = analysis.dataset, analysis.observation
-    into = membership(dataset.edges, edges)
-    to_flux = into * flux_per_photon(edges)[:, None]
-    flux, by_coefficient = to_flux @ fit.photons, to_flux @ fit.point.slopes
-    information, count = dataset.score_covariance(fit.point), len(fit.source.parameters)
-    posterior = np.linalg.inv(information + fit.precision)
-    by_score = by_coefficient @ posterior
-    gain, noise = by_score @ dataset.sensitivity(fit.point), by_score @ information @ by_score.T
-    total = by_coefficient @ posterior @ by_coefficient.T
-    covariance = noise + _BIAS_SHARE * ((total + total.T) / 2 - noise)
-    if isinstance(extra, np.ndarray):
-        covariance += by_coefficient[:, :count] @ extra @ by_coefficient[:, :count].T
-    trace_r = float((posterior * information).sum()) - len(dataset.widths)
+    """Unfold by one of the likelihood methods."""
+    dataset, observation, edges = analysis.dataset, analysis.observation, bins.true
+    regularised = prior(analysis, settings)
+    fit, found = regularised.fit, _Fluxes(dataset, edges, regularised)
+    flux, covariance, noise, events = found.flux, found.covariance, found.noise, found.events
+    posterior, count = found.posterior, len(fit.source.parameters)
+    gain = found.by_score @ dataset.sensitivity(fit.point)
+    trace_r = float((posterior * found.information).sum()) - len(dataset.widths)
     stat, ndf = dataset.stat(fit.point), max(dataset.filled_rows - trace_r, 0.0)
     if analysis.is_pooled:
         goodness = of_spline(dataset, fit.point, fit.precision)
         stat, ndf = goodness.chi2, goodness.ndf
-    events = into @ (dataset.exposure * fit.photons)
     smearing = Smearing(dataset.edges, gain @ dataset.matrix, flux - gain @ dataset.excess, noise)
     warnings = [] if fit.converged else [f"{method} did not converge: do not trust its points."]
     errors = deviations(covariance)
@@ -85,7 +118,7 @@ def _spectrum(
             dataset.widths, fit.point.values[count:], deviations(posterior)[count:], strict=True
         )
         # What the flux would no longer scatter by if the nuisance parameters were known.
-        shared = by_score[:, count:]
+        shared = found.by_score[:, count:]
         of_nuisance = shared @ np.linalg.solve(posterior[count:, count:], shared.T)
     return Spectrum(
         nuisance={name: Measurement(float(x), float(error)) for name, x, error in fitted or ()},
@@ -93,7 +126,7 @@ def _spectrum(
         method=method,
         flux=flux,
         covariance=covariance,
-        strength=strength,
+        strength=regularised.strength,
         chi2=stat,
         ndf=ndf,
         noise_ratio=assembly.noise_ratio(noise, events / flux, observation),
