@@ -12,7 +12,7 @@ from magic_unfold.core.errors import UnfoldError, one_of
 from magic_unfold.core.limits import MAX_UNFOLDED_BINS, require_at_most
 from magic_unfold.likelihood.dataset import Dataset
 from magic_unfold.likelihood.likelihood import Likelihood, Point
-from magic_unfold.likelihood.shape import Start, fit_parabola, information_shares
+from magic_unfold.likelihood.shape import SmoothFit, Start, fit_parabola, information_shares
 from magic_unfold.likelihood.sources import LogLinear
 from magic_unfold.observation import binning
 from magic_unfold.observation.combine import combine
@@ -104,9 +104,14 @@ class Analysis:
         return Start.of(self.dataset, self.absorption)
 
     @cached_property
-    def parabola(self) -> Array:
-        """The photons in the fine bins of a log-parabola fitted to the counts."""
+    def parabola_fit(self) -> SmoothFit:
+        """A log-parabola, fitted to the counts."""
         return fit_parabola(self.start, self.dataset)
+
+    @property
+    def parabola(self) -> Array:
+        """The photons in the fine bins of that log-parabola."""
+        return self.parabola_fit.photons
 
     @property
     def pivot(self) -> float:

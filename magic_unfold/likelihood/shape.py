@@ -1,6 +1,8 @@
 """Smooth shapes on the fine grid: the starting power law, and fits whose logarithm is linear."""
 
+import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -16,6 +18,7 @@ from magic_unfold.spectra.models import TYPICAL_INDEX
 _LN10 = np.log(10)
 # Weak priors on the level, the index and the curvature. They tame a fit to no signal.
 _PARABOLA_PENALTY = np.diag(np.array([300.0, 2 * _LN10, 0.5 * _LN10]) ** -2)
+_INDEX_CHANGES = np.arange(-3, 1.1, 0.25)  # of the typical power law, that a fit may start from
 _SENSITIVE_SHARES = (0.01, 0.999)  # of the information, at the ends of the sensitive range
 
 
@@ -48,6 +51,30 @@ class Start:
         low, high = decades[np.searchsorted(share.cumsum(), _SENSITIVE_SHARES)]
         return cls(decades, np.log(photons), attenuation, (low, high))
 
+    @cached_property
+    def parabola_basis(self) -> Array:
+        """The derivatives of a log-parabola's logarithm by its three coefficients.
+
+        Outside the sensitive range it goes on as a power law, so that it cannot turn up where only
+        a few stray MC events would notice.
+        """
+        x = self.decades
+        inside = x.clip(*self.sensitive)
+        return np.array([np.ones(len(x)), x, inside * (2 * x - inside)]).T
+
+    def rough_line(self, data: Data) -> tuple[float, float]:
+        """Return what to add to `log_photons`, at the pivot and per decade, for a rough fit.
+
+        One chi² of many indices saves the several steps that a steep spectrum would need.
+        """
+        slopes = _LN10 * _INDEX_CHANGES
+        signals = np.exp(self.log_photons + slopes[:, None] * self.decades) @ data.matrix.T
+        weights = signals / data.rough_variance
+        norms = np.sqrt(np.vecdot(weights, signals))
+        sigmas = np.maximum(weights @ data.excess / norms, 1)
+        best = (sigmas**2 - _PARABOLA_PENALTY[1, 1] * slopes**2).argmax()
+        return math.log(sigmas[best] / norms[best]), slopes[best]
+
 
 @dataclass(frozen=True, eq=False)
 class SmoothFit:
@@ -68,11 +95,12 @@ class SmoothFit:
         values: Array | None = None,
         tolerance: float = 1e-3,
     ) -> "SmoothFit":
-        """Fit, from `values` or else from the source's offset."""
+        """Fit, from `values` or else from the source's offset. Nuisances may be left out."""
         penalty = Penalty(precision)
-        likelihood = Likelihood(source, data.terms) + penalty + LevelPrior(data.gram)
-        if values is None:
-            values = likelihood.start(np.zeros(len(precision)))
+        likelihood = Likelihood(source, (*data.terms, penalty, LevelPrior(data.gram)))
+        values = np.zeros(len(precision)) if values is None else values
+        if len(values) < len(likelihood.parameters):
+            values = likelihood.start(values)
         return cls(data, source, penalty, *maximise(likelihood, values, tolerance))
 
     def under(self, precision: Array) -> "SmoothFit":
@@ -102,21 +130,11 @@ class SmoothFit:
         return self.point.photons
 
 
-def _parabola_basis(start: Start) -> Array:
-    """Return the derivatives of a log-parabola's logarithm by its three coefficients.
-
-    Outside the sensitive range it goes on as a power law, so that it cannot turn up where only a
-    few stray MC events would notice.
-    """
-    x = start.decades
-    inside = x.clip(*start.sensitive)
-    return np.array([np.ones(len(x)), x, inside * (2 * x - inside)]).T
-
-
-def fit_parabola(start: Start, data: Data) -> Array:
-    """Return the photons in the fine bins of the absorbed log-parabola that fits best."""
-    source = LogLinear(_parabola_basis(start), start.log_photons)
-    return SmoothFit.of(data, source, _PARABOLA_PENALTY, tolerance=1e-6).photons
+def fit_parabola(start: Start, data: Data, near: SmoothFit | None = None) -> SmoothFit:
+    """Fit an absorbed log-parabola, from the fit to data that are `near` these if there is one."""
+    source = LogLinear(start.parabola_basis, start.log_photons)
+    values = near.point.values[:3] if near else np.array([*start.rough_line(data), 0])
+    return SmoothFit.of(data, source, _PARABOLA_PENALTY, values, tolerance=1e-6)
 
 
 def parabola_gain(start: Start, matrix: Array, photons: Array) -> Array:
@@ -124,6 +142,6 @@ def parabola_gain(start: Start, matrix: Array, photons: Array) -> Array:
 
     These data have unit errors, and `matrix` turns photons into their expected values.
     """
-    basis = _parabola_basis(start)
+    basis = start.parabola_basis
     slopes = matrix * photons @ basis
     return basis @ np.linalg.solve(slopes.T @ slopes + _PARABOLA_PENALTY, slopes.T)

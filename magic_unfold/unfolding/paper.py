@@ -10,7 +10,7 @@ from magic_unfold.core.statistics import deviations, whitening
 from magic_unfold.likelihood.counts.statistic import Gaussian
 from magic_unfold.likelihood.dataset import Data
 from magic_unfold.likelihood.folded import folded
-from magic_unfold.likelihood.shape import fit_parabola, parabola_gain
+from magic_unfold.likelihood.shape import SmoothFit, fit_parabola, parabola_gain
 from magic_unfold.likelihood.terms import DataTerm
 from magic_unfold.observation import binning
 from magic_unfold.observation.mc.errors import anticorrelation
@@ -104,24 +104,26 @@ class _Unfolding:
         to_flux = np.diag(per_event)[binned.reported]
         return _Step(photons, problem, solving, solving.estimate, exposure, to_flux)
 
-    def refitted(self, step: _Step) -> tuple[Array, Array | None]:
+    def refitted(self, step: _Step, last: SmoothFit) -> tuple[SmoothFit, Array | None]:
         """Fit a log-parabola to the points, through their resolution and with all correlations.
 
-        Returns its photons, and their `gain` for the next step.
+        It starts from the `last` one. Also return the `gain` of its photons, for the next step.
         """
         gain, start, binned = step.estimate.gain, self.analysis.start, self.binned
         weight = whitening(gain @ binned.covariance @ gain.T) @ gain
         points = DataTerm(Gaussian(weight @ binned.measured), weight @ binned.selected)
-        photons = fit_parabola(start, Data([points]))
+        fit = fit_parabola(start, Data([points]), last)
         if not self.solver.starts_from_guess:
-            return photons, None
-        return photons, parabola_gain(start, weight @ binned.selected, photons) @ weight
+            return fit, None
+        return fit, parabola_gain(start, points.matrix, fit.photons) @ weight
 
     def settled(self) -> tuple[_Step, int, bool]:
         """Repeat until the flux stays. Return the last step, its number, and whether it stayed."""
-        step = self.step(self.analysis.parabola, None)
+        fit = self.analysis.parabola_fit
+        step = self.step(fit.photons, None)
         for iterations in range(1, _MOST_ITERATIONS + 1):
-            last, step = step, self.step(*self.refitted(step), step)
+            fit, gain = self.refitted(step, fit)
+            last, step = step, self.step(fit.photons, gain, step)
             allowed = _SETTLED * step.errors + 1e-4 * np.abs(step.flux)
             if (np.abs(step.flux - last.flux) <= allowed).all():
                 return step, iterations, True
