@@ -122,7 +122,8 @@ class SmoothFit:
     @property
     def precision(self) -> Array:
         """The precision of the coefficients' prior, with zeros for any nuisance parameters."""
-        return np.pad(self.penalty.precision, (0, len(self.point.likelihood.nuisance)))
+        extra = len(self.point.likelihood.nuisance)
+        return np.pad(self.penalty.precision, (0, extra)) if extra else self.penalty.precision
 
     @property
     def photons(self) -> Array:

@@ -93,7 +93,7 @@ class LogLinear:
 
     def evaluate(self, values: Array) -> tuple[Array, Array]:
         """Return the photons per m² per s in each fine bin, twice."""
-        log = np.minimum(np.maximum(values @ self.basis.T, -_LARGEST_LOG), _LARGEST_LOG)
+        log = np.minimum(np.maximum(values.dot(self.basis.T), -_LARGEST_LOG), _LARGEST_LOG)
         photons = np.exp(log + self.offset)
         return photons, photons
 

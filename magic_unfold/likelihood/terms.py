@@ -46,7 +46,7 @@ class OutsideTerm(Measured, Protocol):
 
 def times(vector: Array, matrix: Array) -> Array:
     """Multiply a vector by a matrix, where both may have leading axes."""
-    return vector @ matrix if matrix.ndim == 2 else (vector[..., None, :] @ matrix)[..., 0, :]
+    return vector.dot(matrix) if matrix.ndim == 2 else (vector[..., None, :] @ matrix)[..., 0, :]
 
 
 class Expectation(NamedTuple):
@@ -74,7 +74,7 @@ class DataTerm:
         """Return the statistic, and the expectation behind it."""
         statistic, matrix, by_scale = self.statistic, self.matrix, None
         if self.effects is None:
-            signal = point.photons @ matrix.T
+            signal = point.photons.dot(matrix.T)
         else:
             matrix, by_scale = self.effects.response(point, matrix)
             signal = (matrix @ point.photons[..., None])[..., 0]
@@ -98,7 +98,7 @@ class DataTerm:
         """Return the score and the information."""
         jacobian = self.jacobian(point, state)
         weighted = state.statistic.weigh(state.match, jacobian)
-        return times(state.match.score, jacobian), jacobian.swapaxes(-1, -2) @ weighted
+        return times(state.match.score, jacobian), jacobian.mT @ weighted
 
     def sensitivity(self, point: Point) -> Array:
         """Return the derivative of the score by the rows' excess, [parameter, row]."""
@@ -225,8 +225,8 @@ class Penalty(_SourceOnly):
     def evaluate(self, point: Point) -> tuple[Any, Array]:
         """Return the penalty, and P c."""
         c = point.values[..., : len(self.precision)]
-        pulled = c @ self.precision
-        return (pulled * c).sum(axis=-1), pulled
+        pulled = c.dot(self.precision)
+        return np.vecdot(pulled, c), pulled
 
     def derivatives(self, point: Point, state: Array) -> tuple[Array, Array]:
         """Return the score and the information."""
@@ -250,8 +250,8 @@ class LevelPrior(_SourceOnly):
     def evaluate(self, point: Point) -> tuple[Any, Array]:
         """Return the prior's share, and the derivative of the signal's log size by the photons."""
         photons = point.photons * self._counted
-        folded = photons @ self.gram
-        size = (folded * photons).sum(axis=-1) + 1e-300
+        folded = photons.dot(self.gram)
+        size = np.vecdot(folded, photons) + 1e-300
         return -_LEVEL_PRIOR_EVENTS * np.log(size), folded * self._counted / size[..., None]
 
     def derivatives(self, point: Point, state: Array) -> tuple[Array, Array]:

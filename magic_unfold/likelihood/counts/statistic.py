@@ -20,7 +20,7 @@ class Match(NamedTuple):
 
     value: Any  # −2 ln L, zero for a perfect match
     score: Array  # the derivative of ln L by the signal
-    variance: Array  # of each row's excess
+    variance: Array  # of each row's excess, without that of a background level which rows share
     background: Array | float = 0.0  # in each row's ON counts
 
 
@@ -41,8 +41,10 @@ class Statistic(Protocol):
 class OnOff:
     """WStat: Poisson counts, with each row's background profiled in closed form."""
 
+    _is_own: Array | bool = True  # of a row's background; the closed form gives zero for others
+
     def __init__(self, on: Array, off: Array, alpha: Array) -> None:
-        self.on, self.off = on, off
+        self.on, self.off, self._ones = on, off, np.ones(len(on))
         counts = np.concatenate([on, off])
         self._saturated = float(counts @ np.log(counts + _TINY) - counts.sum())
         self.rough_variance = on + alpha**2 * off + 1
@@ -51,8 +53,9 @@ class OnOff:
 
     def _take(self, alpha: Array) -> None:
         self.alpha, self.excess = alpha, self.on - alpha * self.off
-        self._half_sum = alpha * (self.on + self.off) / (2 * (1 + alpha))
-        self._product = alpha * self.off / (1 + alpha)
+        self._own_alpha = alpha * self._is_own
+        share = self._own_alpha / (1 + alpha)
+        self._half_sum, self._product = share * (self.on + self.off) / 2, share * self.off
 
     def scaled(self, factor: Array) -> Self:
         """Return the statistic with each row's alpha multiplied by a factor."""
@@ -67,11 +70,12 @@ class OnOff:
 
     def match(self, signal: Array) -> Match:
         """Compare a signal with the data."""
-        background = self._background(signal)
-        in_on, in_off = signal + background + _TINY, background / self.alpha + _TINY
-        log_likelihood = np.log(in_on) @ self.on + np.log(in_off) @ self.off
-        value = 2 * (self._saturated + (in_on + in_off).sum(axis=-1) - log_likelihood)
-        return Match(value, self.on / in_on - 1, in_on + background * self.alpha, background)
+        background = self._background(signal) + _TINY
+        in_on, in_off = signal + background, background / self.alpha
+        log_likelihood = np.log(in_on).dot(self.on) + np.log(in_off).dot(self.off)
+        value = 2 * (self._saturated + (in_on + in_off).dot(self._ones) - log_likelihood)
+        variance = in_on + background * self._own_alpha
+        return Match(value, self.on / in_on - self._ones, variance, background)
 
     def residuals(self, match: Match, signal: Array) -> Array:
         """Return the signed root of each row's share of WStat: nearly a unit Gaussian."""
@@ -82,7 +86,7 @@ class OnOff:
 
     def weigh(self, match: Match, columns: Array) -> Array:
         """Multiply `columns`, [row, any], by the inverse covariance of the excess."""
-        return columns / match.variance[..., None]
+        return columns * (1 / match.variance)[..., None]
 
 
 class Pooled(OnOff):
@@ -94,45 +98,51 @@ class Pooled(OnOff):
 
     def __init__(self, on: Array, off: Array, alpha: Array, level: Array, share: Array) -> None:
         self._is_own = level < 0
-        self._members = (level[:, None] == np.unique(level[level >= 0])).astype(float)
-        self._share, self._off = share * ~self._is_own, off @ self._members
+        self._members = (level[:, None] == sorted(set(level[level >= 0].tolist()))).astype(float)
+        self._share, self._off = share * ~self._is_own, off @ self._members + _TINY
         super().__init__(on, off * self._is_own + self._members @ self._off * share, alpha)
 
     def _take(self, alpha: Array) -> None:
         super()._take(alpha)
         self._per_level = alpha * self._share  # ON background for each OFF count of the level
         self._exposure = 1 + self._per_level @ self._members
-        self._largest = (self._off + self.on @ self._members) / self._exposure + _TINY
-        self._first = np.where(self._off, self._off, self._largest)
+        self._largest = (self._off + self.on @ self._members) / self._exposure
+        self._first = np.where(self._off > _TINY, self._off, self._largest)
+        self._at_first = self._spread(self._first)
+
+    def _spread(self, level: Array) -> Array:
+        """Return the background that the levels put into each row's ON counts."""
+        return level.dot(self._members.T) * self._per_level
 
     def _background(self, signal: Array) -> Array:
-        members, level, positive = self._members, self._first, signal + _TINY
-        for _ in range(_MOST_STEPS):
-            own = level @ members.T * self._per_level
-            fraction = own / (positive + own)
+        members, positive = self._members, signal + _TINY
+        level, background = self._first, self._at_first
+        for step in range(_MOST_STEPS):
+            fraction = background / (positive + background)
             events = self.on * fraction
-            squares = (events * fraction) @ members
+            squares = (events * fraction).dot(members)
             # The level B solves OFF + Σ ON × fraction = exposure × B, whose left side is concave.
-            slope = self._exposure - (events @ members - squares) / level
-            counts = self._off + squares + _TINY
+            slope = self._exposure - (events.dot(members) - squares) / level
+            counts = self._off + squares
             last, level = level, counts / np.maximum(slope, counts / self._largest)
-            if (abs(level - last) / (level + _LEVEL_TOLERANCE)).max() < _LEVEL_TOLERANCE:
+            background = self._spread(level)
+            if step and (abs(level - last) / (level + _LEVEL_TOLERANCE)).max() < _LEVEL_TOLERANCE:
                 break
-        return super()._background(signal) * self._is_own + level @ members.T * self._per_level
+        return super()._background(signal) + background
 
     def weigh(self, match: Match, columns: Array) -> Array:
         """Multiply `columns`, [row, any], by the inverse covariance of the excess.
 
         The rows of one level are correlated through it, which is an update of rank one.
         """
-        background = np.asarray(match.background)
-        variance = match.variance - background * self.alpha * ~self._is_own + _TINY
-        ratio = self._per_level / variance
-        level = background @ self._members / (self._exposure - 1)
-        damping = level / (1 + (background * ratio) @ self._members)
-        coupling = ratio[..., None] * self._members  # [row, level]
-        common = (coupling * damping[..., None, :]) @ (coupling.swapaxes(-1, -2) @ columns)
-        return columns / variance[..., None] - common
+        background, members = np.asarray(match.background), self._members
+        ratio = self._per_level / match.variance
+        level = background.dot(members) / (self._exposure - 1)
+        damping = level / (1 + (background * ratio).dot(members))
+        coupling = ratio[..., None, :] * members.T  # [level, row]
+        weighted = super().weigh(match, columns)
+        weighted -= (coupling * damping[..., None]).mT @ (coupling @ columns)
+        return weighted
 
 
 class Gaussian:
@@ -145,7 +155,7 @@ class Gaussian:
     def match(self, signal: Array) -> Match:
         """Compare a signal with the data."""
         residual = self.excess - signal
-        return Match((residual * residual).sum(axis=-1), residual, self.rough_variance)
+        return Match(np.vecdot(residual, residual), residual, self.rough_variance)
 
     def weigh(self, match: Match, columns: Array) -> Array:
         """Return `columns`, since the covariance is the unit matrix."""
