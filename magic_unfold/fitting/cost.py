@@ -1,13 +1,14 @@
 """A likelihood as Minuit sees it: a finite cost, with its gradient and its Hessian."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from magic_unfold.core.arrays import Array, divide
-from magic_unfold.likelihood.likelihood import Likelihood
+from magic_unfold.likelihood.likelihood import Likelihood, Point
 
 FAR = 1e30  # the cost where a model is not finite
+_REMEMBERED = 8  # points
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,17 +21,32 @@ class Cost:
     likelihood: Likelihood
     steps: Array
     scale: int | None
+    # Minuit comes back to the same values, and asks for the cost and the gradient separately.
+    _recent: dict[bytes, Point] = field(default_factory=dict, init=False)
+
+    @property
+    def _parameters(self) -> dict[str, None]:
+        """The names, where iminuit looks for them before it turns to slower ways."""
+        return dict.fromkeys(self.likelihood.parameters)
+
+    def at(self, values: Array) -> Point:
+        """Evaluate the likelihood, unless that was just done."""
+        if (point := self._recent.get(key := values.tobytes())) is None:
+            if len(self._recent) >= _REMEMBERED:
+                self._recent.clear()
+            with np.errstate(all="ignore"):
+                point = self._recent[key] = self.likelihood.at(values.copy())
+        return point
 
     def __call__(self, values: Array) -> float:
         """Return the cost."""
-        with np.errstate(all="ignore"):
-            value = self.likelihood.at(values).value
+        value = self.at(values).value
         return float(value) if value < FAR else FAR
 
     def slope(self, values: Array) -> Array:
         """Return the gradient, for one set of values or for rows of them."""
         with np.errstate(all="ignore"):
-            gradient = -2 * self.likelihood.at(values).score
+            gradient = -2 * self.at(values).score
         return np.where(np.isfinite(gradient), gradient, 0)
 
     def curvature(self, values: Array) -> Array:

@@ -208,5 +208,4 @@ def minimise(
             f"The error of {names[scale]} exceeds its value, so it does not hold. Choose an e0 "
             "among the significant energies."
         )
-    with np.errstate(all="ignore"):
-        return Minimum(minuit, likelihood.at(found), search.free, warnings, search, not on_edge)
+    return Minimum(minuit, cost.at(found), search.free, warnings, search, not on_edge)
