@@ -271,11 +271,12 @@ class Profiler:
         )
         starts[:, place] = fitted
         events = np.abs(templates @ fit.data.matrix.T).sum(axis=1).tolist()
-        searches = []
-        for (mask, ask), start, each in zip(questions, starts, events, strict=True):
-            if (key := mask.tobytes()) not in self._profiles:
-                self._profiles[key] = Profile(start, place, each, fit.data.is_poisson)
-            searches.append(ask(self._profiles[key]))
+        keys = [mask.tobytes() for mask, _ in questions]
+        rows = {key: row for row, key in enumerate(keys)}  # one for each different mask
+        for key, row in rows.items():
+            if key not in self._profiles:
+                self._profiles[key] = Profile(starts[row], place, events[row], fit.data.is_poisson)
+        searches = [ask(self._profiles[key]) for key, (_, ask) in zip(keys, questions, strict=True)]
 
         def evaluate(numbers: list[int], values: Array) -> list[Local]:
             source = FreeBin(fit.source, outside.take(numbers, 0), templates.take(numbers, 0))
@@ -283,4 +284,6 @@ class Profiler:
             return held_parabolas(Likelihood(source, fit.data.terms + priors).at(values), place)
 
         cells = max(fit.data.matrix.shape) * (len(fit.point.values) + 1)
-        return together(searches, evaluate, max(_MOST_CELLS // cells, 1))
+        return together(
+            searches, evaluate, [rows[key] for key in keys], max(_MOST_CELLS // cells, 1)
+        )

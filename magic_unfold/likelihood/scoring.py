@@ -64,25 +64,34 @@ def climb(values: Array, tolerance: Callable[[Local], float]) -> Search[tuple[Lo
 def together(
     searches: Sequence[Search[T]],
     evaluate: Callable[[list[int], Array], Sequence[Local]],
-    most: int = 1,
+    likelihoods: Sequence[int],
+    most: int,
 ) -> list[T]:
-    """Run searches side by side. `evaluate` gets the numbers and values of at `most` so many."""
+    """Run searches side by side, each on the one of some `likelihoods` that has its number.
+
+    `evaluate` gets at `most` so many of these numbers, with the values that are wanted of them.
+    """
     results: dict[int, T] = {}
-    waiting: dict[int, Array] = {}
+    waiting: dict[tuple[int, bytes], tuple[Array, list[int]]] = {}  # the values, and who wants them
 
     def advance(number: int, found: Local | None) -> None:
         try:
             search = searches[number]
-            waiting[number] = next(search) if found is None else search.send(found)
+            values = next(search) if found is None else search.send(found)
         except StopIteration as end:
             results[number] = end.value
+        else:
+            key = likelihoods[number], values.tobytes()
+            waiting.setdefault(key, (values, []))[1].append(number)
 
     for number in range(len(searches)):
         advance(number, None)
-    while numbers := list(islice(waiting, most)):
-        values = np.array([waiting.pop(number) for number in numbers])
-        for number, found in zip(numbers, evaluate(numbers, values), strict=True):
-            advance(number, found)
+    while keys := list(islice(waiting, most)):
+        values, askers = zip(*map(waiting.pop, keys), strict=True)
+        answers = evaluate([each for each, _ in keys], np.array(values))
+        for numbers, found in zip(askers, answers, strict=True):
+            for number in numbers:
+                advance(number, found)
     return [results[number] for number in range(len(searches))]
 
 
@@ -108,12 +117,13 @@ def held_parabolas(point: Point, held: int) -> list[Local]:
 def maximise(likelihood: Likelihood, values: Array, tolerance: float) -> tuple[Point, bool]:
     """Climb from `values` with all parameters free. Also tell whether the search converged."""
     ridge = _RIDGE * np.eye(len(values))
-    last: list[Point] = []
-
-    def evaluate(numbers: list[int], wanted: Array) -> list[Local]:
-        last[:] = [point := likelihood.at(wanted[0])]
+    search = climb(values, lambda _: tolerance)
+    point = likelihood.at(next(search))
+    while True:
         step = np.linalg.solve(point.information + ridge, point.score)
-        return [Local(point.values, point.value, step, float(step @ point.score))]
-
-    ((end, converged),) = together([climb(values, lambda _: tolerance)], evaluate)
-    return last[0] if last[0].values is end.values else likelihood.at(end.values), converged
+        try:
+            values = search.send(Local(point.values, point.value, step, step.dot(point.score)))
+        except StopIteration as stop:
+            end, converged = stop.value
+            return point if point.values is end.values else likelihood.at(end.values), converged
+        point = likelihood.at(values)
