@@ -128,10 +128,10 @@ def merge_edges(first: Array, *others: Array) -> Array:
 def subdivide(edges: Array, widest: float) -> Array:
     """Split every bin wider than `widest` decades into equal parts."""
     logs = np.log10(edges)
-    parts = np.ceil((logs[1:] - logs[:-1]) / widest - 1e-3).clip(1).astype(int)
-    if parts.max() == 1:
+    parts = np.ceil((logs[1:] - logs[:-1]) / widest - 1e-3)
+    if parts.max() <= 1:
         return edges
-    position = np.append(0, parts.cumsum())
+    position = np.append(0, parts.clip(1).cumsum()).astype(int)
     finer = 10 ** np.interp(np.arange(position[-1] + 1), position, logs)
     finer[position] = edges
     return finer
@@ -147,7 +147,16 @@ def resample(values: Array, edges: Array, finer_edges: Array) -> Array:
     """Repeat per-bin values (last axis) on a finer grid. They are zero outside `edges`."""
     index = np.searchsorted(edges, (finer_edges[1:] + finer_edges[:-1]) / 2) - 1
     inside = (index >= 0) & (index < len(edges) - 1)
-    return values[..., index * inside] * inside
+    return values.take(index * inside, -1) * inside
+
+
+def renumbered(numbers: Array) -> tuple[Array, Array]:
+    """Return the different ones of some small natural numbers, and the index of each among them.
+
+    That is ``np.unique`` with its inverse, but several times as quick.
+    """
+    present = np.bincount(numbers) > 0
+    return present.nonzero()[0], present.cumsum()[numbers] - 1
 
 
 def filled_groups(order: Iterable[int], fill: Array) -> list[list[int]]:
@@ -174,7 +183,7 @@ def divide(numerator: Any, denominator: Any, otherwise: float = 0.0) -> Array:
 
 
 def spans(edges: Array, chosen: Array, unit: str = "GeV") -> str:
-    """Name the runs of chosen bins, as in ``50 to 79.2 GeV and 500 to 629 GeV``."""
+    """Name the stretches of chosen bins, as in ``50 to 79.2 GeV and 500 to 629 GeV``."""
     steps = np.flatnonzero(np.diff(np.concatenate([[0], chosen, [0]]).astype(int)))
     names = [short(edge) for edge in edges[steps]]
     return " and ".join(f"{a} to {b} {unit}" for a, b in zip(names[::2], names[1::2], strict=True))

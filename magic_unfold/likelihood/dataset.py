@@ -3,7 +3,8 @@
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
+from itertools import pairwise
 from typing import Any, TypeVar
 
 import numpy as np
@@ -20,7 +21,6 @@ from magic_unfold.observation.mc.errors import anticorrelation, mc_groups, mc_si
 from magic_unfold.observation.nuisance import Nuisance, Nuisances
 from magic_unfold.observation.observation import Observation
 from magic_unfold.observation.sums import add_up
-from magic_unfold.spectra.models import TYPICAL_INDEX
 
 T = TypeVar("T")
 
@@ -87,7 +87,7 @@ class Data:
 
     def score_covariance(self, point: Point) -> Array:
         """Return how the score scatters with the data. For a likelihood: their information."""
-        return np.sum([term.score_covariance(point) for term in self.terms], axis=0)
+        return reduce(np.add, (term.score_covariance(point) for term in self.terms))
 
 
 @dataclass(frozen=True, eq=False)
@@ -145,20 +145,19 @@ class Dataset(Data):
 
     def _counts(self, runs: Sequence[Observation], pooled: bool) -> CountsTerm:
         cells = Cells.of(runs)
-        pooling = pool(runs, cells, _typical_signal(runs)) if pooled else Pooling.none(cells)
+        pooling = pool(runs, cells) if pooled else Pooling.none(cells)
         on, off, alpha = add_counts(pooling.row, cells.on, cells.off, cells.alpha)
-        rows = np.split(pooling.row, np.flatnonzero(np.diff(cells.run)) + 1)
+        ends = np.bincount(cells.run).cumsum().tolist()
+        rows = [pooling.row[first:last] for first, last in pairwise([0, *ends])]
         placed = [_Placed(run, self._rows + own) for run, own in zip(runs, rows, strict=True)]
         matrix, bins = np.zeros((len(on), len(self.exposure))), np.zeros(len(on), int)
         for alike in _grouped(placed, lambda each: _true_grid(each.run)).values():
-            used = np.unique(np.concatenate([each.rows for each in alike]))
+            used = np.bincount(np.concatenate([each.rows for each in alike])).nonzero()[0]
             summed = np.zeros((len(used), alike[0].run.exposure.shape[1]))
             for each in alike:
-                _add_rows(
-                    summed, np.searchsorted(used, each.rows), each.run.exposure[each.run.usable]
-                )
+                _add_rows(summed, used.searchsorted(each.rows), each.run.exposure[each.run.usable])
             matrix[used - self._rows] += self.on_fine_grid(alike[0].run, summed)
-        bins[pooling.row] = cells.bins(runs, np.full(len(cells.run), True))[1]
+        bins[pooling.row] = cells.bins
         self._placed += placed
         self._rows += len(on)
         self.exposure += matrix.sum(axis=0)
@@ -281,10 +280,3 @@ def _add_rows(total: Array, places: Array, rows: Array) -> None:
         total[places] += rows
     else:
         np.add.at(total, places, rows)
-
-
-def _typical_signal(runs: Sequence[Observation]) -> Array:
-    """Return the signal of a typical power law in every usable bin, up to a factor."""
-    grids = {_true_grid(run): run.true_edges for run in runs}
-    photons = {key: -np.diff(edges ** (TYPICAL_INDEX + 1)) for key, edges in grids.items()}
-    return np.concatenate([(run.exposure @ photons[_true_grid(run)])[run.usable] for run in runs])

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from magic_unfold.core.arrays import Array, filled_groups
+from magic_unfold.core.arrays import Array, filled_groups, renumbered
 from magic_unfold.core.statistics import add_counts
 from magic_unfold.likelihood.counts.statistic import Gaussian, Match, OnOff, Statistic
 from magic_unfold.likelihood.likelihood import Point, Term
@@ -131,12 +131,13 @@ class CountsTerm(DataTerm):
         """Return the residuals of the runs' sum in well-filled bins, and the signal's slopes."""
         state = point.share(self)[1]
         on, alpha, signal = state.statistic.on, state.statistic.alpha, state.signal
-        expected = np.bincount(self._bins, signal + state.match.background / alpha.clip(1))
+        expected = np.bincount(self._bins, signal + state.match.background / np.maximum(alpha, 1))
         enough = min(_FILLED_FOR_CHI2, expected.sum() / (2 * fewest)) + 1e-30
-        joined = np.zeros(len(expected), int)
+        joined = [0] * len(expected)
         for number, group in enumerate(filled_groups(range(len(joined))[::-1], expected / enough)):
-            joined[group] = number
-        into = np.unique(joined[self._bins], return_inverse=True)[1]
+            for index in group:
+                joined[index] = number
+        into = renumbered(np.array(joined)[self._bins])[1]
         total, signal = OnOff(*add_counts(into, on, self._off, alpha)), np.bincount(into, signal)
         match = total.match(signal)
         slopes = (into == np.arange(len(signal))[:, None]) @ self.jacobian(point, state)

@@ -19,21 +19,21 @@ def smooth_counts(counts: Array, decades: Array, weights: Array) -> Array:
     A bin expects the rate at its energy times its `weight`. The logarithm of the rate is fitted
     by Poisson likelihood, with a penalty on every change of its slope.
     """
-    steps, size = np.diff(decades), len(counts)
-    counts = counts + max(_FEWEST_COUNTS - counts.sum(), 0) * (np.arange(size) == 0)
-    slopes = np.diff(np.eye(size), axis=0) / (steps[:, None] * _LN10)
+    steps, unit = decades[1:] - decades[:-1], np.eye(len(counts))
+    counts = counts + max(_FEWEST_COUNTS - counts.sum(), 0) * unit[0]
+    slopes = (unit[1:] - unit[:-1]) / (steps[:, None] * _LN10)
     peak = decades[((counts - np.sqrt(counts)) / weights).argmax()]
     drift = np.where(decades[1:-1] < peak + _PEAK_WIDTH, _DRIFT_BELOW_PEAK, _DRIFT_ABOVE_PEAK)
-    bends = np.diff(slopes, axis=0) / (drift * np.sqrt((steps[1:] + steps[:-1]) / 2))[:, None]
+    bends = (slopes[1:] - slopes[:-1]) / (drift * np.sqrt((steps[1:] + steps[:-1]) / 2))[:, None]
     last = slopes[-1] / _INDEX_ERROR
-    penalty, wanted = bends.T @ bends + np.outer(last, last), last * (_INDEX / _INDEX_ERROR)
+    penalty, wanted = bends.T @ bends + last[:, None] * last, last * (_INDEX / _INDEX_ERROR)
     # Start from the counts themselves, and let the empty bins follow the filled ones.
     log_rate, precision = np.log((counts + 0.1) / weights), counts + 1e-6
-    log_rate = np.linalg.solve(np.diag(precision) + penalty, precision * log_rate + wanted)
+    log_rate = np.linalg.solve(unit * precision + penalty, precision * log_rate + wanted)
     for _ in range(50):
         expected = weights * np.exp(log_rate)
         score = counts - expected - penalty @ log_rate + wanted
-        step = np.linalg.solve(np.diag(expected) + penalty, score)
+        step = np.linalg.solve(unit * expected + penalty, score)
         log_rate += step / max(1, step.max() / 2)
         if step @ score < 1e-2:
             break

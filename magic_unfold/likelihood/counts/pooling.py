@@ -10,16 +10,20 @@ the statistical error shrinks. Two steps remove it:
 ON counts never leave their measured bin, and well-filled counts stay as they are.
 """
 
+import math
+from bisect import bisect_left
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import compress, groupby
 
 import numpy as np
 
-from magic_unfold.core.arrays import Array, divide, filled_groups
+from magic_unfold.core.arrays import Array, divide, filled_groups, renumbered
 from magic_unfold.core.statistics import chi2_probability
 from magic_unfold.likelihood.counts.background import smooth_counts
 from magic_unfold.observation.observation import Observation
 from magic_unfold.observation.sums import common_edges
+from magic_unfold.spectra.models import TYPICAL_INDEX
 
 # WStat's bias in a bin falls with its counts, and is negligible from here on. Over n runs it grows
 # against the error as √n, so bins then need more.
@@ -42,6 +46,8 @@ class Cells:
     on: Array
     off: Array
     alpha: Array
+    edges: Array  # those that the runs have in common, GeV
+    bins: Array  # the one of these bins that each cell lies in
 
     @classmethod
     def of(cls, runs: Sequence[Observation]) -> "Cells":
@@ -51,13 +57,11 @@ class Cells:
             *((run.est_edges[:-1], run.est_edges[1:], run.on, run.off, run.alpha) for run in runs),
             strict=True,
         )
-        numbers = np.repeat(np.arange(len(runs)), [len(run.usable) for run in runs])
-        return cls(numbers[usable], *(np.concatenate(each)[usable] for each in columns))
-
-    def bins(self, runs: Sequence[Observation], chosen: Array) -> tuple[Array, Array]:
-        """Return the common edges of the `chosen` cells' runs, and the bin of each such cell."""
-        edges = common_edges([runs[number] for number in np.unique(self.run[chosen])])
-        return edges, np.searchsorted(edges, (self.low + self.high)[chosen] / 2, "right") - 1
+        numbers = np.arange(len(runs)).repeat([len(run.usable) for run in runs])
+        low, high, on, off, alpha = (np.concatenate(each)[usable] for each in columns)
+        edges = common_edges(runs)
+        bins = edges.searchsorted((low + high) / 2, "right") - 1
+        return cls(numbers[usable], low, high, on, off, alpha, edges, bins)
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,40 +89,41 @@ class Pooling:
         return cls(np.arange(size), np.full(size, -1), np.ones(size))
 
 
-def pool(runs: Sequence[Observation], cells: Cells, signal: Array) -> Pooling:
-    """Decide how to pool the cells of one instrument. `signal` is any typical source's."""
+def pool(runs: Sequence[Observation], cells: Cells) -> Pooling:
+    """Decide how to pool the cells of one instrument."""
+    if len(runs) == 1:
+        return _pool_alike(cells, _WELL_FILLED)
     sizes = np.bincount(cells.run)
     width = np.bincount(cells.run, np.log(np.log(cells.high / cells.low))) / sizes
     kind = _classes(width)
     # WStat is biased by a source that varies too, however many the counts. Sums are not.
-    varies = len(runs) > 1 and _varies(runs, cells, signal)
+    varies = _varies(runs, cells)
     if not varies:
         kind = kind * len(runs) + _classes(np.bincount(cells.run, np.log(cells.alpha)) / sizes)
     enough = np.inf if varies else max(_WELL_FILLED, _WELL_FILLED_PER_ROOT_RUN * len(runs) ** 0.5)
+    if not kind.any():
+        return _pool_alike(cells, enough)
     row, levels, shares, rows = np.zeros(len(cells.run), int), [], [], 0
     for number, each in enumerate(np.unique(kind)):
-        chosen = kind[cells.run] == each
-        own, level, share = _pool_alike(runs, cells, chosen, enough)
-        row[chosen], first = rows + own, number * len(row)
-        levels.append(np.where(level < 0, -1, first + level))
-        shares.append(share)
-        rows += len(level)
+        own = _pool_alike(Cells.of(list(compress(runs, kind == each))), enough)
+        row[kind[cells.run] == each] = rows + own.row
+        levels.append(np.where(own.level < 0, -1, number * len(row) + own.level))
+        shares.append(own.share)
+        rows += len(own.level)
     return Pooling(row, np.concatenate(levels), np.concatenate(shares))
 
 
 def _classes(logs: Array) -> Array:
     """Return a class for each run. Those of one class are alike in a logarithm."""
-    classes, rising, first = np.zeros(len(logs), int), np.sort(logs), 0
-    while (first := int(np.searchsorted(rising, rising[first] + np.log(_ALIKE) - 1e-9))) < len(
-        logs
-    ):
+    classes, rising, first = np.zeros(len(logs), int), sorted(logs.tolist()), 0
+    while (first := bisect_left(rising, rising[first] + math.log(_ALIKE) - 1e-9)) < len(logs):
         classes += logs >= rising[first]
     return classes
 
 
-def _varies(runs: Sequence[Observation], cells: Cells, signal: Array) -> bool:
+def _varies(runs: Sequence[Observation], cells: Cells) -> bool:
     """Test the runs' excesses against one flux in each measured bin, whatever the spectrum."""
-    _, bins = cells.bins(runs, np.full(len(signal), True))
+    bins, signal = cells.bins, _typical_signal(runs)
     excess = cells.on - cells.alpha * cells.off
     flux = divide(np.bincount(bins, excess), np.bincount(bins, signal))
     found, expected, variance = (
@@ -129,47 +134,49 @@ def _varies(runs: Sequence[Observation], cells: Cells, signal: Array) -> bool:
     return bool(chi2 > len(runs)) and chi2_probability(chi2, len(runs) - 1) < _STEADY_PROBABILITY
 
 
-def _pool_alike(
-    runs: Sequence[Observation], cells: Cells, chosen: Array, enough: float
-) -> tuple[Array, Array, Array]:
-    """Return the fields of a `Pooling` for the `chosen` cells, which are those of like runs."""
-    edges, bins = cells.bins(runs, chosen)
-    occupied, bins = np.unique(bins, return_inverse=True)
-    off, count = cells.off[chosen], len(occupied)
-    is_added = np.bincount(bins, off < enough) > 0
-    # The sums come first, in the order of energy, and then the cells that stay alone.
-    keys = np.where(is_added[bins], bins, count + np.arange(len(bins)))
-    keys, row = np.unique(keys, return_inverse=True)
-    level, share = np.full(count, -1), np.ones(count)
-    total = np.bincount(bins, off)
-    if count > 1 and total.min() < _WELL_FILLED:
-        decades = np.log10(edges[occupied] * edges[occupied + 1]) / 2
-        expected = smooth_counts(total, decades, _weights(cells, chosen, bins, total))
-        # Going by the counts themselves would end every group on an upward fluctuation.
-        for group in _groups(expected, is_added & (expected < _WELL_FILLED)):
-            level[group], share[group] = group[0], expected[group] / expected[group].sum()
-    alone = len(keys) - is_added.sum()
-    return (
-        row,
-        np.append(level[is_added], np.full(alone, -1)),
-        np.append(share[is_added], np.ones(alone)),
+def _typical_signal(runs: Sequence[Observation]) -> Array:
+    """Return the signal of a typical power law in every usable bin, up to a factor."""
+    grids = {run.true_edges.tobytes(): run.true_edges for run in runs}
+    photons = {key: -np.diff(edges ** (TYPICAL_INDEX + 1)) for key, edges in grids.items()}
+    return np.concatenate(
+        [(run.exposure @ photons[run.true_edges.tobytes()])[run.usable] for run in runs]
     )
 
 
-def _weights(cells: Cells, chosen: Array, bins: Array, total: Array) -> Array:
+def _pool_alike(cells: Cells, enough: float) -> Pooling:
+    """Pool the cells of like runs. One with `enough` OFF counts may stay alone."""
+    occupied, bins = renumbered(cells.bins)
+    edges, off, count = cells.edges, cells.off, len(occupied)
+    is_added = np.bincount(bins, off < enough) > 0
+    # The sums come first, in the order of energy, and then the cells that stay alone.
+    keys, row = renumbered(np.where(is_added[bins], bins, count + np.arange(len(bins))))
+    level, share = np.full(count + len(bins), -1), np.ones(count + len(bins))
+    total = np.bincount(bins, off)
+    if count > 1 and total.min() < _WELL_FILLED:
+        decades = np.log10(edges[occupied] * edges[occupied + 1]) / 2
+        expected = smooth_counts(total, decades, _weights(cells, bins, total))
+        # Going by the counts themselves would end every group on an upward fluctuation.
+        for group in _groups(expected, is_added & (expected < _WELL_FILLED)):
+            part = slice(group[-1], group[0] + 1)
+            level[part], share[part] = group[0], expected[part] / expected[part].sum()
+    return Pooling(row, level[keys], share[keys])
+
+
+def _weights(cells: Cells, bins: Array, total: Array) -> Array:
     """Return what each bin's OFF counts are proportional to, besides the rate at its energy.
 
     That is its width, times the size of the runs that reach it: their ranges may differ.
     """
-    run, width = cells.run[chosen], np.log(cells.high / cells.low)[chosen]
+    run, width = cells.run, np.log(cells.high / cells.low)
     typical = (total / np.bincount(bins, width))[bins] * width
-    size = (np.bincount(run, cells.off[chosen]) + 1) / (np.bincount(run, typical) + 1)
+    size = (np.bincount(run, cells.off) + 1) / (np.bincount(run, typical) + 1)
     return np.bincount(bins, width * size[run])
 
 
 def _groups(expected: Array, is_sparse: Array) -> list[list[int]]:
     """Group neighbouring sparse bins, from the top down, until each group is well filled."""
-    sparse, groups = np.flatnonzero(is_sparse), []
-    for stretch in np.split(sparse, np.flatnonzero(np.diff(sparse) > 1) + 1):
-        groups += filled_groups(stretch[::-1], expected / _WELL_FILLED)
+    groups, fill = [], expected / _WELL_FILLED
+    for sparse, stretch in groupby(range(len(fill)), is_sparse.tolist().__getitem__):
+        if sparse:
+            groups += filled_groups(list(stretch)[::-1], fill)
     return [group for group in groups if len(group) > 1]
