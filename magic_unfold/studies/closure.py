@@ -1,6 +1,6 @@
 """Closure tests: observe a known spectrum many times as the user did, and unfold each time."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
@@ -140,15 +140,18 @@ def closure(
     return Closure(figures, toys, seed, observation.name, (*observation.warnings, *warnings))
 
 
-def _toy(analysis: SplineAnalysis, truth: Array, rng: np.random.Generator) -> Observation:
+def _toys(
+    analysis: SplineAnalysis, truth: Array, generators: Iterable[np.random.Generator]
+) -> Iterator[Observation]:
     """Observe photons on the fine grid, with every nuisance parameter drawn from its prior."""
-    dataset = analysis.dataset
-    drawn = rng.normal(0, list(dataset.widths.values()))
-    point = dataset.fixed(truth, drawn)
-    runs = [
-        _draw(run, dataset.expected_excess(run, point)[0], rng) for run in analysis.observation.runs
-    ]
-    return with_parts(analysis.observation, runs)
+    dataset, runs = analysis.dataset, analysis.observation.runs
+    signals: list[Array] = []
+    for rng in generators:
+        if dataset.widths or not signals:
+            point = dataset.fixed(truth, rng.normal(0, list(dataset.widths.values())))
+            signals = [dataset.expected_excess(run, point)[0] for run in runs]
+        drawn = [_draw(run, signal, rng) for run, signal in zip(runs, signals, strict=True)]
+        yield with_parts(analysis.observation, drawn)
 
 
 def _draw(part: Observation, signal: Array, rng: np.random.Generator) -> Observation:
@@ -173,16 +176,16 @@ def _run_toys(
     """Return for each toy and method the rows flux, low, high and determined."""
     outcomes, plain = [], analysis.settings.replace(systematics=None)
     settings = {name: compare.settings_for(name, plain) for name in edges}
-    for number in numbers:
-        toy = _toy(analysis, truth, np.random.default_rng([seed, number]))
-        in_bins: dict[bytes, SplineAnalysis] = {}
-        outcome = {}
-        for name, own in edges.items():
-            if own.tobytes() not in in_bins:
-                in_bins[own.tobytes()] = analysis.repeated(toy, own)
-            with suppress(AnalysisError, np.linalg.LinAlgError), single_threaded():
-                outcome[name] = _points(in_bins[own.tobytes()], settings[name])
-        outcomes.append(outcome)
+    with single_threaded():
+        for toy in _toys(analysis, truth, [np.random.default_rng([seed, n]) for n in numbers]):
+            in_bins: dict[bytes, SplineAnalysis] = {}
+            outcome = {}
+            for name, own in edges.items():
+                if own.tobytes() not in in_bins:
+                    in_bins[own.tobytes()] = analysis.repeated(toy, own)
+                with suppress(AnalysisError, np.linalg.LinAlgError):
+                    outcome[name] = _points(in_bins[own.tobytes()], settings[name])
+            outcomes.append(outcome)
     return outcomes
 
 

@@ -6,21 +6,20 @@ from numpy.testing import assert_array_equal
 
 import magic_unfold as mu
 from magic_unfold.settings.analysis import Settings
-from magic_unfold.solvers.table import SOLVERS
 from magic_unfold.studies.closure import _points
 from magic_unfold.unfolding.analysis import SplineAnalysis
+from magic_unfold.unfolding.methods import METHODS
 from tests.toys import EDGES, Toy
 
 
-@pytest.mark.filterwarnings("ignore::magic_unfold.UnfoldWarning")
 @pytest.mark.parametrize(
-    ("hours", "nuisance"), [(0.3, None), (20, {"area": 0.1, "background": 0.02})]
+    ("hours", "nuisance"), [(0.05, None), (0.3, None), (20, {"area": 0.1, "background": 0.02})]
 )
 def test_a_toy_gets_the_points_of_unfold(hours, nuisance):
     observation = Toy(hours=hours).draw(3)
     settings = Settings.of({"true_edges": EDGES, "nuisance": nuisance})
     shared = SplineAnalysis.of(observation, settings)
-    for method in SOLVERS:
+    for method in METHODS:
         *points, determined = _points(shared, settings.replace(method=method))
         s = mu.unfold(observation, method, EDGES, nuisance=nuisance)
         assert_array_equal(determined, s.determined)
