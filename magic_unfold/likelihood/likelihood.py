@@ -86,7 +86,9 @@ class Point:
         self._derivatives: tuple[Array, Array] | None = None
         self.photons, self._state = likelihood.source.evaluate(self._of_source)
         self._shares = [term.evaluate(self) for term in likelihood.terms]
-        self.value: Any = sum(value for value, _ in self._shares)
+        self.value: Any = self._shares[0][0]
+        for value, _ in self._shares[1:]:
+            self.value = self.value + value
 
     def __getitem__(self, name: str) -> Array:
         return self.values[..., self.place(name)]

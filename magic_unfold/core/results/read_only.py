@@ -24,7 +24,7 @@ class ReadOnly:
         fields = self.__dict__
         for name, value in fields.items():
             if type(value) not in _SCALARS:
-                fields[name] = read_only(value)
+                fields[name] = _protected(value)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         for value in state.values():
@@ -51,6 +51,8 @@ def _protected(value: Any) -> Any:
         return value
     kind = type(value)
     if kind in _SCALARS or isinstance(value, ReadOnly):
+        return value
+    if kind is tuple and not value:
         return value
     if kind is tuple:
         items = tuple(map(_protected, value))
