@@ -58,6 +58,14 @@ def test_a_stack_of_matrices_is_each_alone(name, options):
         assert_allclose(ours, alone.unfolded, rtol=1e-6)
 
 
+@pytest.mark.parametrize("name", METHODS[:2])
+def test_a_stack_that_starts_from_another_is_no_shorter(name):
+    problem, method = replace(problem_of(0, 5), given_prior=np.arange(1.0, 11)), SOLVERS[name]
+    first = Path(problem, method, method.strengths(problem))
+    second = Path(problem, method, first.strengths, first)
+    assert second.solved >= first.solved >= 8
+
+
 def test_a_stack_ends_where_the_minimum_jumps():
     problem = problem_of(1)
     strengths = SOLVERS["tikhonov"].strengths(problem)[:10]

@@ -71,8 +71,12 @@ class Objective:
                 "distribution. Choose bins with a signal, or another method."
             )
         prior = np.atleast_2d(problem.prior)[0]
-        held = prior.argmax() if self.constrained else -1
-        (self.free,) = (np.arange(len(prior)) != held).nonzero()
+        self._held = prior.argmax() if self.constrained else -1
+        (self.free,) = (np.arange(len(prior)) != self._held).nonzero()
+
+    def with_held_as(self, x: Array, other: Array) -> Array:
+        """Return x of the same S, whose held element is the `other`'s. Such x can be compared."""
+        return x + (other[self._held] - x[..., [self._held]]) if self.constrained else x
 
     def unfolded(self, x: Array) -> Array:
         """Return S."""

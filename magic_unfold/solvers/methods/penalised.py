@@ -50,7 +50,7 @@ class Penalised:
         objective = Objective(problem, self.penalty(problem), strengths)
         x = np.tile(np.log(problem.prior), (len(strengths), 1))
         if start:
-            x[: len(start.unfolded)] = np.log(start.unfolded)
+            x[: len(start.unfolded)] = objective.with_held_as(np.log(start.unfolded), x[0])
         end = objective.descend(x, _STACKED_STEPS)
         count = _in_one_valley(objective, end, strengths)
         if not count:
