@@ -8,6 +8,8 @@ import numpy as np
 
 from magic_unfold.core.arrays import Array, divide
 
+_SINGULAR = 1e-8  # an eigenvalue below this share of the largest is rounding
+
 
 class Measurement(NamedTuple):
     """A value and its one-sigma error, in one unit."""
@@ -66,11 +68,11 @@ def correlation(covariance: Array) -> Array:
     return divide(divide(covariance, sigma), sigma[:, None])
 
 
-def whitening(covariance: Array, cut: float = 1e-8) -> Array:
+def whitening(covariance: Array) -> Array:
     """Return W, [rank, n], with W C Wᵀ = 1, dropping directions in which C is singular.
 
-    The cut acts on the correlation matrix, since fluxes span many decades.
+    That is judged on the correlation matrix, since fluxes span many decades.
     """
     values, vectors = np.linalg.eigh(correlation(covariance))
-    kept = values > cut * max(values[-1], 0)
+    kept = values > _SINGULAR * max(values[-1], 0)
     return divide((vectors[:, kept] / np.sqrt(values[kept])).T, deviations(covariance))
