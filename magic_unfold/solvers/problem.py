@@ -14,6 +14,12 @@ Window = Callable[[Array, float], Array]
 Strength = float | Array  # one, or a column of them
 
 _LARGEST_STACKED = 40  # bins on either axis; with more, a stack saves no time and costs memory
+_SCAN = np.linspace(0, 1, 30)  # the paper scans 30 strengths
+
+
+def scan_between(strongest: float = 1e-5, weakest: float = 1e10) -> Array:
+    """Return the strengths of a scan, evenly spaced in the logarithm. By default the paper's."""
+    return strongest ** (1 - _SCAN) * weakest**_SCAN
 
 
 @dataclass(frozen=True)

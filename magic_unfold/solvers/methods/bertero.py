@@ -4,7 +4,7 @@ import numpy as np
 
 from magic_unfold.core.arrays import Array
 from magic_unfold.solvers.methods.spectral_window import eigenvalues, filtered_gain
-from magic_unfold.solvers.problem import Estimate, Problem, Strength
+from magic_unfold.solvers.problem import Estimate, Problem, Strength, scan_between
 
 # τ λmax. A real i needs it to be at most 1, and at 1 the first mode would not vanish with i.
 _RELAXATION = 1 - 1e-12
@@ -38,4 +38,4 @@ def estimate_weighted(problem: Problem, strength: Strength, start: Estimate | No
 
 def strengths(problem: Problem) -> Array:
     """Return the paper's 30 counts from 1e-5 to 1e10."""
-    return np.geomspace(1e-5, 1e10, 30)
+    return scan_between()

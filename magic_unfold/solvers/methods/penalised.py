@@ -12,7 +12,7 @@ from iminuit import Minuit
 from magic_unfold.core.arrays import Array
 from magic_unfold.solvers.methods.objective import Descent, Objective, Penalty
 from magic_unfold.solvers.minuit import minuit_warnings, new_minuit, silenced
-from magic_unfold.solvers.problem import Estimate, Problem
+from magic_unfold.solvers.problem import Estimate, Problem, scan_between
 from magic_unfold.solvers.stacks import solved
 
 _COLLAPSED = 1e-3  # S below this share of its least possible error has run into zero
@@ -61,7 +61,7 @@ class Penalised:
         """Return 30 weights, from where the penalty rules every mode to where it rules none."""
         scale = problem.prior / np.sqrt(self.penalty(problem).stiffness(np.log(problem.prior)))
         modes = np.linalg.svd(problem.whitened * scale, compute_uv=False) ** 2
-        return np.geomspace(1e-3 / modes[0], 100 / max(modes[-1], 1e-12 * modes[0]), 30)
+        return scan_between(1e-3 / modes[0], 100 / max(modes[-1], 1e-12 * modes[0]))
 
     def finish(self, problem: Problem, strength: float, start: Estimate) -> Estimate:
         """Run MIGRAD and HESSE from the Newton minimum."""

@@ -4,7 +4,7 @@ import numpy as np
 
 from magic_unfold.core.arrays import Array, as_array
 from magic_unfold.core.errors import UnfoldError
-from magic_unfold.solvers.problem import Estimate, Problem, Strength
+from magic_unfold.solvers.problem import Estimate, Problem, Strength, scan_between
 
 
 def eigenvalues(problem: Problem, basis: str) -> Array:
@@ -48,10 +48,10 @@ def strengths(problem: Problem) -> Array:
     """Return strengths from nearly closed to fully open."""
     window, values = problem.options.window, eigenvalues(problem, problem.options.basis)
     if callable(window):
-        return np.geomspace(1e-5, 1e10, 30)
+        return scan_between()
     if window == "sharp":
         return np.arange(1.0, len(values) + 1)
-    return np.geomspace(0.3, 100 * values[0] / values[-1], 30)
+    return scan_between(0.3, 100 * values[0] / values[-1])
 
 
 def is_stepped(problem: Problem) -> bool:
