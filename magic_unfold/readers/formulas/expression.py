@@ -86,14 +86,21 @@ class Expression:
 
 
 def parse_cuts(text: str) -> tuple[Expression, ...]:
-    """Parse a cut into the terms that ``&&`` joins, so that each can be counted."""
+    """Parse a cut into the terms that ``&&`` joins, also inside brackets.
+
+    Each can then be counted, and one on the zenith angle or the clock can take its time with it.
+    """
     if not text.strip():
         return ()
-    node, terms = Expression.parse(text).node, []
-    while node.is_bare("&&"):
-        node, last = node.operands
-        terms.append(last)
-    return tuple(Expression(text[slice(*each.span)], each) for each in (node, *reversed(terms)))
+    terms = _terms(Expression.parse(text).node)
+    return tuple(Expression(text[slice(*each.span)], each) for each in terms)
+
+
+def _terms(node: Node) -> list[Node]:
+    if node.name != "&&":
+        return [node]
+    left, right = node.operands
+    return _terms(left) + _terms(right)
 
 
 def apply_cuts(

@@ -66,6 +66,11 @@ def test_entries_are_numbered_across_chunks_and_files_as_in_a_chain(read, cuts, 
     assert read("on*.root", cuts=cuts).on.sum() == expected
 
 
+def test_brackets_do_not_hide_a_cut_on_time(read):
+    with pytest.raises(mu.UnfoldError, match="the cut 'x < 0' is on the events' time"):
+        read(event_time="57000 + x", cuts="(x < 0 && z >= 0)")
+
+
 def test_a_chain_of_comparisons_is_refused(read):
     with pytest.raises(mu.UnfoldError, match="Write 'a < x && x < b'"):
         read(cuts="-1 < x < 1")

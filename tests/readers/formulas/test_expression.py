@@ -44,9 +44,10 @@ def test_any_element_passes_an_event():
     assert_array_equal(Expression.parse("j > 4").passes(COLUMNS, 4), [True, False, False, True])
 
 
-def test_cuts_split_only_at_their_top_level():
-    assert [cut.text for cut in parse_cuts("a>1 && (b<2 && c) && d")] == ["a>1", "(b<2 && c)", "d"]
-    assert len(parse_cuts("a && b || c")) == 1
+def test_cuts_split_into_the_terms_that_must_all_pass():
+    cuts = parse_cuts("(a>1 && (b<2 && (c))) && (d || e && f)")
+    assert [cut.text for cut in cuts] == ["a>1", "b<2", "(c)", "(d || e && f)"]
+    assert len(parse_cuts("a && b || c")) == len(parse_cuts("!(a && b)")) == 1
 
 
 @pytest.mark.parametrize(

@@ -90,6 +90,14 @@ def test_the_counts_are_those_of_the_cuts(write, reference):
     assert not [each for each in found.warnings if "flute" in each or "MARS" in each]
 
 
+def test_a_zenith_cut_among_the_user_cuts_takes_its_time_with_it(write):
+    size = "MHillas_1.fSize > 100"
+    by_cut = mu.read(write(f"flute.UserCuts: MPointingPos_1.fZd < 30 && {size}"), workers=1)
+    by_range = mu.read(write(f"flute.UserCuts: {size}", "flute.maxZd: 30"), workers=1)
+    assert by_cut.effective_time == by_range.effective_time
+    assert_array_equal(by_cut.exposure, by_range.exposure)
+
+
 @pytest.mark.slow
 def test_cuts_by_efficiency_give_the_true_spectrum(write):
     card = write("flute.FindCutsFromEfficiency: TRUE", "flute.estTrueFactor: 1.25")
