@@ -45,8 +45,8 @@ class _Distribution:
 
 def cut_values(
     section: Section, variable: str, selection: Selection, scanner: Scanner, mc: Sequence[Path]
-) -> tuple[Array, list[str]]:
-    """Return the upper limit on a variable in each measured bin, and warnings."""
+) -> tuple[Array, Array]:
+    """Return the upper limit on a variable in each measured bin, and which took a neighbour's."""
     given, bins = section.get(variable), len(selection.est_edges) - 1
     if not isinstance(given, Mapping):
         values = as_array(given, variable)
@@ -55,7 +55,7 @@ def cut_values(
                 f"{variable} must be a positive number, a list of {bins} (one for each measured "
                 "bin), or { efficiency = 0.9 }."
             )
-        return np.full(bins, values), []
+        return np.full(bins, values), np.zeros(bins, bool)
     table = section.section(variable, ("efficiency", "min", "max"))
     efficiency = as_number(table.get("efficiency"), "efficiency", positive=True)
     low, high = (as_number(table.get(k, x), k) for k, x in (("min", 0), ("max", 1e9)))
@@ -75,9 +75,18 @@ def cut_values(
         )
     values = steps[1:][(below >= efficiency * below[:, -1:]).argmax(axis=1)].round(6)
     filled = np.flatnonzero(enough)
-    warning = (
-        f"The bins from {spans(selection.est_edges, ~enough)} have too few MC events to set "
-        f"{variable}, and take their neighbours' cut."
-    )
     values = values[filled[nearest(filled, np.arange(bins))]]
-    return values.clip(low, high), [] if enough.all() else [warning]
+    return values.clip(low, high), ~enough
+
+
+def few_mc_warnings(few_mc: Mapping[str, Array], events: Array, est_edges: Array) -> list[str]:
+    """Warn of the bins that took a neighbour's cut on each variable, if they hold data `events`.
+
+    Empty bins are passed over, since flute's always reach far below the threshold.
+    """
+    return [
+        f"The bins from {spans(est_edges, filled)} have too few MC events to set {variable}, and "
+        "take their neighbours' cut."
+        for variable, few in few_mc.items()
+        if (filled := few & (events > 0)).any()
+    ]

@@ -17,7 +17,7 @@ from magic_unfold.observation.theta2 import Theta2
 from magic_unfold.readers.events import melibea_layout as layout
 from magic_unfold.readers.events.assemble import assemble
 from magic_unfold.readers.events.data import DataCounter, Sample, read_sample
-from magic_unfold.readers.events.efficiency import cut_values
+from magic_unfold.readers.events.efficiency import cut_values, few_mc_warnings
 from magic_unfold.readers.events.mc.response import Pool, SelectedCounter, energy_bins
 from magic_unfold.readers.events.mc.showers import ZENITH_LAWS
 from magic_unfold.readers.events.off_runs import normalise_off_runs, off_rate
@@ -90,7 +90,7 @@ def _read(
         ),
     )
     with _cuts_on_mc(cuts):
-        gammas, values, warnings = _with_cuts(section, gammas, scanner, mc_files)
+        gammas, values, few_mc = _with_cuts(section, gammas, scanner, mc_files)
     events = replace(
         gammas, zenith=roles["zenith"], true_energy=None, data_cuts=data_cuts, time_cuts=time_cuts
     )
@@ -102,6 +102,7 @@ def _read(
     if off_files:
         samples["OFF"] = read_sample(scanner, off_files, DataCounter(events, edges, clock), "OFF")
     counts, of_off_runs = _counts(section, samples, regions, edges)
+    warnings = few_mc_warnings(few_mc, counts["on"] + counts["off"], est_edges)
     selected = SelectedCounter(gammas, true_edges, pool.zenith_edges)
     mc_counter = layout.McCounter(selected, roles, trees, tuple(named.values), impact_max)
     with _cuts_on_mc(cuts):
@@ -207,20 +208,22 @@ def _clock(section: Section, roles: dict[str, Quantity], edges: Array) -> Clock:
 
 def _with_cuts(
     section: Section, gammas: Selection, scanner: Scanner, mc_files: list[Path]
-) -> tuple[Selection, dict[str, tuple[float, ...]], list[str]]:
-    """Set hadronness first, then theta² among the events that it keeps, as MARS does."""
-    values, warnings = {}, []
+) -> tuple[Selection, dict[str, tuple[float, ...]], dict[str, Array]]:
+    """Set hadronness first, then theta² among the events that it keeps, as MARS does.
+
+    Returns the selection, and by variable its cuts and the bins with too few MC events to set them.
+    """
+    values, few_mc = {}, {}
     for variable in ("hadronness", "theta2"):
         if variable in section:
-            cut, of_this_cut = cut_values(section, variable, gammas, scanner, mc_files)
+            cut, few_mc[variable] = cut_values(section, variable, gammas, scanner, mc_files)
             gammas = (
                 replace(gammas, theta2_cut=cut)
                 if variable == "theta2"
                 else replace(gammas, hadronness_cut=cut)
             )
             values[variable] = tuple(cut.tolist())
-            warnings += of_this_cut
-    return gammas, values, warnings
+    return gammas, values, few_mc
 
 
 def _fill_pool(

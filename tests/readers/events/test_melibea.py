@@ -132,6 +132,16 @@ def test_cuts_by_efficiency_and_by_bin(tmp_path, wobble, keys):
     assert_same(observation, read_card(tmp_path, **keys | wanted | cuts))
 
 
+def test_a_neighbours_cut_is_warned_of_only_in_bins_with_events(tmp_path, wobble, keys):
+    keys |= {"hadronness": {"efficiency": 0.8}, "est_edges": [2, 5, 80, 20_000]}
+    assert not [each for each in read_card(tmp_path, **keys).warnings if "too few MC" in each]
+    events = load_trees(wobble / "run1.root")["Events"]
+    events[ENERGY][events[ENERGY] > 1000] = 4
+    path = write_trees(tmp_path / "run.root", {"Events": events})
+    with pytest.warns(mu.UnfoldWarning, match="from 2 to 5 GeV have too few MC events to set had"):
+        read_card(tmp_path, **keys | {"data": path})
+
+
 def test_separate_off_runs(tmp_path, wobble, keys):
     mu.simulate(
         tmp_path / "off", lambda e: 0 * e, hours=0.5, showers=1000, layout="melibea", seed=1
