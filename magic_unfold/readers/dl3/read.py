@@ -22,7 +22,7 @@ from magic_unfold.readers.dl3 import notes, sky
 from magic_unfold.readers.dl3.options import TRUE_EDGES, Options, read_options
 from magic_unfold.readers.dl3.reduce import OTHER_FIELD, LeftOut, Reduced, reduce_runs
 from magic_unfold.readers.dl3.run import DL3Run, RegionEvents
-from magic_unfold.readers.dl3.store import RunFiles, find_runs
+from magic_unfold.readers.dl3.store import RunFiles, find_runs, is_text
 from magic_unfold.readers.trees.scan import Scanner
 
 _RUNS_A_JOB = 8
@@ -48,6 +48,7 @@ class _Collected:
 
     options: Options
     skip_bad_files: bool
+    text_files: list[Path]
     runs: list[Reduced] = field(default_factory=list)
     skipped: list[str] = field(default_factory=list)
     elsewhere: list[Path] = field(default_factory=list)
@@ -124,18 +125,24 @@ class _Collected:
         if self.elsewhere:
             names = notes.listed([path.name for path in self.elsewhere])
             warnings.append(f"Skipped {names}, which point {far}")
+        if self.text_files:
+            names = notes.listed([path.name for path in self.text_files])
+            warnings.append(f"These files are text, and are not used: {names}.")
         return [*self.skipped, *(f"{path}: points {far}" for path in self.elsewhere)], warnings
 
 
 def _collect(section: Section, scanner: Scanner, options: Options, keep_events: bool) -> _Collected:
-    found = find_runs(section.files("files"))
+    paths = section.files("files")
+    text_files = list(filter(is_text, paths))
+    # If there is nothing but text, it is refused as any other file that is no run.
+    found = find_runs([path for path in paths if path not in text_files] or paths)
     jobs = [found[at : at + _RUNS_A_JOB] for at in range(0, len(found), _RUNS_A_JOB)]
     small = (
         len(found) < _FEW_RUNS
         and sum(run.path.stat().st_size for run in found if run.path.is_file()) < _FEW_BYTES
     )
     results = scanner.workers.map(partial(reduce_runs, options, keep_events), jobs, "runs", small)
-    collected = _Collected(options, scanner.skip_bad_files)
+    collected = _Collected(options, scanner.skip_bad_files, text_files)
     for files, outcome in zip(found, chain.from_iterable(results), strict=True):
         collected.add(files, outcome)
     collected.finish()

@@ -7,11 +7,14 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from magic_unfold.core.errors import UnfoldError, reading
+from magic_unfold.core.io.files import first_bytes
+from magic_unfold.core.io.fits_files import FITS, GZIP
 from magic_unfold.readers.dl3.tables import Header, Table, read_headers, read_tables
 
 RESPONSES = ("aeff", "edisp", "psf", "rad_max")
 _INDEXES = ("hdu-index", "obs-index")
 _ENDINGS = tuple(name + gz for name in (".fits", ".fit", ".fts") for gz in ("", ".gz"))
+_TEXT_SAMPLE = 2**16  # bytes; binary data of this length hold a zero byte
 _INDEX_LEVELS = 4  # folders above a run in which its index is sought; data/baseline/gps/ needs 4
 _FROM_INDEX = ("RA_PNT", "DEC_PNT", "RA_OBJ", "DEC_OBJ", "QUALITY")
 _CLASSES = {
@@ -95,6 +98,17 @@ def is_dl3(path: Path) -> bool:
     if path.is_dir():
         return any(_content(each) in ("events", "hdu-index") for each in _fits_files(path))
     return _content(path) not in ("", "damaged")
+
+
+def is_text(path: Path) -> bool:
+    """Tell a file such as a licence from a damaged run, by both its name and its content."""
+    if any(suffix.lower() in (*_ENDINGS, ".gz") for suffix in path.suffixes):
+        return False
+    try:
+        start = first_bytes(path, _TEXT_SAMPLE)
+    except UnfoldError:
+        return False
+    return b"\0" not in start and not start.startswith((FITS, GZIP))
 
 
 def find_runs(paths: Sequence[Path]) -> list[RunFiles]:

@@ -194,6 +194,31 @@ def test_files_are_recognised_by_content(tmp_path, folder):
     assert not is_dl3(tmp_path)
 
 
+def test_text_that_a_glob_catches_is_named_and_passed_over(folder):
+    observation = read(folder / "*")
+    assert np.array_equal(observation.exposure, read(folder).exposure)
+    assert observation.warnings == ("These files are text, and are not used: TERMS.txt.",)
+    with pytest.raises(mu.UnfoldError, match=r"TERMS\.txt: is not a FITS file"):
+        read(folder / "TERMS.txt")
+
+
+@pytest.mark.parametrize(
+    ("name", "content"),
+    [
+        ("4.fits.gz", b"<html>404</html>"),
+        ("4.FITS.part", b"<html>404</html>"),
+        ("4.dat", b"SIMPLE  ="),
+        ("4.dat", b"\x1f\x8b"),
+        ("4.dat", bytes(2880)),
+        ("4.dat", b""),
+    ],
+)
+def test_what_may_be_a_damaged_run_is_not_taken_for_text(tmp_path, folder, name, content):
+    (tmp_path / name).write_bytes(content)
+    with pytest.raises(mu.UnfoldError, match=f"{name}: .*skip_bad_files"):
+        read(folder / "1.fits", tmp_path / "*")
+
+
 BAD = {
     "overlap": ({"offset": 0.2}, "regions overlap.*off_positions = 2"),
     "on axis": ({"offset": 0.0}, "regions overlap"),
