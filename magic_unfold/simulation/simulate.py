@@ -56,10 +56,13 @@ def simulate(
     folder, write = resolve(folder), choose("layout", layout, LAYOUTS)
     dnde = crab if spectrum is None else observed_function(spectrum, "spectrum")
     seconds = 3600 * as_number(hours, "hours", positive=True)
-    if not -5 < as_number(mc_slope, "mc_slope") < 0:
-        raise UnfoldError(f"mc_slope must be negative, such as -1.6, not {mc_slope}.")
+    mc_slope, seed = as_number(mc_slope, "mc_slope"), as_count(seed, "seed", 0)
+    if not -5 < mc_slope < 0:
+        raise UnfoldError(
+            f"mc_slope must be negative and above -5, such as -1.6, not {mc_slope:g}."
+        )
     generator = Generator(as_count(showers, "showers"), mc_slope)
-    rng = np.random.default_rng(as_count(seed, "seed", 0))
+    rng = np.random.default_rng(seed)
     runs = [Run(zenith, share * seconds) for zenith, share in _SHARES.items()]
     energy = np.geomspace(10, 1e5, 81)
     truth = {"format": FORMAT, "effective_time": seconds, "seed": seed}

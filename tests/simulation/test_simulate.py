@@ -1,3 +1,5 @@
+import json
+
 import numpy as np
 import pytest
 import uproot
@@ -33,3 +35,9 @@ def test_a_users_files_are_not_overwritten(tmp_path):
     with pytest.raises(mu.UnfoldError, match="not from a simulation"):
         mu.simulate(tmp_path, hours=0.1, showers=1000)
     assert [path.read_text() for path in tmp_path.iterdir()] == ["precious"]
+
+
+@pytest.mark.parametrize("given", [{"seed": np.int64(3)}, {"seed": 3, "mc_slope": "-1.6"}])
+def test_any_number_that_passes_the_checks_can_be_used(tmp_path, given):
+    mu.simulate(tmp_path, hours=0.01, showers=1000, **given)
+    assert json.loads((tmp_path / "truth.json").read_text())["seed"] == 3
