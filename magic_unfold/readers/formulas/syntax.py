@@ -205,8 +205,8 @@ def _refuse_misread(left: Node, sign: str, right: Node) -> None:
     """Refuse the comparisons that ROOT accepts, but reads as nobody means them."""
     if left.is_bare(*_COMPARISONS):
         raise UnfoldError(
-            f"'a {left.name} x {sign} b' would compare the truth of one comparison with b. Write "
-            f"'a {left.name} x && x {sign} b', or add brackets."
+            f"'a {left.name} x {sign} b' would compare the truth of one comparison with a number. "
+            f"Write 'a {left.name} x && x {sign} b', or add brackets."
         )
     if (sign in ("<", ">") and _has_bare(left, 2 * sign)) or (
         sign == "<" and _has_bare(right, ">>")
