@@ -6,7 +6,6 @@ import numpy as np
 
 from magic_unfold.core import units
 from magic_unfold.core.arrays import Array
-from magic_unfold.core.errors import UnfoldError
 from magic_unfold.readers.dl3.response import grids
 from magic_unfold.readers.dl3.response.cubic import monotone_cubic
 from magic_unfold.readers.dl3.tables import Table
@@ -45,9 +44,5 @@ def read_area(table: Table, offset: float) -> Area:
     entries, weights = grids.around_offset(theta, offset, extend=True)
     values = grids.not_negative(values, table)[:, entries] @ weights
     filled = values > 0
-    if not filled.any():
-        raise UnfoldError(
-            f"the source lies outside the response: {table.name} is zero at its offset of "
-            f"{offset:.3g} degrees. Check source, or leave the run out."
-        )
+    grids.require_filled(filled, offset, table)
     return Area(energy.centres[filled], values[filled], energy.span(filled))

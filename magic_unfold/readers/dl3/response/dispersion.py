@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from magic_unfold.core.arrays import Array, divide
-from magic_unfold.core.errors import UnfoldError
 from magic_unfold.readers.dl3.response import grids
 from magic_unfold.readers.dl3.response.cubic import monotone_cubic
 from magic_unfold.readers.dl3.tables import Table
@@ -52,11 +51,7 @@ def read_dispersion(table: Table, offset: float) -> Dispersion:
     density *= scales[:, :, None]
     cumulative = (grids.blend(density, weights) * widths).cumsum(axis=1)
     filled = cumulative[:, -1] > 0
-    if not filled.any():
-        raise UnfoldError(
-            f"the source lies outside the response: {table.name} is empty at its offset of "
-            f"{offset:.3g} degrees. Check source, or leave the run out."
-        )
+    grids.require_filled(filled, offset, table)
     cumulative = np.column_stack([np.zeros(len(filled)), cumulative])[filled]
     return Dispersion(
         energy.centres[filled], migra.edges, cumulative, energy.span(filled), warnings

@@ -146,6 +146,15 @@ def require_offset(axis: Axis, offset: float, table: Table) -> None:
         )
 
 
+def require_filled(filled: Array, offset: float, table: Table) -> None:
+    """Raise if a response is `filled` at no energy, for a source this many degrees off."""
+    if not filled.any():
+        raise UnfoldError(
+            f"the source lies outside the response: {table.name} is empty at its offset of "
+            f"{offset:.3g} degrees. Check source, or leave the run out."
+        )
+
+
 def neighbours(nodes: Array, points: Array, *, extend: bool = False) -> tuple[Array, Array, Array]:
     """Return the node below and above each point, and the linear weight of the upper one.
 

@@ -58,11 +58,7 @@ def read_psf(table: Table, offset: float) -> PSF:
     read = _table if "RPSF" in table.columns else _gauss if "SIGMA_1" in table.columns else _king
     shares = read(table, [energy, theta], entries)
     filled = grids.blend(shares(_RADII[-1:]), weights)[:, 0] > 0
-    if not filled.any():
-        raise UnfoldError(
-            f"the source lies outside the response: {table.name} is empty at its offset of "
-            f"{offset:.3g} degrees. Check source, or leave the run out."
-        )
+    grids.require_filled(filled, offset, table)
     return PSF(
         energy.centres[filled],
         energy.span(filled),
