@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 
 from magic_unfold.core import units
-from magic_unfold.core.arrays import Array, as_count, as_number
+from magic_unfold.core.arrays import Array, as_number
 from magic_unfold.core.errors import UnfoldError
 from magic_unfold.core.settings import Section
 from magic_unfold.readers.dl3.sky import Circle, Position
+from magic_unfold.readers.event_keys import as_est_edges, off_positions
 
 KEYS = ("files", "source", "theta2", "off_positions", "est_edges", "exclude", "skip_bad_files")
 # GeV. Every run is reduced in these, and the bins that no run needs are dropped afterwards.
 DEFAULT_EST_EDGES = 10 ** (np.arange(10, 61) / 10)
 TRUE_EDGES = 10 ** (np.arange(0, 281) / 40)
-_MOST_OFF_POSITIONS = 100
 _WIDEST_THETA2 = 4.0  # deg²; no cut on a point source is wider
 
 
@@ -62,11 +62,8 @@ def read_options(section: Section, time_range: Array | None) -> Options:
         if theta2 > _WIDEST_THETA2:
             raise UnfoldError(f"theta2 is {theta2:g}, but it is in deg2: 0.01 is a radius of 0.1.")
     if edges is not None:
-        edges = units.energy_edges(edges, "est_edges")
-        units.refuse_tev_for_gev(edges, "est_edges", "Convert them, or write '0.08 TeV'.")
-    positions = as_count(section.get("off_positions", 3), "off_positions")
-    if positions > _MOST_OFF_POSITIONS:
-        raise UnfoldError(f"off_positions must be at most {_MOST_OFF_POSITIONS}.")
+        edges = as_est_edges(edges)
+    positions = off_positions(section)
     return Options(
         source, theta2, positions, edges, _circles(section.get("exclude", [])), time_range
     )

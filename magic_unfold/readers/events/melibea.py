@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 
 from magic_unfold.core import units
-from magic_unfold.core.arrays import Array, as_count, divide
+from magic_unfold.core.arrays import Array, divide
 from magic_unfold.core.errors import UnfoldError, one_of
 from magic_unfold.core.settings import Section
 from magic_unfold.observation.observation import Observation
 from magic_unfold.observation.theta2 import Theta2
+from magic_unfold.readers.event_keys import off_positions
 from magic_unfold.readers.events import melibea_layout as layout
 from magic_unfold.readers.events.assemble import assemble
 from magic_unfold.readers.events.data import DataCounter, Sample, read_sample
@@ -35,7 +36,6 @@ KEYS = (
     *("est_edges", "true_edges", *ZENITH_KEYS, "dead_time", "max_gap"),
     *("impact_max", "generated_evenly_in", "branches", "trees", "skip_bad_files"),
 )
-_MOST_OFF_POSITIONS = 100
 _LONGEST_DEAD_TIME = 0.1  # s an event; more was meant as microseconds
 _INSTRUMENT = "MAGIC"
 _CLOCK = ("mjd", "millisec", "nanosec")
@@ -187,10 +187,7 @@ def _regions(section: Section) -> int:
         section.refuse("with separate OFF runs", "off_positions")
         return 1
     section.refuse("in wobble mode, where it is 1 / off_positions", "alpha")
-    positions = as_count(section.get("off_positions", 3), "off_positions")
-    if positions > _MOST_OFF_POSITIONS:
-        raise UnfoldError(f"off_positions must be at most {_MOST_OFF_POSITIONS}.")
-    return 1 + positions
+    return 1 + off_positions(section)
 
 
 def _clock(section: Section, roles: dict[str, Quantity], edges: Array) -> Clock:

@@ -16,6 +16,7 @@ from magic_unfold.core.errors import UnfoldError
 from magic_unfold.core.limits import MAX_CELLS, require_at_most
 from magic_unfold.core.settings import Section
 from magic_unfold.observation.observation import ZenithResponse
+from magic_unfold.readers.event_keys import as_est_edges
 from magic_unfold.readers.events.mc.showers import Production
 from magic_unfold.readers.events.selection import Selection, review
 from magic_unfold.readers.events.zenith import NO_TIME, check_coverage, refuse_odd_extent
@@ -38,12 +39,9 @@ _MOST_WITHOUT_SHOWERS = 0.01  # of the selected events; rounding moves a few pas
 
 def energy_bins(section: Section) -> tuple[Array, Array]:
     """Return a card's measured edges and fine true edges in GeV."""
-    given = section.get("est_edges", {"min": 50, "max": 50_000, "bins": 30})
-    est_edges = units.energy_edges(given, "est_edges")
-    units.refuse_tev_for_gev(est_edges, "est_edges", "Convert them, or write '0.08 TeV'.")
-    return est_edges, units.energy_edges(
-        section.get("true_edges", DEFAULT_TRUE_EDGES), "true_edges"
-    )
+    est_edges = as_est_edges(section.get("est_edges", {"min": 50, "max": 50_000, "bins": 30}))
+    true_edges = units.energy_edges(section.get("true_edges", DEFAULT_TRUE_EDGES), "true_edges")
+    return est_edges, true_edges
 
 
 @dataclass(frozen=True, eq=False)
