@@ -62,15 +62,11 @@ def _events(
 
 
 def write_mc(
-    path: Path,
-    telescope: Telescope,
-    generator: Generator,
-    rng: np.random.Generator,
-    basket: int = 50_000,
+    path: Path, telescope: Telescope, generator: Generator, rng: np.random.Generator
 ) -> None:
-    """Write one MC file, with `basket` entries in each basket."""
+    """Write one MC file."""
     with create_root(path) as file:
-        trees = TreeWriter(file, basket)
+        trees = TreeWriter(file)
         for energy, zenith, seen in generator.draw(telescope, rng):
             true = {
                 "fEnergy": energy.astype(np.float32),

@@ -53,17 +53,15 @@ zenith = "Zd"
 class TreeWriter:
     """Appends columns to the TTrees of a file, making each on first use."""
 
-    def __init__(self, file: Any, basket: int = _BASKET) -> None:
-        self._file, self._basket, self._trees = file, basket, dict[str, Any]()
+    def __init__(self, file: Any) -> None:
+        self._file, self._trees = file, dict[str, Any]()
 
     def extend(self, name: str, columns: Mapping[str, Array]) -> None:
         """Append entries."""
         if name not in self._trees:
             self._trees[name] = self._file.mktree(name, {k: v.dtype for k, v in columns.items()})
-        for start in range(0, len(next(iter(columns.values()))), self._basket):
-            self._trees[name].extend(
-                {k: v[start : start + self._basket] for k, v in columns.items()}
-            )
+        for start in range(0, len(next(iter(columns.values()))), _BASKET):
+            self._trees[name].extend({k: v[start : start + _BASKET] for k, v in columns.items()})
 
 
 def _single(**columns: Array) -> dict[str, Array]:

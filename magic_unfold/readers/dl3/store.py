@@ -81,18 +81,6 @@ def role(header: Header) -> str:
     return next((kind for kind, needed in _COLUMNS if needed <= names), "")
 
 
-def content(path: Path) -> str:
-    """Return what a FITS file is: events, hdu-index, obs-index, response, or nothing of DL3."""
-    found = ""
-    for header in read_headers(path):
-        kind = role(header)
-        if kind in ("events", *_INDEXES):
-            return kind
-        if kind in RESPONSES or header.word("HDUCLAS4") in ("BKG_2D", "BKG_3D"):
-            found = "response"
-    return found
-
-
 def is_dl3(path: Path) -> bool:
     """Tell whether a FITS file is part of a DL3 data set, or a folder holds runs."""
     if path.is_dir():
@@ -153,11 +141,21 @@ def _folder(folder: Path, indexes: "_Indexes", shared: list[Path]) -> list[RunFi
 
 
 def _content(path: Path) -> str:
-    """Return a file's content. A damaged one is refused or skipped later, as a run."""
+    """Return what a file is: events, hdu-index, obs-index, response, damaged, or nothing of DL3.
+
+    A damaged one is refused or skipped later, as a run.
+    """
+    found = ""
     try:
-        return content(path)
+        for header in read_headers(path):
+            kind = role(header)
+            if kind in ("events", *_INDEXES):
+                return kind
+            if kind in RESPONSES or header.word("HDUCLAS4") in ("BKG_2D", "BKG_3D"):
+                found = "response"
     except UnfoldError:
         return "damaged"
+    return found
 
 
 def _fits_files(folder: Path) -> list[Path]:
@@ -181,12 +179,11 @@ class _Indexes:
 
     def named(self, path: Path, kind: str, given: Sequence[Path]) -> list[RunFiles]:
         """Return the runs of an index file that the user named, among the inputs `given`."""
+        beside = [each for each in given if each.parent == path.parent]
         if kind == "hdu-index":
-            beside = (each for each in given if each.parent == path.parent)
             if any(_content(each) == "obs-index" for each in beside):
                 return []  # that one lists them
             return self.selected(path, _index_in(path.parent, "obs-index"))
-        beside = (each for each in given if each.parent == path.parent)
         index = next((each for each in beside if _content(each) == "hdu-index"), None)
         if (index := index or _index_in(path.parent, "hdu-index")) is None:
             raise UnfoldError(f"{path}: has no hdu-index.fits.gz beside it. Give the runs' files.")

@@ -121,8 +121,6 @@ class Table:
     def factor(self, name: str, kind: units.Units, standard: str) -> float:
         """Return what brings a column to our unit; without TUNIT it is in the `standard` one."""
         unit = self.about(name, "TUNIT") or standard
-        if unit in kind:
-            return kind[unit]
         with blame(f"{name} in {self.name}"):
             return units.factor(unit, kind)
 

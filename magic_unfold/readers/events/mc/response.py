@@ -134,7 +134,7 @@ class Pool:
         """Return the showers generated, and the events left after each step."""
         return {"generated showers": self.tally["showers"], **steps(self.tally)}
 
-    def response(self, has_zenith: bool = True) -> tuple[Array, ZenithResponse, list[str]]:
+    def response(self, has_zenith: bool) -> tuple[Array, ZenithResponse, list[str]]:
         """Return the true edges that the MC covers, the response, and warnings."""
         warnings = review("MC", self.tally)
         showers, left = self.showers[0], list(steps(self.tally).values())

@@ -45,8 +45,8 @@ class Clock:
     time_diff: Quantity
     zenith: Quantity
     zenith_edges: Array
-    dead_time: float = DEAD_TIME
-    max_gap: float | None = None
+    dead_time: float
+    max_gap: float | None
 
     def needed(self) -> list[Quantity]:
         """Return what must be read."""
@@ -61,7 +61,7 @@ class Clock:
             replace(self.nanosec, factor=1 / _NS / times.SECONDS_PER_DAY),
         )
 
-    def count(self, chunk: Chunk, is_good: Array | None = None) -> Tally:
+    def count(self, chunk: Chunk, is_good: Array | None) -> Tally:
         """Tally the intervals that end in a chunk, which overlaps the one before by an event.
 
         An interval goes with the event that ends it: it counts if that one `is_good`.
