@@ -24,7 +24,7 @@ def open_with_classes(path: Path) -> Iterator[Any]:
         source = file.file
         streamers = source.streamers  # a file that is damaged here is reported as such
         try:
-            _teach(source, streamers)
+            _register_models(source, streamers)
         except Exception:
             # uproot's own models still read every plain histogram and tree.
             source.custom_classes = None
@@ -39,7 +39,7 @@ def open_with_classes(path: Path) -> Iterator[Any]:
             raise _unsupported() from None
 
 
-def _teach(source: Any, streamers: Any) -> None:
+def _register_models(source: Any, streamers: Any) -> None:
     import uproot
 
     # A table of our own keeps these models out of the user's other uproot files.
@@ -50,7 +50,9 @@ def _teach(source: Any, streamers: Any) -> None:
             if version <= 1:
                 source.custom_classes.pop(name, None)
                 model = source.class_named(name, version)
-                source.custom_classes[name] = _tolerant(model, streamer.member("fCheckSum"))
+                source.custom_classes[name] = _reading_version_zero(
+                    model, streamer.member("fCheckSum")
+                )
 
 
 def _unsupported() -> UnfoldError:
@@ -62,7 +64,7 @@ def _unsupported() -> UnfoldError:
     )
 
 
-def _tolerant(model: Any, checksum: int) -> Any:
+def _reading_version_zero(model: Any, checksum: int) -> Any:
     read_usual = model.read_members
 
     def read_members(self: Any, *arguments: Any) -> None:

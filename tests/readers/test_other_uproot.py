@@ -60,7 +60,7 @@ def test_zlib_unpacks_if_the_switch_fails_or_is_gone(tmp_path, monkeypatch):
 
 def test_plain_objects_are_still_read_and_mars_classes_name_the_remedy(reference, monkeypatch):
     path = reference / "magic-pks1441" / "Output_fold.root"
-    monkeypatch.setattr(mars_classes, "_tolerant", changed)
+    monkeypatch.setattr(mars_classes, "_reading_version_zero", changed)
     with mars_classes.open_with_classes(path) as file:
         assert file["hobserved_events"].values().sum() > 28_000
     with (

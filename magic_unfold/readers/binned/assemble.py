@@ -58,7 +58,7 @@ def build(
         true_edges=units.Stated(exposure.edges["true"]),
         exposure_variance=exposure.variances,
         effective_time=time.values.sum() if isinstance(time, Grid) else time,
-        usable=usable & _fully_described(response, area, est_edges, warnings),
+        usable=usable & _within_true_axis(response, area, est_edges, warnings),
     )
     if product is not None:
         product = product.in_est_bins(est_edges)
@@ -77,7 +77,7 @@ def _events_beyond(counts: Grid, est_edges: Array) -> list[str]:
     return []
 
 
-def _fully_described(
+def _within_true_axis(
     response: Grid, area: Grid | None, est_edges: Array, warnings: list[str]
 ) -> Array:
     """Mark the measured bins whose events all come from true energies that have an exposure."""

@@ -101,12 +101,12 @@ class Selection:
             finite &= np.isfinite(chunk[quantity])
         flow.require("no NaN or infinity", finite)
         tally: Tally = {"low energy": int(np.count_nonzero(flow.kept & (energy < _LEAST_ENERGY)))}
-        on_time, undefined = _narrow(flow, chunk, self.time_cuts)
+        on_time, undefined = _require_each(flow, chunk, self.time_cuts)
         if self.time_range is not None:
             flow.require("inside time_range", times.contains(self.time_range, self.mjd(chunk)))
         low, high = self.zenith_range
         flow.require("inside the zenith range", (zenith >= low) & (zenith < high))
-        on_events, in_cuts = _narrow(flow, chunk, self.cuts + self.data_cuts)
+        on_events, in_cuts = _require_each(flow, chunk, self.cuts + self.data_cuts)
         for cut, passes in zip(self.data_cuts, on_events[len(self.cuts) :], strict=True):
             counts = chunk.size - 1, passes[1:].sum(), (passes[1:] != passes[:-1]).sum()
             tally[f"{_CHANGES}{cut.text}"] = np.array(counts)
@@ -141,7 +141,7 @@ class Selection:
         return self.camera.theta2(chunk, selected.which)[0] < self.theta2_cut[selected.est_bin]
 
 
-def _narrow(
+def _require_each(
     flow: CutFlow, chunk: Chunk, cuts: tuple[Expression, ...]
 ) -> tuple[list[Array], list[tuple[str, Undefined, Array]]]:
     """Make each term of a cut a step. Return the events that pass each, and what was undefined."""

@@ -19,7 +19,12 @@ from magic_unfold.readers.events.mc.response import Pool, SelectedCounter, energ
 from magic_unfold.readers.events.mc.showers import ZENITH_LAWS, Production, ShowerTree
 from magic_unfold.readers.events.selection import NO_ZENITH, Selection
 from magic_unfold.readers.events.time.event_runs import EventRun, event_runs
-from magic_unfold.readers.events.time.given import GivenTime, given_times, narrowed, timed_entries
+from magic_unfold.readers.events.time.given import (
+    GivenTime,
+    given_times,
+    samples_in_runs,
+    timed_entries,
+)
 from magic_unfold.readers.events.zenith import (
     ZENITH_KEYS,
     zenith_bins,
@@ -124,7 +129,7 @@ def _read(
     )
     if time_range is not None:
         time = np.sum([run.timeline.by_zenith(len(time)) for run in runs], axis=0)
-        samples = narrowed(samples, runs)
+        samples = samples_in_runs(samples, runs)
     sums = [each.on.sum(axis=2) for each in samples.values()]
     if "excess" in samples:
         counts = {"excess": sums[0][0], "covariance": sums[0][1]}

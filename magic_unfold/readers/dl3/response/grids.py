@@ -117,12 +117,14 @@ def _stored_order(table: Table, column: str, axes: list[Axis], size: int) -> tup
     possible = list(permutations(axes)) if size == math.prod(len(a.low) for a in axes) else []
     if len(shape) > 1:
         lengths = [length for length in shape if length > 1]
-        possible = [each for each in possible if [len(a.low) for a in _long(each)] == lengths]
+        possible = [
+            each for each in possible if [len(a.low) for a in _with_several_bins(each)] == lengths
+        ]
     for wanted in (named, [axis.name for axis in axes]):
         for order in possible:
             if [axis.name for axis in order] == wanted:
                 return order
-    if len({_long(order) for order in possible}) == 1:
+    if len({_with_several_bins(order) for order in possible}) == 1:
         return possible[0]
     raise UnfoldError(
         f"the shape of {column} in {table.name} does not tell which axis is which: it has {size} "
@@ -131,7 +133,7 @@ def _stored_order(table: Table, column: str, axes: list[Axis], size: int) -> tup
     )
 
 
-def _long(axes: tuple[Axis, ...]) -> tuple[Axis, ...]:
+def _with_several_bins(axes: tuple[Axis, ...]) -> tuple[Axis, ...]:
     return tuple(axis for axis in axes if len(axis.low) > 1)
 
 

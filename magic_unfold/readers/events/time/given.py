@@ -121,7 +121,9 @@ def timed_entries(
 ) -> tuple[list[DataRun], list[str]]:
     """Return a run for each entry with time in the range, and warnings. The samples kept events."""
     shared = [
-        _share_out(each.events, entries, name) for name, each in samples.items() if each.events
+        _events_by_entry(each.events, entries, name)
+        for name, each in samples.items()
+        if each.events
     ]
     runs, gtis, warnings = [], [], []
     for number, (entry, *lists) in enumerate(zip(entries, *shared, strict=True), 1):
@@ -147,7 +149,7 @@ def timed_entries(
     return runs, warnings
 
 
-def narrowed(samples: Mapping[str, Sample], runs: Sequence[DataRun]) -> dict[str, Sample]:
+def samples_in_runs(samples: Mapping[str, Sample], runs: Sequence[DataRun]) -> dict[str, Sample]:
     """Return the samples with only the events of some runs, and without their zenith axis."""
     found, gti = {}, times.union(*(run.timeline.gti for run in runs))
     lists = [run.on for run in runs], [run.off for run in runs if run.off]
@@ -159,7 +161,9 @@ def narrowed(samples: Mapping[str, Sample], runs: Sequence[DataRun]) -> dict[str
     return found
 
 
-def _share_out(events: EventList, entries: Sequence[GivenTime], label: str) -> list[EventList]:
+def _events_by_entry(
+    events: EventList, entries: Sequence[GivenTime], label: str
+) -> list[EventList]:
     """Return the events of each entry. Raise if some were taken outside all of them."""
     gtis = [each.gti for each in entries if each.gti is not None]
     owner = np.repeat(np.arange(len(gtis)), [len(each) for each in gtis])
