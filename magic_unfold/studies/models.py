@@ -1,6 +1,7 @@
 """Which model to quote: the simplest that the data allow."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -55,17 +56,15 @@ def fit_models(analysis: Analysis, known: ForwardFit | None = None) -> dict[str,
     """Fit the power law and the curved models. A `known` fit lends its e0, and may be one."""
     settings, fits = analysis.settings, {}
     is_free = not names_a_model(settings.given() | {"model": None})
-    plain = settings.replace(e0=known and f"{known.e0!r} GeV")
+    plain = settings if known is None else settings.replace(e0=f"{known.e0!r} GeV")
     if names_a_model(settings.given()):  # nobody will quote the others
         plain = plain.replace(minos=None, systematics=None)
     for name in (SIMPLEST, *CURVED):
-        try:
-            is_known = known and is_free and settings.model == name
-            fits[name] = (
-                known if known and is_known else fit_analysis(analysis, _for_model(plain, name))
-            )
-        except AnalysisError:  # too few bins for it
-            continue
+        if known and is_free and settings.model == name:
+            fits[name] = known
+        else:
+            with suppress(AnalysisError):  # too few bins for it
+                fits[name] = fit_analysis(analysis, _for_model(plain, name))
     return fits
 
 

@@ -6,7 +6,10 @@ from scipy.optimize import brentq, minimize
 from scipy.stats import norm, poisson
 
 import magic_unfold as mu
+from magic_unfold.likelihood.analysis import Analysis
+from magic_unfold.settings.analysis import Settings
 from magic_unfold.simulation.telescope import crab
+from magic_unfold.studies.integral_flux import default_shape
 from tests.toys import Toy, integral
 
 EXPOSURE = 1e9  # m² s
@@ -106,6 +109,12 @@ def test_few_counts_are_unbiased_and_limits_cover(level, runs):
     assert abs(fluxes.mean() - truth) < 0.2 * fluxes.std()
     assert np.mean([each.upper_limit >= truth for each in found]) >= 0.95
     assert np.median([each.upper_limit for each in found]) < truth + 3.2 * fluxes.std()
+
+
+def test_the_default_shape_takes_a_prior_at_the_users_e0():
+    observation = Toy(lambda e: 2e-12 * (e / 3000) ** -2.4).expected()
+    settings = Settings.of({"e0": 3000, "priors": {"f0": (2e-12, 1e-13)}})
+    assert default_shape(Analysis.of(observation, settings)).index == pytest.approx(-2.4, abs=0.01)
 
 
 def test_no_source_assumes_the_typical_index():
