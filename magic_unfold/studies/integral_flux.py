@@ -264,10 +264,32 @@ def _widened(found: Estimate, variance: float, confidence: float) -> Estimate:
     return Estimate(value, value - low, value + high, value + limit, found.significance)
 
 
+def _extrapolation_warnings(
+    observation: Observation, dnde: Function, low: float, high: float
+) -> list[str]:
+    """Say so if most of the flux between two energies in GeV lies outside the data."""
+    threshold, _ = _data_range(observation)
+    least = _integral(dnde, low, high) / _EXTRAPOLATION
+    if low < threshold and _integral(dnde, threshold, max(high, threshold * 1.01)) < least:
+        return [
+            f"Most of the flux above {short(low)} GeV lies below the threshold of "
+            f"{short(threshold)} GeV, and rests on the assumed spectrum. Quote it from the "
+            "threshold on."
+        ]
+    return []
+
+
 def measure(
-    observation: Observation, shape: Shape, energy_range: tuple[float, float], settings: Settings
+    observation: Observation,
+    shape: Shape,
+    energy_range: tuple[float, float],
+    settings: Settings,
+    uncut: Observation | None = None,
 ) -> IntegralFlux:
-    """Measure without putting anything on screen."""
+    """Measure without putting anything on screen.
+
+    If the bins outside the range are masked already, `uncut` tells how far the data reach.
+    """
     low, high = energy_range
     found = normalise(observation, shape.dnde, low, high, settings)
     assumed, used = _integral(shape.dnde, low, high), found.analysis.observation
@@ -278,14 +300,7 @@ def measure(
     warnings = list(used.warnings)
     if found.is_limited_by_background and estimate.significance >= SIGNIFICANT:
         warnings.append(BACKGROUND_WARNING)
-    first, _ = _data_range(observation)
-    if low < first and assumed > _EXTRAPOLATION * _integral(
-        shape.dnde, first, max(high, first * 1.01)
-    ):
-        warnings.append(
-            f"Most of the flux above {short(low)} GeV lies below the threshold of {short(first)} "
-            "GeV, and rests on the assumed spectrum. Quote it from the threshold on."
-        )
+    warnings += _extrapolation_warnings(uncut or observation, shape.dnde, low, high)
     return IntegralFlux(
         flux=estimate.value,
         flux_low=estimate.low,

@@ -171,12 +171,13 @@ def measure_curve(
     in_bins = settings.replace(nuisance=None)  # the runs carry them
     bins, fluxes, remarks = [], [], defaultdict(list)
     for each in pieces:
-        selected = _collected([_selected(run, analysis, ends) for run in each], settings.stack)
+        allowed = [_with_settings(run, analysis) for run in each]
+        selected = _collected([_in_range(run, ends) for run in allowed], settings.stack)
         try:
             if not selected.usable.any():
                 low, high = map(short, ends)
                 raise AnalysisError(f"no measured bin is usable from {low} to {high} GeV.")
-            fluxes.append(measure(selected, shape, ends, in_bins))
+            fluxes.append(measure(selected, shape, ends, in_bins, _collected(allowed)))
             bins.append(_with_runs_used(selected))
             said = [sentence for sentence in fluxes[-1].warnings if sentence not in known]
         except AnalysisError as error:
@@ -230,19 +231,20 @@ def _collected(runs: Sequence[Observation], stack: bool = False) -> Observation:
     return replace(add_up(runs), parts=() if can_stack else tuple(runs))
 
 
-def _selected(run: Observation, analysis: Analysis, ends: tuple[float, float]) -> Observation:
-    """Keep the measured bins that count, and hand the run the nuisances that apply to it."""
+def _with_settings(run: Observation, analysis: Analysis) -> Observation:
+    """Keep the measured bins that the user allows, and hand the run the nuisances that apply."""
     total = analysis.selected
     allowed = total.est_edges[:-1][total.usable][0], total.est_edges[1:][total.usable][-1]
     usable = run.usable
     if analysis.range_is_given:
         usable = usable & bins_inside(run.est_edges, *allowed)
-    return replace(
-        run,
-        usable=measured_bins(run.est_edges, usable, *ends),
-        nuisance=analysis.nuisances.of_run(run.instrument, run.nuisance),
-        theta2=None,
-    )
+    nuisance = analysis.nuisances.of_run(run.instrument, run.nuisance)
+    return replace(run, usable=usable, nuisance=nuisance, theta2=None)
+
+
+def _in_range(run: Observation, ends: tuple[float, float]) -> Observation:
+    """Keep the measured bins that count for the flux between two energies in GeV."""
+    return replace(run, usable=measured_bins(run.est_edges, run.usable, *ends))
 
 
 def _with_runs_used(observation: Observation) -> Observation:

@@ -56,6 +56,14 @@ def test_the_mean_flux_is_unbiased_at_two_counts_a_bin(flux, seconds):
     assert curve.on.mean() < 2.5 and abs(curve.flux.mean() - flux * CRAB_FLUX) < 2.5 * error
 
 
+def test_the_threshold_is_the_telescopes_and_not_where_the_range_starts():
+    runs = drawn([1200] * 2)  # from 300 GeV on; the first bin inside the range starts at 475
+    assert not mu.light_curve(runs, "run", (380, None), -4.5).warnings
+    runs[1] = replace(runs[1], usable=runs[1].est_edges[:-1] > 1000)
+    (warning,) = mu.light_curve(runs, "run", (380, None), -4.5).warnings
+    assert "MJD 58000.0139" in warning and "threshold of 1190 GeV" in warning
+
+
 def test_a_bin_without_usable_energies_is_said():
     runs = drawn([1200] * 3)
     runs[1] = replace(runs[1], usable=runs[1].est_edges[:-1] > 3000)
