@@ -268,13 +268,18 @@ def _extrapolation_warnings(
     observation: Observation, dnde: Function, low: float, high: float
 ) -> list[str]:
     """Say so if most of the flux between two energies in GeV lies outside the data."""
-    threshold, _ = _data_range(observation)
+    threshold, top = _data_range(observation)
     least = _integral(dnde, low, high) / _EXTRAPOLATION
     if low < threshold and _integral(dnde, threshold, max(high, threshold * 1.01)) < least:
         return [
             f"Most of the flux above {short(low)} GeV lies below the threshold of "
             f"{short(threshold)} GeV, and rests on the assumed spectrum. Quote it from the "
             "threshold on."
+        ]
+    if low < top < high and _integral(dnde, low, top) < least:
+        return [
+            f"Most of the flux above {short(low)} GeV lies beyond the end of the data at "
+            f"{short(top)} GeV, and rests on the assumed spectrum. Quote it up to that end."
         ]
     return []
 

@@ -127,6 +127,13 @@ def test_a_range_far_below_the_threshold_is_warned_of(toy):
         mu.integral_flux(toy.draw(1), (10, None), -2.6)
 
 
+def test_a_range_that_lies_mostly_beyond_the_data_is_warned_of(toy):
+    # The data end at 50 TeV. Of E⁻² above E, the share E / 50 TeV lies beyond.
+    assert not mu.integral_flux(toy.draw(1), ("22 TeV", "100 PeV"), -2).warnings
+    with pytest.warns(mu.UnfoldWarning, match="beyond the end of the data at 50000 GeV"):
+        mu.integral_flux(toy.draw(1), ("28 TeV", "100 PeV"), -2)
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
