@@ -127,7 +127,9 @@ def _from_file(path: Path, redshift: float | None) -> Absorption:
         raise UnfoldError(f"is a table for one redshift, so {_BOTH}")
     if not table.names:
         energy, is_stated = _energies(table, 0)
-        return _checked(energy, _depth(table.values[:, 1]), path.name, is_stated)
+        absorption = _checked(energy, _depth(table.values[:, 1]), path.name, is_stated)
+        _refuse_optical_depths(absorption.depth)  # also if a comment states the energies' unit
+        return absorption
     table = table.only(_COLUMNS)
     table.unit("energy")  # refuses a table without that column
     energy, is_stated = _energies(table, table.names.index("energy"))
@@ -202,9 +204,14 @@ def _checked(energy: Array, depth: Array, label: str, unit_is_stated: bool) -> A
     if not unit_is_stated:
         remedy = "State the unit, as in the header 'energy[TeV] attenuation'."
         units.refuse_tev_for_gev(energy, "the attenuation's energies", remedy)
-        if depth[0] > 1 and depth[0] > depth[-1] == depth.min():
-            raise UnfoldError(
-                "the attenuation weakens with energy, so these look like optical depths. Add the "
-                "header 'energy[GeV] tau', or 'energy[GeV] attenuation' if they are not."
-            )
+        _refuse_optical_depths(depth)
     return Absorption(energy, depth, label)
+
+
+def _refuse_optical_depths(depth: Array) -> None:
+    """Raise if depths, by rising energy, look as if optical depths were read as attenuations."""
+    if depth[0] > 1 and depth[0] > depth[-1] == depth.min():
+        raise UnfoldError(
+            "the attenuation weakens with energy, so these look like optical depths. Add the "
+            "header 'energy[GeV] tau', or 'energy[GeV] attenuation' if they are not."
+        )

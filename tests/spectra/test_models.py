@@ -67,6 +67,7 @@ def test_attenuation_tables(tmp_path, text):
         ("0.01 1\n10 0.2\n", "looks like TeV"),
         ("10 0\n1e4 3.5\n", "optical depths"),
         ("10 0.01\n1e4 0.9\n", "optical depths"),
+        ("# Optical depth at z = 0.03. Energy in TeV\n0.1 0.01\n10 0.9\n", "optical depths"),
         ("10 1 2\n20 1 2\n", "two columns"),
     ],
 )
