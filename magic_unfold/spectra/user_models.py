@@ -119,14 +119,14 @@ class UserModel:
 
 
 def own_e0(model: Any) -> float | None:
-    """Return the default of a user's function for ``e0``, if it has one."""
+    """Return the default of a user's function for ``e0``, in GeV, if it has one."""
     try:
         default = inspect.signature(model).parameters["e0"].default
     except (TypeError, ValueError, KeyError):
         return None
-    if hasattr(default, "unit"):
-        return units.scalar(default, units.ENERGY, "e0")
-    return float(default) if isinstance(default, int | float) else None
+    if default is None or default is inspect.Parameter.empty:
+        return None
+    return units.scalar(default, units.ENERGY, "e0", zero=True)
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 
 import magic_unfold as mu
 from magic_unfold.spectra.absorption import absorption_from
+from tests.toys import Toy
 
 MANY = "E [TeV], z=0.1, z=0.3\n0.1, 0.2, 0.6\n1, 1, 5\n"
 
@@ -61,3 +62,12 @@ def test_quantities_around_a_users_function(toy):
         mu.forward(observation, lambda energy, f0=1.0: f0 / energy * u.erg / u.cm**2 / u.s)
     with pytest.raises(mu.UnfoldError, match="no kind of plain number"):
         mu.forward(observation, "power-law", fixed={"a": -2 * u.TeV})
+
+
+@pytest.mark.parametrize("default", [2000, np.int64(2000), np.float32(2000), "2 TeV"])
+def test_a_users_function_keeps_its_own_e0_however_it_is_written(default):
+    def model(energy, f0=1e-11, a=-2.5, e0=default):
+        return f0 * (energy / e0) ** a
+
+    fit = mu.forward(Toy(lambda e: 5e-12 * (e / 2000) ** -2.4).expected(), model)
+    assert (fit.e0, fit.values["f0"]) == (2000, pytest.approx(5e-12, rel=0.01, abs=0))
