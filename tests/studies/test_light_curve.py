@@ -11,7 +11,7 @@ import magic_unfold as mu
 from magic_unfold.observation.observation import ZenithResponse
 from magic_unfold.simulation.nights import FIRST_START, simulate_nights
 from magic_unfold.simulation.telescope import crab
-from magic_unfold.studies.bin_counts import bin_counts
+from magic_unfold.studies.bin_counts import BinCounts, bin_counts
 from magic_unfold.studies.variability import constancy, excess_variance
 from tests.studies.timed import ABOVE, CRAB_FLUX, TOP, Runs
 
@@ -102,6 +102,38 @@ def test_with_many_counts_the_textbook_formulas_hold():
     error = np.hypot(noise / (16**0.5 * fraction), (noise / 8) ** 0.5)
     assert curve.fractional_variability == pytest.approx(fraction, abs=error / 2)
     assert curve.fractional_variability_error == pytest.approx(error, rel=0.02)
+
+
+def with_gaussian_errors(flux, error):
+    return BinCounts(
+        flux, np.ones(len(flux)), error**2, error**2, 0 * flux, np.zeros((len(flux), 0))
+    )
+
+
+def test_the_fractional_variability_is_gammapys(gammapy):
+    from gammapy.stats import compute_fvar
+
+    curve = mu.light_curve(drawn([600] * 2), "run", RANGE, crab)
+
+    def ours(flux, error):
+        value, sigma = excess_variance(with_gaussian_errors(flux, error))
+        found = replace(curve, excess_variance=value, excess_variance_error=sigma)
+        return found.fractional_variability, found.fractional_variability_error
+
+    flux = np.array([3.6, 2.6, 2.3, 1.2, 1.3, 1.1, 1.5, 1.0])
+    for error in (np.full(8, 0.1), np.full(8, 0.8)):  # each term of the error leads once
+        assert_allclose(ours(flux, error), compute_fvar(flux, error), rtol=1e-12)
+    unequal = np.linspace(0.1, 1, 8)
+    (value, error), theirs = ours(flux, unequal), compute_fvar(flux, unequal)
+    assert value == pytest.approx(theirs[0], rel=1e-12) and error > theirs[1]
+
+
+def test_the_error_of_the_excess_variance_is_its_scatter_for_unequal_errors():
+    rng, error = np.random.default_rng(0), np.tile([0.02, 0.02, 0.02, 0.2], 10)
+    draws = (with_gaussian_errors(rng.normal(1, error), error) for _ in range(2000))
+    value, sigma = np.array([excess_variance(each) for each in draws]).T
+    assert np.median(sigma) == pytest.approx(value.std(), rel=0.07)
+    assert np.sqrt(2 / 40) * (error**2).mean() < 0.6 * value.std()  # Vaughan's and Gammapy's
 
 
 @pytest.mark.slow
