@@ -127,12 +127,6 @@ def duration(intervals: Array) -> float:
     return float((intervals[:, 1] - intervals[:, 0]).sum() * SECONDS_PER_DAY)
 
 
-def iso(mjd: float) -> str:
-    """Write an MJD as a date and time, to the second."""
-    moment = _MJD_ZERO + timedelta(seconds=round(mjd * SECONDS_PER_DAY))
-    return moment.strftime("%Y-%m-%dT%H:%M:%S")
-
-
 def mission_to_mjd(seconds: Any, reference: float, scale: str) -> Array:
     """Convert an instrument's clock to MJD in UTC.
 

@@ -18,8 +18,8 @@ def _energy_scale(part: Observation, factor: float) -> Observation:
 
 
 def _background(part: Observation, factor: float) -> Observation:
-    if part.on is None or part.off is None or part.alpha is None:
-        raise UnfoldError("the background systematic needs ON and OFF counts, not an excess.")
+    # An analysis has refused this systematic for an excess.
+    assert part.on is not None and part.off is not None and part.alpha is not None
     alpha = part.alpha * factor
     return replace(part, alpha=alpha, excess=part.on - alpha * part.off)
 

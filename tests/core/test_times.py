@@ -16,7 +16,6 @@ from magic_unfold.core import times
 def test_every_spelling_of_a_time(noon):
     assert times.as_mjd(noon, "t") == 51544.5
     assert times.as_mjd(date(2000, 1, 1), "t") == 51544
-    assert times.iso(51544.5) == "2000-01-01T12:00:00"
 
 
 @pytest.mark.parametrize(

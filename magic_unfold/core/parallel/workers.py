@@ -25,18 +25,13 @@ class Workers:
     def __init__(self, count: int, client: Any, progress: bool | None) -> None:
         self.count, self._client, self._progress = count, client, progress
 
-    @property
-    def is_remote(self) -> bool:
-        """Whether the jobs go to a Dask cluster."""
-        return self._client is not None
-
     def map(
         self, function: Callable[[Job], Value], jobs: Sequence[Job], label: str, small: bool = False
     ) -> Iterator[Value]:
         """Yield the results. `small` work is done here, since starting workers takes longer."""
         from tqdm import tqdm
 
-        if self.is_remote:
+        if self._client is not None:
             results = self._on_cluster(function, jobs)
         elif small or self.count == 1 or len(jobs) < 2:
             results = map(function, jobs)
