@@ -13,6 +13,7 @@ from magic_unfold.core.errors import UnfoldError
 from magic_unfold.core.results.read_only import ReadOnly
 from magic_unfold.observation.checks.counts import match_axes, odd_area
 from magic_unfold.observation.mc.sample import McSample
+from magic_unfold.spectra.models import TYPICAL_INDEX
 
 _WIDEST_FINE_BIN = 0.15  # decades
 _MIGRATION_SUM = 1e-3  # how near 1 an exposure's largest sum is if it is only a migration
@@ -24,7 +25,7 @@ _WORST_RESOLUTION = 0.2  # decades; sets how much a narrow range of estimated en
 
 # The true axis starts too late for a measured bin if this share of a typical spectrum's signal
 # comes from its first 0.05 decades. About as much again is then missing below.
-_CUT_OFF_SHARE, _AXIS_START, _TYPICAL_INDEX = 0.1, 0.05, -2.6
+_CUT_OFF_SHARE, _AXIS_START = 0.1, 0.05
 _EXPOSURE_VARIANCE = units.squared(units.EXPOSURE)
 
 # Simulations make many runs with few responses. These hold 20 MB as a rule, and 80 MB at most.
@@ -173,7 +174,7 @@ def _coarse_grid(true_edges: Array, by_true: Array) -> list[str]:
 def _lacks_low_energies(true_edges: Array, exposure: Array) -> Array:
     """Mark the measured bins that get events from below the first true bin."""
     widths = np.diff(np.log10(true_edges))
-    photons = centres(true_edges) ** (_TYPICAL_INDEX + 1) * widths
+    photons = centres(true_edges) ** (TYPICAL_INDEX + 1) * widths
     at_start = exposure[:, 0] * photons[0] * _AXIS_START / widths[0]
     # A first true bin that feeds one measured bin belongs to a response without migration.
     migrates = np.count_nonzero(exposure[:, 0]) > 1
