@@ -2,7 +2,7 @@
 
 import difflib
 import warnings
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import TypeVar
@@ -46,6 +46,12 @@ def quietly() -> Iterator[None]:
 def unique(sentences: Iterable[str]) -> tuple[str, ...]:
     """Drop repeats, keeping the order."""
     return tuple(dict.fromkeys(sentences))
+
+
+def first_few(names: Sequence[str], most: int) -> str:
+    """List names for a message: the first few, and how many more there are."""
+    more = f" and {len(names) - most} more" if len(names) > most else ""
+    return ", ".join(names[:most]) + more
 
 
 def unknown(kind: str, name: object, options: Iterable[str]) -> UnfoldError:

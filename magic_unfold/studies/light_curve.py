@@ -10,7 +10,7 @@ import numpy as np
 
 from magic_unfold.core import times, units
 from magic_unfold.core.arrays import Array, bins_inside, short
-from magic_unfold.core.errors import AnalysisError, unique
+from magic_unfold.core.errors import AnalysisError, first_few, unique
 from magic_unfold.core.results.display import Displayed
 from magic_unfold.fitting.forward import fit_analysis
 from magic_unfold.likelihood.analysis import Analysis
@@ -261,9 +261,8 @@ def _span(runs: Sequence[Observation]) -> tuple[float, float]:
 def _named(starts: Sequence[float], bins: int) -> str:
     if len(starts) == bins:
         return "In every bin"
-    listed = ", ".join(f"{start:.4f}" for start in starts[:_MOST_NAMED])
-    more = f" and {len(starts) - _MOST_NAMED} more" * (len(starts) > _MOST_NAMED)
-    return f"In the bin{'s' * (len(starts) > 1)} from MJD {listed}{more}"
+    listed = first_few([f"{start:.4f}" for start in starts], _MOST_NAMED)
+    return f"In the bin{'s' * (len(starts) > 1)} from MJD {listed}"
 
 
 def _assembled(

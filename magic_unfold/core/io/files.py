@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import TypeAlias
 
-from magic_unfold.core.errors import UnfoldError, blame
+from magic_unfold.core.errors import UnfoldError, blame, first_few
 from magic_unfold.core.limits import MAX_TABLE_BYTES, require_at_most
 
 PathLike: TypeAlias = str | os.PathLike[str]
@@ -96,10 +96,9 @@ def files_in(folder: Path, suffix: str = "") -> list[Path]:
     return [path for path in named if path.is_file() or not path.exists()]  # also broken links
 
 
-def some_names(paths: list[Path], most: int = 3) -> str:
-    """List the names of files for a message: the first few, and how many more."""
-    more = f" and {len(paths) - most} more" if len(paths) > most else ""
-    return ", ".join(path.name or str(path) for path in paths[:most]) + more
+def some_names(paths: list[Path]) -> str:
+    """List the names of files for a message: the first three, and how many more."""
+    return first_few([path.name or str(path) for path in paths], 3)
 
 
 def _matches(pattern: PathLike, folder: Path) -> list[Path]:
