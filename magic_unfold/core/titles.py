@@ -28,14 +28,14 @@ _DENSITY = re.compile(
 _NOT_COUNTS = re.compile(r"\b(rates?|flux|a\.\s?u|arb(itrary)?)\b", re.I)
 _RATE = re.compile(r"^\s*rates?\b|\brates?\s*$", re.I)
 # Words that say "this is not in our unit" wherever they stand, unless after a number.
-_TELLING_WORD = re.compile(r"(?<![\d.A-Za-z])(?<!\d )(hours|hrs|minutes|days|[ck]m)(?![a-z])", re.I)
+_OTHER_UNIT = re.compile(r"(?<![\d.A-Za-z])(?<!\d )(hours|hrs|minutes|days|[ck]m)(?![a-z])", re.I)
 _AXES_FOLLOW = re.compile(r"\b(vs|versus|against|function of)\b", re.I)
 _ENERGY_UNIT = re.compile(
     rf"(?:(?<=[\[(/])\s*({_POWER_OF_TEN}|\d+\.?\d*)\s*)?"
     r"(?<![A-Za-z])((?i:[kmgtpe]?ev|ergs?)|J)(?![A-Za-z\d^²])"
 )
 _LOG = re.compile(r"(?<![a-z])(log|lg|ln)(?:_?\{?(\d+|(?<=[_{])e\b))?", re.I)
-_LAST_WORDS = " "  # the mark of a unit that nothing sets off from the words before it
+_NO_MARK = " "  # the mark of a unit that nothing sets off from the words before it
 _LARGEST_LOG = 30  # of an energy in any unit and to any base in use
 
 
@@ -143,7 +143,7 @@ def title_factor(title: str, value_title: str, kind: units.Units) -> float | Non
     factors, unclear = set(), []
     for text, of_values in ((value_title, True), (title, False)):
         for stated, mark in _candidates(text):
-            if not of_values and (_is_of_axis(stated) or mark == _LAST_WORDS):
+            if not of_values and (_is_of_axis(stated) or mark == _NO_MARK):
                 continue
             if is_unit(stated):
                 try:
@@ -153,7 +153,7 @@ def title_factor(title: str, value_title: str, kind: units.Units) -> float | Non
                         raise UnfoldError(f"is titled {text!r}: {error}") from None
             elif _may_be_unit(stated, mark, of_values, is_number):
                 unclear.append((text, stated))
-        if not is_number and (word := _TELLING_WORD.search(text)):
+        if not is_number and (word := _OTHER_UNIT.search(text)):
             unclear.append((text, word[0]))
     if is_number:
         factors.discard(1.0)  # the word "events" says nothing of their scale
@@ -182,7 +182,7 @@ def factors_in(remark: str, kind: units.Units) -> set[float]:
     for clause in re.split(r"[,;.]\s|\band\b", remark[:_LONGEST_TITLE]):
         for stated, mark in _candidates(clause):
             if (
-                mark != _LAST_WORDS
+                mark != _NO_MARK
                 and is_unit(stated)
                 and (kind is units.ENERGY) == _is_of_axis(stated)
             ):
@@ -207,7 +207,7 @@ def _candidates(title: str) -> Iterator[tuple[str, str]]:
             if re.search(r"\bper$", before) or (not before and re.fullmatch(r"[a-z]\d?", end)):
                 return  # "time per day"; and "h" or "h2", which are names
             is_set_off = not before or re.search(r"[/:]|\bin $", rest[: gap.end()][-3:])
-            yield end, "/" if is_set_off or re.search(r"m\W*\d|m²", end) else _LAST_WORDS
+            yield end, "/" if is_set_off or re.search(r"m\W*\d|m²", end) else _NO_MARK
             return
     if "/" in rest:
         yield rest.partition("/")[2].strip(), "/"

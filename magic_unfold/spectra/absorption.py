@@ -16,8 +16,8 @@ from magic_unfold.core.io.tables import Table, read_table
 
 DEFAULT_EBL = "dominguez"
 OPAQUE = 100.0  # larger depths change no count, but would overflow an intrinsic flux
-_DARK = 15.0  # beyond a depth like this no photon is left, so a table may end there
-_CLEAR = 0.02  # and below this the attenuation is within 2% of none, so it may start there
+_LAST_DEPTH = 15.0  # beyond a depth like this no photon is left, so a table may end there
+_FIRST_DEPTH = 0.02  # and below this the attenuation is within 2% of none, so it may start there
 _ROUNDING = 1e-6  # by which an attenuation may exceed 1
 # As in "z(source) = [0.01, 0.02, ...]", or "z=0.01 z=0.02" above the columns.
 _REDSHIFTS = re.compile(r"(?<![a-z])(z(?![a-z])|redshift)", re.I)
@@ -45,8 +45,8 @@ class Absorption:
 
     def warnings(self, low: float, high: float) -> list[str]:
         """Say so if the table ends inside a range of energy where that matters."""
-        ends_early = self.energy[-1] < high and 0 < self.depth[-1] < _DARK
-        if not (ends_early or (self.energy[0] > low and self.depth[0] > _CLEAR)):
+        ends_early = self.energy[-1] < high and 0 < self.depth[-1] < _LAST_DEPTH
+        if not (ends_early or (self.energy[0] > low and self.depth[0] > _FIRST_DEPTH)):
             return []
         return [
             f"The attenuation is known from {short(self.energy[0])} to {short(self.energy[-1])} "

@@ -141,12 +141,12 @@ def analyse(observation: Observation, settings: Settings) -> Result:
     }
     shown = needed | ({"forward"} if leading else set())
     known, hidden = analysis.observation.warnings, {*everything, *failures} - shown
-    warnings = _sentences(
+    warnings = _gathered_warnings(
         everything, {k: x for k, x in failures.items() if k in needed}, shown, known
     )
     if is_detected:
         said = {each for name in shown if (x := everything.get(name)) for each in x.warnings}
-        notes += _sentences(everything, failures, hidden, (*known, *said))
+        notes += _gathered_warnings(everything, failures, hidden, (*known, *said))
     return Result(
         observation=analysis.selected,
         method=names[0],
@@ -168,7 +168,7 @@ def analyse(observation: Observation, settings: Settings) -> Result:
     )
 
 
-def _sentences(
+def _gathered_warnings(
     results: Mapping[str, Spectrum | ForwardFit | IntegralFlux | None],
     failures: Mapping[str, str],
     names: set[str],

@@ -98,7 +98,7 @@ def compare_instruments(analysis: SplineAnalysis, edges: Array) -> Agreement | N
     groups = by_instrument(dataset.runs)
     if len(groups) < 2:
         return None
-    score, alone, shared = _departures(analysis, list(groups.values()))
+    score, alone, shared = _scores(analysis, list(groups.values()))
     instruments = {}
     for number, (name, runs) in enumerate(groups.items()):
         own, weight = with_parts(analysis.observation, runs), alone[2 * number, 2 * number]
@@ -117,7 +117,7 @@ def compare_instruments(analysis: SplineAnalysis, edges: Array) -> Agreement | N
     return Agreement(instruments, float(chi2), int(measured.sum()))
 
 
-def _departures(
+def _scores(
     analysis: SplineAnalysis, groups: Sequence[Sequence[Observation]]
 ) -> tuple[Array, Array, Array]:
     """Return the score of a level and a slope for each group of runs, and their information.

@@ -38,7 +38,7 @@ if TYPE_CHECKING:
     from astropy.table import Table
 
 _PER_BIN = ("flux", "flux_low", "flux_high", "significance", "upper_limit")
-_UNUSED = ("stack", "true_edges", "minos")  # of a card, for the fit of the shape
+_NOT_FOR_SHAPE = ("stack", "true_edges", "minos")  # of a card, for the fit of the shape
 _MOST_NAMED = 10  # bins in one warning
 
 
@@ -165,7 +165,7 @@ def measure_curve(
     pieces, warnings = share_out(runs, by)
     wholes = [run.whole() for run in runs]
     known = unique(sentence for run in wholes for sentence in run.warnings)
-    analysis = Analysis.of(_collected(wholes), settings.replace(**dict.fromkeys(_UNUSED)))
+    analysis = Analysis.of(_collected(wholes), settings.replace(**dict.fromkeys(_NOT_FOR_SHAPE)))
     ends = _common_range(analysis.selected, energy_range)
     shape = _fitted_shape(analysis) if spectrum is None else Shape.of(spectrum)
     in_bins = settings.replace(nuisance=None)  # the runs carry them
@@ -186,7 +186,9 @@ def measure_curve(
             remarks[sentence].append(_span(each)[0])
     if not bins:
         raise AnalysisError(" ".join(["no bin has a result.", *remarks]))
-    warnings += [f"{_named(starts, len(pieces))}: {text}" for text, starts in remarks.items()]
+    warnings += [
+        f"{_in_which_bins(starts, len(pieces))}: {text}" for text, starts in remarks.items()
+    ]
     curve = _assembled(bins, fluxes, shape, by)
     if (curve.time_min[1:] < curve.time_max[:-1]).any():
         warnings.append(
@@ -258,7 +260,7 @@ def _span(runs: Sequence[Observation]) -> tuple[float, float]:
     return float(gti[0, 0]), float(gti[-1, 1])
 
 
-def _named(starts: Sequence[float], bins: int) -> str:
+def _in_which_bins(starts: Sequence[float], bins: int) -> str:
     if len(starts) == bins:
         return "In every bin"
     listed = first_few([f"{start:.4f}" for start in starts], _MOST_NAMED)

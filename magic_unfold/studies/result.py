@@ -14,7 +14,7 @@ from magic_unfold.studies.integral_flux import DETECTION, IntegralFlux
 from magic_unfold.studies.models import names_a_model
 from magic_unfold.unfolding.spectrum import Spectrum
 
-_HINT = 3.0  # sigma; below it the free parameters of a model only follow the noise
+_EVIDENCE = 3.0  # sigma; below it the free parameters of a model only follow the noise
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -112,7 +112,7 @@ class Result(Displayed):
 def quotes_named_model(given: Mapping[str, Any], significance: float) -> bool:
     """Tell whether the user named a model, and there is a signal or a constraint to fit it to."""
     is_constrained = any(given.get(key) is not None for key in ("fixed", "priors", "points"))
-    return names_a_model(given) and (significance >= _HINT or is_constrained)
+    return names_a_model(given) and (significance >= _EVIDENCE or is_constrained)
 
 
 def leading_fit(result: Result) -> ForwardFit | None:

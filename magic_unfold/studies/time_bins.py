@@ -57,7 +57,7 @@ class TimeBins:
 
     @classmethod
     def between(cls, edges: Any, only: Any = None) -> "TimeBins":
-        """Take rising edges in MJD, and `only` those of their bins that are listed, if any are."""
+        """Take rising edges in MJD. Bins with gaps between them are given as `only`, in pairs."""
         intervals = np.column_stack([edges[:-1], edges[1:]]) if only is None else np.array(only)
         return cls("edges", intervals=intervals)
 

@@ -48,7 +48,7 @@ def _known_bias(analysis: SplineAnalysis, main: Spectrum, other: Spectrum, error
     return known
 
 
-def _among(points: int) -> float:
+def _allowed_pull(points: int) -> float:
     """Return the pull that is as rare among some points as `_AGREEMENT` is for one."""
     normal = NormalDist()
     return -normal.inv_cdf(normal.cdf(-_AGREEMENT) / points)
@@ -63,7 +63,7 @@ def _differences(analysis: SplineAnalysis, main: Spectrum, other: Spectrum) -> l
         return [[], []]
     known = _known_bias(analysis, main, other, error)
     is_alone = (apart & ~known).sum() == 1
-    by_chance = ~known & is_alone & (pulls <= _among(int((~main.is_limit).sum())))
+    by_chance = ~known & is_alone & (pulls <= _allowed_pull(int((~main.is_limit).sum())))
 
     def said(bins: Array, ending: str) -> list[str]:
         if not bins.any():

@@ -11,7 +11,7 @@ from magic_unfold.core.parallel.forked import meanwhile
     ("asked", "seconds", "shown"), [(True, 0.5, True), (True, 0, False), (None, 0.5, False)]
 )
 def test_only_a_long_step_is_shown(monkeypatch, capsys, asked, seconds, shown):
-    monkeypatch.setattr(progress, "_PATIENCE", 0.15 if seconds else 60)
+    monkeypatch.setattr(progress, "_DELAY", 0.15 if seconds else 60)
     monkeypatch.setattr(progress, "_REFRESH", 0.02)
     with progress.step("fitting", asked):
         time.sleep(seconds)

@@ -5,7 +5,7 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-_PATIENCE = 1.0  # seconds; a shorter step is not shown
+_DELAY = 1.0  # seconds; a shorter step is not shown
 _REFRESH = 0.25  # seconds
 
 
@@ -21,7 +21,7 @@ def step(label: str, progress: bool | None = None) -> Iterator[None]:
         desc=label,
         bar_format="{desc}... {elapsed}",
         leave=False,
-        delay=_PATIENCE,
+        delay=_DELAY,
         miniters=0,
         ncols=80,  # tqdm shows nothing in a terminal that does not tell its size
         nrows=20,
