@@ -78,11 +78,6 @@ def read(
     return observation
 
 
-def timed_runs(inputs: Any, options: ReadOptions) -> list[TimedRun]:
-    """Read any inputs once, as runs that can be cut in time. `Reader` also has their cards."""
-    return Reader(options).timed_runs(inputs)
-
-
 @dataclass
 class Reader:
     """Reads inputs once, and keeps what the cards among them say. It puts nothing on screen."""

@@ -7,7 +7,7 @@ import pytest
 import magic_unfold as mu
 from magic_unfold.cli.main import main
 from magic_unfold.settings.reading import ReadOptions
-from magic_unfold.workflow.read import timed_runs
+from magic_unfold.workflow.read import Reader
 from tests.readers.events.files import write_card
 
 CRAB = (83.633, 22.0145)
@@ -34,7 +34,7 @@ def test_the_source_of_a_flag_overrides_the_cards(folder, tmp_path):
 
 
 def test_a_time_range_cuts_inside_a_run_as_its_pieces_do(folder):
-    first, _ = timed_runs(folder, ReadOptions())
+    first, _ = Reader(ReadOptions()).timed_runs(folder)
     start, stop = first.gti[0, 0], first.gti[-1, 1]
     half = mu.read(folder, time_range=(None, (start + stop) / 2))
     (piece,) = first.cut(half.gti[[0, -1], [0, 1]][None])

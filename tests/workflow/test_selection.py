@@ -10,7 +10,7 @@ import magic_unfold as mu
 from magic_unfold.cli.main import main
 from magic_unfold.settings.reading import ReadOptions
 from magic_unfold.workflow.formats import FORMATS, Format
-from magic_unfold.workflow.read import timed_runs
+from magic_unfold.workflow.read import Reader
 from tests.toys import Toy
 
 NIGHT = 53343  # 2004-12-04
@@ -105,7 +105,7 @@ def test_mistakes(nights, key, options, message):
 
 
 def test_binned_runs_go_whole_into_the_interval_that_holds_most(nights):
-    runs = timed_runs(card('files = "*.night"\nest_range = [500, 5000]'), ReadOptions())
+    runs = Reader(ReadOptions()).timed_runs(card('files = "*.night"\nest_range = [500, 5000]'))
     assert [(run.name, run.has_events) for run in runs] == [(f"night {n}", False) for n in range(4)]
     early, late = runs[1].cut(NIGHT + np.array([[1, 1.905], [1.905, 2]]))
     assert early is None
@@ -113,4 +113,4 @@ def test_binned_runs_go_whole_into_the_interval_that_holds_most(nights):
     assert late.usable.sum() == 8
     assert runs[0].cut(NIGHT + np.array([[1.0, 2.0]])) == [None]
     with pytest.raises(mu.UnfoldError, match="same events"):
-        timed_runs(["0.night", "0.night"], ReadOptions())
+        Reader(ReadOptions()).timed_runs(["0.night", "0.night"])
