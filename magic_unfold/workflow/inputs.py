@@ -5,6 +5,7 @@ Binned counts are read at once. Events take long, so they wait until every card 
 
 import os
 from collections.abc import Iterable, Mapping
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -36,10 +37,14 @@ class Group:
     binned: list[Observation] = field(default_factory=list)
     events: dict[str, Section] = field(default_factory=dict)  # by format
 
+    def blamed(self) -> AbstractContextManager[None]:
+        """Put the name of its card, if it has one, in front of any error."""
+        return blame(self.card) if self.card else nullcontext()
+
     @property
     def nuisance(self) -> tuple[Nuisance, ...]:
         """The nuisance parameters that belong to its runs alone."""
-        with blame(self.card):
+        with self.blamed():
             return owned(
                 self.keys.nuisance, self.keys.name or self.keys.instrument or self.default_name
             )

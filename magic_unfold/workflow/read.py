@@ -1,7 +1,7 @@
 """From any inputs to an Observation, or to runs that can be cut in time."""
 
-from collections.abc import Callable
-from contextlib import nullcontext
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from itertools import chain
 from typing import Any, TypeVar
@@ -84,6 +84,7 @@ class Reader:
 
     options: ReadOptions  # afterwards also those that the cards set
     found: Inputs = field(init=False)
+    _out_of_time: list[str] = field(init=False, default_factory=list)
 
     @property
     def cards(self) -> dict[str, str]:
@@ -125,21 +126,15 @@ class Reader:
         read: Callable[[Group, Array | None], list[T]],
         counts: Callable[[T], Observation],
     ) -> list[T]:
-        """Read every group, leave out those with no time left, and settle what waited for data."""
+        """Read every group, and apply those settings of the cards that had to wait for the data."""
         groups = self._gather(inputs)
-        results: list[list[T]] = [[] for _ in groups]
-        out_of_time = []
-        for group, result in zip(groups, results, strict=True):
-            try:
-                with blame(group.card) if group.card else nullcontext():
-                    result += read(group, self._time_range(group))
-            except OutOfTimeError as error:
-                out_of_time.append(error)
-                name = group.keys.name or group.default_name or "Some of the input"
-                self.found.warnings.append(f"{name} is left out: {error}")
+        results = []
+        for group in groups:
+            with group.blamed():
+                results.append(read(group, self._time_range(group)))
         everything = list(chain(*results))
-        if out_of_time and not everything:
-            raise UnfoldError(str(out_of_time[0]))
+        if self._out_of_time and not everything:
+            raise UnfoldError(self._out_of_time[0])
         read_files = (counts(each).origin.files for each in everything)
         binned_files = (each.origin.files for group in groups for each in group.binned)
         self.found.check_companions(chain(*read_files, *binned_files))
@@ -186,10 +181,25 @@ class Reader:
             )
         return given
 
+    @contextmanager
+    def _unless_out_of_time(self, group: Group) -> Iterator[None]:
+        """Go on without the binned runs, or one format's events, if none is in the time range."""
+        try:
+            with group.blamed():
+                yield
+        except OutOfTimeError as error:
+            self._out_of_time.append(str(error))
+            name = group.keys.name or group.default_name
+            if not name or bool(group.binned) + len(group.events) > 1:
+                name = f"Some of {name or 'the input'}"
+            self.found.warnings.append(f"{name} is left out: {error}")
+
     def _binned(self, group: Group, time_range: Array | None) -> list[Observation]:
         if time_range is None or not group.binned:
             return list(group.binned)
-        return [select_time(combine(group.binned), time_range)]
+        with self._unless_out_of_time(group):
+            return [select_time(combine(group.binned), time_range)]
+        return []
 
     def _scan(
         self,
@@ -210,7 +220,8 @@ class Reader:
         found = self._binned(group, time_range)
         for name, section in group.events.items():
             if read := FORMATS[name].read_events:
-                found.append(self._scan(read, section, time_range))
+                with self._unless_out_of_time(group):
+                    found.append(self._scan(read, section, time_range))
         if not (group.default_name and found):
             return found
         made = combine(found)
@@ -225,10 +236,11 @@ class Reader:
     def _runs(self, group: Group, time_range: Array | None) -> list[TimedRun]:
         binned, with_events = self._binned(group, time_range), list[TimedRun]()
         for name, section in group.events.items():
-            if read_runs := FORMATS[name].read_runs:
-                with_events += self._scan(read_runs, section, time_range)
-            elif read := FORMATS[name].read_events:
-                binned.append(self._scan(read, section, time_range))
+            with self._unless_out_of_time(group):
+                if read_runs := FORMATS[name].read_runs:
+                    with_events += self._scan(read_runs, section, time_range)
+                elif read := FORMATS[name].read_events:
+                    binned.append(self._scan(read, section, time_range))
         runs: list[TimedRun] = []
         for each in binned:
             of_runs = {sentence for run in each.runs for sentence in run.warnings}

@@ -1,7 +1,9 @@
 """DL3 runs without a card: the files of a call are read together."""
 
 import shutil
+from dataclasses import replace
 
+import numpy as np
 import pytest
 
 import magic_unfold as mu
@@ -51,3 +53,11 @@ def test_a_damaged_run_is_refused_or_skipped_by_name(folder, pattern, length):
     observation = mu.read(folder / pattern, skip_bad_files=True)
     assert len(observation.runs) == 2
     assert "bad.fits" in observation.origin.skipped[0]
+
+
+def test_a_time_range_keeps_whichever_of_binned_runs_and_events_lie_inside(folder, toy):
+    binned = replace(toy.draw(1), gti=np.array([[53343.9, 53343.92]]), name="binned")
+    for time_range, events in (((56000, None), True), ((None, 56000), False)):
+        observation = mu.read([binned, folder], time_range=time_range, workers=1)
+        assert [run.name != "binned" for run in observation.runs] == [events] * (1 + events)
+        assert observation.warnings[0].startswith("Some of the input is left out")
