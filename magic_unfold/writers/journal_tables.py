@@ -82,13 +82,18 @@ def _caption(spectrum: Spectrum) -> str:
     sentences = [
         f"The {_kind(spectrum)} spectrum{name}, by the method {latex.text(spectrum.method)}.",
         r"$\mathrm{d}N/\mathrm{d}E$ is the mean in each bin, which the spectrum reaches at $E$.",
-        r"Errors are statistical, at 68.3\% confidence, and correlated between bins.",
     ]
-    if spectrum.systematics:
-        sources = ", ".join(latex.text(each.replace("_", " ")) for each in spectrum.systematics)
-        sentences.append(f"The second errors are systematic ({sources}).")
+    has_nuisance = spectrum.nuisance_covariance is not None
+    if not spectrum.is_limit.all():
+        kind = "" if has_nuisance else "statistical, "
+        sentences.append(rf"Errors are {kind}at 68.3\% confidence, and correlated between bins.")
+        if spectrum.systematics:
+            sources = latex.text(", ".join(spectrum.systematics).replace("_", " "))
+            sentences.append(f"The second errors are systematic ({sources}).")
     if spectrum.is_limit.any():
         sentences.append(rf"Upper limits are at {100 * spectrum.confidence:g}\% confidence.")
+    if has_nuisance:
+        sentences.append("The uncertainties of the nuisance parameters are included.")
     return "\n  ".join(sentences)
 
 

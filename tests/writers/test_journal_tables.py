@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 import magic_unfold as mu
 from magic_unfold.core.statistics import total_shifts
 from magic_unfold.writers import latex
+from tests.toys import Toy
 
 
 def csv_rows(value, folder):
@@ -77,6 +78,19 @@ def test_the_latex_table_has_a_row_for_each_point_and_names_as_text(result, tmp_
     sed = np.where(spectrum.is_limit, spectrum.upper_limit, spectrum.flux) * spectrum.energy**2
     printed = [re.match(r"\$[(< ]+([\d.]+).*10\^\{(-\d+)", row[3]).expand(r"\1e\2") for row in rows]
     assert_allclose(np.array(printed, float), sed / 1e6, 0.1)
+
+
+def test_the_caption_says_what_the_errors_hold(toy, tmp_path):
+    def caption(observation, **settings):
+        mu.save(mu.unfold(observation, **settings), tmp_path / "points.tex")
+        return (tmp_path / "points.tex").read_text()
+
+    assert "Errors are statistical" in caption(toy.draw(1))
+    for method in ("likelihood", "tikhonov"):
+        total = caption(toy.draw(1), method=method, nuisance={"area": 0.2})
+        assert "statistical" not in total
+        assert "nuisance parameters are included" in total
+    assert "Errors" not in caption(Toy(lambda e: 0 * e).draw(1))
 
 
 def test_a_folder_has_the_tables_and_the_pdf_and_keeps_no_stale_one(result, tmp_path):
