@@ -104,6 +104,15 @@ def test_other_peoples_points_and_their_residuals(ax, result):
     assert_allclose(xy(ax.figure.axes[1].containers[0].lines[0])[1], [0.2, -0.1])
 
 
+def test_a_table_of_intrinsic_points_is_set_against_the_intrinsic_fit(result):
+    def residuals(spectrum):
+        ax = mu.plot.sed(spectrum.to_table(), Figure().subplots(), fit=fit, residuals=True)
+        return xy(ax.figure.axes[1].containers[0].lines[0])[1]
+
+    fit = result.forward
+    assert_allclose(residuals(result.spectrum.intrinsic), residuals(result.spectrum), atol=0.02)
+
+
 def test_the_residuals_of_a_spectrum_show_a_fit_that_is_too_low(ax, toy):
     observation = toy.expected()
     spectrum, fit = mu.unfold(observation, true_edges=EDGES), mu.forward(observation)

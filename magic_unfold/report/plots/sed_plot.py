@@ -121,11 +121,12 @@ def _title(canvas: SedAxes) -> str:
 
 def _expected(points: FluxPoints, fit: ForwardFit) -> Array:
     """Return what a fit predicts for the quantity that a table gives."""
+    observed = not points.is_intrinsic
     if points.quantity == "dnde":
-        return fit.dnde(points.energy, observed=True)
+        return fit.dnde(points.energy, observed=observed)
     integrate = fit.integral_flux if points.quantity == "flux" else fit.energy_flux
     bins = zip(points.e_min, points.e_max, strict=True)
-    return np.array([integrate(*ends, observed=True).value for ends in bins])
+    return np.array([integrate(*ends, observed=observed).value for ends in bins])
 
 
 def _draw_residuals(
