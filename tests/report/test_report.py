@@ -8,6 +8,7 @@ from matplotlib import pyplot
 from numpy.testing import assert_allclose
 
 import magic_unfold as mu
+from magic_unfold.unfolding.methods import METHODS
 from tests.problems import gaussian_problem
 from tests.toys import Toy
 
@@ -47,6 +48,13 @@ def test_the_sed_shows_the_points(result):
         np.array(drawn.lines[0].get_ydata(), float),
         (spectrum.flux * (spectrum.energy / 1e3) ** 2)[~spectrum.is_limit],
     )
+
+
+def test_all_methods_can_be_drawn_together(result):
+    spectra = {name: replace(result.spectrum, method=name) for name in METHODS}
+    ax = mu.plot.methods(replace(result, methods=spectra))
+    looks = {(each.lines[0].get_color(), each.lines[0].get_marker()) for each in ax.containers}
+    assert len(looks) == len(METHODS)
 
 
 def test_the_scan_marks_the_chosen_point(result):

@@ -46,11 +46,7 @@ def instruments(result: Result, ax: Axes | None = None) -> Axes:
     joint = points_of(result.spectrum)
     canvas.points(joint, joint.is_limit & False, color=style.BLACK, label="all together")
     for number, (name, own) in enumerate(agreement.instruments.items(), 1):
-        look: dict[str, Any] = {
-            "color": style.COLOURS[number % len(style.COLOURS)],
-            "marker": style.MARKERS[number % len(style.MARKERS)],
-            "elinewidth": 0.7,
-        }
+        look = style.look_of(number) | {"elinewidth": 0.7}
         if len(own.flux):
             errors, nothing = (own.flux - own.flux_low, own.flux_high - own.flux), 0 * own.flux
             where, no_limits = (own.energy, own.e_min, own.e_max), nothing > 0

@@ -39,10 +39,9 @@ def methods(result: Result, ax: Axes | None = None) -> Axes:
             points_of(each),
             np.zeros(len(each.flux), bool),
             shift=np.exp(step * (number - len(spectra) / 2 + 0.5)),
-            color=style.COLOURS[number % len(style.COLOURS)],
-            marker=style.MARKERS[number],
             label=each.method,
             elinewidth=0.6,
+            **style.look_of(number),
         )
     if (fit := leading_fit(result)) and spectra and (detected := detected_range(spectra[0])):
         energy = np.geomspace(*detected, 200)
@@ -79,17 +78,8 @@ def closure(test: Closure, ax: Axes | None = None, *, quantity: str = "coverage"
         )
         ax.set_ylim(0, 1.02)
     for number, (name, figures) in enumerate(test.methods.items()):
-        colour, marker = style.COLOURS[number % len(style.COLOURS)], style.MARKERS[number]
-        values = getattr(figures, quantity)
-        ax.plot(
-            centres(figures.edges),
-            values,
-            marker=marker,
-            color=colour,
-            markersize=4,
-            linewidth=0.8,
-            label=name,
-        )
+        x, y = centres(figures.edges), getattr(figures, quantity)
+        ax.plot(x, y, markersize=4, linewidth=0.8, label=name, **style.look_of(number))
     ax.set_title(style.literal(test.name))
     style.legend(ax, ncols=2)
     return ax

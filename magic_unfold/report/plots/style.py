@@ -34,6 +34,11 @@ def prepared(ax: Axes | None, xlabel: str, ylabel: str, log: str = "") -> Axes:
     return ax
 
 
+def look_of(number: int) -> dict[str, Any]:
+    """Return the colour and the marker of one of many series. No two of the first 72 share both."""
+    return {"color": COLOURS[number % len(COLOURS)], "marker": MARKERS[number % len(MARKERS)]}
+
+
 def literal(text: str) -> str:
     """Keep matplotlib from reading a user's text as maths, or leaving it out of a legend."""
     text = "".join(c if c.isprintable() else " " for c in text).replace("$", r"\$")
