@@ -57,6 +57,13 @@ def test_all_methods_can_be_drawn_together(result):
     assert len(looks) == len(METHODS)
 
 
+def test_the_response_is_drawn_though_the_main_method_failed(result):
+    failed = replace(result, methods={}, failures={result.method: "no reason."})
+    assert mu.plot.area(failed).has_data()
+    with pytest.raises(mu.AnalysisError, match="no reason"):
+        mu.plot.sed(failed)
+
+
 def test_the_scan_marks_the_chosen_point(result):
     solution = result.methods["bertero"].solution
     assert_allclose(mu.plot.scan(solution)[1].lines[1].get_xydata(), [[solution.strength, 1]], 1e-3)

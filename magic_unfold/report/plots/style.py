@@ -8,7 +8,9 @@ from matplotlib.container import ErrorbarContainer
 
 from magic_unfold.core.arrays import Array
 from magic_unfold.core.errors import UnfoldError
+from magic_unfold.observation.observation import Observation
 from magic_unfold.studies.result import Result
+from magic_unfold.unfolding.spectrum import Spectrum
 
 T = TypeVar("T")
 
@@ -73,9 +75,10 @@ def bars(
 def expect(value: Any, *kinds: type[T]) -> T:
     """Return a value of a kind that a plot can draw; of a Result, its spectrum if need be."""
     if isinstance(value, Result) and Result not in kinds:
-        value = next(
-            (x for x in (value.spectrum, value.observation) if isinstance(x, kinds)), value
-        )
+        if Spectrum in kinds:
+            value = value.spectrum
+        elif Observation in kinds:
+            value = value.observation
     if not isinstance(value, kinds):
         names = " or ".join(kind.__name__ for kind in kinds)
         raise UnfoldError(f"this plot needs a {names}, not a {type(value).__name__}.")
