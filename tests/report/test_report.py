@@ -64,6 +64,16 @@ def test_the_response_is_drawn_though_the_main_method_failed(result):
         mu.plot.sed(failed)
 
 
+@pytest.mark.filterwarnings("ignore::magic_unfold.UnfoldWarning")
+def test_the_profile_is_that_of_the_quoted_fit():
+    observation = Toy(lambda e: 3e-11 * (e / 1000) ** -2.5 * np.exp(-e / 5000)).expected()
+    table, widths = ([10, 1e3, 1e4, 1e5], np.exp([0, -0.2, -2, -20])), {"ebl_scale": 0.3}
+    result = mu.compare(observation, attenuation=table, nuisance=widths, methods=[])
+    assert result.recommended != result.forward.model
+    quoted = result.models[result.recommended].profiles["ebl_scale"]
+    assert_allclose(mu.plot.profile(result).lines[0].get_xdata(), quoted.values)
+
+
 def test_the_scan_marks_the_chosen_point(result):
     solution = result.methods["bertero"].solution
     assert_allclose(mu.plot.scan(solution)[1].lines[1].get_xydata(), [[solution.strength, 1]], 1e-3)

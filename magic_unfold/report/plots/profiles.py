@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from magic_unfold.core.errors import UnfoldError, choose
 from magic_unfold.fitting.fit import ForwardFit
 from magic_unfold.report.plots import style
-from magic_unfold.studies.result import Result
+from magic_unfold.studies.result import Result, leading_fit
 
 _LABELS = {"ebl_scale": "factor on the optical depth", "redshift": "redshift"}
 _TOP = 10.0  # just above three sigma
@@ -22,6 +22,7 @@ def profile(value: Any, ax: Axes | None = None, *, parameter: str | None = None)
     Parameters
     ----------
     value : ForwardFit or Result
+        Of a Result, the fit that its summary quotes.
     ax : matplotlib.axes.Axes, optional
     parameter : {"ebl_scale", "redshift"}, optional
         By default the first of these that was fitted.
@@ -30,7 +31,9 @@ def profile(value: Any, ax: Axes | None = None, *, parameter: str | None = None)
     -------
     matplotlib.axes.Axes
     """
-    fit = style.expect(value.forward if isinstance(value, Result) else value, ForwardFit)
+    if isinstance(value, Result):
+        value = leading_fit(value) or value.forward
+    fit = style.expect(value, ForwardFit)
     if not fit.profiles:
         raise UnfoldError("this fit has no profile. Fit with nuisance={'ebl_scale': None}.")
     name = parameter or next(iter(fit.profiles))

@@ -44,7 +44,7 @@ def sed(
         A table, or an ECSV or FITS file, holds points as the gamma-astro-data-formats define them.
     ax : matplotlib.axes.Axes, optional
     fit : ForwardFit or False, optional
-        Drawn over the range of the significant points. By default a Result's forward fit.
+        Drawn over the range of the significant points. By default the one that a Result quotes.
     truth : callable, optional
         dN/dE in TeV⁻¹ cm⁻² s⁻¹ as a function of energy in GeV.
     label : str, optional
