@@ -1,6 +1,7 @@
 """Writing results and observations, and loading results."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -167,30 +168,44 @@ def write_folder(
 
     Only the command line, whose process is its own, `may_fork` to draw on a second core.
     """
-    with staging(folder) as stage:
-        _write_all(result, stage, plots, truth, progress, may_fork)
-        written = [folder / each.name for each in sorted(stage.iterdir())]
-        # What an earlier run left would pass for part of this one.
-        stale = [folder / name for name in _OPTIONAL_OUTPUTS if folder / name not in written]
-        stale = stale if (folder / "result.json").exists() else []
-        protect([*written, *stale], _inputs(result))
-    for each in stale:
-        each.unlink(missing_ok=True)
-    return written
+    write = partial(
+        _write_all, result, plots=plots, truth=truth, progress=progress, may_fork=may_fork
+    )
+    return _replace_files(folder, write, "result.json", _OPTIONAL_OUTPUTS, _inputs(result))
 
 
 def write_curve_folder(curve: LightCurve, folder: Path, plots: bool = True) -> list[Path]:
     """Write a light curve in every format. The folder changes only once all of them are ready."""
-    with staging(folder) as stage:
-        write_json(curve, stage / f"{_CURVE}.json")
+    record, pictures = f"{_CURVE}.json", [_CURVE + ending for ending in _PICTURES]
+
+    def write(stage: Path) -> None:
+        write_json(curve, stage / record)
         for ending in FORMATS:
             write_curve_table(curve, stage / f"{_CURVE}{ending}")
         if plots:
-            _write_curve_plots(curve, *(stage / f"{_CURVE}{ending}" for ending in _PICTURES))
+            _write_curve_plots(curve, *(stage / name for name in pictures))
+
+    return _replace_files(folder, write, record, pictures, _inputs(curve))
+
+
+def _replace_files(
+    folder: Path,
+    write: Callable[[Path], None],
+    record: str,
+    optional: Iterable[str],
+    inputs: Iterable[str],
+) -> list[Path]:
+    """Write files in a scratch folder, move them into `folder`, and return their paths.
+
+    Where the file `record` shows that an earlier analysis was there, those `optional` files that
+    are not written again are removed: they would pass for part of this one.
+    """
+    with staging(folder) as stage:
+        write(stage)
         written = [folder / each.name for each in sorted(stage.iterdir())]
-        is_stale = not plots and (folder / f"{_CURVE}.json").exists()
-        stale = [folder / f"{_CURVE}{ending}" for ending in _PICTURES if is_stale]
-        protect([*written, *stale], _inputs(curve))
+        earlier = [folder / name for name in optional] if (folder / record).exists() else []
+        stale = [path for path in earlier if path not in written]
+        protect([*written, *stale], inputs)
     for each in stale:
         each.unlink(missing_ok=True)
     return written
