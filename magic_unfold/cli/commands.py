@@ -9,7 +9,7 @@ import numpy as np
 
 from magic_unfold.cli.flags import flag_values
 from magic_unfold.core.errors import AnalysisError, UnfoldError
-from magic_unfold.core.io.files import protect, resolve, staging
+from magic_unfold.core.io.files import protect, resolve
 from magic_unfold.core.parallel.progress import step
 from magic_unfold.fitting.fit import ForwardFit
 from magic_unfold.fitting.forward import reference_energy
@@ -30,9 +30,8 @@ from magic_unfold.workflow.inspection.describe import inspect as describe
 from magic_unfold.workflow.light_curve import light_curve as measure_light_curve
 from magic_unfold.workflow.read import Reader
 from magic_unfold.workflow.run import prepare, run_quietly
-from magic_unfold.workflow.save import load, write_curve_folder, write_folder
+from magic_unfold.workflow.save import load, write_closure_folder, write_curve_folder, write_folder
 from magic_unfold.writers.filled import write_filled
-from magic_unfold.writers.result_json import write_json
 
 
 def _show(summary: str) -> None:
@@ -142,16 +141,9 @@ def closure(
         progress=reader.options.progress,
         **settings.given(),
     )
-    folder = resolve(output)
-    with staging(folder) as stage:
-        write_json(test, stage / "closure.json")
-        if plots:
-            from magic_unfold.report.figures import closure_png
-
-            (stage / "closure.png").write_bytes(closure_png(test))
-        written = [folder / each.name for each in sorted(stage.iterdir())]
-        protect(written, observation.origin.files)
-    print(repr(test))
+    _show(repr(test))
+    with step("writing and drawing", reader.options.progress):
+        written = write_closure_folder(test, resolve(output), plots, observation.origin.files)
     _wrote(*written)
     if not test.methods:
         raise AnalysisError("no method gave a result in any toy.")

@@ -12,6 +12,7 @@ from magic_unfold.core.parallel.progress import step
 from magic_unfold.fitting.fit import ForwardFit
 from magic_unfold.observation.observation import Observation
 from magic_unfold.report.page import report_page
+from magic_unfold.studies.closure import Closure
 from magic_unfold.studies.light_curve import LightCurve
 from magic_unfold.studies.result import Result
 from magic_unfold.unfolding.spectrum import Spectrum
@@ -186,6 +187,21 @@ def write_curve_folder(curve: LightCurve, folder: Path, plots: bool = True) -> l
             _write_curve_plots(curve, *(stage / name for name in pictures))
 
     return _replace_files(folder, write, record, pictures, _inputs(curve))
+
+
+def write_closure_folder(
+    test: Closure, folder: Path, plots: bool, inputs: Iterable[str]
+) -> list[Path]:
+    """Write a closure test of the observation that was read from `inputs`."""
+
+    def write(stage: Path) -> None:
+        write_json(test, stage / "closure.json")
+        if plots:
+            from magic_unfold.report.figures import closure_png
+
+            (stage / "closure.png").write_bytes(closure_png(test))
+
+    return _replace_files(folder, write, "closure.json", ["closure.png"], inputs)
 
 
 def _replace_files(

@@ -45,12 +45,22 @@ def test_simulate_fill_run_and_closure(tmp_path):
     assert list(mu.load("out/closure.json").methods) == ["likelihood", "bertero"]
 
 
-def test_an_earlier_runs_files_do_not_linger(tmp_path):
+def test_an_earlier_analysis_files_do_not_linger(tmp_path):
     attenuation = str(PROJECT / "data" / "tables" / "attenuation.txt")
     main(["run", TABLES, "--no-plots", "--attenuation", attenuation])
     assert (tmp_path / "out" / "flux_points_intrinsic.fits").exists()
     main(["run", TABLES, "--no-plots"])
     assert not list(tmp_path.glob("out/*intrinsic*"))
+
+
+def test_closure_prints_before_it_writes_and_leaves_no_earlier_plot(tmp_path, capsys):
+    arguments = ["closure", TABLES, "--toys", "2", "--methods", "likelihood", "--no-plots", "-o"]
+    assert main([*arguments, TABLES]) == 2  # which cannot be written
+    assert "coverage" in capsys.readouterr().out
+    for name in ("closure.json", "closure.png"):
+        (tmp_path / name).write_text("from an earlier test")
+    assert main([*arguments, "."]) == 0
+    assert [each.name for each in tmp_path.iterdir()] == ["closure.json"]
 
 
 @pytest.mark.parametrize(
