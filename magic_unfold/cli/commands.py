@@ -60,13 +60,11 @@ def _analyse(
     truth: Function | None = None,
 ) -> None:
     result, folder = run_quietly(inputs, given), resolve(output)
-    _show(layout(result_blocks(result, truth, verbose, more="--verbose, or the report")))
-    may_fork = given.get("workers") != 1
-    _wrote(
-        *write_folder(
-            result, folder, plots, truth, progress=given.get("progress"), may_fork=may_fork
-        )
-    )
+    progress, may_fork = given.get("progress"), given.get("workers") != 1
+    with step("finding errors and limits", progress):  # they are computed on first use
+        summary = layout(result_blocks(result, truth, verbose, more="--verbose, or the report"))
+    _show(summary)
+    _wrote(*write_folder(result, folder, plots, truth, progress=progress, may_fork=may_fork))
     is_named = quotes_named_model(result.settings, result.significance or 0)
     is_wanted = is_named or (result.detected and not result.recommended)
     for name in (result.method, *["forward"] * is_wanted):
@@ -103,9 +101,11 @@ def fill(inputs: list[str], output: str, **flags: Any) -> None:
     """Write the observation as a ROOT file."""
     reader, path = Reader(ReadOptions.of(flag_values(flags, ReadOptions))), resolve(output)
     path = path / "filled.root" if path.is_dir() else path
-    observation = reader.read(inputs)
+    with step("reading", reader.options.progress):
+        observation = reader.read(inputs)
     protect([path], observation.origin.files)
-    write_filled(observation, path)
+    with step("writing", reader.options.progress):
+        write_filled(observation, path)
     print(repr(observation))
     _wrote(path)
     if reader.card_settings:
@@ -114,7 +114,9 @@ def fill(inputs: list[str], output: str, **flags: Any) -> None:
 
 def inspect(inputs: list[str]) -> None:
     """Say what is in files and folders."""
-    print(describe(inputs))
+    with step("reading"):
+        description = describe(inputs)
+    print(description)
 
 
 def closure(

@@ -7,6 +7,7 @@ import pytest
 
 import magic_unfold as mu
 from magic_unfold.cli.main import main
+from magic_unfold.core.parallel import progress
 from tests.toys import CRAB, PROJECT, Toy
 
 TABLES = str(PROJECT / "data" / "tables" / "analysis.toml")
@@ -80,6 +81,20 @@ def test_bad_input_is_one_line_and_status_2(tmp_path, capsys, arguments, message
     (line,) = capsys.readouterr().err.splitlines()
     assert message in line
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize(
+    ("command", "labels"),
+    [
+        (["run", "--no-plots"], ["reading", "unfolding", "limits", "writing"]),
+        (["fill"], ["reading", "writing"]),
+    ],
+)
+def test_every_step_can_show_its_progress(monkeypatch, capsys, command, labels):
+    monkeypatch.setattr(progress, "_PATIENCE", 0)
+    assert main([*command, TABLES, "--progress"]) == 0
+    shown = capsys.readouterr().err
+    assert [each for each in labels if each in shown] == labels
 
 
 def test_a_misspelt_flag_gets_a_suggestion(capsys):
