@@ -65,6 +65,17 @@ def test_a_card_that_is_there_is_printed_to_run_from_anywhere(drafted, given):
     assert_same(mu.read(drafted(PROJECT / given)), mu.read(PROJECT / given))
 
 
+def test_the_points_of_a_card_are_found_from_anywhere(drafted, tmp_path):
+    folder = shutil.copytree(DATA / "tables", tmp_path / "source")
+    mu.save(mu.unfold(mu.read(folder)), folder / "theirs.ecsv")
+    card = folder / "analysis.toml"
+    data = card.read_text().partition("[analysis]")[0]
+    card.write_text(f'{data}[analysis]\npoints = "theirs.ecsv"\n')
+    assert tomllib.loads(drafted(folder).read_text())["analysis"] == {
+        "points": str(folder / "theirs.ecsv")
+    }
+
+
 def test_trees_find_their_parts(drafted):
     known = {"alpha": 1 / 3, "zenith": [10, 45], "seconds": 7200, "impact_max": 300}
     observation = mu.read(drafted(DATA / "crab" / "*.root", **known))

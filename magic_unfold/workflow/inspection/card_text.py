@@ -19,7 +19,7 @@ Draft = dict[str, Any]  # a card, or a table of one
 _MOST_LISTED = 4  # files; more are written as a pattern if one fits them
 _FILE_KEYS = (
     *("files", "file", "mc", "data", "off"),
-    *("counts", "exposure", "migration", "area", "attenuation"),
+    *("counts", "exposure", "migration", "area", "attenuation", "points"),
 )
 
 
