@@ -38,6 +38,11 @@ def test_the_answer_comes_first_and_fits_one_screen(crab):
     assert "tikhonov" not in repr(crab)
 
 
+def test_beside_an_intrinsic_model_the_integral_flux_is_called_uncorrected(crab, result):
+    assert "not corrected for absorption" in said(result)
+    assert "absorption" not in said(crab)
+
+
 def test_a_peak_outside_the_data_is_called_an_extrapolation():
     def peaked(at):
         dnde = lambda e: 3e-11 * (e / 1000) ** -2 * 10 ** (-0.3 * np.log10(e / at) ** 2)  # noqa: E731

@@ -5,6 +5,7 @@ from magic_unfold.report.summaries.block import Block
 from magic_unfold.studies.integral_flux import IntegralFlux
 
 _UNIT = "cm-2 s-1"
+_AS_OBSERVED = "This is the flux that arrives. It is not corrected for absorption."
 
 
 def _measured(flux: IntegralFlux) -> str:
@@ -17,17 +18,18 @@ def _measured(flux: IntegralFlux) -> str:
     )
 
 
-def flux_block(flux: IntegralFlux, is_detected: bool = True) -> Block:
+def flux_block(flux: IntegralFlux, is_detected: bool = True, is_absorbed: bool = False) -> Block:
     """Return an integral flux, or its limit. For a source that is not detected, the limit leads."""
     low, high = map(short, flux.energy_range)
+    remarks = [_AS_OBSERVED] * is_absorbed
     if is_detected and not flux.is_limit:
-        return Block(
-            f"Integral flux from {low} to {high} GeV, for {flux.spectrum}", [_measured(flux)]
-        )
+        title = f"Integral flux from {low} to {high} GeV, for {flux.spectrum}"
+        return Block(title, [_measured(flux), *remarks])
     lines = [
         f"< {flux.upper_limit:.2e} {_UNIT}, or {flux.upper_limit / flux.crab_flux:.2g} Crab, at "
         f"{100 * flux.confidence:g}% confidence",
         f"It is {flux.convention}.",
         *([] if flux.is_limit else [f"If the excess is real: {_measured(flux)}"]),
+        *remarks,
     ]
     return Block(f"Limit on the integral flux from {low} to {high} GeV, for {flux.spectrum}", lines)

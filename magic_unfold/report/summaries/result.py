@@ -79,7 +79,9 @@ def fit_blocks(result: Result, explained: bool) -> list[Block]:
 
 def integral_blocks(result: Result) -> list[Block]:
     """Return the integral flux or its limit, if it could be measured."""
-    return [flux_block(flux, result.detected)] if (flux := result.integral_flux) else []
+    is_absorbed = any(x.absorption for x in (*result.methods.values(), result.forward) if x)
+    flux = result.integral_flux
+    return [flux_block(flux, result.detected, is_absorbed)] if flux else []
 
 
 def agreement_line(agreement: Agreement) -> str:
