@@ -148,6 +148,6 @@ def _of_matrix_method(result: Result) -> Iterator[Picture]:
             _png(partial(plots.scan, spectrum), panels=5),
             f"For {name}: how the strength was chosen. To the right there is less smoothing, so "
             "the counts are matched better, but noise and roughness grow. The full circle is the "
-            "choice.",
+            "choice. Noise (Tr T / Tr K) and resolved (Tr R) are as in the table of methods.",
             "wide",
         )

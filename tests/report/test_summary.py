@@ -30,7 +30,7 @@ def test_the_answer_comes_first_and_fits_one_screen(crab):
     for text, words in ((repr(crab), order), (page, [*order, "<h2>Diagnostics"])):
         places = [text.index(each) for each in words]
         assert places == sorted(places)
-    assert not re.search("paper|na - Tr", page)
+    assert not re.search("paper|Tr [RTK]", page)
     lines = repr(crab).splitlines()
     assert lines[0] == f"Crab: detected, {crab.observation.significance:.1f} sigma (Li & Ma)"
     assert len(lines) < 50
@@ -41,6 +41,11 @@ def test_the_answer_comes_first_and_fits_one_screen(crab):
 def test_beside_an_intrinsic_model_the_integral_flux_is_called_uncorrected(crab, result):
     assert "not corrected for absorption" in said(result)
     assert "absorption" not in said(crab)
+
+
+def test_the_report_explains_the_columns_of_errors(result):
+    page = report_page(result)
+    assert page.count("MC error: ") == page.count("spread: ") == 1
 
 
 def test_a_peak_outside_the_data_is_called_an_extrapolation():

@@ -11,11 +11,12 @@ from magic_unfold.unfolding.spectrum import Spectrum
 
 _MEANINGS = (
     "strength: how much a method may follow the data; larger means less smoothing.",
-    "chi2 compares the counts with the unfolded spectrum, folded again. It is judged against the "
-    "effective ndf, which allows for the smoothing: the measured bins less the resolved ones.",
-    "noise: the variance of the unfolded events over that of the measured ones, Tr T / Tr K. Far "
-    "above 1, the unfolding amplifies fluctuations.",
-    "resolved: how many independent numbers the data determine, Tr R.",
+    "chi2 compares the counts with the unfolded spectrum, folded again; ndf is its degrees of "
+    "freedom. It is judged against the effective ndf, which allows for the smoothing: the measured "
+    "bins less the resolved ones.",
+    "noise: the variance of the unfolded events over that of the measured ones. Far above 1, the "
+    "unfolding amplifies fluctuations.",
+    "resolved: how many independent numbers the data determine.",
 )
 
 

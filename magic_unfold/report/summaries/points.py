@@ -17,7 +17,10 @@ from magic_unfold.unfolding.spectrum import Spectrum
 
 # A reader stumbles over a point below this significance, whose error suggests that many times more.
 _WEAK, _SURPRISING = 3.5, 1.5
-_SPREAD = "spread: half the range of the methods' fluxes, as the uncertainty of the unfolding."
+_MEANINGS = {
+    "MC error": "from the finite number of simulated showers. The errors leave it out.",
+    "spread": "half the range of the methods' fluxes, as the uncertainty of the unfolding.",
+}
 
 
 def _fluxes(spectrum: Spectrum) -> list[str]:
@@ -83,7 +86,7 @@ def points_block(
     limits = [f"{100 * spectrum.confidence:g}% limits"] * bool(limit.any())
     line = ", ".join(["E in GeV", f"mean dN/dE in {FLUX_UNIT}", *errors, *limits])
     remarks = [] if spectrum.is_intrinsic else _explanations(spectrum)
-    return Block(title, [line], filled, remarks=[*remarks, *[_SPREAD] * ("spread" in filled)])
+    return Block(title, [line], filled, remarks=remarks)
 
 
 def compact_points_block(spectrum: Spectrum, truth: Function | None = None) -> Block:
@@ -98,8 +101,9 @@ def spectrum_blocks(
     spectrum: Spectrum, spread: Array | None = None, truth: Function | None = None
 ) -> list[Block]:
     """Return the observed points, and the intrinsic ones if there are any."""
-    intrinsic = spectrum.intrinsic
+    block, intrinsic = points_block(spectrum, spread, truth), spectrum.intrinsic
+    meanings = [f"{name}: {text}" for name, text in _MEANINGS.items() if name in block.columns]
     return [
-        points_block(spectrum, spread, truth),
+        replace(block, remarks=[*block.remarks, *meanings]),
         *([points_block(intrinsic)] if intrinsic else []),
     ]

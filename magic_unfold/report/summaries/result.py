@@ -20,8 +20,9 @@ _SAME_SIGNIFICANCE = 0.5  # sigma
 _SECONDS_PER_HOUR = 3600
 _RULE = (
     f"The power law is kept unless a curved model lowers -2 ln L by {CURVATURE:g}, which is 3 "
-    "sigma. That fall is the likelihood ratio. A lower AIC is better. The probability is the "
-    "chance of a worse fit if the model were true."
+    "sigma. That fall is the likelihood ratio. A lower AIC (Akaike's information criterion) is "
+    "better. The probability is the chance of a worse fit if the model were true. At the "
+    "decorrelation energy a model's relative error is least."
 )
 
 
