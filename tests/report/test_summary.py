@@ -91,9 +91,10 @@ def test_verbose_has_the_rest_and_numbers_come_before_files(toy, tmp_path, capsy
     whole = capsys.readouterr().out
     assert "Verdict" in brief
     assert whole.startswith("Mrk 421: detected")
-    for each in ("bertero", "Other model", "usable measured bins"):
-        assert each in whole
-        assert each not in brief
+    rest = ("usable measured bins", "bertero", "Other model")
+    assert not any(each in brief for each in rest)
+    for text in (whole, (tmp_path / "report.html").read_text().replace('"bertero"', "")):
+        assert sorted(rest, key=text.index) == list(rest)
 
 
 @pytest.mark.parametrize(

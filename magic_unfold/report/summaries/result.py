@@ -147,4 +147,4 @@ def result_blocks(
     if not verbose:
         return answer
     data = [data_block(result.observation), *selection_blocks(result.observation)]
-    return [*answer, *other_fit_blocks(result), *data, *method_blocks(result)]
+    return [*answer, *data, *method_blocks(result), *other_fit_blocks(result)]
