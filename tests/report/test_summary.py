@@ -48,6 +48,11 @@ def test_the_report_explains_the_columns_of_errors(result):
     assert page.count("MC error: ") == page.count("spread: ") == 1
 
 
+def test_a_fitted_value_keeps_its_last_zeros(crab):
+    fit = crab.forward
+    assert " a -2.300 " in said(replace(fit, values=fit.values | {"a": -2.3}))
+
+
 def test_a_peak_outside_the_data_is_called_an_extrapolation():
     def peaked(at):
         dnde = lambda e: 3e-11 * (e / 1000) ** -2 * 10 ** (-0.3 * np.log10(e / at) ** 2)  # noqa: E731

@@ -55,15 +55,20 @@ def _nuisances(fit: ForwardFit) -> list[str]:
     return [f"Fitted too: {', '.join(values)}"] if values else []
 
 
+def _digits(number: float, count: int) -> str:
+    """Write so many significant digits, with any zeros at the end."""
+    return f"{number:#.{count}g}".rstrip(".")
+
+
 def _parameters(fit: ForwardFit) -> dict[str, Sequence[str]]:
     names = list(fit.values)
 
     def errors(of: dict[str, float]) -> list[str]:
-        return ["fixed" if name in fit.fixed else f"{of[name]:#.3g}".rstrip(".") for name in names]
+        return ["fixed" if name in fit.fixed else _digits(of[name], 3) for name in names]
 
     columns: dict[str, Sequence[str]] = {
         "parameter": names,
-        "value": cells(list(fit.values.values()), ".4g"),
+        "value": [_digits(value, 4) for value in fit.values.values()],
     }
     if fit.nuisance:
         columns["stat. error"] = errors(fit.statistical_errors)
