@@ -12,7 +12,7 @@ from magic_unfold.core.version import VERSION as __version__  # noqa: F401
 
 # Each name's module is imported on first use, so that --help needs no numpy, and the command
 # line is ready for Ctrl-C at once.
-_HOMES = {
+_MODULES = {
     "AnalysisError": "core.errors",
     "UnfoldError": "core.errors",
     "UnfoldWarning": "core.errors",
@@ -40,7 +40,7 @@ _HOMES = {
     "solve": "solvers.solve",
     "unfold": "unfolding.unfold",
 }
-__all__ = list(_HOMES)
+__all__ = list(_MODULES)
 
 if _TYPE_CHECKING:
     from magic_unfold import plot as plot
@@ -86,9 +86,9 @@ _presenter.set_presenter(_load_presenter)
 def __getattr__(name: str) -> object:
     if name == "plot":
         return _import_module("magic_unfold.plot")
-    if name not in _HOMES:
+    if name not in _MODULES:
         raise AttributeError(f"module 'magic_unfold' has no attribute {name!r}")
-    globals()[name] = getattr(_import_module(f"magic_unfold.{_HOMES[name]}"), name)
+    globals()[name] = getattr(_import_module(f"magic_unfold.{_MODULES[name]}"), name)
     return globals()[name]
 
 

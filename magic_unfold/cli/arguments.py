@@ -82,16 +82,16 @@ def build_parser() -> argparse.ArgumentParser:
 def parse(argv: Sequence[str] | None) -> dict[str, Any]:
     """Return the command and its flags by name. A misspelt flag exits with a suggestion."""
     parser = build_parser()
-    known, strangers = parser.parse_known_args(argv)
+    known, unknown = parser.parse_known_args(argv)
     flags = vars(known)
-    if strangers:
+    if unknown:
         names = [
             "--no-plots" if name == "plots" else f"--{name.replace('_', '-')}"
             for name in flags
             if name not in ("command", "inputs")
         ]
-        close = difflib.get_close_matches(strangers[0].partition("=")[0], names, 1)
+        close = difflib.get_close_matches(unknown[0].partition("=")[0], names, 1)
         parser.error(
-            f"unknown argument {strangers[0]!r}." + (f" Did you mean {close[0]}?" if close else "")
+            f"unknown argument {unknown[0]!r}." + (f" Did you mean {close[0]}?" if close else "")
         )
     return flags

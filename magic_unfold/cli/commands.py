@@ -132,7 +132,9 @@ def closure(
     fit = None if truth is None else load(truth)
     fit = fit.forward if isinstance(fit, Result) else fit
     if truth is not None and not isinstance(fit, ForwardFit):
-        raise UnfoldError(f"{truth}: holds no fit to simulate. Give the result.json of a run.")
+        raise UnfoldError(
+            f"{truth}: holds no fit to simulate. Give the result.json of an analysis."
+        )
     observation, settings, reader = prepare(inputs, flag_values(flags, ReadOptions, Settings))
     test = closure_test(
         observation,

@@ -64,7 +64,7 @@ class Inputs:
     # A MARS card's bin numbers wait for its data: the card's path, the card, and its groups.
     waiting: list[tuple[Path, MarsCard | FluteCard, slice]] = field(default_factory=list)
     # Files that must turn out to be linked by others, with the error if they were named.
-    _companions: dict[Path, UnfoldError | None] = field(default_factory=dict)
+    _unread: dict[Path, UnfoldError | None] = field(default_factory=dict)
 
     def add(self, inputs: Any) -> None:
         """Take paths, globs, observations and Gammapy datasets: one, or a list."""
@@ -87,10 +87,10 @@ class Inputs:
             if self.settings.setdefault(key, value) != value:
                 raise UnfoldError(f"sets {key} differently from an earlier card. Set it once.")
 
-    def check_companions(self, read: Iterable[str]) -> None:
-        """Speak up for files that were not `read`: a glob or folder also catches linked files."""
+    def check_unread(self, read: Iterable[str]) -> None:
+        """Refuse, or warn of, files that were passed over and that no other file had `read`."""
         linked = set(read)
-        left = {p: e for p, e in self._companions.items() if os.path.abspath(p) not in linked}
+        left = {p: e for p, e in self._unread.items() if os.path.abspath(p) not in linked}
         for cause in filter(None, left.values()):
             raise cause
         if left:
@@ -101,7 +101,7 @@ class Inputs:
 
     def _files(self, paths: Iterable[Path], cards: tuple[str, ...] = (), wanted: str = "") -> None:
         """Add files and folders to the last group, and the `cards` among them as further groups."""
-        first, earlier = self.groups[-1], set(self._companions)
+        first, earlier = self.groups[-1], set(self._unread)
         together: dict[str, list[Path]] = {}
         damaged: dict[Path, UnfoldError] = {}
         for given in paths:
@@ -119,10 +119,10 @@ class Inputs:
                 damaged[given] = error
         if self.skip_bad_files and together and not first.binned:
             # With no spectrum to link to them, these are runs that have lost their tables.
-            for path in self._companions.keys() - earlier:
-                if cause := self._companions[path]:
+            for path in self._unread.keys() - earlier:
+                if cause := self._unread[path]:
                     damaged[path] = cause
-                    del self._companions[path]
+                    del self._unread[path]
         if damaged and len(together) != 1:  # only a reader of events can skip a file
             raise next(iter(damaged.values()))
         for name, files in together.items():
@@ -133,7 +133,7 @@ class Inputs:
         if not path.is_dir():
             return [(path, detect(path))]
         folder = look_in(path, cards_allowed, wanted)
-        self._companions |= dict.fromkeys(folder.unused)
+        self._unread |= dict.fromkeys(folder.unused)
         return folder.inputs
 
     def _file(self, path: Path, name: str, is_named: bool) -> None:
@@ -143,7 +143,7 @@ class Inputs:
         try:
             self.groups[-1].binned.append(read_file(path))
         except NotASourceError as error:
-            self._companions[path] = error if is_named else None
+            self._unread[path] = error if is_named else None
 
     def _open_card(self, path: Path, name: str) -> None:
         text = self.cards[os.path.abspath(path)] = read_text(path, MAX_CARD_BYTES)

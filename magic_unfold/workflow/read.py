@@ -137,7 +137,7 @@ class Reader:
             raise UnfoldError(self._out_of_time[0])
         read_files = (counts(each).origin.files for each in everything)
         binned_files = (each.origin.files for group in groups for each in group.binned)
-        self.found.check_companions(chain(*read_files, *binned_files))
+        self.found.check_unread(chain(*read_files, *binned_files))
         if not everything:
             where = "".join(f"{name}: " for name in self.cards)
             raise UnfoldError(

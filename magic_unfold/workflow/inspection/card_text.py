@@ -78,12 +78,12 @@ def _common_start(texts: list[str]) -> str:
     return "".join(letters[0] for letters in columns)
 
 
-def anchored(value: Any, folder: Path, key: str = "") -> Any:
+def with_full_paths(value: Any, folder: Path, key: str = "") -> Any:
     """Return a card's values with the names of files in `folder` made absolute."""
     if isinstance(value, Mapping):
-        return {name: anchored(each, folder, name) for name, each in value.items()}
+        return {name: with_full_paths(each, folder, name) for name, each in value.items()}
     if isinstance(value, list):
-        return [anchored(each, folder, key) for each in value]
+        return [with_full_paths(each, folder, key) for each in value]
     if not (isinstance(value, str) and key in _FILE_KEYS):
         return value
     try:

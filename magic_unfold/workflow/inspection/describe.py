@@ -13,8 +13,8 @@ from magic_unfold.workflow.formats import FORMATS, detect
 from magic_unfold.workflow.inspection.card_text import (
     UNKNOWN,
     Draft,
-    anchored,
     card_lines,
+    with_full_paths,
 )
 from magic_unfold.workflow.inspection.findings import Finding, examine, parse_card_at
 from magic_unfold.writers.result_json import read_json
@@ -65,7 +65,9 @@ def _own_card(cards: Sequence[Path], given: Sequence[Path]) -> tuple[Draft, list
     ((path, values),) = usable.items()
     if not all(each.absolute().is_relative_to(path.absolute().parent) for each in given):
         return None
-    return anchored(values, path.parent), [f"The card below is {path.name}, with full paths."]
+    return with_full_paths(values, path.parent), [
+        f"The card below is {path.name}, with full paths."
+    ]
 
 
 def _drafted(findings: Mapping[str, Finding], given: Sequence[Path]) -> tuple[Draft, list[str]]:

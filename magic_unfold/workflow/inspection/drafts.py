@@ -122,7 +122,7 @@ def tables(parts: Mapping[str, list[Path]], has_alpha: bool) -> list[Draft]:
     return [{"format": "tables", "counts": each, **alpha, **response} for each in counts]
 
 
-def name_counts(observations: Iterable[Draft]) -> bool:
+def have_counts(observations: Iterable[Draft]) -> bool:
     """Tell whether drafts have found any counts or data, and not a response alone."""
     given = (table.get(key, UNKNOWN) for table in observations for key in ("on", "excess", "data"))
     return any((x.get("files") if isinstance(x, Mapping) else x) != UNKNOWN for x in given)

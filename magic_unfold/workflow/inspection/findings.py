@@ -27,8 +27,8 @@ from magic_unfold.workflow.inspection import drafts
 from magic_unfold.workflow.inspection.card_text import (
     UNKNOWN,
     Draft,
-    anchored,
     file_names,
+    with_full_paths,
 )
 from magic_unfold.workflow.inspection.contents import RootContents, root_contents, table_part
 from magic_unfold.workflow.read import Reader
@@ -166,7 +166,7 @@ def _root_files(
         first = f" {same[0].name} holds:" if len(same) > 1 else ""
         lines += ["", _heading(name, same) + first, "", *files[same[0]].lines]
     observations = draft(files)
-    return Finding(lines[1:], observations, has_counts=drafts.name_counts(observations))
+    return Finding(lines[1:], observations, has_counts=drafts.have_counts(observations))
 
 
 def _tables(name: str, paths: list[Path]) -> Finding:
@@ -209,7 +209,7 @@ def _mars_cards(name: str, paths: list[Path]) -> Finding:
     if files := [path for path in card.files if path not in inner]:
         finding.observations.append({"files": files})
     for path in inner:  # a TOML card cannot name another
-        tables = anchored(parse_card_at(path)[0], path.parent).get("observation", [])
+        tables = with_full_paths(parse_card_at(path)[0], path.parent).get("observation", [])
         finding.observations += tables if isinstance(tables, list) else [tables]
     finding.analysis = {key: value for key, value in card.settings.items() if value != {}}
     return finding

@@ -70,7 +70,7 @@ class DepthErrorsRecord(Record, kw_only=True):
     systematics: Annotated[dict[str, Numbers], Axes("shift", "own")]
 
 
-class PointsRecord(Record, kw_only=True):
+class FluxPointsRecord(Record, kw_only=True):
     """A table of flux points that joined a fit."""
 
     builds = FluxPoints
@@ -121,7 +121,7 @@ class FitRecord(Record, kw_only=True):
     minuit: None
     profiles: dict[str, ProfileRecord] = {}
     depth_errors: DepthErrorsRecord | None = None
-    outside_points: tuple[PointsRecord, ...] = ()
+    outside_points: tuple[FluxPointsRecord, ...] = ()
     goodness: GoodnessRecord | None = None
     nuisance: dict[str, MeasurementRecord] = {}
     nuisance_covariance: Annotated[Numbers | None, Axes("parameter", "parameter")] = None
