@@ -8,6 +8,8 @@ import numpy as np
 
 from magic_unfold.core.arrays import Array, short
 
+MOST_ROWS = 60  # of a table that may be very long
+
 
 @dataclass(frozen=True)
 class Block:

@@ -3,10 +3,8 @@
 import numpy as np
 
 from magic_unfold.core.arrays import short
-from magic_unfold.report.summaries.block import Block, cells, warning_blocks
+from magic_unfold.report.summaries.block import MOST_ROWS, Block, cells, warning_blocks
 from magic_unfold.studies.light_curve import LightCurve
-
-_MOST_ROWS = 60
 
 
 def light_curve_blocks(curve: LightCurve) -> list[Block]:
@@ -39,10 +37,10 @@ def _bins_block(curve: LightCurve) -> Block:
         f"All bins assume {curve.spectrum}.",
         *([f"A limit is {curve.convention}."] if limit.any() else []),
         *([f"Errors include the nuisances {', '.join(curve.nuisance)}."] if curve.nuisance else []),
-        *([f"The first {_MOST_ROWS} of {len(flux)} bins:"] if len(flux) > _MOST_ROWS else []),
+        *([f"The first {MOST_ROWS} of {len(flux)} bins:"] if len(flux) > MOST_ROWS else []),
     ]
     title = f"Light curve by {curve.by}" + (f": {curve.name}" if curve.name else "")
-    return Block(title, lines, {key: each[:_MOST_ROWS] for key, each in columns.items()})
+    return Block(title, lines, {key: each[:MOST_ROWS] for key, each in columns.items()})
 
 
 def _variability_block(curve: LightCurve) -> Block:

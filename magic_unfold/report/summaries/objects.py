@@ -8,7 +8,7 @@ import numpy as np
 
 from magic_unfold.fitting.fit import ForwardFit
 from magic_unfold.observation.observation import Observation
-from magic_unfold.report.summaries.block import Block, bin_columns, cells, warning_blocks
+from magic_unfold.report.summaries.block import MOST_ROWS, Block, bin_columns, cells, warning_blocks
 from magic_unfold.report.summaries.data import data_block, selection_blocks
 from magic_unfold.report.summaries.fits import fit_block
 from magic_unfold.report.summaries.integral import flux_block
@@ -21,8 +21,6 @@ from magic_unfold.studies.closure import Closure
 from magic_unfold.studies.integral_flux import IntegralFlux
 from magic_unfold.studies.light_curve import LightCurve
 from magic_unfold.unfolding.spectrum import Spectrum
-
-_MOST_ROWS = 60
 
 
 @singledispatch
@@ -61,7 +59,7 @@ def _(value: Spectrum) -> list[Block]:
 
 @blocks.register
 def _(value: Solution) -> list[Block]:
-    shown = min(value.unfolded.size, _MOST_ROWS)
+    shown = min(value.unfolded.size, MOST_ROWS)
     columns: dict[str, Sequence[str]] = {
         "bin": [",".join(map(str, index)) for index in np.ndindex(value.unfolded.shape)][:shown],
         "S": cells(value.unfolded.ravel()[:shown], ".5g"),

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from magic_unfold.core.arrays import spans
+from magic_unfold.core.units import TIME
 from magic_unfold.report.summaries.block import Block, cells, warning_blocks
 from magic_unfold.report.summaries.data import counts_line, data_block, selection_blocks
 from magic_unfold.report.summaries.fits import fit_block
@@ -17,7 +18,6 @@ from magic_unfold.studies.models import CURVATURE, SIMPLEST, names_a_model
 from magic_unfold.studies.result import Result, leading_fit
 
 _SAME_SIGNIFICANCE = 0.5  # sigma
-_SECONDS_PER_HOUR = 3600
 _RULE = (
     f"The power law is kept unless a curved model lowers -2 ln L by {CURVATURE:g}, which is 3 "
     "sigma. That fall is the likelihood ratio. A lower AIC (Akaike's information criterion) is "
@@ -35,7 +35,7 @@ def detection_block(result: Result) -> Block:
     data = [
         *[observation.instrument] * bool(observation.instrument),
         *[f"{runs} runs"] * (runs > 1),
-        *([f"{time / _SECONDS_PER_HOUR:.3g} h"] if time else []),
+        *([f"{time / TIME['h']:.3g} h"] if time else []),
         spans(observation.est_edges, observation.usable),
     ]
     lines = [f"{', '.join(data)}: {counts_line(observation)}"]
