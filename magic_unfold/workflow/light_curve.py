@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-from magic_unfold.core.errors import UnfoldError, announce, one_of, quietly, unique
+from magic_unfold.core.errors import UnfoldError, announce, quietly, unique
 from magic_unfold.core.parallel.threads import single_threaded
 from magic_unfold.core.provenance import describe_files, plain, versions
 from magic_unfold.fitting.fit import ForwardFit
@@ -14,11 +14,10 @@ from magic_unfold.readers.mars.flute_light_curve import LightCurveSettings
 from magic_unfold.settings.analysis import Settings
 from magic_unfold.settings.declaration import declared
 from magic_unfold.settings.light_curve import LightCurveOptions
-from magic_unfold.settings.reading import ReadOptions
 from magic_unfold.studies.light_curve import LightCurve, measure_curve
 from magic_unfold.studies.result import Result, leading_fit
 from magic_unfold.studies.time_bins import RUN, TimeBins
-from magic_unfold.workflow.read import Reader
+from magic_unfold.workflow.read import Reader, split_options
 from magic_unfold.workflow.save import load
 
 
@@ -53,23 +52,20 @@ def light_curve(
     """
     given = settings | {"by": by, "energy_range": energy_range, "spectrum": spectrum}
     with quietly(), single_threaded():
-        curve = _read_and_measure({key: x for key, x in given.items() if x is not None}, inputs)
+        curve = _read_and_measure(given, inputs)
     announce(curve.warnings)
     return curve
 
 
 def _read_and_measure(given: Mapping[str, Any], inputs: Any) -> LightCurve:
-    reading = declared(ReadOptions)
-    for key in given:
-        one_of("setting", key, declared(LightCurveOptions) | reading)
-    options = LightCurveOptions.of({key: x for key, x in given.items() if key not in reading})
+    options, reading = split_options(given, LightCurveOptions)
     if options.above is not None and options.energy_range is not None:
         raise UnfoldError("above and energy_range both say where the flux starts. Give one.")
     # What can be refused is refused before the files are read.
     refuse_absorption(options.nuisance, "a light curve")
     by = None if options.by is None else TimeBins.of(options.by)
     spectrum, fit_files = _spectrum(options.spectrum)
-    reader = Reader(ReadOptions.of({key: x for key, x in given.items() if key in reading}))
+    reader = Reader(reading)
     runs = reader.timed_runs(inputs)
     overrides = {key: x for key, x in options.given().items() if key in declared(Settings)}
     settings = Settings.of(reader.card_settings | overrides | {"stack": reader.options.stack})

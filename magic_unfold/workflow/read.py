@@ -1,6 +1,6 @@
 """From any inputs to an Observation, or to runs that can be cut in time."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from itertools import chain
@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 
 from magic_unfold.core import times
 from magic_unfold.core.arrays import Array
-from magic_unfold.core.errors import UnfoldError, announce, blame, quietly, unique
+from magic_unfold.core.errors import UnfoldError, announce, blame, one_of, quietly, unique
 from magic_unfold.core.parallel.workers import open_workers
 from magic_unfold.core.settings import Section
 from magic_unfold.observation.checks.repeats import refuse_repeats
@@ -17,13 +17,14 @@ from magic_unfold.observation.observation import Observation, annotated, sourced
 from magic_unfold.observation.selection import restrict, select_time
 from magic_unfold.observation.timed_run import OutOfTimeError, TimedRun
 from magic_unfold.readers.trees.scan import CHUNK_SIZE, Scanner
-from magic_unfold.settings.declaration import declared
+from magic_unfold.settings.declaration import Declared, declared
 from magic_unfold.settings.reading import ReadOptions
 from magic_unfold.workflow.formats import FORMATS
 from magic_unfold.workflow.inputs import Group, Inputs
 from magic_unfold.workflow.timed_runs import BinnedRun, KeyedRun
 
 T = TypeVar("T")
+D = TypeVar("D", bound=Declared)
 
 
 def read(
@@ -76,6 +77,17 @@ def read(
     observation = Reader(ReadOptions.of(options)).read(inputs)
     announce(observation.warnings)
     return observation
+
+
+def split_options(given: Mapping[str, Any], group: type[D]) -> tuple[D, ReadOptions]:
+    """Check the settings of one call, and part those of `group` from the options of reading."""
+    named, reading = {k: v for k, v in given.items() if v is not None}, declared(ReadOptions)
+    for key in named:
+        one_of("setting", key, declared(group) | reading)
+    return (
+        group.of({k: v for k, v in named.items() if k not in reading}),
+        ReadOptions.of({k: v for k, v in named.items() if k in reading}),
+    )
 
 
 @dataclass

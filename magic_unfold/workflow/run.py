@@ -5,7 +5,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from magic_unfold.core.errors import announce, one_of
+from magic_unfold.core.errors import announce
 from magic_unfold.core.io.files import PathLike, resolve
 from magic_unfold.core.parallel.progress import step
 from magic_unfold.core.parallel.threads import single_threaded
@@ -14,10 +14,9 @@ from magic_unfold.fitting.outside_points import read_points
 from magic_unfold.observation.observation import Observation, annotated
 from magic_unfold.settings.analysis import Settings
 from magic_unfold.settings.declaration import declared
-from magic_unfold.settings.reading import ReadOptions
 from magic_unfold.studies.compare import analyse, method_list
 from magic_unfold.studies.result import Result
-from magic_unfold.workflow.read import Reader
+from magic_unfold.workflow.read import Reader, split_options
 from magic_unfold.workflow.save import write_folder
 from magic_unfold.workflow.titles import title
 
@@ -52,13 +51,9 @@ def run(
 
 def prepare(inputs: Any, given: Mapping[str, Any]) -> tuple[Observation, Settings, Reader]:
     """Read the inputs, and merge the cards' settings with those given."""
-    reading = declared(ReadOptions)
-    for key in given:
-        if given[key] is not None:
-            one_of("setting", key, declared(Settings) | reading)
-    overrides = Settings.of({k: v for k, v in given.items() if k not in reading})
+    overrides, reading = split_options(given, Settings)
     method_list(overrides)  # a misspelt method is refused before the files are read
-    reader = Reader(ReadOptions.of({k: v for k, v in given.items() if k in reading}))
+    reader = Reader(reading)
     with step("reading", reader.options.progress):
         observation = reader.read(inputs)
     if not reader.name and (name := title(observation)) != observation.name:
