@@ -69,7 +69,7 @@ def save(value: Any, path: PathLike) -> None:
 
     Parameters
     ----------
-    value : Observation, Result, Spectrum, ForwardFit, Solution, Closure or LightCurve
+    value : Observation, Result, Spectrum, ForwardFit, Solution, Closure, IntegralFlux or LightCurve
     path : path
         ``.root`` for an Observation, a Result or a Spectrum; ``.json`` for any result; ``.ecsv``
         or ``.fits`` for a Spectrum. ``.csv`` and ``.tex`` give the points of a Result or a
@@ -88,8 +88,9 @@ def save(value: Any, path: PathLike) -> None:
         write_curve_folder(value, path)
     else:
         endings = " or ".join(fitting) or "nothing"
-        kind = "an Observation" if isinstance(value, Observation) else f"a {type(value).__name__}"
-        raise UnfoldError(f"{path}: {kind} can be saved as {endings}.")
+        kind = "Observation" if isinstance(value, Observation) else type(value).__name__
+        article = "an" if kind[0] in "AEIOU" else "a"
+        raise UnfoldError(f"{path}: {article} {kind} can be saved as {endings}.")
 
 
 def load(path: PathLike) -> Any:
@@ -102,7 +103,7 @@ def load(path: PathLike) -> Any:
 
     Returns
     -------
-    Result, Spectrum, ForwardFit, Solution, Closure or LightCurve
+    Result, Spectrum, ForwardFit, Solution, Closure, IntegralFlux or LightCurve
         Whole, but for a fit's live Minuit object.
     """
     path = resolve(path)
