@@ -16,6 +16,7 @@ from magic_unfold.core.limits import MAX_CARD_BYTES
 from magic_unfold.core.settings import Section
 from magic_unfold.observation.nuisance import Nuisance, owned
 from magic_unfold.observation.observation import Observation
+from magic_unfold.readers.dl3.store import is_text
 from magic_unfold.readers.gammapy_datasets import from_dataset, is_dataset
 from magic_unfold.readers.mars.combunfold import MarsCard, parse_mars_card
 from magic_unfold.readers.mars.flute_card import FluteCard, parse_flute_card
@@ -104,6 +105,7 @@ class Inputs:
         first, earlier = self.groups[-1], set(self._unread)
         together: dict[str, list[Path]] = {}
         damaged: dict[Path, UnfoldError] = {}
+        text_files = []
         for given in paths:
             try:
                 for path, name in self._contents(given, bool(cards), wanted):
@@ -111,12 +113,18 @@ class Inputs:
                         self._open_card(path, name)
                     elif FORMATS[name].needs_no_card and FORMATS[name].read_events:
                         together.setdefault(name, []).append(path)
+                    elif name == "tables" and is_text(path):
+                        text_files.append(path)
                     else:
                         self._file(path, name, is_named=path == given)
             except UnfoldError as error:
                 if not (self.skip_bad_files and is_data(given)):
                     raise
                 damaged[given] = error
+        if "dl3" in together:  # a glob also catches a licence, which that reader names in a warning
+            together["dl3"] += text_files
+        elif text_files:
+            raise UnfoldError(f"{text_files[0]}: {FORMATS['tables'].refusal}")
         if self.skip_bad_files and together and not first.binned:
             # With no spectrum to link to them, these are runs that have lost their tables.
             for path in self._unread.keys() - earlier:

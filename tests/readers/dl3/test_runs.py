@@ -202,6 +202,14 @@ def test_text_that_a_glob_catches_is_named_and_passed_over(folder):
         read(folder / "TERMS.txt")
 
 
+def test_text_is_passed_over_without_a_card_too(folder):
+    observation = mu.read(sorted(folder.iterdir()))
+    assert np.array_equal(observation.on, mu.read(folder).on)
+    assert observation.warnings == ("These files are text, and are not used: TERMS.txt.",)
+    with pytest.raises(mu.UnfoldError, match=r"TERMS\.txt: .*card"):
+        mu.read(folder / "TERMS.txt")
+
+
 @pytest.mark.parametrize(
     ("name", "content"),
     [
