@@ -32,6 +32,7 @@ BACKGROUND_WARNING = (
     "error. To include it, set nuisance background = 0.01 (--nuisance background=0.01)."
 )
 _FEWEST_MC_EVENTS = 10
+_LEAST_SIGNAL = 3.0  # events; a bin that expects fewer hardly moves a result, whatever its MC
 _NOTICEABLE_VARIANCE = 0.1  # an MC variance below this share of the data's changes no error
 
 
@@ -149,6 +150,7 @@ class Analysis:
         signal, events = self.dataset.mc_events(observation, photons)
         variance = np.maximum(observation.covariance.diagonal(), 1)
         noticeable = signal**2 > _NOTICEABLE_VARIANCE * events * variance
+        noticeable &= signal > _LEAST_SIGNAL
         if (few := noticeable & (events < _FEWEST_MC_EVENTS)).any():
             sentences.append(
                 f"Fewer than {_FEWEST_MC_EVENTS} MC events drive the measured bins from "

@@ -120,6 +120,14 @@ def test_a_few_mc_events_are_warned_of(toy):
         mu.unfold(toy.expected(exposure_variance=variance))
 
 
+def test_a_few_mc_events_do_not_matter_where_hardly_a_gamma_ray_is_expected():
+    toy = Toy(hours=2)
+    last = np.flatnonzero(toy.signal > 1)[-1]
+    variance = np.where(np.arange(24)[:, None] == last, 9 * toy.exposure**2, 0)
+    assert toy.signal[last] < 2
+    assert not mu.unfold(toy.expected(exposure_variance=variance)).warnings
+
+
 def test_systematics_of_a_power_law_in_closed_form():
     toy = Toy(lambda e: 3e-11 * (e / 1000) ** -2.6, hours=50)
     sizes = {"energy_scale": 0.15, "area": 0.1, "background": 0.01}
