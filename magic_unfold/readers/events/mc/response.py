@@ -199,5 +199,5 @@ class Pool:
         return [
             f"The measured bins from {spans(self.est_edges, incomplete)} are fed by the ends of "
             f"the MC's range (at most {short(low)} to {short(high)} GeV), so their flux comes out "
-            "high. Leave them out with est_range."
+            "high. Leave them out of the measured bins, or make sure that est_range excludes them."
         ]
