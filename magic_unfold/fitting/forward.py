@@ -27,8 +27,8 @@ from magic_unfold.likelihood.shape import information_shares
 from magic_unfold.likelihood.sources import ModelSource
 from magic_unfold.likelihood.terms import ConstrainedSum
 from magic_unfold.observation import binning
-from magic_unfold.observation.combine import add_up
 from magic_unfold.observation.observation import Observation
+from magic_unfold.observation.sums import add_up
 from magic_unfold.observation.systematics import checked_systematics, shifts
 from magic_unfold.settings.analysis import Settings
 from magic_unfold.spectra.models import Model

@@ -9,8 +9,6 @@ from magic_unfold.observation.checks.repeats import refuse_repeats
 from magic_unfold.observation.observation import Observation, Origin, label
 from magic_unfold.observation.sums import add_up, stacked
 
-__all__ = ["add_up", "combine", "require_observation", "with_parts"]
-
 _MOST_NAMES = 3  # that are joined into the name of a collection
 
 

@@ -11,12 +11,12 @@ import numpy as np
 from magic_unfold.core.errors import UnfoldError
 from magic_unfold.core.histograms import histogram
 from magic_unfold.core.io.root_files import create_root, open_root
-from magic_unfold.observation.combine import add_up
 from magic_unfold.observation.observation import (
     Observation,
     ZenithResponse,
     sourced,
 )
+from magic_unfold.observation.sums import add_up
 from magic_unfold.writers.documents import loads, stamp
 from magic_unfold.writers.schema.observation import DescriptionRecord
 
