@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Sequence
 
 from magic_unfold.core.arrays import short
+from magic_unfold.core.errors import first_few
 from magic_unfold.readers.dl3 import sky
 from magic_unfold.readers.dl3.options import Options
 from magic_unfold.readers.dl3.reduce import Reduced
@@ -26,8 +27,7 @@ _THRESHOLDS = {
 
 def listed(names: Sequence[str]) -> str:
     """Name some runs, and count the rest."""
-    rest = len(names) - _MOST_NAMES
-    return ", ".join(names[:_MOST_NAMES]) + (f" and {rest} more" if rest > 0 else "")
+    return first_few(names, _MOST_NAMES)
 
 
 def _range(values: Iterable[str]) -> str:
