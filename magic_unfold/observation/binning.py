@@ -109,11 +109,11 @@ def measured_bins(observation: Observation, counts: Counts, *, join: bool) -> Me
     best, most = None, 0
     for width in _WIDTHS if join else (0.0,):
         edges = _joined(own, width)
-        run, typical = _significant_stretch(observation, edges, counts)
-        if run is not None and len(run) > 5 and typical >= _TYPICAL_SIGNIFICANCE:
-            return MeasuredBins(edges, run)
-        if run is not None and len(run) >= most:
-            best, most = MeasuredBins(edges, run), len(run)
+        stretch, typical = _significant_stretch(observation, edges, counts)
+        if stretch is not None and len(stretch) > 5 and typical >= _TYPICAL_SIGNIFICANCE:
+            return MeasuredBins(edges, stretch)
+        if stretch is not None and len(stretch) >= most:
+            best, most = MeasuredBins(edges, stretch), len(stretch)
     if best is None or (join and most < 4):  # a lone bin is no reason to choose a binning
         edges = _joined(own, _WIDTHS[1]) if join else own
         return MeasuredBins(edges, None)
