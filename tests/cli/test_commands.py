@@ -91,7 +91,7 @@ def test_bad_input_is_one_line_and_status_2(tmp_path, capsys, arguments, message
     ],
 )
 def test_every_step_can_show_its_progress(monkeypatch, capsys, command, labels):
-    monkeypatch.setattr(progress, "_PATIENCE", 0)
+    monkeypatch.setattr(progress, "_DELAY", 0)
     assert main([*command, TABLES, "--progress"]) == 0
     shown = capsys.readouterr().err
     assert [each for each in labels if each in shown] == labels
