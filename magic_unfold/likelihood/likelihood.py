@@ -49,7 +49,8 @@ class Likelihood:
     def __init__(self, source: Source, terms: Sequence[Term]) -> None:
         self.source, self.terms = source, tuple(terms)
         self.nuisance = {name: x for term in terms for name, x in term.parameters.items()}
-        self.parameters = (*source.parameters, *self.nuisance)
+        self.of_source = slice(len(names := source.parameters))
+        self.parameters = names + tuple(self.nuisance)
 
     def __add__(self, term: Term) -> "Likelihood":
         return Likelihood(self.source, (*self.terms, term))
@@ -81,7 +82,7 @@ class Point:
 
     def __init__(self, likelihood: Likelihood, values: Array) -> None:
         self.likelihood, self.values = likelihood, values
-        self._of_source = values[..., : len(likelihood.source.parameters)]
+        self._of_source = values[..., likelihood.of_source]
         self._slopes: Array | None = None
         self._derivatives: tuple[Array, Array] | None = None
         self.photons, self._state = likelihood.source.evaluate(self._of_source)

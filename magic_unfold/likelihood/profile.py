@@ -97,10 +97,9 @@ class Profile:
     ) -> Search[Local]:
         """Fit the rest for some photons, starting where the valley at `nearby` leads."""
         move = nearby.step + nearby.valley * (photons - nearby.values[self._place])
-        move[self._place] = 0
-        values = nearby.values + move * (
-            _LARGEST_FORECAST / max(abs(move).max(), _LARGEST_FORECAST)
-        )
+        if (largest := max(map(abs, move.tolist()))) > _LARGEST_FORECAST:
+            move *= _LARGEST_FORECAST / largest
+        values = nearby.values + move
         values[self._place] = photons
         found, _ = yield from climb(values, tolerance)
         return found
@@ -116,7 +115,7 @@ class Profile:
         if here.promised > _as_a_guide(here):
             here = yield from self._at(self._fitted, here, _as_a_guide)
         for _ in range(40):
-            photons, shift = here.values[self._place], here.slope * here.error**2
+            photons, shift = here.values.item(self._place), here.slope * here.error**2
             if abs(shift) < min(_CLOSE * here.error, 0.2 * photons):
                 return _Best(photons + shift, _least(here) - here.slope * shift, here)
             low, high = (photons, high) if shift > 0 else (low, photons)

@@ -6,6 +6,7 @@ evaluation of the likelihood.
 """
 
 from collections.abc import Callable, Generator, Sequence
+from functools import cache
 from itertools import islice
 from typing import NamedTuple, TypeAlias, TypeVar
 
@@ -34,7 +35,7 @@ class Local(NamedTuple):
     # Of the held parameter, with the others at their best:
     slope: float = 0.0  # the derivative of ln L
     error: float = 0.0
-    valley: Array | float = 0.0  # how all parameters move with it
+    valley: Array | float = 0.0  # how the others move with it
 
 
 Search: TypeAlias = Generator[Array, Local, T]
@@ -95,12 +96,16 @@ def together(
     return [results[number] for number in range(len(searches))]
 
 
+@cache
+def _ridge(size: int) -> Array:
+    return _RIDGE * np.eye(size)
+
+
 def held_parabolas(point: Point, held: int) -> list[Local]:
     """Describe the likelihood around each row of a point's values, with one parameter held."""
-    score, size = point.score, point.values.shape[1]
-    stiffness, sides = point.information.copy(), np.empty((*score.shape, 2))
-    stiffness.reshape(len(score), -1)[:, :: size + 1] += _RIDGE
-    alone = point.information[:, held, held]
+    score, information = point.score, point.information
+    stiffness, sides = information + _ridge(score.shape[1]), np.empty((*score.shape, 2))
+    alone = information[:, held, held]
     sides[..., 0], sides[..., 1] = score, stiffness[:, held]
     sides[:, held] = stiffness[:, held] = stiffness[:, :, held] = 0
     stiffness[:, held, held] = 1
@@ -108,7 +113,6 @@ def held_parabolas(point: Point, held: int) -> list[Local]:
     products = solved.swapaxes(1, 2) @ sides
     precision = np.maximum(alone - products[:, 1, 1], 1e-6 * alone + 1e-300)
     valley = -solved[..., 1]
-    valley[:, held] = 1
     columns = (point.value, products[:, 0, 0], score[:, held] - products[:, 0, 1], precision**-0.5)
     value, promised, slope, error = (each.tolist() for each in columns)
     return list(map(Local, point.values, value, solved[..., 0], promised, slope, error, valley))
@@ -116,11 +120,10 @@ def held_parabolas(point: Point, held: int) -> list[Local]:
 
 def maximise(likelihood: Likelihood, values: Array, tolerance: float) -> tuple[Point, bool]:
     """Climb from `values` with all parameters free. Also tell whether the search converged."""
-    ridge = _RIDGE * np.eye(len(values))
     search = climb(values, lambda _: tolerance)
     point = likelihood.at(next(search))
     while True:
-        step = np.linalg.solve(point.information + ridge, point.score)
+        step = np.linalg.solve(point.information + _ridge(len(values)), point.score)
         try:
             values = search.send(Local(point.values, point.value, step, step.dot(point.score)))
         except StopIteration as stop:

@@ -49,13 +49,15 @@ class Evidence:
         limits = []
         if confidence is not None:
             limits = [Question(mask, lambda x: x.upper_limit(confidence)) for mask in inside]
-        # Most weak bins are known by now. Their profiles keep the ends that are found meanwhile.
-        answers = self._refitted.answer(sides + limits + _upper_ends(inside[np.less(own, 1)]))
-        significance = np.reshape(answers[: len(sides)], (2, -1)).min(axis=0)
-        photons = answers[len(sides) :][: len(limits)] or np.nan
-        return Findings(
-            significance, self.upper_ends(edges, significance < 1), photons * flux_per_photon(edges)
-        )
+        is_weak = np.less(own, 1)
+        answers = np.array(self._refitted.answer(sides + limits + _upper_ends(inside[is_weak])))
+        significance, answers = answers[: len(sides)].reshape(2, -1).min(0), answers[len(sides) :]
+        to_flux, ends = flux_per_photon(edges), np.empty((2, len(inside)))
+        ends[:, is_weak] = answers[len(limits) :].reshape(2, -1) * to_flux[is_weak]
+        if (by_sides := (significance < 1) & ~is_weak).any():
+            ends[:, by_sides] = self.upper_ends(edges, by_sides)
+        limit = to_flux * (answers[: len(limits)] if limits else np.nan)
+        return Findings(significance, ends[:, significance < 1], limit)
 
     def upper_ends(self, edges: Array, chosen: Array) -> Array:
         """Return the upper ends of the 68.3% and the 95% intervals that the counts alone allow."""
