@@ -1,7 +1,5 @@
 """A method's estimates along a scan of strengths, solved as far as they are needed."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from magic_unfold.core.arrays import Array
@@ -77,12 +75,12 @@ class Path:
             self._last_at = {strength: self.method.estimate(self.problem, strength, start)}
         return self._last_at[strength]
 
-    def between(self, index: int, share: float) -> Estimate | None:
-        """Return a start a `share` of the way to the next scan point, if both are in the stack."""
-        if self._stack is None or index + 1 >= len(self._stack.unfolded):
-            return None
-        unfolded = np.array([1 - share, share]) @ self._stack.unfolded[index : index + 2]
-        return replace(self._stack.row(index), unfolded=unfolded)
+    def minima(self, near: slice) -> dict[float, Array]:
+        """Return ln S by ln strength at some scan points, if those are minima in one valley."""
+        if not self.method.descends or self._stack is None or near.stop > len(self._stack.gain):
+            return {}
+        logs = np.log(self._stack.unfolded[near])
+        return dict(zip(np.log(self.strengths[near]).tolist(), logs, strict=True))
 
     def refined(self, index: int) -> "Path":
         """Return a finer path around one scan point."""

@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -92,7 +93,7 @@ def _interpolated(path: Path, index: int, wanted: float) -> tuple[float, float] 
     """Find a crossing where the ratio rises smoothly, or else return None.
 
     A polynomial through the nearest points gives ln strength against ln ratio. Each strength that
-    it proposes is solved, and becomes one more point.
+    it proposes is solved, and becomes one more point. Another gives the S to start from.
     """
     path.solve_first(index + 3)
     near = slice(max(index - 2, 0), index + 3)
@@ -101,25 +102,31 @@ def _interpolated(path: Path, index: int, wanted: float) -> tuple[float, float] 
         return None
     misses = np.log(ratios / wanted).tolist()
     points = dict(zip(misses, np.log(path.strengths[near]).tolist(), strict=True))
-    proposed, (low, high) = _at_zero(points), np.log(path.strengths[index : index + 2])
-    estimate = path.between(index, (proposed - low) / (high - low))
+    proposed = float(_polynomial(points, 0))
+    low, high = np.log(path.strengths[index : index + 2]).tolist()
+    minima, estimate = path.minima(near), path.estimate(index)
     for _ in range(_MOST_INTERPOLATIONS):
         if not low < proposed < high:
             break
+        if minima:
+            estimate = replace(estimate, unfolded=np.exp(_polynomial(minima, proposed)))
         estimate = path.at(strength := math.exp(proposed), estimate)
         ratio = float(fit_quantities(path.problem, estimate)[1])
         if estimate.is_rough or not ratio > 0:
             break
         points[miss := math.log(ratio / wanted)] = proposed
-        last, proposed = proposed, _at_zero(points)
+        if minima:
+            minima[proposed] = np.log(estimate.unfolded)
+        last, proposed = proposed, float(_polynomial(points, 0))
         if abs(proposed - last) < _STRENGTH_TOLERANCE and abs(miss) < 10 * _STRENGTH_TOLERANCE:
             return strength, ratio
     return None
 
 
-def _at_zero(points: dict[float, float]) -> float:
-    """Return the value at x = 0 of Lagrange's polynomial through the points {x: y}."""
-    return sum(y * math.prod(a / (a - x) for a in points if a != x) for x, y in points.items())
+def _polynomial(points: dict[float, Any], at: float) -> Any:
+    """Return a value of Lagrange's polynomial through the points {x: y}."""
+    weights = [math.prod([(a - at) / (a - x) for a in points if a != x]) for x in points]
+    return np.dot(weights, list(points.values()))
 
 
 def _bracketed(path: Path, index: int, wanted: float) -> tuple[float, float]:

@@ -43,6 +43,8 @@ class Solver:
     together: Callable[[Problem, Array, Estimate | None], Estimate | None] = lambda *_: None
     # `estimate` also takes a problem with a stack of matrices M, as the MC errors need.
     takes_stacks: Callable[[Problem], bool] = lambda _: False
+    # `estimate` descends from its start to a positive S, so that a good start saves steps.
+    descends: bool = False
     is_stepped: Callable[[Problem], bool] = lambda _: False
     # The arguments of `solve` that it listens to.
     options: tuple[str, ...] = ()
@@ -65,6 +67,7 @@ def _penalised(penalty: Callable[[Problem], Penalty], size: Size, *options: str)
         size,
         solver.together,
         takes_stacks=lambda _: True,
+        descends=True,
         options=("sum_constraint", *options),
     )
 
