@@ -28,6 +28,8 @@ _CLOSE = 0.15  # sigma
 # A fit that stays above a threshold by this many times the fall it promises need not be finished.
 _SAFE_MARGIN = 10.0
 _LARGEST_FORECAST = 1.0  # of a coefficient; a longer move along the valley is not to be trusted
+# Of a coefficient. Those under the free bins feel only the prior, so they can go far in one step.
+_LARGEST_STEP = 10.0
 _LARGEST_DEFICIT = 1.5  # sigma, that lowers the limit on a flux that may be negative
 _MOST_CELLS = 300_000  # of the Jacobians that are evaluated at once; more would leave the cache
 
@@ -101,7 +103,7 @@ class Profile:
             move *= _LARGEST_FORECAST / largest
         values = nearby.values + move
         values[self._place] = photons
-        found, _ = yield from climb(values, tolerance)
+        found, _ = yield from climb(values, tolerance, _LARGEST_STEP)
         return found
 
     def _at_zero(self) -> Search[Local]:
@@ -124,6 +126,8 @@ class Profile:
                 # The profile need not be convex, so a fall from zero does not prove a deficit.
                 if null.slope <= 0 and _least(null) < here.value - here.promised + _TOLERANCE:
                     return _Best(0.0, _least(null), null)
+                if 0 < null.slope * null.error**2 < high / 2:  # the best is nearer from there
+                    here, photons, shift = null, 0.0, null.slope * null.error**2
             if high - low < 0.02 * here.error:
                 break
             photons = photons + shift if low < photons + shift < high else (low + high) / 2

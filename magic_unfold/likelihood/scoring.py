@@ -41,7 +41,9 @@ class Local(NamedTuple):
 Search: TypeAlias = Generator[Array, Local, T]
 
 
-def climb(values: Array, tolerance: Callable[[Local], float]) -> Search[tuple[Local, bool]]:
+def climb(
+    values: Array, tolerance: Callable[[Local], float], largest_step: float = _LARGEST_STEP
+) -> Search[tuple[Local, bool]]:
     """Step until −2 ln L can fall by less than the `tolerance` at that place.
 
     Also tell whether that was reached.
@@ -50,7 +52,7 @@ def climb(values: Array, tolerance: Callable[[Local], float]) -> Search[tuple[Lo
     for _ in range(_MOST_STEPS):
         if here.promised < tolerance(here):
             return here, True
-        length = min(1, _LARGEST_STEP / np.abs(here.step).max())
+        length = min(1, largest_step / max(map(abs, here.step.tolist())))
         for _ in range(_MOST_SHORTENINGS):
             trial = yield here.values + length * here.step
             if trial.value < here.value - _LEAST_GAIN * length * here.promised:
