@@ -152,7 +152,10 @@ class Profile:
         if self._fitted / first.error + min(first.slope * first.error, 0) > 1.5 * cap + 1:
             return cap
         enough = first.value + cap**2  # since the best is no worse than the first
-        null = self._null or (yield from self._at(0.0, first, partial(_above, enough)))
+        # Far from the start, a nuisance parameter can open a valley that no parabola foresees.
+        has_nuisance = len(self._start) > self._place + 1
+        tolerance = _fully if has_nuisance else partial(_above, enough)
+        null = self._null or (yield from self._at(0.0, first, tolerance))
         if null.promised < _TOLERANCE or _least(null) < enough:
             self._null = null
         if _least(null) >= enough:

@@ -13,11 +13,12 @@ TOYS = {
     "spill-over": Toy(lambda e: crab(e) * np.exp(-e / 800), 20, Telescope(resolution=0.3)),
     "few counts": Toy(hours=0.1),
     "no source": Toy(lambda e: 0 * e, hours=1),
+    "energy scale": Toy(hours=300),
 }
 
 
-def found(observation):
-    spectrum = mu.unfold(observation, true_edges=EDGES)
+def found(observation, nuisance):
+    spectrum = mu.unfold(observation, true_edges=EDGES, nuisance=nuisance)
     return spectrum.significance, spectrum.upper_limit, spectrum.flux_high
 
 
@@ -25,12 +26,14 @@ def found(observation):
 @pytest.mark.parametrize("toy", TOYS)
 def test_searches_that_go_all_the_way_find_the_same(toy, seed, monkeypatch):
     observation = TOYS[toy].draw(seed)
-    significance, limit, high = found(observation)
+    nuisance = {"energy_scale": 0.1} if toy == "energy scale" else None
+    significance, limit, high = found(observation, nuisance)
     monkeypatch.setattr(profile, "_TOLERANCE", 1e-4)
     monkeypatch.setattr(profile, "_CLOSE", 0.01)
     monkeypatch.setattr(profile, "_as_a_guide", lambda _: 1e-4)
     monkeypatch.setattr(profile, "_above", lambda *_: 1e-4)
-    exact = found(observation)
-    np.testing.assert_allclose(significance, exact[0], atol=0.04)
+    exact = found(observation, nuisance)
+    # The searches' tolerance is one of −2 ln L, which is the significance squared.
+    np.testing.assert_allclose(significance**2, exact[0] ** 2, atol=0.03, rtol=0.01)
     np.testing.assert_allclose(limit, exact[1], rtol=0.02)
     np.testing.assert_allclose(high, exact[2], rtol=0.03)
