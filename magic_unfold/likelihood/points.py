@@ -10,7 +10,7 @@ from magic_unfold.core.arrays import Array
 from magic_unfold.core.statistics import correlation, whitening
 from magic_unfold.likelihood.likelihood import Point
 from magic_unfold.likelihood.sources import ModelSums
-from magic_unfold.likelihood.terms import times
+from magic_unfold.solvers.stacks import times
 from magic_unfold.spectra.absorption import Absorption
 from magic_unfold.spectra.flux_points import FluxPoints
 from magic_unfold.spectra.integrals import quadrature

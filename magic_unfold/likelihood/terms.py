@@ -11,6 +11,7 @@ from magic_unfold.core.statistics import add_counts
 from magic_unfold.likelihood.counts.statistic import Gaussian, Match, OnOff, Statistic
 from magic_unfold.likelihood.likelihood import Point, Term
 from magic_unfold.likelihood.nuisance.effects import Effects
+from magic_unfold.solvers.stacks import times
 
 _NO_PARAMETERS: Mapping[str, float] = MappingProxyType({})
 # Without a prior on its level, the logarithm of a spectrum of which the data show nothing would
@@ -42,11 +43,6 @@ class OutsideTerm(Measured, Protocol):
     """A measurement that was made elsewhere, of `rows` independent numbers."""
 
     rows: int
-
-
-def times(vector: Array, matrix: Array) -> Array:
-    """Multiply a vector by a matrix, where both may have leading axes."""
-    return vector.dot(matrix) if matrix.ndim == 2 else (vector[..., None, :] @ matrix)[..., 0, :]
 
 
 class Expectation(NamedTuple):

@@ -23,7 +23,7 @@ def diagonal_matrix(values: Array) -> Array:
 
 def times(vector: Array, matrix: Array) -> Array:
     """Return the vectors vᵀ A."""
-    return (vector[..., None, :] @ matrix)[..., 0, :]
+    return vector.dot(matrix) if matrix.ndim == 2 else (vector[..., None, :] @ matrix)[..., 0, :]
 
 
 def solved(matrix: Array, vector: Array) -> Array:
