@@ -15,7 +15,14 @@ import numpy as np
 
 from magic_unfold.core.arrays import Array
 from magic_unfold.likelihood.likelihood import Likelihood
-from magic_unfold.likelihood.scoring import Local, Search, climb, held_parabolas, together
+from magic_unfold.likelihood.scoring import (
+    LARGEST_STEP,
+    Local,
+    Search,
+    climb,
+    held_parabolas,
+    together,
+)
 from magic_unfold.likelihood.shape import SmoothFit
 from magic_unfold.likelihood.sources import FreeBin
 from magic_unfold.likelihood.terms import LevelPrior
@@ -29,7 +36,7 @@ _CLOSE = 0.15  # sigma
 _SAFE_MARGIN = 10.0
 _LARGEST_FORECAST = 1.0  # of a coefficient; a longer move along the valley is not to be trusted
 # Of a coefficient. Those under the free bins feel only the prior, so they can go far in one step.
-_LARGEST_STEP = 10.0
+_LONG_STEP = 10.0
 _LARGEST_DEFICIT = 1.5  # sigma, that lowers the limit on a flux that may be negative
 _MOST_CELLS = 300_000  # of the Jacobians that are evaluated at once; more would leave the cache
 
@@ -84,6 +91,9 @@ class Profile:
     def __init__(self, start: Array, place: int, events: float, is_poisson: bool) -> None:
         self._start, self._place, self._fitted = start, place, float(start[place])
         self._events, self._is_measured, self._is_poisson = events, events > 1e-30, is_poisson
+        # Far from the start, such a parameter can open a valley that no parabola foresees. The
+        # searches then take no short cuts.
+        self._has_nuisance = len(start) > place + 1
         self._first: Local | None = None
         self._null: Local | None = None
         self._best: _Best | None = None
@@ -103,7 +113,8 @@ class Profile:
             move *= _LARGEST_FORECAST / largest
         values = nearby.values + move
         values[self._place] = photons
-        found, _ = yield from climb(values, tolerance, _LARGEST_STEP)
+        largest_step = LARGEST_STEP if self._has_nuisance else _LONG_STEP
+        found, _ = yield from climb(values, tolerance, largest_step)
         return found
 
     def _at_zero(self) -> Search[Local]:
@@ -152,9 +163,7 @@ class Profile:
         if self._fitted / first.error + min(first.slope * first.error, 0) > 1.5 * cap + 1:
             return cap
         enough = first.value + cap**2  # since the best is no worse than the first
-        # Far from the start, a nuisance parameter can open a valley that no parabola foresees.
-        has_nuisance = len(self._start) > self._place + 1
-        tolerance = _fully if has_nuisance else partial(_above, enough)
+        tolerance = _fully if self._has_nuisance else partial(_above, enough)
         null = self._null or (yield from self._at(0.0, first, tolerance))
         if null.promised < _TOLERANCE or _least(null) < enough:
             self._null = null

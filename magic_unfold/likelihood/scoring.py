@@ -18,7 +18,7 @@ from magic_unfold.likelihood.likelihood import Likelihood, Point
 T = TypeVar("T")
 
 _RIDGE = 1e-9  # keeps the information invertible in directions that nothing constrains
-_LARGEST_STEP = 3.0  # of a coefficient, which is a logarithm of flux
+LARGEST_STEP = 3.0  # of a coefficient, which is a logarithm of flux
 _MOST_STEPS = 100
 _MOST_SHORTENINGS = 20
 _LEAST_GAIN = 0.2  # of the fall of −2 ln L that a step promises
@@ -42,7 +42,7 @@ Search: TypeAlias = Generator[Array, Local, T]
 
 
 def climb(
-    values: Array, tolerance: Callable[[Local], float], largest_step: float = _LARGEST_STEP
+    values: Array, tolerance: Callable[[Local], float], largest_step: float = LARGEST_STEP
 ) -> Search[tuple[Local, bool]]:
     """Step until −2 ln L can fall by less than the `tolerance` at that place.
 
