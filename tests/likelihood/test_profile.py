@@ -37,3 +37,19 @@ def test_searches_that_go_all_the_way_find_the_same(toy, seed, monkeypatch):
     np.testing.assert_allclose(significance**2, exact[0] ** 2, atol=0.03, rtol=0.01)
     np.testing.assert_allclose(limit, exact[1], rtol=0.02)
     np.testing.assert_allclose(high, exact[2], rtol=0.03)
+
+
+def test_a_weak_bin_ends_between_the_limits_at_68_and_95_percent():
+    toy, clipped = TOYS["spill-over"], set()
+    edges = np.geomspace(40, 5000, 15)  # further up, a limit has the floor of an empty bin
+    for seed in range(4):
+        spectrum, one_sigma = (
+            mu.unfold(toy.draw(seed), true_edges=edges, confidence=level)
+            for level in (0.95, 0.6827)
+        )
+        free = spectrum.flux * np.exp(np.sqrt(spectrum.covariance.diagonal()) / spectrum.flux)
+        wanted = np.maximum(free.clip(one_sigma.upper_limit, spectrum.upper_limit), spectrum.flux)
+        weak = spectrum.significance < 1
+        np.testing.assert_allclose(spectrum.flux_high[weak], wanted[weak], rtol=0.02)
+        clipped |= set(np.sign(wanted - free)[weak])
+    assert clipped >= {0, 1}

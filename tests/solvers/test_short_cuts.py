@@ -13,6 +13,7 @@ from magic_unfold.solvers.methods.tikhonov import Curvature
 from magic_unfold.solvers.path import Path
 from magic_unfold.solvers.problem import Options
 from magic_unfold.solvers.solving import Solving
+from magic_unfold.solvers.strength import by_noise_ratio, first_fitting_crossing
 from magic_unfold.solvers.table import SOLVERS
 from tests.problems import gaussian_problem
 
@@ -74,6 +75,18 @@ def test_a_stack_ends_where_the_minimum_jumps():
     assert _in_one_valley(objective, end, strengths) == 10
     end.x[6:, -1] += 0.2
     assert _in_one_valley(objective, end, strengths) == 6
+    end.is_sharp[4] = False
+    assert _in_one_valley(objective, end, strengths) == 4
+
+
+def test_the_early_crossing_passes_over_one_that_does_not_fit_the_counts():
+    problem, method = problem_of(1), SOLVERS["bertero"]
+    path = Path(problem, method, method.strengths(problem))
+    wanted = by_noise_ratio(path, 1.0).strength
+    assert path.quantities[0, 2] > 100  # chi²
+    path.quantities[1, :2] = 1.5, 1.5  # as a ratio that dips before it rises
+    path.quantities[1, 2] = 0.5
+    assert first_fitting_crossing(path, 1.0) == pytest.approx(wanted)
 
 
 @pytest.mark.parametrize(("noise", "wanted"), [(1, 1), (15, 1), (15, 30), (1, 1e-3), (0.1, 1e6)])
