@@ -5,7 +5,7 @@ from typing import Any
 from magic_unfold.core import units
 from magic_unfold.core.arrays import Array, as_count
 from magic_unfold.core.errors import UnfoldError
-from magic_unfold.core.settings import Section
+from magic_unfold.core.section import Section
 
 _MOST_OFF_POSITIONS = 100
 

@@ -13,7 +13,7 @@ from magic_unfold.core.io.files import decode, first_bytes
 from magic_unfold.core.io.fits_files import FITS, GZIP
 from magic_unfold.core.io.root_files import TREE_CLASSES, classes, open_root
 from magic_unfold.core.limits import MAX_CARD_BYTES
-from magic_unfold.core.settings import Section
+from magic_unfold.core.section import Section
 from magic_unfold.observation.observation import Observation
 from magic_unfold.observation.timed_run import TimedRun
 from magic_unfold.readers.binned import histograms, text_tables

@@ -13,7 +13,7 @@ from typing import Any
 from magic_unfold.core.errors import UnfoldError, blame
 from magic_unfold.core.io.files import expand, read_text, some_names
 from magic_unfold.core.limits import MAX_CARD_BYTES
-from magic_unfold.core.settings import Section
+from magic_unfold.core.section import Section
 from magic_unfold.observation.nuisance import Nuisance, owned
 from magic_unfold.observation.observation import Observation
 from magic_unfold.readers.dl3.store import is_text

@@ -10,7 +10,7 @@ from magic_unfold.core import times
 from magic_unfold.core.arrays import Array
 from magic_unfold.core.errors import UnfoldError, announce, blame, one_of, quietly, unique
 from magic_unfold.core.parallel.workers import open_workers
-from magic_unfold.core.settings import Section
+from magic_unfold.core.section import Section
 from magic_unfold.observation.checks.repeats import refuse_repeats
 from magic_unfold.observation.combine import combine, with_parts
 from magic_unfold.observation.observation import Observation, annotated, sourced

@@ -9,7 +9,7 @@ from typing import Any
 from magic_unfold.core import titles, units
 from magic_unfold.core.errors import UnfoldError, blame
 from magic_unfold.core.io.files import resolve
-from magic_unfold.core.settings import Section
+from magic_unfold.core.section import Section
 from magic_unfold.observation.observation import Observation, sourced
 from magic_unfold.readers.binned.assemble import build
 from magic_unfold.readers.binned.grid import Grid

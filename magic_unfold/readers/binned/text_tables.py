@@ -13,7 +13,7 @@ from magic_unfold.core.errors import UnfoldError, blame
 from magic_unfold.core.io.files import resolve
 from magic_unfold.core.io.tables import Table, read_table
 from magic_unfold.core.limits import MAX_CELLS, require_at_most
-from magic_unfold.core.settings import Section
+from magic_unfold.core.section import Section
 from magic_unfold.observation.observation import Observation, annotated, sourced
 from magic_unfold.readers.binned.assemble import build
 from magic_unfold.readers.binned.counts import is_whole

@@ -9,7 +9,7 @@ import numpy as np
 from magic_unfold.core import units
 from magic_unfold.core.arrays import Array, as_number
 from magic_unfold.core.errors import UnfoldError
-from magic_unfold.core.settings import Section
+from magic_unfold.core.section import Section
 from magic_unfold.readers.dl3.sky import Circle, Position
 from magic_unfold.readers.event_keys import as_est_edges, off_positions
 

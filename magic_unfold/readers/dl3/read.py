@@ -13,7 +13,7 @@ from magic_unfold.core import times
 from magic_unfold.core.arrays import Array
 from magic_unfold.core.errors import UnfoldError
 from magic_unfold.core.results.read_only import read_only
-from magic_unfold.core.settings import Section
+from magic_unfold.core.section import Section
 from magic_unfold.observation.combine import combine
 from magic_unfold.observation.observation import Observation, Origin, excess_of
 from magic_unfold.observation.theta2 import Theta2

@@ -9,7 +9,7 @@ import numpy as np
 
 from magic_unfold.core.arrays import Array, as_array, as_number, nearest, spans
 from magic_unfold.core.errors import UnfoldError
-from magic_unfold.core.settings import Section
+from magic_unfold.core.section import Section
 from magic_unfold.readers.events.selection import Selection
 from magic_unfold.readers.trees.filling import Axis, Filler
 from magic_unfold.readers.trees.reader import Tree

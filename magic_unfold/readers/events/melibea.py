@@ -11,7 +11,7 @@ import numpy as np
 from magic_unfold.core import units
 from magic_unfold.core.arrays import Array, divide
 from magic_unfold.core.errors import UnfoldError, one_of
-from magic_unfold.core.settings import Section
+from magic_unfold.core.section import Section
 from magic_unfold.observation.observation import Observation
 from magic_unfold.observation.theta2 import Theta2
 from magic_unfold.readers.event_keys import off_positions

@@ -11,7 +11,7 @@ import numpy as np
 from magic_unfold.core import times, units
 from magic_unfold.core.arrays import Array, as_number
 from magic_unfold.core.errors import UnfoldError, one_of
-from magic_unfold.core.settings import Section
+from magic_unfold.core.section import Section
 from magic_unfold.observation.observation import Observation
 from magic_unfold.readers.events.assemble import assemble
 from magic_unfold.readers.events.data import DataCounter, Sample, read_sample

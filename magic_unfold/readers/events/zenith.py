@@ -9,7 +9,7 @@ import numpy as np
 from magic_unfold.core import units
 from magic_unfold.core.arrays import Array, check_edges, spans
 from magic_unfold.core.errors import UnfoldError
-from magic_unfold.core.settings import Section
+from magic_unfold.core.section import Section
 from magic_unfold.readers.formulas.expression import Expression
 from magic_unfold.readers.trees.reader import Quantity
 from magic_unfold.readers.trees.tally import Extent

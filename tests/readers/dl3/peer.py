@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from magic_unfold.core.parallel.workers import open_workers
-from magic_unfold.core.settings import Section
+from magic_unfold.core.section import Section
 from magic_unfold.readers.dl3.options import KEYS
 from magic_unfold.readers.dl3.read import read_dl3
 from magic_unfold.readers.trees.scan import Scanner

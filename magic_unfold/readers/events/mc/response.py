@@ -14,7 +14,7 @@ from magic_unfold.core import units
 from magic_unfold.core.arrays import Array, centres, divide, nearest, short, spans
 from magic_unfold.core.errors import UnfoldError
 from magic_unfold.core.limits import MAX_CELLS, require_at_most
-from magic_unfold.core.settings import Section
+from magic_unfold.core.section import Section
 from magic_unfold.observation.observation import ZenithResponse
 from magic_unfold.readers.event_keys import as_est_edges
 from magic_unfold.readers.events.mc.showers import Production

@@ -8,7 +8,7 @@ import numpy as np
 from magic_unfold.core import times, units
 from magic_unfold.core.arrays import Array
 from magic_unfold.core.errors import UnfoldError
-from magic_unfold.core.settings import Section
+from magic_unfold.core.section import Section
 from magic_unfold.readers.events.data import Sample
 from magic_unfold.readers.events.time.event_runs import DataRun, EventList
 from magic_unfold.readers.events.time.timeline import Timeline, out_of_time
