@@ -127,7 +127,7 @@ def beside_pyunfold():
     apart = np.abs(theirs()["unfolded"] * flux_per_event - spectrum.flux)
     assert (apart[1:-1] < 1.5 * np.sqrt(spectrum.covariance.diagonal())[1:-1]).all()
     row("`likelihood`, 24 by 10 bins", "PyUnfold", ours, theirs)
-    row("... with its intervals", "the same", lambda: ours().flux_low, theirs)
+    row("... with its intervals, significances and limits", "the same", lambda: ours().flux_low, theirs)
 
 
 def beside_plain_minuit():
