@@ -26,7 +26,7 @@ RANGE = (80, 30_000)
 
 
 def row(work, peer, ours, theirs):
-    ours, theirs = side_by_side(ours, theirs)
+    ours, theirs = side_by_side(ours, theirs, rounds=7, seconds=0.6)
     print(
         f"| {work} | {ours * 1e3:.4g} ms | {peer} | {theirs * 1e3:.4g} ms | {theirs / ours:.3g} |",
         flush=True,
