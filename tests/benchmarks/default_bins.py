@@ -1,6 +1,6 @@
 """Are the points in the default bins unbiased, do they cover, and is the verdict fair to them?
 
-python -m tests.benchmarks.default_bins [--toys N]
+python -m tests.benchmarks.default_bins [--toys N] [--first-seed N]
 """
 
 import argparse
@@ -48,14 +48,17 @@ def figures(outcomes):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--toys", type=int, default=200)
+    # The rule for a lone point in the verdict was chosen on the seeds below 200.
+    parser.add_argument("--first-seed", type=int, default=1000)
     parser.add_argument("--no-verdict", dest="verdict", action="store_false")
     arguments = parser.parse_args()
+    seeds = range(arguments.first_seed, arguments.first_seed + arguments.toys)
     print("| source | all points | the last point | limits after it | negative verdicts |")
     print("|---|---|---|---|---|")
     with open_workers() as pool:
         for name, toy in CASES.items():
             job = partial(outcome, toy, arguments.verdict)
-            found = list(pool.map(job, range(arguments.toys), name))
+            found = list(pool.map(job, seeds, name))
             negative = np.mean([verdict is False for _, _, verdict in found])
             row = "| {} | {:+.2f}, {:.2f} | {:+.2f}, {:.2f} | {:.1f} | {:.1%} |"
             print(row.format(name, *figures(found), negative), flush=True)
