@@ -32,9 +32,9 @@ def outcome(toy, verdict, seed):
         result = mu.compare(toy.draw(seed)) if verdict else None
         s = result.spectrum if result else mu.unfold(toy.draw(seed))
     truth, shown = mean_flux(toy.dnde, s.edges), ~s.is_limit
-    pulls = (s.flux - truth) / np.where(s.flux > truth, s.flux - s.flux_low, s.flux_high - s.flux)
+    errors = np.where(s.flux > truth, s.flux - s.flux_low, s.flux_high - s.flux)
     limits = len(shown) - 1 - max(np.flatnonzero(shown), default=-1)
-    return pulls[shown], limits, result and result.representative
+    return (s.flux - truth)[shown] / errors[shown], limits, result and result.representative
 
 
 def figures(outcomes):
