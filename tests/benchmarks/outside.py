@@ -47,4 +47,4 @@ def main(toys):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", mu.UnfoldWarning)
-    main(int(sys.argv[1]) if len(sys.argv) > 1 else 100)
+    main(int(sys.argv[1]) if len(sys.argv) > 1 else 1000)
