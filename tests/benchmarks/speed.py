@@ -123,11 +123,15 @@ def beside_pyunfold():
     def ours():
         return mu.unfold(observation, true_edges=EDGES)
 
+    def with_limits():
+        spectrum = ours()
+        return spectrum.flux_low, spectrum.significance, spectrum.upper_limit
+
     spectrum = ours()
     apart = np.abs(theirs()["unfolded"] * flux_per_event - spectrum.flux)
     assert (apart[1:-1] < 1.5 * np.sqrt(spectrum.covariance.diagonal())[1:-1]).all()
     row("`likelihood`, 24 by 10 bins", "PyUnfold", ours, theirs)
-    row("... with its intervals, significances and limits", "the same", lambda: ours().flux_low, theirs)
+    row("... with its intervals, significances and limits", "the same", with_limits, theirs)
 
 
 def beside_plain_minuit():
