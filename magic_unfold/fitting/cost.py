@@ -46,7 +46,9 @@ class Cost:
     def slope(self, values: Array) -> Array:
         """Return the gradient, for one set of values or for rows of them."""
         with np.errstate(all="ignore"):
-            gradient = -2 * self.at(values).score
+            # Rows are asked for once, and a fit that kept them would be far larger.
+            point = self.at(values) if values.ndim == 1 else self.likelihood.at(values)
+            gradient = -2 * point.score
         return np.where(np.isfinite(gradient), gradient, 0)
 
     def curvature(self, values: Array) -> Array:
