@@ -215,7 +215,7 @@ def _fit(
         point, level @ gain, np.sqrt(abs(level @ inverse @ level))
     ):
         warnings.append(BACKGROUND_WARNING)
-    own, of_source = slice(len(model.parameters)), slice(len(likelihood.source.parameters))
+    own, of_source = slice(len(model.parameters)), likelihood.of_source
     if settings.mc_errors:
         mc = dataset.mc_covariance(gain[of_source], point.photons)
         if mc is None:

@@ -78,8 +78,7 @@ class Search:
         """Scale a start to the excess, or to its error if there is none."""
         if self.scale is None or not self.free[self.scale]:
             return values
-        source = self.likelihood.source
-        photons, _ = source.evaluate(values[: len(source.parameters)])
+        photons, _ = self.likelihood.source.evaluate(values[self.likelihood.of_source])
         values = values.copy()
         values[self.scale] *= self.data.rough_scale(photons)
         return values.clip(self.low, self.high)
@@ -160,7 +159,7 @@ def minimise(
     with np.errstate(all="ignore"):
         search = Search(likelihood, data, constraints, low, high)
         rows = len(data.excess) + data.outside_rows
-        unknown = search.free[: len(likelihood.source.parameters)].sum()
+        unknown = search.free[likelihood.of_source].sum()
         if rows < unknown:
             raise AnalysisError(
                 f"{rows} bins cannot determine the {unknown} free parameters of "

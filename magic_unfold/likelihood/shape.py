@@ -97,7 +97,7 @@ class SmoothFit:
     ) -> "SmoothFit":
         """Fit, from `values` or else from the source's offset. Nuisances may be left out."""
         penalty = Penalty(precision)
-        likelihood = Likelihood(source, (*data.terms, penalty, LevelPrior(data.gram)))
+        likelihood = Likelihood(source, data.terms) + penalty + LevelPrior(data.gram)
         values = np.zeros(len(precision)) if values is None else values
         if len(values) < len(likelihood.parameters):
             values = likelihood.start(values)
