@@ -92,7 +92,7 @@ class Profile:
         self._start, self._place, self._fitted = start, place, float(start[place])
         self._events, self._is_measured, self._is_poisson = events, events > 1e-30, is_poisson
         # Far from the start, such a parameter can open a valley that no parabola foresees. The
-        # searches then take no short cuts.
+        # searches then take short steps, and finish the fit at zero.
         self._has_nuisance = len(start) > place + 1
         self._first: Local | None = None
         self._null: Local | None = None
