@@ -6,7 +6,7 @@ from numpy.testing import assert_array_equal
 
 import magic_unfold as mu
 from magic_unfold.settings.analysis import Settings
-from magic_unfold.studies.closure import _points
+from magic_unfold.studies.closure import _points, _toys
 from magic_unfold.unfolding.analysis import SplineAnalysis
 from magic_unfold.unfolding.methods import METHODS
 from tests.toys import EDGES, Toy
@@ -25,3 +25,12 @@ def test_a_toy_gets_the_points_of_unfold(hours, nuisance):
         assert_array_equal(determined, s.determined)
         apart = np.abs(np.array(points) - [s.flux, s.flux_low, s.flux_high])
         assert (apart <= 1e-3 * np.sqrt(s.covariance.diagonal()))[:, s.determined].all(), method
+
+
+@pytest.mark.parametrize(("nuisance", "scatter"), [({"area": 0.1}, 0.1), (None, 0.0)])
+def test_every_toy_draws_its_own_nuisances(nuisance, scatter):
+    """With so many counts, the excess scatters by the area's width alone."""
+    analysis = SplineAnalysis.of(Toy(hours=5000).expected(), Settings.of({"nuisance": nuisance}))
+    toys = _toys(analysis, analysis.parabola, map(np.random.default_rng, range(100)))
+    excess = np.array([toy.excess.sum() for toy in toys])
+    assert excess.std() / excess.mean() == pytest.approx(scatter, abs=0.02)
