@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from magic_unfold.core.arrays import Array
-from magic_unfold.readers.trees.tally import Cells
+from magic_unfold.readers.trees.tally import SparseHistogram
 
 # Moves a value that lies on an edge into the upper bin, whatever rounding did to it.
 _ROUNDING = 1e-12
@@ -52,7 +52,7 @@ class Filler:
             filled = [np.log(x) if a.log else x for a, x in zip(self._axes, values, strict=True)]
         self._hist.fill(*filled, weight=weight)
 
-    def cells(self) -> Cells:
+    def cells(self) -> SparseHistogram:
         """Return the sums of the weights and of their squares."""
         view: Any = self._hist.view()
         sums = [view["value"], view["variance"]] if self._weighted else [view]
@@ -60,4 +60,4 @@ class Filler:
             if len(axis._filled_edges) != len(axis.edges):
                 starts = (axis.edges[:-1] - axis.edges[0]).astype(int)
                 sums = [np.add.reduceat(each, starts, axis=number) for each in sums]
-        return Cells.of(sums[0], sums[-1])
+        return SparseHistogram.of(sums[0], sums[-1])

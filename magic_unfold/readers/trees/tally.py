@@ -43,7 +43,7 @@ class Extent:
 
 
 @dataclass(frozen=True)
-class Cells:
+class SparseHistogram:
     """The filled cells of a histogram, which is all that travels between processes."""
 
     shape: tuple[int, ...]
@@ -51,16 +51,16 @@ class Cells:
     sums: Array  # [quantity, cell]
 
     @classmethod
-    def of(cls, *dense: Array) -> "Cells":
+    def of(cls, *dense: Array) -> "SparseHistogram":
         """Keep the cells in which the last of some equally shaped arrays is not zero."""
         index = np.flatnonzero(dense[-1])
         where = np.unravel_index(index, dense[0].shape)
         return cls(dense[0].shape, index, np.array([each[where] for each in dense], float))
 
-    def __add__(self, other: "Cells") -> "Cells":
+    def __add__(self, other: "SparseHistogram") -> "SparseHistogram":
         index, place = np.unique(np.concatenate([self.index, other.index]), return_inverse=True)
         sums = [np.bincount(place, row, len(index)) for row in np.hstack([self.sums, other.sums])]
-        return Cells(self.shape, index, np.array(sums))
+        return SparseHistogram(self.shape, index, np.array(sums))
 
     def add_to(self, dense: Array, factor: float = 1.0) -> Array:
         """Add into an array [quantity, ...], and return it."""

@@ -16,7 +16,7 @@ from magic_unfold.core.arrays import Array, divide
 from magic_unfold.core.errors import UnfoldError
 from magic_unfold.readers.events.time.timeline import Timeline
 from magic_unfold.readers.trees.reader import Chunk, Quantity
-from magic_unfold.readers.trees.tally import Cells, Extent, Tally
+from magic_unfold.readers.trees.tally import Extent, SparseHistogram, Tally
 
 DEAD_TIME = 26e-6  # s an event
 _GAP = 20  # mean intervals; chance makes a longer one twice in 1e9 events
@@ -86,7 +86,7 @@ class Clock:
         cell = z * _STEPS + _step(interval)
         dense = [np.bincount(cell, each, bins * _STEPS).reshape(bins, -1) for each in sums]
         segments = self._segments(chunk, np.flatnonzero(kept), seconds[1:][which], z, interval)
-        return tally | {"intervals": Cells.of(*dense), "segments": (segments,)}
+        return tally | {"intervals": SparseHistogram.of(*dense), "segments": (segments,)}
 
     def _mjd(self, chunk: Chunk, which: Array) -> Array:
         """Return the time of a few events, equal to the last bit to the sum of `in_days`."""
