@@ -1,7 +1,7 @@
 """Unfolding an observation into flux points, by any method."""
 
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import fields, replace
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ from magic_unfold.observation.nuisance import refuse_absorption
 from magic_unfold.observation.observation import Observation
 from magic_unfold.observation.systematics import checked_systematics, shifts
 from magic_unfold.settings.analysis import Settings
+from magic_unfold.solvers.problem import Options
 from magic_unfold.spectra.varied_absorption import OF_ABSORPTION
 from magic_unfold.unfolding.analysis import SplineAnalysis
 from magic_unfold.unfolding.bins import Bins
@@ -20,7 +21,7 @@ from magic_unfold.unfolding.individual import unfold_individually
 from magic_unfold.unfolding.methods import METHODS, Method
 from magic_unfold.unfolding.spectrum import Spectrum
 
-METHOD_OPTIONS = ("prior", "noise_ratio", "sum_constraint", "window", "basis", "start")
+METHOD_OPTIONS = ("prior", "noise_ratio", *(each.name for each in fields(Options)))
 
 
 def unfold(
@@ -77,8 +78,8 @@ def unfold(
         ``area``. All runs share each, unless its widths are given by instrument, as in
         ``{"energy_scale": {"MAGIC": 0.15, "HESS": 0.1}}``.
     **options
-        ``noise_ratio``, ``sum_constraint``, ``window``, ``basis`` and ``start`` as in `solve`,
-        and ``prior`` as a function of energy in GeV that is proportional to dN/dE.
+        For the matrix methods: ``noise_ratio`` and the keywords that follow it in `solve`, and
+        ``prior`` as a function of energy in GeV that is proportional to dN/dE.
 
     Returns
     -------
