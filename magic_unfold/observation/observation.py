@@ -151,9 +151,6 @@ class Observation(Displayed):
     mc_fixed_share: Array | None = None
 
     def __post_init__(self) -> None:
-        # The type follows the parts, so that the constructor and `replace` give the right one.
-        if type(self) in (Observation, Run, RunCollection):
-            object.__setattr__(self, "__class__", RunCollection if self.parts else Run)
         if self.origin.mc_id:
             object.__setattr__(self, "mc", (McSample(self.origin.mc_id),))
         elif not self.mc and self.exposure_variance is not None:
@@ -314,12 +311,7 @@ class Observation(Displayed):
         return made
 
 
-class Run(Observation):
-    """Counts with one exposure and one background: a data run, or several stacked for good."""
-
-
-class RunCollection(Observation):
-    """Runs that are analysed jointly. Its own arrays are their sums over the usable bins."""
+Run = RunCollection = Observation  # the names under which earlier releases pickled it
 
 
 def label(runs: Sequence[Observation], index: int) -> str:

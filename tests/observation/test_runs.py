@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 import magic_unfold as mu
 from magic_unfold.observation.mc.errors import mc_groups
-from magic_unfold.observation.observation import Origin, Run, RunCollection, ZenithResponse
+from magic_unfold.observation.observation import Origin, ZenithResponse
 from magic_unfold.observation.selection import rebin, restrict, select_time
 from tests.toys import Toy
 
@@ -26,12 +26,14 @@ def timed(seed, start):
     return replace(TOY.draw(seed, name=f"run {seed}"), gti=np.array([[start, start + 0.02]]))
 
 
-def test_the_type_follows_the_parts():
+@pytest.mark.parametrize("old", [b"Run", b"RunCollection"])
+def test_a_pickle_under_an_earlier_class_name_loads(old):
     both = mu.combine([TOY.draw(1), TOY.draw(2)])
-    assert type(both) is type(pickle.loads(pickle.dumps(both))) is RunCollection
-    assert {type(run) for run in (*both.runs, replace(both, parts=()))} == {Run}
-    assert isinstance(both, mu.Observation)
-    assert isinstance(both.runs[0], mu.Observation)
+    dumped = pickle.dumps(both, protocol=2)
+    assert b"\nObservation\n" in dumped
+    loaded = pickle.loads(dumped.replace(b"\nObservation\n", b"\n%s\n" % old))
+    assert {type(each) for each in (loaded, *loaded.runs)} == {mu.Observation}
+    assert loaded.significance == both.significance
 
 
 def test_arrays_from_one_mc_are_recognised():
