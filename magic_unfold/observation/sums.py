@@ -121,7 +121,8 @@ def _joined_names(names: Iterable[str]) -> str:
 def common_edges(runs: Sequence[Observation]) -> Array:
     """Return the coarsest measured binning, extended by the others' bins beyond its ends."""
     binnings = _distinct(run.est_edges for run in runs)
-    edges, *others = sorted(binnings, key=lambda e: -np.log(e[-1] / e[0]) / len(e))
+    # The edges themselves decide between equally coarse ones, so that the runs' order does not.
+    edges, *others = sorted(binnings, key=lambda e: (-np.log(e[-1] / e[0]) / len(e), e.tolist()))
     for other in others:
         middles = (other[1:] + other[:-1]) / 2
         below, above = other[:-1][middles < edges[0]], other[1:][middles >= edges[-1]]

@@ -111,3 +111,8 @@ def test_runs_that_cannot_be_selected_exactly_are_named():
     assert dropped.startswith("run 1")
     assert "left out" in dropped
     assert undated.startswith("undated has no times")
+
+
+def test_the_common_bins_do_not_depend_on_the_order_of_the_runs():
+    runs = [Toy(est_edges=start * 4.0 ** np.arange(5)).draw(start) for start in (64, 128)]
+    assert_allclose(mu.combine(runs).est_edges, mu.combine(runs[::-1]).est_edges)
