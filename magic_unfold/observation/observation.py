@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from magic_unfold.core import units
+from magic_unfold.core import times, units
 from magic_unfold.core.arrays import Array, divide
-from magic_unfold.core.errors import announce
+from magic_unfold.core.errors import UnfoldError, announce
 from magic_unfold.core.histograms import histogram
 from magic_unfold.core.results.display import Displayed
 from magic_unfold.core.results.read_only import ReadOnly
@@ -83,6 +83,7 @@ class Origin(ReadOnly):
 
 
 _NO_ORIGIN = Origin()
+_ROUNDED_GTI = 1.1  # an MJD typed with three decimals makes a run of 20 minutes up to 7% shorter
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -191,6 +192,8 @@ class Observation(Displayed):
         effective_time: Any = None,
         usable: Any = None,
         name: str = "",
+        gti: Any = None,
+        instrument: str = "",
     ) -> "Observation":
         """Make an observation from ON and OFF counts.
 
@@ -211,6 +214,11 @@ class Observation(Displayed):
         usable : array_like of bool, optional
             The measured bins that may be used. By default all that have an exposure.
         name : str, optional
+        gti : array_like, optional
+            When the counts were taken: a start and a stop, or a list of such pairs, as MJD (UTC),
+            dates or astropy times. A light curve needs them.
+        instrument : str, optional
+            The telescope. Runs of one instrument share its calibration.
 
         Returns
         -------
@@ -223,7 +231,9 @@ class Observation(Displayed):
         alpha = checks.alphas(alpha, edges, usable)
         warnings = checks.scaled_counts(on[usable], off[usable], alpha[usable])
         counts = (*excess_of(on, off, alpha), on, off, alpha)
-        return cls._completed(response, counts, usable, effective_time, name, warnings)
+        return cls._completed(
+            response, counts, usable, effective_time, gti, name, instrument, warnings
+        )
 
     @classmethod
     def from_excess(
@@ -238,6 +248,8 @@ class Observation(Displayed):
         effective_time: Any = None,
         usable: Any = None,
         name: str = "",
+        gti: Any = None,
+        instrument: str = "",
     ) -> "Observation":
         """Make an observation from an excess with Gaussian errors.
 
@@ -249,6 +261,8 @@ class Observation(Displayed):
             Their variances, or their full covariance matrix, in events².
         exposure, est_edges, true_edges, exposure_variance, effective_time, usable, name
             As in `from_counts`: m² s, GeV, GeV, m⁴ s², s.
+        gti, instrument
+            As in `from_counts`: MJD (UTC), and the telescope's name.
 
         Returns
         -------
@@ -259,7 +273,7 @@ class Observation(Displayed):
         usable = checks.mask(usable, response.est_edges)
         covariance = checks.excess_covariance(covariance, excess, usable)
         counts = (excess, covariance, None, None, None)
-        return cls._completed(response, counts, usable, effective_time, name, [])
+        return cls._completed(response, counts, usable, effective_time, gti, name, instrument, [])
 
     @classmethod
     def _completed(
@@ -268,13 +282,16 @@ class Observation(Displayed):
         counts: tuple[Array, Array, Array | None, Array | None, Array | None],
         usable: Array,
         effective_time: Any,
+        gti: Any,
         name: str,
+        instrument: str,
         warnings: list[str],
     ) -> "Observation":
         """Make a run of checked arrays, masking the measured bins that have no exposure."""
         time = None
         if effective_time is not None:
             time = units.scalar(effective_time, units.TIME, "effective_time")
+        good = None if gti is None else _good_times(gti, time)
         warnings = warnings + response.warnings_for(usable & (counts[1].diagonal() > 0), time)
         announce(warnings)
         arrays = (
@@ -285,7 +302,15 @@ class Observation(Displayed):
             *counts,
             usable & response.exposed,
         )
-        return cls(*arrays, time, name=str(name), warnings=tuple(warnings), mc=response.mc)
+        return cls(
+            *arrays,
+            time,
+            name=str(name),
+            warnings=tuple(warnings),
+            instrument=str(instrument),
+            gti=good,
+            mc=response.mc,
+        )
 
     def to_hist(self) -> "dict[str, Hist[Any]]":
         """Return the contents as histograms with variances, on axes in GeV and degrees.
@@ -312,6 +337,20 @@ class Observation(Displayed):
 
 
 Run = RunCollection = Observation  # the names under which earlier releases pickled it
+
+
+def _good_times(gti: Any, effective_time: float | None) -> Array:
+    """Return a user's good time intervals in MJD, if they can hold the effective time in s."""
+    good = times.as_intervals(gti, "gti")
+    if not np.isfinite(good).all():
+        raise UnfoldError("gti has an open end. Give a start and a stop for each interval.")
+    seconds = times.duration(good)
+    if effective_time is not None and effective_time > _ROUNDED_GTI * seconds:
+        raise UnfoldError(
+            f"gti lasts {seconds:.6g} s, less than the effective_time of {effective_time:.6g} s. "
+            "Check both: plain numbers are MJD and seconds."
+        )
+    return good
 
 
 def label(runs: Sequence[Observation], index: int) -> str:

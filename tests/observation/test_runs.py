@@ -116,3 +116,21 @@ def test_runs_that_cannot_be_selected_exactly_are_named():
 def test_the_common_bins_do_not_depend_on_the_order_of_the_runs():
     runs = [Toy(est_edges=start * 4.0 ** np.arange(5)).draw(start) for start in (64, 128)]
     assert_allclose(mu.combine(runs).est_edges, mu.combine(runs[::-1]).est_edges)
+
+
+def test_arrays_take_times_and_an_instrument():
+    counts = TOY.draw(1, gti=["2004-12-04T12:00", 53343.6], instrument="MAGIC")
+    arrays = counts.excess, counts.covariance, TOY.exposure, TOY.est_edges, TOY.true_edges
+    excess = mu.Observation.from_excess(*arrays, gti=counts.gti, instrument="MAGIC")
+    for each in (counts, excess):
+        assert each.instrument == "MAGIC"
+        assert each.gti.tolist() == [[53343.5, 53343.6]]
+
+
+@pytest.mark.parametrize(
+    ("gti", "cause"),
+    [([0, 1200], "no time of an"), ([53343, None], "open end"), ([53343, 53343.001], "less than")],
+)
+def test_impossible_times_are_refused(gti, cause):
+    with pytest.raises(mu.UnfoldError, match=cause):
+        TOY.draw(1, gti=gti)
