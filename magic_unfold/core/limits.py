@@ -5,6 +5,7 @@ from magic_unfold.core.errors import UnfoldError
 MAX_BINS = 5000  # on one axis of an observation or a Y = M S problem
 MAX_UNFOLDED_BINS = 1000  # flux points in one spectrum
 MAX_CELLS = 50_000_000  # in one histogram or matrix
+MAX_TOYS = 100_000  # in one closure test; they measure a coverage to 0.0015
 MAX_CARD_BYTES = 2**20
 MAX_TABLE_BYTES = 64 * 2**20
 MAX_FITS_BYTES = 2**30

@@ -10,6 +10,7 @@ import numpy as np
 
 from magic_unfold.core.arrays import Array, as_count, divide
 from magic_unfold.core.errors import AnalysisError, announce
+from magic_unfold.core.limits import MAX_TOYS, require_at_most
 from magic_unfold.core.parallel.threads import single_threaded
 from magic_unfold.core.parallel.workers import open_workers
 from magic_unfold.core.results.display import Displayed
@@ -114,6 +115,7 @@ def closure(
     """
     chosen = Settings.of(settings)
     toys, seed = as_count(toys, "toys", 2), as_count(seed, "seed", 0)
+    require_at_most(toys, MAX_TOYS, "toys", "A thousand measure a coverage to 0.015.")
     with single_threaded():
         analysis, warnings = SplineAnalysis.of(observation, chosen), []
         if truth is None:

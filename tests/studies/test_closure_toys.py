@@ -34,3 +34,8 @@ def test_every_toy_draws_its_own_nuisances(nuisance, scatter):
     toys = _toys(analysis, analysis.parabola, map(np.random.default_rng, range(100)))
     excess = np.array([toy.excess.sum() for toy in toys])
     assert excess.std() / excess.mean() == pytest.approx(scatter, abs=0.02)
+
+
+def test_an_absurd_number_of_toys_is_refused():
+    with pytest.raises(mu.UnfoldError, match="toys are more than the limit"):
+        mu.closure(Toy().draw(1), toys=10**12)
