@@ -1,5 +1,6 @@
 """Running independent jobs here, on all cores, or on a Dask cluster, with a progress bar."""
 
+import multiprocessing
 import os
 import signal
 from collections.abc import Callable, Iterator, Sequence
@@ -33,7 +34,8 @@ class Workers:
 
         if self._client is not None:
             results = self._on_cluster(function, jobs)
-        elif small or self.count == 1 or len(jobs) < 2:
+        elif small or self.count == 1 or len(jobs) < 2 or multiprocessing.current_process().daemon:
+            # A daemon, such as the worker of a user's Pool, may have no children.
             results = map(function, jobs)
         else:
             results = self._on_cores(function, jobs)
@@ -56,23 +58,19 @@ class Workers:
                 future.cancel()
 
     def _on_cores(self, function: Callable[[Job], Value], jobs: Sequence[Job]) -> Iterator[Value]:
-        # loky, unlike multiprocessing, needs no __main__ guard in the user's script.
-        from loky import get_reusable_executor
+        with _executor(self.count) as executor:
 
-        executor = get_reusable_executor(
-            self.count, timeout=60, env=_ONE_THREAD, initializer=_release_ctrl_c
-        )
+            def submit(job: Job) -> Any:
+                with _ctrl_c_held():
+                    return executor.submit(function, job)
 
-        def submit(job: Job) -> Any:
-            with _ctrl_c_held():
-                return executor.submit(function, job)
-
-        try:
-            yield from self._in_order(submit, jobs, _AHEAD * self.count)
-        except BrokenExecutor:
-            raise AnalysisError(
-                "a worker process died, perhaps out of memory. Use fewer workers or smaller chunks."
-            ) from None
+            try:
+                yield from self._in_order(submit, jobs, _AHEAD * self.count)
+            except BrokenExecutor:
+                raise AnalysisError(
+                    "a worker process died, perhaps out of memory. Use fewer workers or smaller "
+                    "chunks."
+                ) from None
 
     def _on_cluster(self, function: Callable[[Job], Value], jobs: Sequence[Job]) -> Iterator[Value]:
         from distributed import KilledWorker
@@ -86,6 +84,23 @@ class Workers:
                 "Dask workers died again and again on one job. Give them more memory, or use "
                 "smaller chunks."
             ) from None
+
+
+@contextmanager
+def _executor(count: int) -> Iterator[Any]:
+    """Give worker processes. Only the main process keeps them for the next call.
+
+    A child process waits for its own children before it ends, and would wait for idle ones.
+    """
+    # loky, unlike multiprocessing, needs no __main__ guard in the user's script.
+    from loky import ProcessPoolExecutor, get_reusable_executor
+
+    options = {"env": _ONE_THREAD, "initializer": _release_ctrl_c}
+    if multiprocessing.parent_process() is None:
+        yield get_reusable_executor(count, timeout=60, **options)
+    else:
+        with ProcessPoolExecutor(count, **options) as executor:
+            yield executor
 
 
 @contextmanager
