@@ -3,7 +3,7 @@
 import numpy as np
 
 from magic_unfold.core.arrays import Array
-from magic_unfold.solvers.problem import Estimate, Problem
+from magic_unfold.solvers.problem import Inversion, Problem
 from magic_unfold.solvers.solution import Scan, fit_quantities, regularisations
 from magic_unfold.solvers.table import Solver
 
@@ -18,11 +18,11 @@ class Path:
         self.stepped = method.is_stepped(problem)
         is_alike = like is not None and np.array_equal(like.problem.active, problem.active)
         start = like._stack if like and is_alike else None
-        self._stack: Estimate | None = (
+        self._stack: Inversion | None = (
             method.together(problem, strengths, start) if problem.is_small else None
         )
-        self._singles: dict[int, Estimate] = {}
-        self._last_at: dict[float, Estimate] = {}  # what `at` gave last, by strength
+        self._singles: dict[int, Inversion] = {}
+        self._last_at: dict[float, Inversion] = {}  # what `at` gave last, by strength
         self.crossings: dict[tuple[int, float], tuple[float, float]] = {}  # those found so far
         # The rows are chi0², Trace(T)/Trace(K) and Trace(R), at the strengths solved so far.
         self.quantities = np.zeros((3, 0))
@@ -48,7 +48,7 @@ class Path:
         self.solve_first(len(self.strengths))
         return self.quantities
 
-    def estimate(self, index: int) -> Estimate:
+    def estimate(self, index: int) -> Inversion:
         """Return the estimate at one scan point."""
         self.solve_first(index + 1)
         if index in self._singles or self._stack is None:
@@ -65,7 +65,7 @@ class Path:
         chi2, noise_ratio, trace_r = self.all_quantities()
         return Scan(self.strengths, chi2, noise_ratio, trace_r, *penalties)
 
-    def at(self, strength: float, start: Estimate | None = None) -> Estimate:
+    def at(self, strength: float, start: Inversion | None = None) -> Inversion:
         """Solve at any strength, from `start` or else from the next stronger scan point."""
         if strength not in self._last_at:
             if start is None:

@@ -39,7 +39,7 @@ class Options:
 
 
 @dataclass(frozen=True)
-class Estimate:
+class Inversion:
     """What a method returns: S over the active columns, and its derivative by Y.
 
     For a stack of strengths the arrays have one more axis in front.
@@ -54,10 +54,10 @@ class Estimate:
     # The method's `finish` may move it by more than rounding.
     is_rough: bool = False
 
-    def row(self, index: int | slice) -> "Estimate":
+    def row(self, index: int | slice) -> "Inversion":
         """Return one estimate of a stack, or a part of the stack."""
         hesse = None if self.hesse is None else self.hesse[index]
-        return Estimate(self.unfolded[index], self.gain[index], self.covariance[index], hesse)
+        return Inversion(self.unfolded[index], self.gain[index], self.covariance[index], hesse)
 
 
 @dataclass(frozen=True)
@@ -176,8 +176,8 @@ class Problem:
     def _whitened_measured(self) -> Array:
         return self.whitening @ self.measured
 
-    def linear(self, gain: Array, warnings: tuple[str, ...] = ()) -> Estimate:
+    def linear(self, gain: Array, warnings: tuple[str, ...] = ()) -> Inversion:
         """Return the estimate S = D Y, with T = D K Dᵀ."""
-        return Estimate(
+        return Inversion(
             gain @ self.measured, gain, gain @ self.covariance @ gain.mT, warnings=warnings
         )

@@ -8,7 +8,7 @@ from magic_unfold.core.arrays import Array, divide
 from magic_unfold.core.results.display import Displayed
 from magic_unfold.core.statistics import chi2_probability, deviations
 from magic_unfold.solvers.methods import schmelling, tikhonov
-from magic_unfold.solvers.problem import Estimate, Problem
+from magic_unfold.solvers.problem import Inversion, Problem
 
 # The paper's three conditions. It gives the first number; the others are our reading of
 # "comparable" and "not much lower". Trace(T) = Trace(K), which the paper finds acceptable as a
@@ -154,7 +154,7 @@ def common_reasons(converged: bool, chi2: float, effective_ndf: float) -> list[s
     return reasons
 
 
-def fit_quantities(problem: Problem, estimate: Estimate) -> tuple[Array, Array, Array]:
+def fit_quantities(problem: Problem, estimate: Inversion) -> tuple[Array, Array, Array]:
     """Return chi0², Trace(T)/Trace(K) and Trace(R)."""
     residual = problem.residual(estimate.unfolded)
     return (

@@ -9,7 +9,7 @@ import numpy as np
 from magic_unfold.core.arrays import as_number
 from magic_unfold.core.errors import AnalysisError, UnfoldError, choose
 from magic_unfold.solvers.path import Path
-from magic_unfold.solvers.problem import Estimate, Problem
+from magic_unfold.solvers.problem import Inversion, Problem
 from magic_unfold.solvers.solution import Solution, correction, fit_quantities, regularisations
 from magic_unfold.solvers.strength import CRITERIA, Choice, first_fitting_crossing
 from magic_unfold.solvers.table import SOLVERS
@@ -69,15 +69,15 @@ class Solving:
         return Choice(self._asked)
 
     @cached_property
-    def _finished(self) -> Estimate:
+    def _finished(self) -> Inversion:
         if self._method.finish is None or self._strength is None:
             return self._found
         return self._method.finish(self.problem, self._strength, self._found)
 
-    def _corrected(self, estimate: Estimate) -> Estimate:
+    def _corrected(self, estimate: Inversion) -> Inversion:
         """Return an estimate for all true bins, corrected for A_addcut."""
         matrix, hesse = correction(self.problem), estimate.hesse
-        return Estimate(
+        return Inversion(
             matrix @ estimate.unfolded,
             matrix @ estimate.gain,
             matrix @ estimate.covariance @ matrix.T,

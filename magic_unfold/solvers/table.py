@@ -15,9 +15,9 @@ from magic_unfold.solvers.methods import (
     spectral_window,
     tikhonov,
 )
-from magic_unfold.solvers.methods.objective import Penalty
+from magic_unfold.solvers.methods.objective import Regulariser
 from magic_unfold.solvers.methods.penalised import Penalised
-from magic_unfold.solvers.problem import Estimate, Problem, Strength
+from magic_unfold.solvers.problem import Inversion, Problem, Strength
 
 Size = Callable[[Problem, Array], Array]
 
@@ -31,16 +31,16 @@ class Solver:
     """How to solve at one strength, and which strengths to scan."""
 
     # The last argument is the estimate at a nearby strength, if there is one.
-    estimate: Callable[[Problem, float, Estimate | None], Estimate]
+    estimate: Callable[[Problem, float, Inversion | None], Inversion]
     # Rising, so from strong regularisation to weak. None for a method without a strength.
     strengths: Callable[[Problem], Array] | None = None
     # Turns the estimate at the chosen strength into the reported one.
-    finish: Callable[[Problem, float, Estimate], Estimate] | None = None
+    finish: Callable[[Problem, float, Inversion], Inversion] | None = None
     # The ordinate of the L-curve.
     size: Size = _squared_norm
     # A short cut for small problems: the stack of estimates at the first strengths, or at all.
     # The last argument is that stack for nearly the same problem, if there is one.
-    together: Callable[[Problem, Array, Estimate | None], Estimate | None] = lambda *_: None
+    together: Callable[[Problem, Array, Inversion | None], Inversion | None] = lambda *_: None
     # `estimate` also takes a problem with a stack of matrices M, as the MC errors need.
     takes_stacks: Callable[[Problem], bool] = lambda _: False
     # `estimate` descends from its start to a positive S, so that a good start saves steps.
@@ -58,7 +58,7 @@ class Solver:
     is_on_request: bool = False
 
 
-def _penalised(penalty: Callable[[Problem], Penalty], size: Size, *options: str) -> Solver:
+def _penalised(penalty: Callable[[Problem], Regulariser], size: Size, *options: str) -> Solver:
     solver = Penalised(penalty)
     return Solver(
         solver.estimate,
@@ -72,8 +72,8 @@ def _penalised(penalty: Callable[[Problem], Penalty], size: Size, *options: str)
     )
 
 
-def _bertero(estimate: Callable[[Problem, Strength, Estimate | None], Estimate]) -> Solver:
-    def together(problem: Problem, strengths: Array, start: Estimate | None) -> Estimate:
+def _bertero(estimate: Callable[[Problem, Strength, Inversion | None], Inversion]) -> Solver:
+    def together(problem: Problem, strengths: Array, start: Inversion | None) -> Inversion:
         return estimate(problem, strengths[:, None], None)
 
     return Solver(

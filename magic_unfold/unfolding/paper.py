@@ -15,7 +15,7 @@ from magic_unfold.likelihood.terms import DataTerm
 from magic_unfold.observation import binning
 from magic_unfold.observation.mc.errors import anticorrelation
 from magic_unfold.settings.analysis import Settings
-from magic_unfold.solvers.problem import Estimate, Problem
+from magic_unfold.solvers.problem import Inversion, Problem
 from magic_unfold.solvers.solution import Solution
 from magic_unfold.solvers.solve import checked_options
 from magic_unfold.solvers.solving import Solving
@@ -43,7 +43,7 @@ class _Step:
     photons: Array
     problem: Problem
     solving: Solving
-    estimate: Estimate  # over all true bins
+    estimate: Inversion  # over all true bins
     exposure: Array
     to_flux: Array  # takes S in all true bins to the flux in the reported ones
 
@@ -177,7 +177,7 @@ class _Unfolding:
         else:
             signs = np.random.default_rng(0).choice([-1.0, 1.0], (_MOST_MC_SHIFTS, len(cells)))
             signs /= np.sqrt(_MOST_MC_SHIFTS)
-        nearby = Estimate(
+        nearby = Inversion(
             solution.before_correction[problem.active], solution.gain, binned.covariance
         )
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from magic_unfold.core.arrays import Array, divide
 from magic_unfold.core.errors import UnfoldError
-from magic_unfold.solvers.problem import Estimate, Problem
+from magic_unfold.solvers.problem import Inversion, Problem
 
 DEFAULT_ITERATIONS = 4  # as in RooUnfold
 _MOST_ITERATIONS = 100_000  # each is computed, and these take seconds
@@ -17,7 +17,7 @@ _MOSTLY = 0.5  # a true bin with more of its events in empty measured bins sinks
 
 
 @dataclass(frozen=True, kw_only=True)
-class _Iterated(Estimate):
+class _Iterated(Inversion):
     """An estimate from which the iteration can go on."""
 
     iterations: int
@@ -25,7 +25,7 @@ class _Iterated(Estimate):
     next_prior_gain: Array
 
 
-def estimate(problem: Problem, strength: float, start: Estimate | None) -> Estimate:
+def estimate(problem: Problem, strength: float, start: Inversion | None) -> Inversion:
     """Iterate `strength` times, carrying the derivative by Y along.
 
     A prior cannot be negative, so the priors are made with a small positive number in place of a

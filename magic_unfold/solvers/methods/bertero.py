@@ -4,7 +4,7 @@ import numpy as np
 
 from magic_unfold.core.arrays import Array
 from magic_unfold.solvers.methods.spectral_window import eigenvalues, filtered_gain
-from magic_unfold.solvers.problem import Estimate, Problem, Strength, scan_between
+from magic_unfold.solvers.problem import Inversion, Problem, Strength, scan_between
 
 # τ λmax. A real i needs it to be at most 1, and at 1 the first mode would not vanish with i.
 _RELAXATION = 1 - 1e-12
@@ -16,7 +16,7 @@ def _progress(values: Array, iterations: Strength) -> Array:
         return -np.expm1(iterations * np.log1p(-_RELAXATION * values / values[..., :1]))
 
 
-def estimate(problem: Problem, strength: Strength, start: Estimate | None) -> Estimate:
+def estimate(problem: Problem, strength: Strength, start: Inversion | None) -> Inversion:
     """Iterate on G, from C = Y (the paper's eq24) or from C = 0 (eq23)."""
     values = eigenvalues(problem, "G")
     factors = _progress(values, strength)
@@ -25,7 +25,7 @@ def estimate(problem: Problem, strength: Strength, start: Estimate | None) -> Es
     return problem.linear(filtered_gain(problem, "G", factors))
 
 
-def estimate_weighted(problem: Problem, strength: Strength, start: Estimate | None) -> Estimate:
+def estimate_weighted(problem: Problem, strength: Strength, start: Inversion | None) -> Inversion:
     """Iterate S ← S − τ (H S − Mᵀ K⁻¹ Y), from the measured distribution or from zero.
 
     H has units, so eq24 cannot be applied to it; the start B Y plays the part of C = Y.

@@ -4,10 +4,10 @@ import numpy as np
 
 from magic_unfold.core.arrays import divide
 from magic_unfold.core.errors import UnfoldError
-from magic_unfold.solvers.problem import Estimate, Problem
+from magic_unfold.solvers.problem import Inversion, Problem
 
 
-def estimate(problem: Problem, strength: float, start: Estimate | None) -> Estimate:
+def estimate(problem: Problem, strength: float, start: Inversion | None) -> Inversion:
     """Return S = c Y, with c = S_MC / Y_MC and the prior as S_MC."""
     rows, columns = problem.given_migration.shape
     if problem.pairing is None and rows != columns:

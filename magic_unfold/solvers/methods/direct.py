@@ -1,9 +1,9 @@
 """The direct solutions, without regularisation."""
 
-from magic_unfold.solvers.problem import Estimate, Problem
+from magic_unfold.solvers.problem import Inversion, Problem
 
 
-def estimate(problem: Problem, strength: float, start: Estimate | None) -> Estimate:
+def estimate(problem: Problem, strength: float, start: Inversion | None) -> Inversion:
     """Return S = H⁻¹ Mᵀ K⁻¹ Y, which is Mᵀ G⁻¹ Y where the problem is underconstrained."""
     u, s, vt = problem.weighted_svd
     free = problem.migration.shape[1] - problem.rank

@@ -11,7 +11,7 @@ import numpy as np
 
 from magic_unfold.core.arrays import Array
 from magic_unfold.core.errors import AnalysisError
-from magic_unfold.solvers.problem import Estimate, Problem
+from magic_unfold.solvers.problem import Inversion, Problem
 from magic_unfold.solvers.stacks import diagonal_matrix, is_positive_definite, outer, solved, times
 
 _LARGEST_STEP = 2.0  # in ln S
@@ -21,7 +21,7 @@ _NEARLY_THERE = 1e-4  # a descent that stalls this close counts as converged
 _NEGLIGIBLE_STEP = 2e-4  # in ln S; the errors change by about as much
 
 
-class Penalty(Protocol):
+class Regulariser(Protocol):
     """A Reg(S) that depends only on the shape of S, as a function of x = ln S."""
 
     reports_hesse: bool
@@ -39,7 +39,7 @@ class Penalty(Protocol):
         """Return the rough size of the Hessian's diagonal."""
 
 
-class Local(NamedTuple):
+class Derivatives(NamedTuple):
     """The objective's derivatives at one point, over the free parameters."""
 
     gradient: Array
@@ -53,7 +53,7 @@ class Descent(NamedTuple):
     """Where Newton steps have ended."""
 
     x: Array
-    here: Local  # before the last, tiny step
+    here: Derivatives  # before the last, tiny step
     converged: Array
     is_sharp: Array  # it is a true minimum, and no bin is still on its way to zero
 
@@ -61,7 +61,7 @@ class Descent(NamedTuple):
 class Objective:
     """With the sum constraint S = ΣY · softmax(x), and the largest bin's x is held."""
 
-    def __init__(self, problem: Problem, penalty: Penalty, strength: float | Array) -> None:
+    def __init__(self, problem: Problem, penalty: Regulariser, strength: float | Array) -> None:
         self.problem, self.penalty, self.weight = problem, penalty, np.asarray(2 / strength)
         self.total = float(problem.reached @ problem.measured)
         self.constrained = problem.options.sum_constraint
@@ -91,7 +91,7 @@ class Objective:
     def _free_block(self, matrix: Array) -> Array:
         return matrix.take(self.free, -1).take(self.free, -2)
 
-    def local(self, x: Array) -> Local:
+    def local(self, x: Array) -> Derivatives:
         """Return the derivatives."""
         s, weight = self.unfolded(x), self.weight[..., None, None]
         jacobian, shares = diagonal_matrix(s), s / self.total
@@ -117,7 +117,7 @@ class Objective:
         gradient, jacobian, data_gradient = (
             each.take(self.free, -1) for each in (gradient, jacobian, data_gradient)
         )
-        return Local(gradient, hessian, convex, jacobian, data_gradient)
+        return Derivatives(gradient, hessian, convex, jacobian, data_gradient)
 
     def descend(self, x: Array, most_steps: int = 200) -> Descent:
         """Take damped Newton steps to the minimum. In a stack, each row stops by itself."""
@@ -146,7 +146,7 @@ class Objective:
             is_sharp=arrived & here.convex & (size < _NEGLIGIBLE_STEP),
         )
 
-    def estimate(self, x: Array, here: Local, inverse: Array | None = None) -> Estimate:
+    def estimate(self, x: Array, here: Derivatives, inverse: Array | None = None) -> Inversion:
         """Differentiate the minimum by Y implicitly. `inverse` is HESSE's covariance of x."""
         problem, s = self.problem, self.unfolded(x)
         k, reached, slopes = problem.covariance, problem.reached, problem.whitened @ here.jacobian
@@ -165,4 +165,4 @@ class Objective:
             with_total = gain @ (k @ reached)
             hesse = hesse + outer(with_total, with_total) / (reached @ k @ reached)
         reported = hesse if self.penalty.reports_hesse else gain @ k @ gain.mT
-        return Estimate(s, gain, reported, hesse)
+        return Inversion(s, gain, reported, hesse)

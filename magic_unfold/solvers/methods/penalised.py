@@ -10,9 +10,9 @@ import numpy as np
 from iminuit import Minuit
 
 from magic_unfold.core.arrays import Array
-from magic_unfold.solvers.methods.objective import Descent, Objective, Penalty
+from magic_unfold.solvers.methods.objective import Descent, Objective, Regulariser
 from magic_unfold.solvers.minuit import minuit_warnings, new_minuit, silenced
-from magic_unfold.solvers.problem import Estimate, Problem, scan_between
+from magic_unfold.solvers.problem import Inversion, Problem, scan_between
 from magic_unfold.solvers.stacks import solved
 
 _COLLAPSED = 1e-3  # S below this share of its least possible error has run into zero
@@ -26,9 +26,9 @@ _SAME_VALLEY = 0.05  # in ln S: how well the slopes at two minima must predict t
 class Penalised:
     """A method made of chi0² and one penalty."""
 
-    penalty: Callable[[Problem], Penalty]
+    penalty: Callable[[Problem], Regulariser]
 
-    def estimate(self, problem: Problem, strength: float, start: Estimate | None) -> Estimate:
+    def estimate(self, problem: Problem, strength: float, start: Inversion | None) -> Inversion:
         """Find the minimum by Newton steps."""
         objective = Objective(problem, self.penalty(problem), strength)
         x = np.log(start.unfolded if start else problem.prior)
@@ -39,8 +39,8 @@ class Penalised:
         )
 
     def together(
-        self, problem: Problem, strengths: Array, start: Estimate | None
-    ) -> Estimate | None:
+        self, problem: Problem, strengths: Array, start: Inversion | None
+    ) -> Inversion | None:
         """Find the minima at the first strengths at once, from the prior or from `start`.
 
         There can be several minima, and a scan follows the one that it begins in. So the stack
@@ -63,7 +63,7 @@ class Penalised:
         modes = np.linalg.svd(problem.whitened * scale, compute_uv=False) ** 2
         return scan_between(1e-3 / modes[0], 100 / max(modes[-1], 1e-12 * modes[0]))
 
-    def finish(self, problem: Problem, strength: float, start: Estimate) -> Estimate:
+    def finish(self, problem: Problem, strength: float, start: Inversion) -> Inversion:
         """Run MIGRAD and HESSE from the Newton minimum."""
         objective = Objective(problem, self.penalty(problem), strength)
         x = np.log(start.unfolded)

@@ -4,7 +4,7 @@ import numpy as np
 
 from magic_unfold.core.arrays import Array, as_array
 from magic_unfold.core.errors import UnfoldError
-from magic_unfold.solvers.problem import Estimate, Problem, Strength, scan_between
+from magic_unfold.solvers.problem import Inversion, Problem, Strength, scan_between
 
 
 def eigenvalues(problem: Problem, basis: str) -> Array:
@@ -19,7 +19,7 @@ def filtered_gain(problem: Problem, basis: str, factors: Array) -> Array:
     return gain if basis == "G" else gain @ problem.whitening
 
 
-def estimate(problem: Problem, strength: Strength, start: Estimate | None) -> Estimate:
+def estimate(problem: Problem, strength: Strength, start: Inversion | None) -> Inversion:
     """Apply the window of the problem's options."""
     basis, window = problem.options.basis, problem.options.window
     values = eigenvalues(problem, basis)
@@ -39,7 +39,7 @@ def takes_stacks(problem: Problem) -> bool:
     return not callable(problem.options.window)
 
 
-def together(problem: Problem, strengths: Array, start: Estimate | None) -> Estimate | None:
+def together(problem: Problem, strengths: Array, start: Inversion | None) -> Inversion | None:
     """Solve at all strengths at once."""
     return estimate(problem, strengths[:, None], None) if takes_stacks(problem) else None
 
