@@ -27,8 +27,9 @@ class Section:
         self.values, self.where, self.folder, self.suffix = values, where, folder, suffix
 
     def overridden(self, **values: Any) -> "Section":
-        """Return a copy in which some keys have other values."""
-        return Section({**self.values, **values}, self.where, self.folder, self.keys, self.suffix)
+        """Return a copy in which some keys have other values. None removes a key."""
+        merged = {key: x for key, x in {**self.values, **values}.items() if x is not None}
+        return Section(merged, self.where, self.folder, self.keys, self.suffix)
 
     def __contains__(self, key: str) -> bool:
         return key in self.values

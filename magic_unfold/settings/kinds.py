@@ -158,6 +158,13 @@ def _position(value: Any, what: str) -> Any:
     return list(value)
 
 
+def _phases(value: Any, what: str) -> Any:
+    from magic_unfold.core.phases import as_phases
+
+    as_phases(value, what)
+    return value
+
+
 def by_name(example: str, metavar: str = "NAME=VALUE") -> Kind:
     """Return the kind of a table of values by name, such as the `example`."""
 
@@ -183,6 +190,9 @@ TIME_RANGE = Kind(_time_range, ("FROM", "TO"), 2, _pairs_of_times, "append")
 TIME_BINS = Kind(_unchanged, "BINS", "+", _time_bins)  # checked where it is used
 SPECTRUM = Kind(_unchanged, "INDEX", parse=typed)  # likewise
 POSITION = Kind(_position, ("RA", "DEC"), 2, typed)
+PHASES = Kind(_phases, ("FROM", "TO"), 2, typed, "append")
+CIRCLES = Kind(_unchanged, ("RA", "DEC", "RADIUS"), 3, typed, "append")  # checked by the reader
+CUT = Kind(_unchanged, "X", parse=typed)  # likewise, since each format has its own forms
 FILE_OR_TABLE = Kind(_table, "FILE", is_path=True)
 FILES_OR_TABLES = Kind(_tables, "FILE", "+", action="extend", is_path=True)
 OBJECT = Kind(_unchanged, "TEXT")  # checked where it is used

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Annotated, Any
 
 from magic_unfold.settings import kinds
-from magic_unfold.settings.declaration import About, Declared
+from magic_unfold.settings.declaration import About, Declared, declared
 
 Stack = Annotated[
     bool,
@@ -23,6 +23,13 @@ TimeRange = Annotated[
         group="reading",
     ),
 ]
+
+_EVENTS = "selecting events"
+
+
+def _key(kind: kinds.Kind, text: str, **more: Any) -> About:
+    """Describe an option of `read` that overrides the key of its name in any format with that."""
+    return About(kind, text, group=_EVENTS, **more)
 
 
 class ObservationKeys(Declared, frozen=True, kw_only=True):
@@ -45,12 +52,36 @@ class ReadOptions(Declared, frozen=True, kw_only=True):
 
     name: Name = ""
     source: Annotated[
+        Any, _key(kinds.POSITION, "the source in DL3 runs (default: the header's)", unit="deg")
+    ] = None
+    theta2: Annotated[
+        Any, _key(kinds.CUT, "the cut on a point source", unit="deg2", displaces=("radius",))
+    ] = None
+    radius: Annotated[
         Any,
-        About(
-            kinds.POSITION,
-            "the source in DL3 runs (default: the header's)",
-            unit="deg",
-            group="reading",
+        _key(kinds.CUT, "measure all flux inside this circle", unit="deg", displaces=("theta2",)),
+    ] = None
+    off_positions: Annotated[
+        Any,
+        _key(
+            kinds.NUMBER_OR_NAME,
+            "the number of OFF regions, or all that fit (default: 3, and all with a radius)",
+            metavar="N",
+            displaces=("off_phase",),
+        ),
+    ] = None
+    exclude: Annotated[
+        Any, _key(kinds.CIRCLES, "keep OFF regions out of this circle; repeat for more", unit="deg")
+    ] = None
+    phase: Annotated[
+        Any, _key(kinds.PHASES, "use only these phases of a pulsar; repeat for more")
+    ] = None
+    off_phase: Annotated[
+        Any,
+        _key(
+            kinds.PHASES,
+            "take the background from the ON region at these phases",
+            displaces=("off_positions", "exclude"),
         ),
     ] = None
     time_range: TimeRange = None
@@ -84,3 +115,8 @@ class ReadOptions(Declared, frozen=True, kw_only=True):
             recorded=False,
         ),
     ] = None
+
+    def format_keys(self) -> dict[str, Any]:
+        """Return those of the given options that override a key of a format."""
+        about = declared(ReadOptions)
+        return {name: x for name, x in self.given().items() if about[name].group == _EVENTS}

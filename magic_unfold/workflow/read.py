@@ -25,6 +25,7 @@ from magic_unfold.workflow.timed_runs import BinnedRun, KeyedRun
 
 T = TypeVar("T")
 D = TypeVar("D", bound=Declared)
+_OTHER_FLUX = ("radius", "phase")  # options that change which flux is measured
 
 
 def read(
@@ -39,6 +40,12 @@ def read(
     time_range: Any = None,
     source: Any = None,
     name: str | None = None,
+    theta2: Any = None,
+    radius: Any = None,
+    off_positions: int | str | None = None,
+    exclude: Any = None,
+    phase: Any = None,
+    off_phase: Any = None,
 ) -> Observation:
     """Read an observation. Files are recognised by their content.
 
@@ -67,6 +74,20 @@ def read(
         RA and Dec of the source in degrees, for DL3 runs. It overrides a card's and the header's.
     name : str, optional
         The name of the observation, as on plots.
+    theta2 : float, optional
+        The cut on the squared angle to a point source, deg². This and the following override the
+        key of the same name in each ``[[observation]]`` whose format has it.
+    radius : float, optional
+        Measure all flux within this many degrees of `source`, for an extended source in DL3 runs.
+    off_positions : int or "all", optional
+        The number of OFF regions. By default 3, and with `radius` as many as fit.
+    exclude : (float, float, float), or a list of such, optional
+        Circles that no OFF region may touch, as RA, Dec and radius in degrees.
+    phase : (float, float), or a list of such, optional
+        Use only these phases of a pulsar. A range may wrap, as (0.95, 0.05) does. The flux is the
+        mean over the whole period.
+    off_phase : (float, float), or a list of such, optional
+        Take the background from the ON region at these phases, instead of from the sky.
 
     Returns
     -------
@@ -172,15 +193,26 @@ class Reader:
                 f"two observations with nuisance parameters have one name: {', '.join(owners)}. "
                 "Give each its own name."
             )
-        keys = {
-            k for group in self.found.groups for each in group.events.values() for k in each.keys
-        }
-        if self.options.source is not None and "source" not in keys:
-            raise UnfoldError(
-                "source is the position of the ON region in DL3 runs, and there are none among "
-                "the inputs. Leave it out. The name on the plots is set by name."
-            )
+        for key in self.options.format_keys():
+            self._require_use(key)
         return self.found.groups
+
+    def _require_use(self, key: str) -> None:
+        """Refuse an option that no input has a key for, and warn if it makes the inputs differ."""
+        groups = self.found.groups
+        takes = [key in each.keys for group in groups for each in group.events.values()]
+        if not any(takes):
+            formats = " or ".join(name for name, each in FORMATS.items() if key in each.keys)
+            hint = " The name on the plots is set by name." if key == "source" else ""
+            raise UnfoldError(
+                f"{key} selects events in the format {formats}, and there are none among the "
+                f"inputs. Leave it out.{hint}"
+            )
+        if key in _OTHER_FLUX and (not all(takes) or any(group.binned for group in groups)):
+            self.found.warnings.append(
+                f"Some of the inputs cannot be selected by {key}, and are used as they are. Make "
+                "sure that they measure the same flux, or leave them out."
+            )
 
     def _time_range(self, group: Group) -> Array | None:
         given, in_card = self.options.time_range, group.keys.time_range
@@ -221,8 +253,9 @@ class Reader:
     ) -> T:
         """Call a reader of events with the workers."""
         options = self.options
-        if options.source is not None and "source" in section.keys:
-            section = section.overridden(source=options.source)
+        given = {key: x for key, x in options.format_keys().items() if key in section.keys}
+        displaced = (other for key in given for other in declared(ReadOptions)[key].displaces)
+        section = section.overridden(**dict.fromkeys(displaced) | given)
         skip = section.flag("skip_bad_files") or options.skip_bad_files
         with open_workers(options.workers, options.scheduler, options.progress) as workers:
             scanner = Scanner(workers, options.chunk_size or CHUNK_SIZE, skip)

@@ -61,3 +61,20 @@ def test_a_time_range_keeps_whichever_of_binned_runs_and_events_lie_inside(folde
         observation = mu.read([binned, folder], time_range=time_range, workers=1)
         assert [run.name != "binned" for run in observation.runs] == [events] * (1 + events)
         assert observation.warnings[0].startswith("Some of the input is left out")
+
+
+def test_flags_select_events_as_a_cards_keys_do(reference, tmp_path):
+    run = str(min((reference / "hess-dl3").glob("*.gz")))
+    keys = {"theta2": 0.02, "off_positions": 5, "exclude": [[83.6, 21.0, 0.1]]}
+    card = write_card(tmp_path, files=run, theta2=0.01)
+    words = ["--theta2", "0.02", "--off-positions", "5", "--exclude", "83.6", "21", "0.1"]
+    assert main(["fill", str(card), *words, "-o", str(tmp_path / "filled.root")]) == 0
+    expected = mu.read(write_card(tmp_path, files=run, **keys))
+    assert expected.alpha[0] == 1 / 4
+    for found in (mu.read(tmp_path / "filled.root"), mu.read(run, **keys)):
+        assert np.array_equal([found.on, found.off], [expected.on, expected.off])
+
+
+def test_an_option_that_no_input_takes_is_refused(toy):
+    with pytest.raises(mu.UnfoldError, match="exclude selects events in the format dl3"):
+        mu.read(toy.draw(1), exclude=[83.6, 21, 0.1])
