@@ -2,6 +2,7 @@
 
 import os
 import warnings
+from xml.etree import ElementTree
 
 import matplotlib
 import pytest
@@ -13,6 +14,17 @@ from tests.toys import REFERENCE, Toy
 matplotlib.use("Agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--unless-passed-in", help="leave out what passed in this JUnit XML report")
+
+
+def pytest_collection_modifyitems(config, items):
+    if report := config.getoption("--unless-passed-in"):
+        cases = ElementTree.parse(report).iter("testcase")
+        passed = {(x.get("classname"), x.get("name")) for x in cases if len(x) == 0}
+        items[:] = [x for x in items if (x.module.__name__, x.name) not in passed]
 
 
 @pytest.hookimpl(wrapper=True)

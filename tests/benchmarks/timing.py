@@ -8,7 +8,6 @@ import time
 from contextlib import contextmanager
 
 import numpy as np
-import psutil
 
 from tests.toys import PROJECT
 
@@ -45,6 +44,8 @@ def side_by_side(*works, rounds=5, seconds=0.2, clock=time.perf_counter):
 
 def peak_memory(command):
     """Return the time and the peak resident memory of a command, its workers included."""
+    import psutil  # of the dev extra; the quick tests import this module without it
+
     start, peak = time.perf_counter(), 0
     process = psutil.Popen(command, stdout=subprocess.DEVNULL)
     while process.poll() is None:
