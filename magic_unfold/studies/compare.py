@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 from magic_unfold.core.errors import AnalysisError, announce, one_of, unique
 from magic_unfold.core.parallel.threads import single_threaded
 from magic_unfold.core.provenance import plain, versions
+from magic_unfold.core.results.ownership import snapshot
 from magic_unfold.fitting.fit import ForwardFit
 from magic_unfold.fitting.forward import fit_analysis
 from magic_unfold.observation.observation import Observation
@@ -85,7 +86,12 @@ def settings_for(name: str, settings: Settings) -> Settings:
 
 def analyse(observation: Observation, settings: Settings) -> Result:
     """Compare without putting anything on screen."""
-    names, analysis = method_list(settings), SplineAnalysis.of(observation, settings)
+    # The spectra compute some values on first use, from arrays that no user may hold.
+    return snapshot(_analysed(SplineAnalysis.of(snapshot(observation), settings), settings))
+
+
+def _analysed(analysis: SplineAnalysis, settings: Settings) -> Result:
+    names = method_list(settings)
     failures: dict[str, str] = {}
 
     def attempt(name: str, work: Callable[[], T]) -> T | None:

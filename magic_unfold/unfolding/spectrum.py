@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from magic_unfold.core.errors import UnfoldError, announce
 from magic_unfold.core.histograms import histogram
 from magic_unfold.core.results.display import Displayed
 from magic_unfold.core.results.lazy import Lazy
+from magic_unfold.core.results.ownership import snapshot
 from magic_unfold.core.statistics import Measurement, deviations
 from magic_unfold.likelihood.folded import Folded
 from magic_unfold.solvers.solution import Solution
@@ -49,6 +51,7 @@ class Deferred:
     significance: Lazy[Array]
     upper_limit: Lazy[Array]
     mc_covariance: Lazy[Array | None]
+    warnings: Lazy[tuple[str, ...]] | None = None  # of the searches behind the first four
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -122,25 +125,33 @@ class Spectrum(Displayed):
         share = self.nuisance_covariance
         return self.covariance if share is None else self.covariance - share
 
-    @property
+    def _searched(self, lazy: Lazy[Array]) -> Array:
+        """Return the user's copy of what a search has found. Its warnings join the others."""
+        found, late = lazy.get(), self.deferred.warnings
+        if late and (new := tuple(x for x in late.get() if x not in self.warnings)):
+            object.__setattr__(self, "warnings", self.warnings + new)
+            announce(new)
+        return found.copy()
+
+    @cached_property
     def flux_low(self) -> Array:
         """The lower end of the 68.3% interval."""
-        return self.deferred.flux_low.get()
+        return self._searched(self.deferred.flux_low)
 
-    @property
+    @cached_property
     def flux_high(self) -> Array:
         """The upper end of the 68.3% interval; infinite in a bin without exposure."""
-        return self.deferred.flux_high.get()
+        return self._searched(self.deferred.flux_high)
 
-    @property
+    @cached_property
     def significance(self) -> Array:
         """The evidence of the counts for any flux in each bin, in sigma, whatever the method."""
-        return self.deferred.significance.get()
+        return self._searched(self.deferred.significance)
 
-    @property
+    @cached_property
     def upper_limit(self) -> Array:
-        """The profile-likelihood limit on each bin's flux; infinite in a bin without exposure."""
-        return self.deferred.upper_limit.get()
+        """The profile-likelihood limit on each bin's flux; infinite where there is none."""
+        return self._searched(self.deferred.upper_limit)
 
     @property
     def is_limit(self) -> Array:
@@ -148,12 +159,13 @@ class Spectrum(Displayed):
 
         A default bin in which a smooth fit expects less than two sigma needs three.
         """
-        return ~(detected(self.significance, self.unexpected) & self.determined)
+        significance = self._searched(self.deferred.significance)
+        return ~(detected(significance, self.unexpected) & self.determined)
 
-    @property
+    @cached_property
     def mc_covariance(self) -> Array | None:
         """The covariance of `flux` from the response's MC statistics, if the input has them."""
-        return self.deferred.mc_covariance.get()
+        return snapshot(self.deferred.mc_covariance.get())
 
     @property
     def acceptable(self) -> bool:
@@ -189,11 +201,12 @@ class Spectrum(Displayed):
                 smearing.noise * both,
             ),
             deferred=Deferred(
-                Lazy(lambda: self.flux_low * scale),
-                Lazy(lambda: self.flux_high * scale),
+                Lazy(lambda: old.flux_low.get() * scale),
+                Lazy(lambda: old.flux_high.get() * scale),
                 old.significance,
-                Lazy(lambda: self.upper_limit * scale),
-                Lazy(lambda: None if self.mc_covariance is None else self.mc_covariance * both),
+                Lazy(lambda: old.upper_limit.get() * scale),
+                Lazy(lambda: None if (mc := old.mc_covariance.get()) is None else mc * both),
+                old.warnings,
             ),
             is_intrinsic=True,
             nuisance_covariance=None if share is None else share * both,

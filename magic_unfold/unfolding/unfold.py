@@ -9,6 +9,7 @@ import numpy as np
 from magic_unfold.core.arrays import Array
 from magic_unfold.core.errors import AnalysisError, UnfoldError, announce, choose, one_of
 from magic_unfold.core.parallel.threads import single_threaded
+from magic_unfold.core.results.ownership import snapshot
 from magic_unfold.observation.nuisance import refuse_absorption
 from magic_unfold.observation.observation import Observation
 from magic_unfold.observation.systematics import checked_systematics, shifts
@@ -107,7 +108,9 @@ def unfold(
     )
     refuse_absorption(settings.nuisance, "an unfolding")
     with single_threaded():
-        spectrum = unfold_analysis(SplineAnalysis.of(observation, settings), settings)
+        # The spectrum computes some values on first use, from arrays that no user may hold.
+        analysis = SplineAnalysis.of(snapshot(observation), settings)
+        spectrum = snapshot(unfold_analysis(analysis, settings))
     announce(spectrum.warnings, known=observation.warnings)
     announce(f"{method} is not acceptable: {reason}." for reason in spectrum.reasons)
     return spectrum

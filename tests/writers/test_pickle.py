@@ -8,7 +8,6 @@ import pytest
 from numpy.testing import assert_allclose
 
 import magic_unfold as mu
-from tests.core.test_read_only import assert_read_only
 from tests.formats.test_outputs import FORMAT_1, assert_equal
 from tests.problems import gaussian_problem
 from tests.toys import EDGES
@@ -44,7 +43,6 @@ def test_everything_goes_to_a_worker_shows_itself_there_and_comes_back(result, p
     back, text, html = pool.submit(shown, value).result()
     assert_equal(value, back)
     assert (text, html) == shown(value)[1:]
-    assert_read_only(back)
 
 
 def test_a_fit_of_a_users_lambda_pickles(toy):

@@ -1,1 +1,1 @@
-"""What all results share: read-only arrays, values computed on first use, and display."""
+"""What all results share: arrays of their own, values computed on first use, and display."""

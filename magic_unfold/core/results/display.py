@@ -2,15 +2,15 @@
 
 from typing import TYPE_CHECKING, Any
 
+from magic_unfold.core.results.ownership import Owner
 from magic_unfold.core.results.presenter import presenter
-from magic_unfold.core.results.read_only import ReadOnly
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-class Displayed(ReadOnly):
-    """Has read-only arrays, a summary in a terminal and in a notebook, and ``plot``."""
+class Displayed(Owner):
+    """Has arrays of its own, a summary in a terminal and in a notebook, and ``plot``."""
 
     def __repr__(self) -> str:
         return presenter().as_text(self)

@@ -5,7 +5,6 @@ from threading import RLock
 from typing import Any, Generic, TypeVar
 
 from magic_unfold.core.parallel.threads import single_threaded
-from magic_unfold.core.results.read_only import read_only
 
 T = TypeVar("T")
 
@@ -18,11 +17,11 @@ class Lazy(Generic[T]):
         self._lock = RLock()
 
     def get(self) -> T:
-        """Return the value, read-only. It is computed once, however many threads ask."""
+        """Return the value, which nobody may change. It is computed once, whatever the threads."""
         with self._lock:
             if self._compute is not None:
                 with single_threaded():
-                    self._value = read_only(self._compute())
+                    self._value = self._compute()
                 self._compute = None
         return self._value
 
@@ -33,5 +32,5 @@ class Lazy(Generic[T]):
 def known(value: T) -> Lazy[T]:
     """Wrap a value that is already there."""
     lazy = Lazy(lambda: value)
-    lazy._value, lazy._compute = read_only(value), None
+    lazy._value, lazy._compute = value, None
     return lazy

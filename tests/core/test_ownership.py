@@ -9,7 +9,6 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import magic_unfold as mu
-from magic_unfold.core.results.lazy import Lazy
 from tests.problems import image_problem
 from tests.toys import EDGES
 
@@ -18,9 +17,7 @@ def containers(value):
     """Yield every array that a value holds, however deep."""
     if isinstance(value, np.ndarray):
         yield value
-    if isinstance(value, Lazy):
-        inside = [value.get()]
-    elif dataclasses.is_dataclass(value):
+    if dataclasses.is_dataclass(value):
         inside = [getattr(value, field.name) for field in dataclasses.fields(value)]
     elif isinstance(value, Mapping):
         inside = value.values()
@@ -30,28 +27,52 @@ def containers(value):
         yield from containers(each)
 
 
-def assert_read_only(value):
+LATER = ("flux_low", "flux_high", "significance", "upper_limit", "mc_covariance")
+
+
+def wipe(value):
     found = list(containers(value))
     assert len(found) >= 3  # the fewest, in a fit to points
     for each in found:
-        with pytest.raises(ValueError, match="read-only"):
-            each[...] = 0
+        each[...] = 0
 
 
-def test_no_array_of_a_result_can_be_changed(result, tmp_path):
+def test_every_array_of_a_loaded_or_copied_result_can_be_written(result, tmp_path):
     mu.save(result, tmp_path / "result.json")
     mu.save(result.observation, tmp_path / "filled.root")
-    assert_read_only(result)
-    assert_read_only(result.spectrum.intrinsic)
-    assert_read_only(mu.load(tmp_path))
-    assert_read_only(mu.read(tmp_path / "filled.root"))
+    wipe(mu.load(tmp_path))
+    wipe(mu.read(tmp_path / "filled.root"))
+    wipe(pickle.loads(pickle.dumps(result, 5)))
+    wipe(copy.deepcopy(result.spectrum))
+    assert result.spectrum.flux.all()
 
 
-@pytest.mark.parametrize("protocol", [4, 5])
-def test_copies_are_read_only_too(result, protocol):
-    for value in (result.observation, result.spectrum):
-        assert_read_only(pickle.loads(pickle.dumps(value, protocol)))
-        assert_read_only(copy.deepcopy(value))
+@pytest.mark.parametrize("method", ["likelihood", "tikhonov"])
+@pytest.mark.parametrize("compared", [False, True])
+def test_what_is_computed_later_ignores_writes(toy, method, compared):
+    def made():
+        runs = [toy.draw(n, exposure_variance=(toy.exposure / 20) ** 2) for n in (1, 2)]
+        settings = {"method": method, "true_edges": np.array(EDGES)}
+        if compared:
+            result = mu.compare(mu.combine(runs), methods=[], **settings)
+            return result.spectrum, (result, *runs, settings)
+        spectrum = mu.unfold(mu.combine(runs), **settings)
+        return spectrum, (spectrum, *runs, settings)
+
+    (spectrum, held), (untouched, _) = made(), made()
+    wipe(held)
+    for name in LATER:
+        assert_array_equal(getattr(spectrum, name), getattr(untouched, name))
+        getattr(spectrum, name)[...] = 0
+        assert not getattr(spectrum, name).any()
+
+
+def test_a_mask_written_into_an_observation_counts_and_reaches_no_other(toy):
+    observation = toy.draw(1)
+    other, whole = dataclasses.replace(observation), mu.forward(observation).ndf
+    observation.usable[:4] = False
+    assert mu.forward(observation).ndf == whole - 4
+    assert mu.forward(other).ndf == whole
 
 
 def test_the_callers_arrays_stay_the_callers(toy):
@@ -64,7 +85,7 @@ def test_the_callers_arrays_stay_the_callers(toy):
     assert_array_equal(spectrum.upper_limit, mu.unfold(toy.draw(1), true_edges=EDGES).upper_limit)
 
 
-def test_replace_copies_what_could_change_and_shares_the_rest(result):
+def test_replace_copies_its_arrays(result):
     spectrum, flux = result.spectrum, result.spectrum.flux * 2
     view = flux.view()
     view.setflags(write=False)
@@ -72,7 +93,7 @@ def test_replace_copies_what_could_change_and_shares_the_rest(result):
     flux[:] = 0
     for each in doubled:
         assert_array_equal(each.flux, spectrum.flux * 2)
-        assert each.covariance is spectrum.covariance
+        assert not np.shares_memory(each.covariance, spectrum.covariance)
 
 
 def test_arrays_and_mappings_can_be_passed_on(result):
