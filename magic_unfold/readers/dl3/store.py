@@ -73,6 +73,8 @@ def role(header: Header) -> str:
         return _CLASSES[header.word("HDUCLAS4")]
     if "RECO" in header.word("HDUCLAS4") + header.word("EXTNAME"):
         return ""  # an area against estimated energy
+    if header.word("EXTNAME") == "META_TABLE":
+        return ""  # of a Gammapy dataset, with the columns of an index
     if "EVENTS" in (header.word("HDUCLAS1"), header.word("EXTNAME")):
         return "events"
     if header.word("HDUCLAS2") == "OBS" or header.word("EXTNAME") == "OBS_INDEX":
