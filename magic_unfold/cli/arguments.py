@@ -5,7 +5,7 @@ import difflib
 from collections.abc import Sequence
 from typing import Any
 
-from magic_unfold.cli.flags import add_flags
+from magic_unfold.cli.flags import Parser, add_flags
 from magic_unfold.core.version import VERSION
 from magic_unfold.settings.analysis import Settings
 from magic_unfold.settings.light_curve import LightCurveOptions
@@ -14,7 +14,7 @@ from magic_unfold.settings.reading import ReadOptions
 
 def build_parser() -> argparse.ArgumentParser:
     """Return the parser of the whole command line."""
-    parser = argparse.ArgumentParser(
+    parser = Parser(
         "magic-unfold",
         description="From a Cherenkov telescope's counts to the true gamma-ray spectrum.",
         epilog="Exit status: 0 done, 1 the analysis failed, 2 bad input.",

@@ -1,14 +1,29 @@
 """A flag for every declared setting, and the settings that the flags stand for."""
 
 import argparse
+import sys
 from collections.abc import Mapping
 from typing import Any
 
 from magic_unfold.settings.declaration import About, Declared, declared, defaults
+from magic_unfold.settings.kinds import is_angle
 
 _HEADINGS = dict.fromkeys(
     ("unfolding", "light curve"), "Energies are GeV unless they have a unit, as in 30TeV."
 )
+
+
+class Parser(argparse.ArgumentParser):
+    """Lets ``--source`` take one word or two, of which the second may start with a minus."""
+
+    def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
+        """Join the two coordinates of a source into one word, and parse."""
+        words = list(sys.argv[1:] if args is None else args)
+        for at in reversed(range(len(words) - 2)):
+            pair = words[at + 1 : at + 3]
+            if words[at] == "--source" and all(is_angle(x.replace(" ", "")) for x in pair):
+                words[at : at + 3] = [f"--source={' '.join(pair)}"]
+        return super().parse_known_args(words, namespace)
 
 
 def add_flags(parser: argparse.ArgumentParser, *groups: type[Declared]) -> None:

@@ -5,6 +5,7 @@ looks like TeV, and believes one with a unit.
 """
 
 import os
+import re
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
 
@@ -13,6 +14,7 @@ from msgspec import Struct
 from magic_unfold.core.errors import UnfoldError
 
 _WORDS = {"true": True, "false": False, "none": None, "": None}
+_ANGLE = re.compile(r"""[-+−]?[\d.][\d.:hdms°'"′″]*(e[-+]?\d+)?(deg|rad)?,?|deg|rad""")
 
 
 def typed(word: Any) -> Any:
@@ -149,13 +151,18 @@ def _time_bins(words: list[str]) -> Any:
     return " ".join(words) if is_one else typed(words)
 
 
-def _position(value: Any, what: str) -> Any:
-    """Turn a sky coordinate into RA and Dec. The reader checks their units and ranges."""
-    if hasattr(value, "icrs"):
-        value = [value.icrs.ra.deg, value.icrs.dec.deg]
-    if isinstance(value, str | Mapping) or not isinstance(value, Iterable):
-        raise UnfoldError(f"{what} must be RA and Dec in degrees, as in [83.633, 22.0145].")
-    return list(value)
+def _source(value: Any, what: str) -> Any:
+    """Turn coordinates into RA and Dec in degrees. Other text is a name, and is kept."""
+    from magic_unfold.core.positions import as_position
+
+    if isinstance(value, str) and not all(map(is_angle, value.replace(",", " ").split())):
+        return value
+    return list(as_position(value, what))
+
+
+def is_angle(word: str) -> bool:
+    """Tell a coordinate such as -30.2, 21:58:52 or 21h58m52s from a name such as 3C279."""
+    return bool(_ANGLE.fullmatch(word))
 
 
 def _phases(value: Any, what: str) -> Any:
@@ -189,7 +196,7 @@ ENERGY_EDGES = Kind(_energy_edges, "E", "+", typed)
 TIME_RANGE = Kind(_time_range, ("FROM", "TO"), 2, _pairs_of_times, "append")
 TIME_BINS = Kind(_unchanged, "BINS", "+", _time_bins)  # checked where it is used
 SPECTRUM = Kind(_unchanged, "INDEX", parse=typed)  # likewise
-POSITION = Kind(_position, ("RA", "DEC"), 2, typed)
+SOURCE = Kind(_source, "{RA DEC | NAME}")
 PHASES = Kind(_phases, ("FROM", "TO"), 2, typed, "append")
 CIRCLES = Kind(_unchanged, ("RA", "DEC", "RADIUS"), 3, typed, "append")  # checked by the reader
 CUT = Kind(_unchanged, "X", parse=typed)  # likewise, since each format has its own forms

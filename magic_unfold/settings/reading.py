@@ -52,7 +52,8 @@ class ReadOptions(Declared, frozen=True, kw_only=True):
 
     name: Name = ""
     source: Annotated[
-        Any, _key(kinds.POSITION, "the source in DL3 runs (default: the header's)", unit="deg")
+        Any,
+        _key(kinds.SOURCE, "in degrees or sexagesimal, or a name in DL3 headers (default: theirs)"),
     ] = None
     theta2: Annotated[
         Any, _key(kinds.CUT, "the cut on a point source", unit="deg2", displaces=("radius",))

@@ -70,8 +70,9 @@ def read(
     time_range : (start, stop), or a list of such pairs, optional
         Use only these times, as MJD or ISO dates in UTC. None leaves an end open. Runs with
         events are cut; a binned run is kept if most of it lies inside. It overrides a card's.
-    source : (float, float), optional
-        RA and Dec of the source in degrees, for DL3 runs. It overrides a card's and the header's.
+    source : (float, float), str or SkyCoord, optional
+        RA and Dec of the source, in degrees or as in ``"05:34:31.9 +22:00:52"``, or a name in the
+        headers of DL3 runs. It overrides a card's and the files' own.
     name : str, optional
         The name of the observation, as on plots.
     theta2 : float, optional

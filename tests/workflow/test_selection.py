@@ -96,7 +96,7 @@ def test_an_argument_overrides_the_cards_times_and_warns_if_it_is_wider(nights):
         ("est_range = [1, 30]", {}, "card.toml: no usable bin lies wholly inside est_range"),
         ("time_rang = [1, 2]", {}, "Did you mean 'time_range'"),
         ("", {"source": (83.6, 22.0)}, "there are none among the inputs"),
-        ("", {"source": "Crab"}, "source must be RA and Dec"),
+        ("", {"source": "83.6"}, "source must be RA and Dec"),
     ],
 )
 def test_mistakes(nights, key, options, message):

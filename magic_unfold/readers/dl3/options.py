@@ -9,8 +9,9 @@ import numpy as np
 from magic_unfold.core import units
 from magic_unfold.core.arrays import Array, as_number
 from magic_unfold.core.errors import UnfoldError
+from magic_unfold.core.positions import Position, as_position
 from magic_unfold.core.section import Section
-from magic_unfold.readers.dl3.sky import Circle, Position
+from magic_unfold.readers.dl3.sky import Circle
 from magic_unfold.readers.event_keys import as_est_edges, off_positions
 
 KEYS = ("files", "source", "theta2", "off_positions", "est_edges", "exclude", "skip_bad_files")
@@ -56,7 +57,7 @@ def read_options(section: Section, time_range: Array | None) -> Options:
     """Check the keys of an observation in a card."""
     source, theta2, edges = (section.get(key, None) for key in ("source", "theta2", "est_edges"))
     if source is not None:
-        source = _position(source, "source")
+        source = as_position(source, "source")
     if theta2 is not None:
         theta2 = as_number(theta2, "theta2 of DL3 runs, in deg2,", positive=True)
         if theta2 > _WIDEST_THETA2:
@@ -67,19 +68,6 @@ def read_options(section: Section, time_range: Array | None) -> Options:
     return Options(
         source, theta2, positions, edges, _circles(section.get("exclude", [])), time_range
     )
-
-
-def _position(value: Any, what: str) -> Position:
-    if hasattr(value, "icrs"):  # an astropy SkyCoord
-        value = [value.icrs.ra.deg, value.icrs.dec.deg]
-    hint = f"{what} must be RA and Dec in degrees, such as [83.633, 22.0145], not {value!r}."
-    try:
-        degrees = units.convert(value, units.ANGLE, what)
-    except UnfoldError:
-        raise UnfoldError(hint) from None
-    if degrees.shape != (2,) or not 0 <= degrees[0] <= 360 or abs(degrees[1]) > 90:
-        raise UnfoldError(hint)
-    return float(degrees[0]), float(degrees[1])
 
 
 def _circles(value: Any) -> tuple[Circle, ...]:
@@ -98,5 +86,5 @@ def _circles(value: Any) -> tuple[Circle, ...]:
                 "[[84.41, 21.14, 0.3]]."
             )
         radius = units.scalar(each[2], units.ANGLE, "a radius in exclude")
-        circles.append(Circle(_position(list(each[:2]), "a centre in exclude"), radius))
+        circles.append(Circle(as_position(list(each[:2]), "a centre in exclude"), radius))
     return tuple(circles)
