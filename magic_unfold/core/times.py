@@ -5,6 +5,8 @@ here reaches for the network: leap seconds come from the table built into ERFA.
 """
 
 import math
+import re
+from contextlib import suppress
 from datetime import UTC, date, datetime, timedelta
 from typing import Any
 
@@ -21,9 +23,16 @@ _JD_OF_MJD_ZERO = 2400000.5
 _PLAUSIBLE_MJD = (40000.0, 100000.0)
 _SECONDS_AHEAD_OF_TAI = {"TAI": 0.0, "TT": 32.184, "GPS": -19.0}
 
+_MJD = re.compile(r"(?:MJD\s*[=:]?\s*)?([^_]*?)(?:\s*MJD)?", re.I)  # float would drop any _
+_UTC = re.compile(r"\s*\(?(UTC?|GMT)\)?$", re.I)
+_DAY_AND_CLOCK = re.compile(r"(.*?)(?:(?:,?\s+|[T_])(\d\d?)(:\d\d.*))?", re.I)
+# The year comes first or the month is a word: 07/08/2006 is July to some, and August to others.
+_DAYS = ("%Y %m %d", "%Y %b %d", "%Y %B %d", "%d %b %Y", "%d %B %Y", "%b %d %Y", "%B %d %Y")
+_LONGEST_TIME = 100  # characters
+
 
 def as_mjd(value: Any, what: str) -> float:
-    """Convert an MJD, an ISO date and time, a datetime or an astropy Time to MJD in UTC.
+    """Convert an MJD, a date and time as text, a datetime or an astropy Time to MJD in UTC.
 
     A time that names no zone is UTC, and a date alone is its midnight.
     """
@@ -39,8 +48,8 @@ def as_mjd(value: Any, what: str) -> float:
         value = (moment.replace(tzinfo=moment.tzinfo or UTC) - _MJD_ZERO) / timedelta(days=1)
     if not isinstance(value, int | float | np.integer | np.floating):
         raise UnfoldError(
-            f"{what} is {given!r}. Write an MJD such as 53343.9, or a date in UTC such as "
-            "'2004-12-04T21:30'."
+            f"{what} is {given!r}. Write an MJD such as 53343.9, or a date in UTC with the year "
+            "first, such as '2004-12-04 21:30'."
         )
     if not _PLAUSIBLE_MJD[0] <= value <= _PLAUSIBLE_MJD[1]:
         raise UnfoldError(
@@ -51,11 +60,19 @@ def as_mjd(value: Any, what: str) -> float:
 
 
 def _from_text(text: str) -> float | datetime | None:
-    for parse in (float, datetime.fromisoformat):
-        try:
-            return parse(text)
-        except ValueError:
-            continue
+    """Read an MJD, an ISO time, or a day as people type it with a time of day after it."""
+    text = _UTC.sub("", text) if len(text) < _LONGEST_TIME else ""
+    if number := _MJD.fullmatch(text):
+        with suppress(ValueError):
+            return float(number[1])
+    with suppress(ValueError):
+        return datetime.fromisoformat(text)
+    if parts := _DAY_AND_CLOCK.fullmatch(text):
+        clock = f"{parts[2]:0>2}{parts[3]}" if parts[2] else "00:00"
+        for layout in _DAYS:
+            with suppress(ValueError):
+                day = datetime.strptime(re.sub(r"[-/_.,]", " ", parts[1]), layout)
+                return datetime.fromisoformat(f"{day.date()}T{clock}")
     return None
 
 

@@ -67,3 +67,30 @@ def test_mission_time_agrees_with_astropy(scale):
 def test_unknown_time_scale_is_refused():
     with pytest.raises(UnfoldError, match="LOCAL"):
         times.mission_to_mjd(0, 51910, "LOCAL")
+
+
+@pytest.mark.parametrize(
+    "day",
+    ["2006-07-29", "2006/07/29", "2006-7-29", "2006_07_29", "2006.07.29", "2006-Jul-29",
+     "29 July 2006", "Jul 29, 2006"],
+)  # fmt: skip
+def test_dates_as_people_type_them(day):
+    assert times.as_mjd(day, "t") == 53945
+    for clock in (" 21:36 UTC", "T21:36:00Z", ", 21:36 (UT)", "  23:36+02:00", "_21:36:00.0"):
+        assert times.as_mjd(day + clock, "t") == pytest.approx(53945.9, abs=1e-9)
+    assert times.as_mjd(f"{day} 6:00", "t") == 53945.25
+
+
+@pytest.mark.parametrize("text", ["MJD 53945.91", "mjd53945.91", "MJD=53945.91", "53945.91 MJD"])
+def test_an_mjd_may_be_called_one(text):
+    assert times.as_mjd(text, "t") == 53945.91
+
+
+@pytest.mark.parametrize(
+    "text",
+    ["07/08/2006", "06-07-29", "2006-07", "2006-13-01", "2006-07-29 21:50 CEST", "53_945", "MJD",
+     "2006-07-29 9:50 PM", "2006-07-29 21:50 TT", "JD 53945.91", "2006/07/29 25:00"],
+)  # fmt: skip
+def test_dates_that_could_mean_something_else_are_refused(text):
+    with pytest.raises(UnfoldError, match="year first"):
+        times.as_mjd(text, "t")
