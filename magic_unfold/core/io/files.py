@@ -3,6 +3,7 @@
 import codecs
 import glob
 import os
+import re
 import tempfile
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -20,6 +21,7 @@ _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_CODE_PAGE = "cp1252"  # the commonest; no file says which it is in
 # What word processors and web pages put in place of plain characters.
 _TYPOGRAPHY = str.maketrans("\u00a0\u202f\u2212", "  -", "\ufeff\u200b\x1a")
 
@@ -43,15 +45,22 @@ def first_bytes(path: Path, count: int = -1, limit: int | None = None) -> bytes:
         return content
 
 
+def _encoding(content: bytes) -> str:
+    for mark, name in _BYTE_ORDER_MARKS:
+        if content.startswith(mark):
+            return name
+    if b"\0" in content[:2]:
+        return "utf-16-be" if content[0] == 0 else "utf-16-le"
+    try:
+        content.decode("utf-8")
+    except UnicodeDecodeError:
+        return _CODE_PAGE
+    return "utf-8"
+
+
 def decode(content: bytes) -> str:
     """Decode text in UTF-8, UTF-16, UTF-32 or a Windows code page, with any line ends."""
-    encoding = next((name for mark, name in _BYTE_ORDER_MARKS if content.startswith(mark)), None)
-    if encoding is None and b"\0" in content[:2]:
-        encoding = "utf-16-be" if content[0] == 0 else "utf-16-le"
-    try:
-        text = content.decode(encoding or "utf-8")
-    except UnicodeDecodeError:
-        text = content.decode(encoding or "cp1252", errors="replace")
+    text = content.decode(_encoding(content), errors="replace")
     return text.translate(_TYPOGRAPHY).replace("\r\n", "\n").replace("\r", "\n").rstrip("\0")
 
 
@@ -61,6 +70,21 @@ def read_text(path: Path, limit: int = MAX_TABLE_BYTES) -> str:
     if "\0" in text:
         raise UnfoldError(f"{path}: is not a text file. Save it as plain text.")
     return text
+
+
+def code_page_warnings(path: Path, limit: int) -> list[str]:
+    """Say so if a word outside a file's comments rests on a guess of its code page."""
+    content = first_bytes(path, limit=limit)
+    if _encoding(content) != _CODE_PAGE:
+        return []
+    words = re.findall(r"""'[^'\n]*'|"[^"\n]*"|#.*|[^\s"'#]+""", decode(content))
+    guessed = [each for each in words if not each.isascii() and not each.startswith("#")]
+    if not guessed:
+        return []
+    return [
+        f"{path.name} is not in UTF-8, and was read as Western European text (Windows-1252), "
+        f"which gives {first_few(guessed, 3)}. Save it as UTF-8 to be sure of such letters."
+    ]
 
 
 def resolve(name: PathLike, folder: Path = Path()) -> Path:
