@@ -7,6 +7,7 @@ import numpy as np
 
 from magic_unfold.core.arrays import Array
 from magic_unfold.core.results.read_only import ReadOnly
+from magic_unfold.spectra.smearing import Smearing
 
 USUAL_CONFIDENCE = 0.95
 # Gammapy states a limit at n sigma by the two-sided level, 0.9545 for 2. No other level that is in
@@ -46,6 +47,9 @@ class FluxPoints(ReadOnly):
         Whether the points are corrected for absorption already.
     is_unfolded : bool
         Whether this package made them. They are then correlated, and their limits two-sided.
+    smearing : Smearing or None
+        Where it is known, `value` is the mean dN/dE in each bin, and is compared with a model
+        through it. Every row with noise then counts as a measurement, also a limit's.
     """
 
     quantity: str
@@ -64,6 +68,7 @@ class FluxPoints(ReadOnly):
     files: tuple[str, ...] = ()
     is_intrinsic: bool = False
     is_unfolded: bool = False
+    smearing: Smearing | None = None
 
     @property
     def usable(self) -> Array:

@@ -10,9 +10,10 @@ from magic_unfold.core.statistics import correlation, deviations
 from magic_unfold.likelihood.folded import folded
 from magic_unfold.observation.mc.errors import mc_groups
 from magic_unfold.spectra.integrals import flux_per_photon
+from magic_unfold.spectra.smearing import Smearing
 from magic_unfold.unfolding import assembly
 from magic_unfold.unfolding.analysis import SplineAnalysis
-from magic_unfold.unfolding.spectrum import Smearing, Spectrum
+from magic_unfold.unfolding.spectrum import Spectrum
 
 _FEWEST_SIGMAS = 5.0  # of a run that is to be unfolded alone
 

@@ -14,6 +14,8 @@ from magic_unfold.likelihood.shape import SmoothFit, fit_parabola, parabola_gain
 from magic_unfold.likelihood.terms import DataTerm
 from magic_unfold.observation import binning
 from magic_unfold.observation.mc.errors import anticorrelation
+from magic_unfold.observation.observation import Observation
+from magic_unfold.observation.sums import add_up
 from magic_unfold.settings.analysis import Settings
 from magic_unfold.solvers.problem import Inversion, Problem
 from magic_unfold.solvers.solution import Solution
@@ -22,12 +24,13 @@ from magic_unfold.solvers.solving import Solving
 from magic_unfold.solvers.table import SOLVERS
 from magic_unfold.spectra.integrals import flux_per_photon
 from magic_unfold.spectra.integrals import photons as integrate
+from magic_unfold.spectra.smearing import Smearing
 from magic_unfold.spectra.user_models import spectrum_function
 from magic_unfold.unfolding import assembly
 from magic_unfold.unfolding.analysis import SplineAnalysis
 from magic_unfold.unfolding.averaging import AveragedResponse, average
 from magic_unfold.unfolding.bins import Binned, Bins
-from magic_unfold.unfolding.spectrum import Smearing, Spectrum
+from magic_unfold.unfolding.spectrum import Spectrum
 
 _MOST_ITERATIONS = 12
 _SETTLED = 0.05  # the largest change of a flux between iterations, in its errors
@@ -239,14 +242,22 @@ def unfold_by_solver(
     gain = step.to_flux @ solution.gain
     # The background's share is in K. An error of the response moves the result as the gain says.
     of_background, of_response = (
-        gain @ shifts @ shifts.T @ gain.T for shifts in (binned.of_background, binned.of_response)
+        gain @ each @ each.T @ gain.T for each in (binned.of_background, binned.of_response)
     )
     covariance = covariance + of_response
+
+    def kernel_of(runs: list[Observation]) -> Array:
+        total = add_up(runs, data.est_edges)
+        return gain @ analysis.dataset.on_fine_grid(total, total.exposure[data.usable])
+
+    shifts = assembly.response_shifts(analysis, kernel_of)
     smearing = Smearing(
         binned.fine,
         gain @ binned.selected,
         flux - gain @ binned.measured,
         step.of_flux(solution.propagated_covariance) + of_response,
+        shifts,
+        of_response if shifts else None,
     )
     expected = np.zeros(len(data.usable))
     expected[data.usable] = solution.folded

@@ -18,6 +18,7 @@ from magic_unfold.core.statistics import Measurement, deviations
 from magic_unfold.likelihood.folded import Folded
 from magic_unfold.solvers.solution import Solution
 from magic_unfold.spectra.absorption import Absorption
+from magic_unfold.spectra.smearing import Smearing
 from magic_unfold.unfolding.averaging import AveragedResponse
 from magic_unfold.unfolding.detection import detected
 
@@ -26,20 +27,6 @@ if TYPE_CHECKING:
     from hist import Hist
 
 _LIMITS_MATTER = 3.0  # errors of an integral; limits that allow more than this are warned of
-
-
-@dataclass(frozen=True, eq=False)
-class Smearing:
-    """The expectation of the flux points for any spectrum: baseline + kernel · photons.
-
-    The photons are per m² per s in the bins of `fine_edges` (GeV). `noise` is the covariance of
-    the points about that expectation.
-    """
-
-    fine_edges: Array
-    kernel: Array
-    baseline: Array
-    noise: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -194,12 +181,7 @@ class Spectrum(Displayed):
             covariance=self.covariance * both,
             resolution=self.resolution * np.outer(scale, self.transmission),
             slope=(self.slope - depth_slope).clip(-10, 10),
-            smearing=Smearing(
-                smearing.fine_edges,
-                smearing.kernel * np.outer(scale, self.absorption(centres(smearing.fine_edges))),
-                smearing.baseline * scale,
-                smearing.noise * both,
-            ),
+            smearing=smearing.scaled(scale, self.absorption(centres(smearing.fine_edges))),
             deferred=Deferred(
                 Lazy(lambda: old.flux_low.get() * scale),
                 Lazy(lambda: old.flux_high.get() * scale),

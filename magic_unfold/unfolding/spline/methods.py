@@ -15,11 +15,12 @@ from magic_unfold.observation.binning import SIGNIFICANT
 from magic_unfold.settings.analysis import Settings
 from magic_unfold.solvers.solution import common_reasons
 from magic_unfold.spectra.integrals import flux_per_photon
+from magic_unfold.spectra.smearing import Smearing
 from magic_unfold.unfolding import assembly
 from magic_unfold.unfolding.analysis import SplineAnalysis
 from magic_unfold.unfolding.bins import Bins
 from magic_unfold.unfolding.detection import Findings
-from magic_unfold.unfolding.spectrum import Smearing, Spectrum
+from magic_unfold.unfolding.spectrum import Spectrum
 from magic_unfold.unfolding.spline.adaptive import Regularised, adapt
 
 # The prior's scale is that of a pronounced feature, and most bins have none. So the errors count
@@ -104,7 +105,13 @@ def unfold_by_spline(
     if analysis.is_pooled:
         goodness = of_spline(dataset, fit.point, fit.precision)
         stat, ndf = goodness.chi2, goodness.ndf
-    smearing = Smearing(dataset.edges, gain @ dataset.matrix, flux - gain @ dataset.excess, noise)
+    shifts = assembly.response_shifts(
+        analysis, lambda runs: gain * dataset.rows_of(runs) @ dataset.matrix
+    )
+    by_prior = found.by_score[:, [fit.point.place(name) for name in shifts]]
+    by_prior = by_prior / [dataset.widths[name] for name in shifts]
+    linear = dataset.edges, gain @ dataset.matrix, flux - gain @ dataset.excess
+    smearing = Smearing(*linear, noise, shifts, by_prior @ by_prior.T if shifts else None)
     warnings = [] if fit.converged else [f"{method} did not converge: do not trust its points."]
     errors = deviations(covariance)
     limited = analysis.limited_by_background(fit.point, gain, errors) & (

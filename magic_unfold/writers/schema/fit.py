@@ -10,7 +10,12 @@ from magic_unfold.spectra.models import MODELS, BuiltIn
 from magic_unfold.spectra.user_models import Tabulated
 from magic_unfold.spectra.varied_absorption import DepthErrors
 from magic_unfold.writers.schema.record import Axes, Derived, Record
-from magic_unfold.writers.schema.spectrum import AbsorptionRecord, FoldedRecord, MeasurementRecord
+from magic_unfold.writers.schema.spectrum import (
+    AbsorptionRecord,
+    FoldedRecord,
+    MeasurementRecord,
+    SmearingRecord,
+)
 from magic_unfold.writers.schema.values import Flags, Number, Numbers, UpperEnds
 
 _PerPoint = Annotated[Numbers, Axes("point")]
@@ -91,6 +96,7 @@ class FluxPointsRecord(Record, kw_only=True):
     files: tuple[str, ...]
     is_intrinsic: bool
     is_unfolded: bool
+    smearing: SmearingRecord | None = None
 
 
 class FitRecord(Record, kw_only=True):

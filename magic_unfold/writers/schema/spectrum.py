@@ -6,8 +6,9 @@ from magic_unfold.core.results.lazy import known
 from magic_unfold.core.statistics import Measurement
 from magic_unfold.likelihood.folded import Folded
 from magic_unfold.spectra.absorption import Absorption
+from magic_unfold.spectra.smearing import Smearing
 from magic_unfold.unfolding.averaging import AveragedResponse
-from magic_unfold.unfolding.spectrum import Deferred, Smearing, Spectrum
+from magic_unfold.unfolding.spectrum import Deferred, Spectrum
 from magic_unfold.writers.schema.record import Axes, Derived, Record
 from magic_unfold.writers.schema.solution import SolutionRecord
 from magic_unfold.writers.schema.values import Flags, Number, Numbers, UpperEnds
@@ -58,6 +59,8 @@ class SmearingRecord(Record, kw_only=True):
     kernel: Annotated[Numbers, Axes("point", "fine")]
     baseline: _PerPoint
     noise: _PointByPoint
+    shifts: Annotated[dict[str, Numbers], Axes("point", "fine")] = {}
+    of_shifts: Annotated[Numbers | None, Axes("point", "point")] = None
 
 
 class ResponseRecord(Record, kw_only=True):
