@@ -18,6 +18,8 @@ from magic_unfold.observation.checks import counts as checks
 from magic_unfold.observation.checks.response import CheckedResponse, checked_response
 from magic_unfold.observation.mc.sample import McSample
 from magic_unfold.observation.nuisance import Nuisance
+from magic_unfold.observation.phase_counts import PhaseCounts
+from magic_unfold.observation.sky.record import Sky
 from magic_unfold.observation.theta2 import Theta2
 
 if TYPE_CHECKING:
@@ -150,6 +152,8 @@ class Observation(Displayed):
     # sum of its cells'. It is near 1 for a migration that was normalised apart from the area, whose
     # cells are anticorrelated. None if they are independent.
     mc_fixed_share: Array | None = None
+    sky: Sky | None = None  # beside theta2, for the checks and the map
+    phase_counts: PhaseCounts | None = None  # where events were selected by a pulsar's phase
 
     def __post_init__(self) -> None:
         if self.origin.mc_id:
@@ -361,6 +365,11 @@ def label(runs: Sequence[Observation], index: int) -> str:
 def excess_of(on: Array, off: Array, alpha: Array) -> tuple[Array, Array]:
     """Return the paper's Y and K for ON and OFF counts."""
     return on - alpha * off, np.diag(on + alpha**2 * off)
+
+
+def without_histograms(observation: Observation) -> Observation:
+    """Return a copy without what only its own events could fill, for a piece of it or a toy."""
+    return replace(observation, theta2=None, sky=None, phase_counts=None)
 
 
 def annotated(observation: Observation, *warnings: str, **fields: Any) -> Observation:

@@ -11,6 +11,8 @@ from magic_unfold.core import times
 from magic_unfold.core.arrays import Array, divide, membership, merge_edges, resample
 from magic_unfold.observation.mc.errors import mc_groups, mc_samples, mc_sigma, summed_fixed_share
 from magic_unfold.observation.observation import Observation, ZenithResponse
+from magic_unfold.observation.phase_counts import add_phase_counts
+from magic_unfold.observation.sky.record import add_sky
 from magic_unfold.observation.theta2 import add_theta2
 
 
@@ -68,6 +70,8 @@ def add_up(runs: Sequence[Observation], est_edges: Array | None = None) -> Obser
         nuisance=runs[0].nuisance if len({run.nuisance for run in runs}) == 1 else (),
         mc_fixed_share=summed_fixed_share(runs, true_edges),
         theta2=add_theta2([run.theta2 for run in runs], rows),
+        sky=add_sky([run.sky for run in runs], rows),
+        phase_counts=add_phase_counts([run.phase_counts for run in runs], rows),
     )
 
 

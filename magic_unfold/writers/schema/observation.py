@@ -5,6 +5,8 @@ from typing import Annotated
 from magic_unfold.observation.mc.sample import McSample
 from magic_unfold.observation.nuisance import Nuisance
 from magic_unfold.observation.observation import Observation, Origin, ZenithResponse
+from magic_unfold.observation.phase_counts import PHASE_EDGES, PhaseCounts
+from magic_unfold.observation.sky.record import PIXELS, PSF_RADII, OffRegions, Sky
 from magic_unfold.observation.theta2 import Theta2
 from magic_unfold.writers.schema.record import Axes, Record
 from magic_unfold.writers.schema.values import Flags, Intervals, Number, Packed, UpperEnds
@@ -57,6 +59,54 @@ class Theta2Record(Record, kw_only=True):
     cut_max: Annotated[UpperEnds, Axes("est")]
 
 
+class OffRegionsRecord(Record, kw_only=True):
+    """The events of each OFF region."""
+
+    builds = OffRegions
+
+    places: Annotated[Packed, Axes("region", "place")]
+    counts: Annotated[Packed, Axes("region", "est")]
+    expected: Annotated[Packed, Axes("region", "est")]
+    totals: Annotated[Packed, Axes("region", "est")]
+
+
+class SkyRecord(Record, kw_only=True):
+    """The events about the source."""
+
+    builds = Sky
+
+    counts: Annotated[Packed, Axes("north", "east")]
+    background: Annotated[Packed, Axes("north", "east")]
+    alpha: float
+    regions: OffRegionsRecord | None
+    counted: Annotated[Packed, Axes("ring")]
+    centre: tuple[float, float] | None
+    is_north_up: bool
+    is_extended: bool
+    psf: Annotated[Packed | None, Axes("est", "ring+1")]
+    psf_in_cut: Annotated[Packed | None, Axes("est")]
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.counts.value.shape != PIXELS.shape or len(self.counted.value) + 1 != len(PSF_RADII):
+            raise ValueError("The map or the PSF has other bins than this version's")
+
+
+class PhaseCountsRecord(Record, kw_only=True):
+    """The events of the ON region against a pulsar's phase."""
+
+    builds = PhaseCounts
+
+    counts: Annotated[Packed, Axes("est", "phase")]
+    on: Intervals
+    off: Intervals
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.counts.value.shape[1] + 1 != len(PHASE_EDGES):
+            raise ValueError("The phases have other bins than this version's")
+
+
 class ZenithRecord(Record, kw_only=True):
     """The response before the average over zenith."""
 
@@ -82,6 +132,8 @@ class DescriptionRecord(Record, kw_only=True):
     theta2: Theta2Record | None = None
     nuisance: tuple[NuisanceRecord, ...] = ()
     mc_fixed_share: Annotated[Packed | None, Axes("true")] = None
+    sky: SkyRecord | None = None
+    phase_counts: PhaseCountsRecord | None = None
 
 
 class ObservationRecord(DescriptionRecord, kw_only=True):

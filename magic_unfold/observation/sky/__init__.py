@@ -1,0 +1,1 @@
+"""Where on the sky the events lie, and testing what an analysis assumes about that."""
