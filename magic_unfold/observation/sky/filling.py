@@ -1,0 +1,209 @@
+"""Filling the record of the sky, for any reader of events. Directions are as in `geometry`."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from magic_unfold.core.arrays import Array, centres, divide
+from magic_unfold.observation.observation import Observation
+from magic_unfold.observation.sky.geometry import Position, offsets
+from magic_unfold.observation.sky.record import (
+    MAP_AXIS,
+    PIXEL,
+    PIXELS,
+    PSF_RADII,
+    OffRegions,
+    Sky,
+)
+
+# Degrees. The map's background is taken outside this radius, or this far outside the ON region.
+_SOURCE_REACH, _MARGIN = 0.3, 0.1
+_RING_ALPHA = 0.1  # about the share of its ring round the pointing that a source covers
+_SAME_PLACE = 0.02  # degrees; OFF positions are rounded to this, so that runs share them
+_TYPICAL_SLOPE = -1.6  # of a source's photons in bins that are even in the logarithm
+_AROUND = np.exp(2j * np.pi * (np.arange(60) + 0.5) / 60)
+_MAGIC_LATITUDE = np.radians(28.7618)
+
+
+def count_on_sky(
+    ra: Array,
+    dec: Array,
+    est_bin: Array,
+    radii: Array,
+    source: Position,
+    pointing: Position,
+    off: Sequence[Position] = (),
+    *,
+    exclude: Sequence[tuple[Position, float]] = (),
+    is_extended: bool = False,
+) -> Sky:
+    """Return the record of one run's events, whose RA and Dec are in degrees.
+
+    Parameters
+    ----------
+    ra, dec, est_bin : ndarray
+        The events of the usable bins that pass every cut but that on the direction.
+    radii : ndarray
+        Of the ON and OFF regions in each measured bin, degrees.
+    source, pointing : (float, float)
+    off : sequence of (float, float)
+        The centres of the OFF regions in use.
+    exclude : sequence of ((float, float), float)
+        Centres and radii of circles that hold no clean background.
+    is_extended : bool
+    """
+    given = np.array([pointing, *off, *(centre for centre, _ in exclude)], float)
+    aim, *others = offsets(given[:, 0], given[:, 1], source)
+    turns = np.angle((aim - np.array(others[: len(off)], complex)) * np.conj(aim))
+    circles = list(zip(others[len(off) :], (radius for _, radius in exclude), strict=True))
+    sky = _count(offsets(ra, dec, source), aim, est_bin, radii, turns, circles)
+    return replace(sky, centre=(float(source[0]), float(source[1])), is_extended=is_extended)
+
+
+def count_in_camera(
+    direction: Array,
+    source: Array,
+    est_bin: Array,
+    radii: Array,
+    off_positions: int,
+    horizontal: tuple[Array, Array] | None = None,
+) -> Sky:
+    """Return the record of events in MAGIC's camera.
+
+    Parameters
+    ----------
+    direction, source : ndarray of complex
+        Of each event that passes every cut but theta²: x + iy in degrees from the centre. As in
+        MARS, x points to lower azimuths and y to larger zenith angles.
+    est_bin : ndarray
+    radii : ndarray
+        Of the ON and OFF regions in each measured bin, degrees.
+    off_positions : int
+        How many are evenly spaced about the centre. 0 if the background is from elsewhere.
+    horizontal : (ndarray, ndarray), optional
+        Each event's zenith angle and azimuth in degrees, which tell where north is.
+    """
+    direction, pointing = direction - source, -source
+    if horizontal is not None:
+        zenith, azimuth = (np.radians(each).astype(np.float32) for each in horizontal)
+        up, level = np.sin(_MAGIC_LATITUDE), np.cos(_MAGIC_LATITUDE)
+        north = level * np.sin(azimuth) + 1j * (
+            level * np.cos(zenith) * np.cos(azimuth) - up * np.sin(zenith)
+        )
+        turn = 1j * north / np.abs(north)  # the camera shows the sky's mirror image
+        direction, pointing = turn * np.conj(direction), turn * np.conj(pointing)
+    turns = 2 * np.pi * np.arange(1, off_positions + 1) / (off_positions + 1)
+    total = None
+    for same in _by_pointing(pointing):
+        aim = pointing[same].mean() if len(pointing) else 0j
+        # Each event keeps its place relative to its own source, and so to its own OFF positions.
+        part = _count(direction[same], aim, est_bin[same], radii, turns, (), pointing[same])
+        total = part if total is None else total + part
+    assert total is not None
+    return replace(total, is_north_up=horizontal is not None)
+
+
+def against_other_phases(sky: Sky, other: Sky, alpha: float) -> Sky:
+    """Return the record with its background from the events at other phases of a pulsar."""
+    return replace(sky, background=alpha * other.counts, alpha=alpha, regions=None)
+
+
+def with_sky(run: Observation, sky: Sky, psf: Array | None = None) -> Observation:
+    """Give a run that has its theta² histogram the record of the sky too.
+
+    `psf` is [estimated, radius]: the share or the number of a point source's events within
+    `PSF_RADII`. Each measured bin may have its own scale.
+    """
+    assert run.theta2 is not None
+    maps = {name: getattr(sky, name).astype(np.float32) for name in ("counts", "background")}
+    sky = replace(sky, **maps)
+    if psf is not None and not sky.is_extended:
+        cuts = zip(np.sqrt(run.theta2.cut_max), psf, strict=True)
+        in_cut = np.array([np.interp(radius, PSF_RADII, within) for radius, within in cuts])
+        photons = centres(run.true_edges) ** _TYPICAL_SLOPE * np.diff(np.log(run.true_edges))
+        scale = divide(run.exposure @ photons, in_cut)
+        sky = replace(sky, psf=psf * scale[:, None], psf_in_cut=in_cut * scale)
+    return replace(run, sky=sky)
+
+
+def count_psf(theta2: Array, est_bin: Array, bins: int) -> Array:
+    """Return the `psf` of `with_sky` for MC events, whose theta² is in deg². These add up."""
+    columns = len(PSF_RADII) + 1
+    cell = est_bin * columns + np.searchsorted(PSF_RADII**2, theta2, "right")
+    return np.bincount(cell, None, bins * columns).reshape(bins, columns).cumsum(axis=1)[:, :-1]
+
+
+def _by_pointing(pointing: Array) -> list[Array | slice]:
+    """Group the events whose pointings lie in one pixel. Mostly that is all of them."""
+    if len(pointing) == 0 or max(np.ptp(pointing.real), np.ptp(pointing.imag)) < PIXEL:
+        return [slice(None)]
+    pixel = _pixel(pointing)
+    order = np.argsort(pixel.astype(np.int16), kind="stable")
+    return list(np.split(order, np.flatnonzero(np.diff(pixel[order])) + 1))
+
+
+def _pixel(direction: Array) -> Array:
+    """Return the number of each direction's pixel. All beyond the map get the next number."""
+    size = len(MAP_AXIS)
+    column, row = (np.floor(part / PIXEL + size / 2) for part in (direction.real, direction.imag))
+    inside = (column >= 0) & (column < size) & (row >= 0) & (row < size)
+    return np.where(inside, row * size + column, size**2).astype(int)
+
+
+def _count(
+    direction: Array,
+    pointing: complex,
+    est_bin: Array,
+    radii: Array,
+    turns: Array,
+    exclude: Sequence[tuple[complex, float]],
+    pointings: Array | None = None,
+) -> Sky:
+    """Count events of one `pointing`. The OFF positions are the source turned about it, in rad."""
+    counts = np.bincount(_pixel(direction), None, PIXELS.size + 1)[:-1].reshape(PIXELS.shape)
+    source = 0j, max(_SOURCE_REACH, float(radii.max()) + _MARGIN)
+    background = _ring_background(counts, pointing, [source, *exclude])
+    regions = None
+    if len(turns):
+        own = np.broadcast_to(pointing if pointings is None else pointings, direction.shape)
+        regions = _off_regions(direction, own, pointing, est_bin, radii, turns)
+    return Sky(counts.astype(float), background, _RING_ALPHA, regions, _counted(pointing, turns))
+
+
+def _ring_background(
+    counts: Array, pointing: complex, exclude: Sequence[tuple[complex, float]]
+) -> Array:
+    """Return for each pixel the mean of the clean pixels that are as far from the pointing."""
+    ring = (np.abs(PIXELS - pointing) / PIXEL).astype(int)
+    clean = np.all([np.abs(PIXELS - centre) > radius for centre, radius in exclude], axis=0)
+    clean |= (np.bincount(ring.ravel(), clean.ravel()) == 0)[ring]  # a ring with no clean pixel
+    events, pixels = (np.bincount(ring.ravel(), each.ravel()) for each in (counts * clean, clean))
+    return divide(events, pixels)[ring]
+
+
+def _off_regions(
+    direction: Array, own: Array, pointing: complex, est_bin: Array, radii: Array, turns: Array
+) -> OffRegions:
+    """Count the events in each OFF region. `own` is each event's pointing."""
+    steps, radius = 1 - np.exp(1j * turns), radii[est_bin]
+    near = np.flatnonzero(np.abs(np.abs(direction - own) - np.abs(own)) < radius)
+    region, event = np.nonzero(np.abs(direction[near] - own[near] * steps[:, None]) < radius[near])
+    cell = region * len(radii) + est_bin[near[event]]
+    counts = np.bincount(cell, None, len(turns) * len(radii)).reshape(len(turns), -1).astype(float)
+    totals = np.tile(counts.sum(axis=0), (len(turns), 1))
+    place = np.round(pointing * steps / _SAME_PLACE) * _SAME_PLACE
+    angle = np.abs(np.angle(np.exp(1j * turns), deg=True)).round()
+    places = np.column_stack([place.real, place.imag, angle])
+    return OffRegions(places, counts, totals / len(turns), totals)
+
+
+def _counted(pointing: complex, turns: Array) -> Array:
+    """Return the share of each ring about the source that is not nearer to an OFF position."""
+    points = (PSF_RADII[1:] + PSF_RADII[:-1])[:, None] / 2 * _AROUND
+    if len(turns) == 0 or pointing == 0:
+        return np.ones(len(points))
+    angles = turns % (2 * np.pi)
+    neighbours = pointing * (1 - np.exp(1j * np.array([angles.min(), angles.max()])))
+    is_own = np.abs(points - neighbours[:, None, None]).min(axis=0) > np.abs(points)
+    return np.asarray(is_own.mean(axis=1))
