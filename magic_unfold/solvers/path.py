@@ -1,5 +1,8 @@
 """A method's estimates along a scan of strengths, solved as far as they are needed."""
 
+import math
+from dataclasses import replace
+
 import numpy as np
 
 from magic_unfold.core.arrays import Array
@@ -9,21 +12,22 @@ from magic_unfold.solvers.table import Solver
 
 
 class Path:
-    """The estimates from strong regularisation to weak, each continuing the one before."""
+    """The estimates from strong regularisation to weak, each continuing the one before.
+
+    `like` is the path of nearly the same problem, with the same active columns, to start from.
+    """
 
     def __init__(
         self, problem: Problem, method: Solver, strengths: Array, like: "Path | None" = None
     ) -> None:
         self.problem, self.method, self.strengths = problem, method, strengths
         self.stepped = method.is_stepped(problem)
-        is_alike = like is not None and np.array_equal(like.problem.active, problem.active)
-        start = like._stack if like and is_alike else None
+        start = like._stack if like else None
         self._stack: Inversion | None = (
             method.together(problem, strengths, start) if problem.is_small else None
         )
         self._singles: dict[int, Inversion] = {}
-        self._last_at: dict[float, Inversion] = {}  # what `at` gave last, by strength
-        self.crossings: dict[tuple[int, float], tuple[float, float]] = {}  # those found so far
+        self._between: dict[float, tuple[Inversion, Array]] = {}  # what `at` has given
         # The rows are chi0², Trace(T)/Trace(K) and Trace(R), at the strengths solved so far.
         self.quantities = np.zeros((3, 0))
         if self._stack is not None:
@@ -65,22 +69,26 @@ class Path:
         chi2, noise_ratio, trace_r = self.all_quantities()
         return Scan(self.strengths, chi2, noise_ratio, trace_r, *penalties)
 
-    def at(self, strength: float, start: Inversion | None = None) -> Inversion:
-        """Solve at any strength, from `start` or else from the next stronger scan point."""
-        if strength not in self._last_at:
-            if start is None:
-                start = self.estimate(
-                    max(int(self.strengths.searchsorted(strength, "right")) - 1, 0)
-                )
-            self._last_at = {strength: self.method.estimate(self.problem, strength, start)}
-        return self._last_at[strength]
+    def at(self, strength: float) -> tuple[Inversion, Array]:
+        """Solve at any strength. Return the estimate, and its column of `quantities`."""
+        if strength not in self._between:
+            estimate = self.method.estimate(self.problem, strength, self._start(strength))
+            self._between[strength] = estimate, np.array(fit_quantities(self.problem, estimate))
+        return self._between[strength]
 
-    def minima(self, near: slice) -> dict[float, Array]:
-        """Return ln S by ln strength at some scan points, if those are minima in one valley."""
-        if not self.method.descends or self._stack is None or near.stop > len(self._stack.gain):
-            return {}
-        logs = np.log(self._stack.unfolded[near])
-        return dict(zip(np.log(self.strengths[near]).tolist(), logs, strict=True))
+    def _start(self, strength: float) -> Inversion:
+        """Return the next stronger scan point, moved along the valley where the stack shows one."""
+        index = max(int(self.strengths.searchsorted(strength, "right")) - 1, 0)
+        start, stack = self.estimate(index), self._stack
+        stacked = self.strengths[: len(stack.gain) if stack and self.method.descends else 1]
+        if stack is None or not stacked[0] < strength < stacked[-1]:
+            return start
+        known = dict(zip(self.strengths[index : index + 2], stack.unfolded[index:], strict=False))
+        known |= {each: found.unfolded for each, (found, _) in self._between.items()}
+        low = max(each for each in known if each <= strength)
+        high = min(each for each in known if each > strength)
+        share = math.log(strength / low) / math.log(high / low)
+        return replace(start, unfolded=known[low] * (known[high] / known[low]) ** share)
 
     def refined(self, index: int) -> "Path":
         """Return a finer path around one scan point."""

@@ -43,13 +43,19 @@ class Solving:
                 if strength is None and noise_ratio is None:
                     strength = self._method.default_strength
                 self._asked, self._wanted = _checked_strength(strength, noise_ratio)
-                strengths, like = self._method.strengths(problem), before._path if before else None
-                self._path = path = Path(problem, self._method, strengths, like)
+                self._path = path = self._new_path(before._path if before else None)
                 is_usual = self._asked == "trace" and not path.stepped
                 usual = first_fitting_crossing(path, self._wanted) if is_usual else None
                 self._strength = float(usual or self._choice.strength)
-                self._found = path.at(self._strength)
+                self._found = path.at(self._strength)[0]
             self.estimate = self._corrected(self._finished if self._found.is_rough else self._found)
+
+    def _new_path(self, like: Path | None) -> Path:
+        problem, method = self.problem, self._method
+        assert method.strengths is not None
+        if like and method.descends and np.array_equal(like.problem.active, problem.active):
+            return Path(problem, method, like.strengths, like)
+        return Path(problem, method, method.strengths(problem))
 
     @contextmanager
     def _refusing_singular(self) -> Iterator[None]:

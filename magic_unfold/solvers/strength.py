@@ -2,20 +2,18 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 
 from magic_unfold.core.arrays import Array
 from magic_unfold.core.statistics import chi2_probability, correlation
 from magic_unfold.solvers.path import Path
-from magic_unfold.solvers.solution import LEAST_PROBABILITY, fit_quantities
+from magic_unfold.solvers.solution import LEAST_PROBABILITY
 
 _RATIO_TOLERANCE = 0.01  # a crossing that misses by more is a jump between two minima
 _FALL_BACK_SHARE = 0.9  # of the rise in noise, where the wanted ratio is out of reach
-_STRENGTH_TOLERANCE = 1e-5  # relative; Newton's minima give the ratio about this well
-_MOST_INTERPOLATIONS = 4  # two are usual
+_CLOSE_ENOUGH = 1e-4  # relative; Newton's minima give the ratio little better
 
 
 @dataclass(frozen=True)
@@ -84,67 +82,35 @@ def by_noise_ratio(path: Path, wanted: float) -> Choice:
 
 def _crossing(path: Path, index: int, wanted: float) -> tuple[float, float]:
     """Return the strength between two scan points with the wanted ratio, and the ratio there."""
-    if (key := (index, wanted)) not in path.crossings:
-        path.crossings[key] = _interpolated(path, *key) or _bracketed(path, *key)
-    return path.crossings[key]
+    ends = {path.strengths[each]: path.quantities[:, each] for each in (index, index + 1)}
+    strength = _root(path, ends, lambda quantities: quantities[1] / wanted)
+    return strength, path.at(strength)[1][1]
 
 
-def _interpolated(path: Path, index: int, wanted: float) -> tuple[float, float] | None:
-    """Find a crossing where the ratio rises smoothly, or else return None.
+def _root(path: Path, ends: dict[float, Array], ratio: Callable[[Array], float]) -> float:
+    """Return the strength at which a ratio, made of a path's quantities, passes 1.
 
-    A polynomial through the nearest points gives ln strength against ln ratio. Each strength that
-    it proposes is solved, and becomes one more point. Another gives the S to start from.
+    `ends` holds the quantities at a strength on either side. If the ratio jumps past 1, as between
+    two minima, the answer is on the side where it is lower.
     """
-    path.solve_first(index + 3)
-    near = slice(max(index - 2, 0), index + 3)
-    ratios = path.quantities[1, near]
-    if not (ratios[0] > 0 and (ratios[1:] > ratios[:-1]).all()):
-        return None
-    misses = np.log(ratios / wanted).tolist()
-    points = dict(zip(misses, np.log(path.strengths[near]).tolist(), strict=True))
-    proposed = float(_polynomial(points, 0))
-    low, high = np.log(path.strengths[index : index + 2]).tolist()
-    minima, estimate = path.minima(near), path.estimate(index)
-    for _ in range(_MOST_INTERPOLATIONS):
-        if not low < proposed < high:
-            break
-        if minima:
-            estimate = replace(estimate, unfolded=np.exp(_polynomial(minima, proposed)))
-        estimate = path.at(strength := math.exp(proposed), estimate)
-        ratio = float(fit_quantities(path.problem, estimate)[1])
-        if estimate.is_rough or not ratio > 0:
-            break
-        points[miss := math.log(ratio / wanted)] = proposed
-        if minima:
-            minima[proposed] = np.log(estimate.unfolded)
-        last, proposed = proposed, float(_polynomial(points, 0))
-        if abs(proposed - last) < _STRENGTH_TOLERANCE and abs(miss) < 10 * _STRENGTH_TOLERANCE:
-            return strength, ratio
-    return None
-
-
-def _polynomial(points: dict[float, Any], at: float) -> Any:
-    """Return a value of Lagrange's polynomial through the points {x: y}."""
-    weights = [math.prod([(a - at) / (a - x) for a in points if a != x]) for x in points]
-    return np.dot(weights, list(points.values()))
-
-
-def _bracketed(path: Path, index: int, wanted: float) -> tuple[float, float]:
-    """Find any crossing, even a jump, by Brent's method."""
     from scipy.optimize import brentq
 
-    known = {float(np.log(path.strengths[i])): path.quantities[1, i] for i in (index, index + 1)}
+    # In logarithms the curve is nearly straight, and three steps are usual.
+    misses = {math.log(each): _log(ratio(quantities)) for each, quantities in ends.items()}
 
-    def miss(log_strength: float) -> float:
-        if log_strength not in known:
-            known[log_strength] = fit_quantities(path.problem, path.at(np.exp(log_strength)))[1]
-        return float(known[log_strength] / wanted - 1)
+    def miss(x: float) -> float:
+        if x not in misses:
+            misses[x] = _log(ratio(path.at(math.exp(x))[1]))
+        return misses[x] if abs(misses[x]) > _CLOSE_ENOUGH else 0.0
 
-    low, high = known
-    root = brentq(miss, low, high, xtol=1e-6, disp=False)
-    if abs(miss(root)) > _RATIO_TOLERANCE:  # a jump between two minima: stay on its quiet side
-        root = min((x for x in known if miss(x) < 0), key=lambda x: abs(x - root))
-    return float(np.exp(root)), float(known[root])
+    root = brentq(miss, *misses, xtol=1e-6, disp=False)
+    if miss(root) > 0:
+        root = min((x for x in misses if misses[x] < 0), key=lambda x: abs(x - root))
+    return math.exp(root)
+
+
+def _log(ratio: float) -> float:
+    return math.log(max(ratio, 1e-300))
 
 
 def _best(path: Path, merit: Callable[[Path], Array], failure: str) -> Choice:
