@@ -41,8 +41,9 @@ def solve(
         ``direct``, ``tikhonov``, ``schmelling``, ``spectral-window``, ``bertero``,
         ``bertero-weighted``, ``correction-factors`` or ``bayes``.
     strength : float or {"trace", "l-curve", "correlation"}, optional
-        The paper's w or i (larger is weaker), or the criterion that finds it. By default
-        Trace(T) = Trace(K). For ``bayes`` it is the number of iterations, by default 4.
+        The paper's w or i (larger is weaker), or the criterion that finds it. ``trace``
+        is Trace(T) = Trace(K). The default is the same, but goes on to a weaker strength where
+        that one is too strong. For ``bayes`` it is the number of iterations, by default 4.
     prior : array_like or hist.Hist, optional
         The shape of S: Schmelling's prior, or the assumed distribution of the correction
         factors. By default Y moved onto the true bins. For ``bayes`` it is where the iteration

@@ -11,7 +11,7 @@ from magic_unfold.core.errors import AnalysisError, UnfoldError, choose
 from magic_unfold.solvers.path import Path
 from magic_unfold.solvers.problem import Inversion, Problem
 from magic_unfold.solvers.solution import Solution, correction, fit_quantities, regularisations
-from magic_unfold.solvers.strength import CRITERIA, Choice, first_fitting_crossing
+from magic_unfold.solvers.strength import CRITERIA, Choice, first_fitting_crossing, weakened
 from magic_unfold.solvers.table import SOLVERS
 
 
@@ -46,7 +46,10 @@ class Solving:
                 self._path = path = self._new_path(before._path if before else None)
                 is_usual = self._asked == "trace" and not path.stepped
                 usual = first_fitting_crossing(path, self._wanted) if is_usual else None
-                self._strength = float(usual or self._choice.strength)
+                self._last = Choice(usual or self._choice.strength)
+                if strength is None and noise_ratio is None:
+                    self._last = weakened(path, self._last.strength)
+                self._strength = float(self._last.strength)
                 self._found = path.at(self._strength)[0]
             self.estimate = self._corrected(self._finished if self._found.is_rough else self._found)
 
@@ -95,7 +98,7 @@ class Solving:
         problem = self.problem
         with self._refusing_singular():
             scan = self._path.scan() if self._path else None
-            warnings = list(self._choice.warnings) if self._path else []
+            warnings = [*self._choice.warnings, *self._last.warnings] if self._path else []
             estimate, eigenvalues = self._finished, problem.plain_svd[1] ** 2
         if not problem.active.all():
             warnings.append(

@@ -7,13 +7,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from magic_unfold.core.arrays import Array
-from magic_unfold.core.statistics import chi2_probability, correlation
+from magic_unfold.core.statistics import correlation
 from magic_unfold.solvers.path import Path
-from magic_unfold.solvers.solution import LEAST_PROBABILITY
+from magic_unfold.solvers.solution import LEAST_PROBABILITY, LEAST_SHARE_OF_RANK
 
 _RATIO_TOLERANCE = 0.01  # a crossing that misses by more is a jump between two minima
 _FALL_BACK_SHARE = 0.9  # of the rise in noise, where the wanted ratio is out of reach
 _CLOSE_ENOUGH = 1e-4  # relative; Newton's minima give the ratio little better
+_TINY = 1e-300  # stands in for zero under a logarithm or a division
+_MARGIN = 1.01  # keeps a result that is just acceptable so, after rounding and Minuit's last step
+NEAR_LEAST_CHI2 = 2.0  # times the least chi0² of a scan: MARS's demand where nothing fits
 
 
 @dataclass(frozen=True)
@@ -24,11 +27,17 @@ class Choice:
     warnings: tuple[str, ...] = ()
 
 
+def _misfit(path: Path, quantities: Array) -> float:
+    """Return chi0² over the largest that fits the counts."""
+    from scipy.special import chdtri
+
+    chi2, _, trace_r = quantities
+    return float(chi2 / chdtri(max(len(path.problem.measured) - trace_r, 1), LEAST_PROBABILITY))
+
+
 def _fits(path: Path, index: int) -> bool:
     """Tell whether the estimate at a solved scan point fits the counts."""
-    chi2, _, trace_r = path.quantities[:, index]
-    ndf = max(len(path.problem.measured) - trace_r, 1)
-    return chi2_probability(chi2, ndf) >= LEAST_PROBABILITY
+    return _misfit(path, path.quantities[:, index]) <= 1
 
 
 def first_fitting_crossing(path: Path, wanted: float) -> float | None:
@@ -80,6 +89,48 @@ def by_noise_ratio(path: Path, wanted: float) -> Choice:
     return Choice(strength, tuple(warnings))
 
 
+def weakened(path: Path, strength: float) -> Choice:
+    """Go on from a strength that regularises too much, to the first that does not.
+
+    That is the first to fit the counts and to keep enough of Trace(R), whatever its noise: noise
+    shows in the errors, and bias does not. Going no further keeps S continuous in Y.
+    """
+
+    def excess(quantities: Array) -> float:
+        smoothing = LEAST_SHARE_OF_RANK * path.problem.rank / max(quantities[2], _TINY)
+        return _MARGIN * max(_misfit(path, quantities), smoothing)
+
+    weaker, aim = _first_below(path, strength, excess), "describes the counts"
+    if weaker is None:
+        limit = max(NEAR_LEAST_CHI2 * path.all_quantities()[0].min(), _TINY)
+        is_misfit = _misfit(path, path.at(strength)[1]) > 1
+        weaker = _first_below(path, strength, lambda each: each[0] / limit) if is_misfit else None
+        aim = f"has at most {NEAR_LEAST_CHI2:g} times the least chi2"
+    if weaker is None or weaker == strength:
+        return Choice(strength)
+    (chi2, ratio, _), (new_chi2, new_ratio, _) = (path.at(x)[1] for x in (strength, weaker))
+    warning = (
+        f"At Trace(T)/Trace(K) = {ratio:.3g} the regularisation is too strong, with a chi2 of "
+        f"{chi2:.1f}. Went on to a weaker one that {aim}, with a ratio of {new_ratio:.3g} and "
+        f"a chi2 of {new_chi2:.1f}. The strength 'trace' does not go on."
+    )
+    return Choice(weaker, (warning,))
+
+
+def _first_below(path: Path, strength: float, ratio: Callable[[Array], float]) -> float | None:
+    """Return the first strength from this one on at which a ratio is at most 1, if there is one."""
+    last = {strength: path.at(strength)[1]}
+    if ratio(last[strength]) <= 1:
+        return strength
+    for index in range(path.strengths.searchsorted(strength, "right"), len(path.strengths)):
+        path.solve_first(index + 1)
+        here = {path.strengths[index]: path.quantities[:, index]}
+        if ratio(path.quantities[:, index]) <= 1:
+            return path.strengths[index] if path.stepped else _root(path, last | here, ratio)
+        last = here
+    return None
+
+
 def _crossing(path: Path, index: int, wanted: float) -> tuple[float, float]:
     """Return the strength between two scan points with the wanted ratio, and the ratio there."""
     ends = {path.strengths[each]: path.quantities[:, each] for each in (index, index + 1)}
@@ -110,7 +161,7 @@ def _root(path: Path, ends: dict[float, Array], ratio: Callable[[Array], float])
 
 
 def _log(ratio: float) -> float:
-    return math.log(max(ratio, 1e-300))
+    return math.log(max(ratio, _TINY))
 
 
 def _best(path: Path, merit: Callable[[Path], Array], failure: str) -> Choice:
@@ -132,7 +183,7 @@ def _corner(path: Path) -> Array:
     """Return the curvature of log Reg against log chi0², through each three points in a row."""
     sizes = path.method.size(path.problem, path.unfolded())
     chi2 = path.all_quantities()[0]
-    points = np.log(np.maximum(chi2, 1e-12)) + 1j * np.log(np.maximum(sizes, 1e-300))
+    points = np.log(np.maximum(chi2, 1e-12)) + 1j * np.log(np.maximum(sizes, _TINY))
     before, after = np.diff(points)[:-1], np.diff(points)[1:]
     # Where the solution has stopped moving, the curvature is rounding noise.
     moving = np.minimum(abs(before), abs(after)) > 1e-3

@@ -52,8 +52,8 @@ class Solver:
     is_bin_by_bin: bool = False
     # Without a prior it starts from the problem's guess, and propagates the noise of that.
     starts_from_guess: bool = False
-    # A number, or the name of a criterion.
-    default_strength: float | str = "trace"
+    # None stands for Trace(T) = Trace(K), or weaker where that is too strong.
+    default_strength: float | None = None
     # It is left out of a comparison of methods unless the user names it.
     is_on_request: bool = False
 

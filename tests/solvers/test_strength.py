@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 from numpy.linalg import inv
+from scipy.stats import chi2
 
 import magic_unfold as mu
 from tests.problems import gaussian_problem
@@ -12,7 +13,7 @@ Y, K, M, S = gaussian_problem(seed=3)
 @pytest.mark.parametrize("wanted", [None, 0.6])
 @pytest.mark.parametrize("method", REGULARISED)
 def test_trace_criterion(method, wanted):
-    solution = mu.solve(Y, K, M, method, noise_ratio=wanted and wanted + 0.3)
+    solution = mu.solve(Y, K, M, method, "trace", noise_ratio=wanted and wanted + 0.3)
     assert solution.covariance.trace() / K.trace() == pytest.approx(0.9 if wanted else 1, 1e-3)
     scan = solution.scan
     assert scan.strength[0] < solution.strength < scan.strength[-1]
@@ -89,3 +90,52 @@ SQUARE = gaussian_problem(8, 8, width=0.15)
 def test_bad_input(arguments, options, message):
     with pytest.raises(mu.UnfoldError, match=message):
         mu.solve(*arguments, **options)
+
+
+def peaked(height):
+    """Return Y, K and M without noise, with a peak that the crossing smooths away."""
+    s = S * np.where(np.arange(10) == 6, height, 1)
+    return 30 * M @ s, 30 * K, M
+
+
+@pytest.mark.parametrize("method", REGULARISED)
+def test_the_default_goes_on_until_it_fits_the_counts(method):
+    problem = peaked(3)
+    crossing = mu.solve(*problem, method, "trace")
+    assert crossing.noise_ratio == pytest.approx(1, 1e-3)
+    assert "does not fit" in crossing.reasons[0]
+    assert mu.solve(*problem, method, noise_ratio=1).strength == crossing.strength
+    with pytest.warns(mu.UnfoldWarning, match="too strong.*Went on to a weaker"):
+        solution = mu.solve(*problem, method)
+    assert solution.strength > crossing.strength
+    assert 0.01 < chi2.sf(solution.chi2, 14 - solution.trace_r) < 0.012
+
+
+def test_the_default_stays_at_a_crossing_that_is_acceptable():
+    y = gaussian_problem(seed=1)[0]
+    solution = mu.solve(y, K, M)
+    assert solution.strength == mu.solve(y, K, M, strength="trace").strength
+    assert not solution.warnings
+
+
+def test_the_default_goes_on_until_it_keeps_enough_of_the_rank():
+    y, k, m, _ = gaussian_problem(30, 28)
+    assert "Trace(R)" in mu.solve(y, k, m, strength="trace").reasons[0]
+    assert 0.35 < mu.solve(y, k, m).trace_r / 28 < 0.36
+
+
+def test_where_nothing_fits_the_default_comes_near_the_least_chi2():
+    y, k, m = peaked(3)
+    y = y + 3 * np.sqrt(k.diagonal()) * (-1) ** np.arange(14)
+    least, solution = mu.solve(y, k, m, "direct").chi2, mu.solve(y, k, m)
+    assert solution.chi2 == pytest.approx(2 * least, rel=0.01)
+    assert "least chi2" in solution.warnings[0] and not solution.acceptable
+
+
+def test_a_sharp_window_goes_on_by_whole_steps():
+    arguments = (*peaked(3), "spectral-window")
+    solution = mu.solve(*arguments, window="sharp")
+    stronger = mu.solve(*arguments, solution.strength - 1, window="sharp")
+    assert solution.strength % 1 == 0
+    assert "does not fit" in " ".join(stronger.reasons)
+    assert "does not fit" not in " ".join(solution.reasons)

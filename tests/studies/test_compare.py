@@ -63,7 +63,7 @@ def test_the_papers_bias_on_a_bright_source_is_a_note():
     result = mu.compare(Toy(hours=100).draw(1), nuisance={"background": 0.001})
     assert result.representative
     assert not result.warnings
-    assert any("spectral-window" in note and "Not acceptable" in note for note in result.notes)
+    assert any("spectral-window" in note and "Went on to a weaker" in note for note in result.notes)
 
 
 def test_the_spread_leaves_out_a_main_method_without_regularisation(toy):
