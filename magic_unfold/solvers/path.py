@@ -63,6 +63,10 @@ class Path:
         """Return S at all strengths, one a row."""
         return np.array([self.estimate(i).unfolded for i in range(len(self.strengths))])
 
+    def converged(self) -> Array:
+        """Mark the strengths at which the method converged."""
+        return np.array([self.estimate(i).converged for i in range(len(self.strengths))])
+
     def scan(self) -> Scan:
         """Tabulate the paper's five quantities."""
         penalties = regularisations(self.problem, self.unfolded())

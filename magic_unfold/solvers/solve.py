@@ -5,6 +5,7 @@ from typing import Any
 
 from magic_unfold.core.errors import UnfoldError, announce, choose
 from magic_unfold.core.parallel.threads import single_threaded
+from magic_unfold.solvers import mars
 from magic_unfold.solvers.inputs import checked_problem
 from magic_unfold.solvers.problem import Options, Window
 from magic_unfold.solvers.solution import Solution
@@ -40,10 +41,12 @@ def solve(
     method : str
         ``direct``, ``tikhonov``, ``schmelling``, ``spectral-window``, ``bertero``,
         ``bertero-weighted``, ``correction-factors`` or ``bayes``.
-    strength : float or {"trace", "l-curve", "correlation"}, optional
+    strength : float or {"trace", "l-curve", "correlation", "mars"}, optional
         The paper's w or i (larger is weaker), or the criterion that finds it. ``trace``
         is Trace(T) = Trace(K). The default is the same, but goes on to a weaker strength where
         that one is too strong. For ``bayes`` it is the number of iterations, by default 4.
+        ``mars`` takes MARS's 30 weights and its rule of choice, and makes MARS's free total and
+        flat prior the defaults of `sum_constraint` and `prior`.
     prior : array_like or hist.Hist, optional
         The shape of S: Schmelling's prior, or the assumed distribution of the correction
         factors. By default Y moved onto the true bins. For ``bayes`` it is where the iteration
@@ -73,6 +76,7 @@ def solve(
             "start": start,
             "prior": prior,
         },
+        strength,
     )
     with single_threaded():
         problem = checked_problem(measured, covariance, migration, prior, options)
@@ -82,7 +86,7 @@ def solve(
     return solution
 
 
-def checked_options(name: str, given: Mapping[str, Any]) -> Options:
+def checked_options(name: str, given: Mapping[str, Any], strength: object) -> Options:
     """Collect the options that are set, refusing those that the method would ignore."""
     method = choose("method", name, SOLVERS)
     chosen = {key: value for key, value in given.items() if value is not None}
@@ -91,4 +95,6 @@ def checked_options(name: str, given: Mapping[str, Any]) -> Options:
         listed = " and ".join(filter(None, [", ".join(users[:-1]), users[-1]]))
         raise UnfoldError(f"{name} takes no {key}. It is for {listed}.")
     chosen.pop("prior", None)
+    if isinstance(strength, str) and strength == mars.RULE:
+        chosen.setdefault("sum_constraint", False)
     return Options(**chosen)

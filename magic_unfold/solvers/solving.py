@@ -1,18 +1,36 @@
 """From a problem to its solution: first the estimate, and on request all that is reported."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cached_property
 
 import numpy as np
 
 from magic_unfold.core.arrays import as_number
-from magic_unfold.core.errors import AnalysisError, UnfoldError, choose
+from magic_unfold.core.errors import AnalysisError, UnfoldError, one_of
+from magic_unfold.solvers import mars
 from magic_unfold.solvers.path import Path
 from magic_unfold.solvers.problem import Inversion, Problem
 from magic_unfold.solvers.solution import Solution, correction, fit_quantities, regularisations
-from magic_unfold.solvers.strength import CRITERIA, Choice, first_fitting_crossing, weakened
+from magic_unfold.solvers.strength import (
+    CRITERIA,
+    Choice,
+    by_noise_ratio,
+    first_fitting_crossing,
+    weakened,
+)
 from magic_unfold.solvers.table import SOLVERS
+
+
+@contextmanager
+def refusing_singular(name: str) -> Iterator[None]:
+    """Turn numpy's error for a singular matrix into ours."""
+    try:
+        yield
+    except np.linalg.LinAlgError as error:
+        raise AnalysisError(
+            f"{name} met a singular matrix ({error}). Use fewer true bins, or another strength."
+        ) from None
 
 
 class Solving:
@@ -34,24 +52,41 @@ class Solving:
         self.problem, self._name, self._method = problem, name, SOLVERS[name]
         self._path: Path | None = None
         self._strength: float | None = None
-        with self._refusing_singular():
+        # What the choice of strength warns of. That may need the rest of the scan.
+        self._doubts: Callable[[], tuple[str, ...]] = tuple
+        with refusing_singular(name):
             if self._method.strengths is None:
                 if strength is not None or noise_ratio is not None:
                     raise UnfoldError(f"{name} has no strength to set. Leave it out.")
                 self._found = self._method.estimate(problem, 0.0, None)
             else:
-                if strength is None and noise_ratio is None:
-                    strength = self._method.default_strength
-                self._asked, self._wanted = _checked_strength(strength, noise_ratio)
-                self._path = path = self._new_path(before._path if before else None)
-                is_usual = self._asked == "trace" and not path.stepped
-                usual = first_fitting_crossing(path, self._wanted) if is_usual else None
-                self._last = Choice(usual or self._choice.strength)
-                if strength is None and noise_ratio is None:
-                    self._last = weakened(path, self._last.strength)
-                self._strength = float(self._last.strength)
+                path, strength = self._search(strength, noise_ratio, before)
+                self.problem, self._path, self._strength = path.problem, path, float(strength)
                 self._found = path.at(self._strength)[0]
             self.estimate = self._corrected(self._finished if self._found.is_rough else self._found)
+
+    def _search(
+        self, strength: float | str | None, noise_ratio: float | None, before: "Solving | None"
+    ) -> tuple[Path, float]:
+        """Return the scan and the strength, and note the doubts."""
+        if is_default := strength is None and noise_ratio is None:
+            strength = self._method.default_strength
+        asked, wanted = _checked_strength(strength, noise_ratio)
+        if asked == mars.RULE:
+            path, choice = mars.as_in_mars(self.problem, self._name)
+        else:
+            path = self._new_path(before._path if before else None)
+            if not isinstance(asked, str):
+                return path, asked
+            if asked == "trace":
+                crossing = first_fitting_crossing(path, wanted)
+                choice = Choice(crossing or by_noise_ratio(path, wanted).strength)
+                choice = weakened(path, choice.strength) if is_default else choice
+                self._doubts = lambda: by_noise_ratio(path, wanted).warnings + choice.warnings
+                return path, choice.strength
+            choice = CRITERIA[asked](path)
+        self._doubts = lambda: choice.warnings
+        return path, choice.strength
 
     def _new_path(self, like: Path | None) -> Path:
         problem, method = self.problem, self._method
@@ -59,23 +94,6 @@ class Solving:
         if like and method.descends and np.array_equal(like.problem.active, problem.active):
             return Path(problem, method, like.strengths, like)
         return Path(problem, method, method.strengths(problem))
-
-    @contextmanager
-    def _refusing_singular(self) -> Iterator[None]:
-        try:
-            yield
-        except np.linalg.LinAlgError as error:
-            raise AnalysisError(
-                f"{self._name} met a singular matrix ({error}). Use fewer true bins, or another "
-                "strength."
-            ) from None
-
-    @cached_property
-    def _choice(self) -> Choice:
-        assert self._path is not None
-        if isinstance(self._asked, str):
-            return choose("criterion", self._asked, CRITERIA)(self._path, self._wanted)
-        return Choice(self._asked)
 
     @cached_property
     def _finished(self) -> Inversion:
@@ -96,9 +114,9 @@ class Solving:
     def solution(self) -> Solution:
         """Complete the scan, finish the estimate, and judge the result."""
         problem = self.problem
-        with self._refusing_singular():
+        with refusing_singular(self._name):
             scan = self._path.scan() if self._path else None
-            warnings = [*self._choice.warnings, *self._last.warnings] if self._path else []
+            warnings = list(self._doubts())
             estimate, eigenvalues = self._finished, problem.plain_svd[1] ** 2
         if not problem.active.all():
             warnings.append(
@@ -144,5 +162,5 @@ def _checked_strength(
         raise UnfoldError("noise_ratio and strength both set the strength. Give one of them.")
     if strength is None or isinstance(strength, str):
         wanted = as_number(1 if noise_ratio is None else noise_ratio, "noise_ratio", positive=True)
-        return strength or "trace", wanted
+        return one_of("criterion", strength or "trace", ("trace", *CRITERIA, mars.RULE)), wanted
     return as_number(strength, "strength", positive=True), 1.0

@@ -42,7 +42,7 @@ def _fits(path: Path, index: int) -> bool:
 
 def first_fitting_crossing(path: Path, wanted: float) -> float | None:
     """Return the strength that `by_noise_ratio` takes as a rule, scanning no further than to it."""
-    for index in range(len(path.strengths) - 1):
+    for index in range(0 if path.stepped else len(path.strengths) - 1):
         path.solve_first(index + 2)
         before, after = path.quantities[1, index : index + 2].tolist()
         if (before >= wanted) != (after >= wanted) and _fits(path, index + 1):
@@ -166,14 +166,14 @@ def _log(ratio: float) -> float:
 
 def _best(path: Path, merit: Callable[[Path], Array], failure: str) -> Choice:
     """Maximise a merit on the scan, then on a finer one around the best point."""
-    merits = merit(path)
+    merits = np.where(path.converged(), merit(path), -np.inf)
     index = int(merits.argmax())
     if index in (0, len(merits) - 1) or not np.isfinite(merits[index]):
         fall_back = by_noise_ratio(path, 1.0)
         warning = f"{failure} Fell back to Trace(T) = Trace(K)."
         return Choice(fall_back.strength, (warning, *fall_back.warnings))
     finer = path.refined(index)
-    merits = merit(finer)
+    merits = np.where(finer.converged(), merit(finer), -np.inf)
     if not np.isfinite(merits.max()):
         return Choice(path.strengths[index])
     return Choice(finer.strengths[merits.argmax()])
@@ -204,10 +204,9 @@ def _independence(path: Path) -> Array:
     return np.array(merits)
 
 
-CRITERIA: dict[str, Callable[[Path, float], Choice]] = {
-    "trace": by_noise_ratio,
-    "l-curve": lambda path, _: _best(path, _corner, "The L-curve has no corner."),
-    "correlation": lambda path, _: _best(
+CRITERIA: dict[str, Callable[[Path], Choice]] = {
+    "l-curve": lambda path: _best(path, _corner, "The L-curve has no corner."),
+    "correlation": lambda path: _best(
         path, _independence, "The global correlation has no minimum inside the scan."
     ),
 }

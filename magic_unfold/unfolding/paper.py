@@ -71,7 +71,7 @@ class _Unfolding:
         self.analysis, self.method, self.solver = analysis, method, SOLVERS[method]
         self.strength, options = settings.strength, dict(settings.options)
         self.noise_ratio = options.pop("noise_ratio", None)
-        self.options = checked_options(method, options)
+        self.options = checked_options(method, options, self.strength)
         self.binned = binned = analysis.shared(Binned, bins)
         self.prior = None
         if options.get("prior") is not None:
@@ -105,7 +105,7 @@ class _Unfolding:
         solving = Solving(problem, self.method, self.strength, self.noise_ratio, before)
         per_event = divide(flux_per_photon(binned.all_edges), exposure)
         to_flux = np.diag(per_event)[binned.reported]
-        return _Step(photons, problem, solving, solving.estimate, exposure, to_flux)
+        return _Step(photons, solving.problem, solving, solving.estimate, exposure, to_flux)
 
     def refitted(self, step: _Step, last: SmoothFit) -> tuple[SmoothFit, Array | None]:
         """Fit a log-parabola to the points, through their resolution and with all correlations.

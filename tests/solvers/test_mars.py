@@ -6,7 +6,11 @@ import numpy as np
 import pytest
 
 import magic_unfold as mu
-from tests.problems import tikhonov_cost
+from magic_unfold.solvers import mars
+from magic_unfold.solvers.inputs import checked_problem
+from magic_unfold.solvers.problem import Options
+from tests.problems import gaussian_problem, tikhonov_cost
+from tests.toys import EDGES, bin_means
 
 
 @pytest.fixture(params=["crab", "steep", "real"])
@@ -76,3 +80,57 @@ def test_twenty_hours_of_the_crab_are_acceptable(reference, method):
     assert crossing.chi2 > 30 and not crossing.acceptable
     assert default.acceptable and "Went on to a weaker" in default.warnings[0]
     assert distance(default, case["input"]["truth"]) < distance(crossing, case["input"]["truth"])
+
+
+@pytest.mark.parametrize("matrix", ["raw", "smoothed"])
+@pytest.mark.parametrize("run", ["bertero", "schmelling", "schmelling_given_prior"])
+def test_the_rule_gives_the_result_of_mars(case, matrix, run):
+    final, method = case[matrix][run]["final"], run.split("_")[0]
+    prior = case["input"]["given_prior"] if run.endswith("prior") else None
+    solution = mu.solve(*problem_of(case, matrix), method, "mars", prior)
+    total = solution.unfolded.sum() if method == "schmelling" else 1
+    assert solution.strength * total == pytest.approx(final["weight"], rel=2e-4)
+    assert (abs(solution.unfolded - final["s"]) < 2e-3 * np.diag(final["covariance"]) ** 0.5).all()
+    assert not solution.warnings
+
+
+def test_the_noise_by_which_mars_chooses_for_schmelling(case):
+    problem = checked_problem(*problem_of(case), case["input"]["given_prior"], Options(False))
+    path, _ = mars.as_in_mars(problem, "schmelling")
+    theirs = case["raw"]["schmelling_given_prior"]["scan"]["noise_ratio"]
+    assert mars._noise_at_fixed_total(path)[18:21] == pytest.approx(theirs[18:21], rel=1e-3)
+
+
+def test_tikhonov_keeps_its_own_errors_under_the_rule(case):
+    solution = mu.solve(*problem_of(case), "tikhonov", "mars")
+    assert solution.scan.strength == pytest.approx(case["weights"], rel=1e-6)
+    assert solution.chi2 < case["significant_bins"]
+    assert 0.7 < solution.noise_ratio < 2  # MARS has 7 to 300
+    same = mu.solve(*problem_of(case), "tikhonov", solution.strength, sum_constraint=False)
+    assert solution.errors == pytest.approx(same.errors, rel=1e-3)
+
+
+def test_where_nothing_fits_the_rule_allows_twice_the_least_chi2(reference):
+    y, k, m = problem_of(load(reference, "crab"))
+    solution = mu.solve(y + 3 * k**0.5 * (-1) ** np.arange(18), k, m, "bertero", "mars")
+    scan = solution.scan
+    assert 18 < scan.chi2.min() < solution.chi2 < 2 * scan.chi2.min()
+    assert (scan.chi2[scan.strength < solution.strength] > 2 * scan.chi2.min()).all()
+
+
+@pytest.mark.parametrize("method", ["bayes", "spectral-window"])
+def test_the_rule_is_only_for_the_methods_of_mars(method):
+    with pytest.raises(mu.UnfoldError, match=f"MARS has no {method}"):
+        mu.solve(*gaussian_problem()[:3], method, "mars")
+
+
+@pytest.mark.parametrize("method", mars.MARS_METHODS)
+def test_the_rule_unfolds_a_spectrum(toy, method):
+    observation = toy.draw(1, exposure_variance=(toy.exposure / 30) ** 2)
+    spectrum = mu.unfold(observation, method, EDGES, strength="mars")
+    total = spectrum.solution.before_correction.sum() if method == "schmelling" else 1
+    index = 3 * np.log10(spectrum.strength * total)
+    assert index == pytest.approx(round(index), abs=1e-3)
+    pulls = (spectrum.flux - bin_means(toy.dnde, EDGES)) / spectrum.covariance.diagonal() ** 0.5
+    assert 0.3 < np.sqrt(np.mean(pulls**2)) < 2
+    assert (spectrum.mc_covariance.diagonal() ** 0.5 < 0.05 * spectrum.flux).all()

@@ -94,7 +94,7 @@ def test_the_early_crossing_passes_over_one_that_does_not_fit_the_counts():
 def test_the_early_estimate_is_the_reported_one(name, noise, wanted):
     solving = Solving(problem_of(4, noise), name, None, wanted)
     early, solution = solving.estimate, solving.solution()
-    assert solution.strength == solving._choice.strength
+    assert solution.strength == by_noise_ratio(solving._path, wanted).strength
     assert (np.abs(early.unfolded - solution.unfolded) <= 1e-3 * solution.errors).all()
     assert_allclose(early.covariance.diagonal(), solution.errors**2, rtol=1e-3)
     if not any("Fell back" in each for each in solution.warnings):
