@@ -58,7 +58,9 @@ def count_on_sky(
     turns = np.angle((aim - np.array(others[: len(off)], complex)) * np.conj(aim))
     circles = list(zip(others[len(off) :], (radius for _, radius in exclude), strict=True))
     sky = _count(offsets(ra, dec, source), aim, est_bin, radii, turns, circles)
-    return replace(sky, centre=(float(source[0]), float(source[1])), is_extended=is_extended)
+    gaps = [float(abs(centre) - radius) for centre, radius in circles if abs(centre) > radius]
+    own = float(source[0]), float(source[1])
+    return replace(sky, clear=min([sky.clear, *gaps]), centre=own, is_extended=is_extended)
 
 
 def count_in_camera(
@@ -101,7 +103,7 @@ def count_in_camera(
         part = _count(direction[same], aim, est_bin[same], radii, turns, (), pointing[same])
         total = part if total is None else total + part
     assert total is not None
-    return replace(total, is_north_up=horizontal is not None)
+    return replace(total, is_from_camera=True, is_north_up=horizontal is not None)
 
 
 def against_other_phases(sky: Sky, other: Sky, alpha: float) -> Sky:

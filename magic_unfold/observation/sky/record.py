@@ -64,8 +64,12 @@ class Sky:
     counted : ndarray
         The share of each ring between `PSF_RADII` that the theta² histogram counts. The rest is
         nearer to an OFF position.
+    clear : float
+        Degrees from the source to the nearest circle that the user excluded beside it.
     centre : (float, float) or None
         The source's RA and Dec in degrees, if known.
+    is_from_camera : bool
+        Whether the files gave directions in the camera, and not on the sky. The remedies differ.
     is_north_up : bool
         If not, the camera's x and y stand for east and north.
     is_extended : bool
@@ -80,7 +84,9 @@ class Sky:
     alpha: float
     regions: OffRegions | None
     counted: Array
+    clear: float = 180.0
     centre: Position | None = None
+    is_from_camera: bool = False
     is_north_up: bool = True
     is_extended: bool = False
     psf: Array | None = None
@@ -121,7 +127,9 @@ def _added(records: Sequence[Sky], rows: Sequence[Array | None]) -> Sky:
         max(each.alpha for each in records),
         OffRegions.merged(np.concatenate(places), np.concatenate(counts)) if places else None,
         np.max([each.counted for each in records], axis=0),
+        min(each.clear for each in records),
         records[0].centre,
+        all(each.is_from_camera for each in records),
         all(each.is_north_up for each in records),
         any(each.is_extended for each in records),
         None if psf is None else psf[:, :-1],

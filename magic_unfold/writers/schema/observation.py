@@ -80,7 +80,9 @@ class SkyRecord(Record, kw_only=True):
     alpha: float
     regions: OffRegionsRecord | None
     counted: Annotated[Packed, Axes("ring")]
+    clear: float
     centre: tuple[float, float] | None
+    is_from_camera: bool
     is_north_up: bool
     is_extended: bool
     psf: Annotated[Packed | None, Axes("est", "ring+1")]
