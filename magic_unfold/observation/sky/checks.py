@@ -1,0 +1,70 @@
+"""Testing what an analysis assumes: a point source at the given position, and a sound OFF."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+
+from magic_unfold.observation.observation import Observation
+from magic_unfold.observation.sky.evidence import Check
+from magic_unfold.observation.sky.off_regions import check_off_regions
+from magic_unfold.observation.sky.point_like import check_point_like
+from magic_unfold.observation.sky.position import check_position
+from magic_unfold.observation.sums import add_up
+
+_FAILS = "A check of the events fails: "
+# Degrees. Up to here a wrong position is allowed for in the source's width. Further out, what looks
+# like a point source may be the brightest part of a large one.
+_SMALL_OFFSET = 0.15
+
+
+def check_sky(observation: Observation) -> dict[str, Check]:
+    """Return the checks that the input supports, by name.
+
+    Each instrument is tested alone, on those of its runs that were read from events. Their least
+    probability is multiplied by their number.
+    """
+    instruments = defaultdict(list)
+    for run in observation.runs:
+        if run.sky is not None and run.theta2 is not None and run.usable.any():
+            instruments[run.instrument, run.sky.is_extended, run.sky.psf is None].append(run)
+    found = defaultdict(list)
+    for (instrument, *_), runs in instruments.items():
+        is_all = len(runs) == len(observation.runs)
+        for name, check in _checks(observation if is_all else add_up(runs)).items():
+            whose = f"for {instrument}, " * bool(check.objection and instrument and not is_all)
+            found[name].append(replace(check, objection=whose + check.objection))
+    return {
+        name: Check(
+            min(len(checks) * min(each.probability for each in checks), 1.0),
+            "; ".join(each.objection for each in checks if each.objection),
+        )
+        for name, checks in found.items()
+    }
+
+
+def _checks(observation: Observation) -> dict[str, Check]:
+    assert observation.sky is not None
+    checks = {"off_regions": check_off_regions(observation)}
+    if not observation.sky.is_extended:
+        checks["position"], offset = check_position(observation)
+        allowed = abs(offset) if abs(offset) <= _SMALL_OFFSET else 0.0
+        checks["point_like"] = check_point_like(observation, allowed)
+    return {name: check for name, check in checks.items() if check}
+
+
+def with_failures(warnings: Iterable[str], checks: Mapping[str, Check]) -> tuple[str, ...]:
+    """Return warnings with one for each failed check, in place of those of earlier checks."""
+    failures = (f"{_FAILS}{each.objection}." for each in checks.values() if each.objection)
+    return (*(each for each in warnings if not is_failure(each)), *failures)
+
+
+def is_failure(warning: str) -> bool:
+    """Tell whether a warning is that of a failed check."""
+    return warning.startswith(_FAILS)
+
+
+def checked(observation: Observation) -> Observation:
+    """Return an observation that warns of the checks that it fails."""
+    warnings = with_failures(observation.warnings, check_sky(observation))
+    is_same = warnings == observation.warnings
+    return observation if is_same else replace(observation, warnings=warnings)

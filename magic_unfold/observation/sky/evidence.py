@@ -1,0 +1,100 @@
+"""What the checks of the sky share: their outcome, the rule for failing, and the PSF."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from magic_unfold.core.arrays import Array, divide, short
+from magic_unfold.observation.observation import Observation
+from magic_unfold.observation.sky.geometry import position_of, share_inside
+from magic_unfold.observation.sky.record import PSF_RADII, Sky
+
+IMPROBABLE = 1e-3  # three checks at this level fail 0.3% of sound observations at most
+# Real telescopes mispoint by an arcminute and real cameras are not quite even, which a bright
+# source shows beyond doubt. A check fails only for this share of the flux and of its error.
+_LEAST_SHARE, _LEAST_ERRORS = 0.05, 0.5
+# Gamma rays are harder than the background, and would drown in a sum over all energies. So the
+# counts are also tested above the energies that leave these shares of the background.
+_BACKGROUND_LEFT = (1.0, 0.1, 0.01)
+_FINE_RADII = np.linspace(0, PSF_RADII[-1], 226)  # degrees
+
+
+@dataclass(frozen=True)
+class Check:
+    """The probability of the events if an assumption holds, and the objection if it fails."""
+
+    probability: float
+    objection: str = ""
+
+
+@dataclass(frozen=True, eq=False)
+class Band:
+    """The usable bins above an energy, with the excess in the ON region and its error in events.
+
+    `words` are empty for all usable bins, and else like " above 500 GeV".
+    """
+
+    bins: Array
+    excess: float
+    error: float
+    words: str
+
+    def is_moved_by(self, events: float) -> bool:
+        """Tell whether a change of the excess by so many events matters for the flux."""
+        return abs(events) > max(_LEAST_SHARE * abs(self.excess), _LEAST_ERRORS * self.error)
+
+    @property
+    def has_flux(self) -> bool:
+        """Whether the excess is clear enough for a share of it to mean something."""
+        return self.excess > 3 * self.error
+
+
+def bands(observation: Observation) -> list[Band]:
+    """Return all usable bins, and then the higher ones alone."""
+    assert observation.theta2 is not None
+    usable, found = observation.usable, []
+    above = (observation.theta2.background.sum(axis=1) * usable)[::-1].cumsum()[::-1]
+    starts = (np.flatnonzero(usable & (above <= left * above[0])) for left in _BACKGROUND_LEFT)
+    for first in sorted({each[0] for each in starts if len(each)}):
+        bins = usable & (np.arange(len(usable)) >= first)
+        error = float(np.sqrt(max(observation.covariance.diagonal()[bins].sum(), 1)))
+        words = f" above {short(observation.est_edges[first])} GeV" if found else ""
+        found.append(Band(bins, float(observation.excess[bins].sum()), error, words))
+    return found
+
+
+def psf_shares(
+    observation: Observation, radii: Array, offset: float, otherwise: float
+) -> tuple[Array, Array]:
+    """Return the events of a point source `offset` degrees off, within radii and within the cut.
+
+    They are [estimated, radius] and [estimated], and 1 is what the cut holds of a centred source.
+    Without a PSF, it is a Gaussian of which the cut holds the share `otherwise`.
+    """
+    sky, theta2 = observation.sky, observation.theta2
+    assert sky is not None and theta2 is not None
+    cuts = np.sqrt((theta2.cut_min + theta2.cut_max) / 2)[:, None]
+    within = (1 - (1 - otherwise) ** divide(_FINE_RADII**2, cuts**2)) / otherwise
+    if sky.psf is not None and sky.psf_in_cut is not None:
+        for row in np.flatnonzero(sky.psf_in_cut > 0):
+            within[row] = np.interp(_FINE_RADII, PSF_RADII, sky.psf[row] / sky.psf_in_cut[row])
+    rings, middles = np.diff(within), (_FINE_RADII[1:] + _FINE_RADII[:-1]) / 2
+    moved, centred = ((rings * share_inside(middles, cuts, x)).sum(axis=1) for x in (offset, 0.0))
+    return rings @ share_inside(middles, radii[:, None], offset).T, divide(moved, centred, 1.0)
+
+
+def coordinates(sky: Sky, offset: complex) -> str:
+    """Return "RA, Dec" of a direction in degrees, or nothing if the record cannot tell."""
+    if sky.centre is None or not sky.is_north_up:
+        return ""
+    return "{:.3f}, {:.3f}".format(*position_of(offset, sky.centre))
+
+
+def place(sky: Sky, offset: complex) -> str:
+    """Say where a direction is."""
+    if known := coordinates(sky, offset):
+        return "RA {}, Dec {}".format(*known.split(", "))
+    if not sky.is_north_up:
+        return f"x {offset.real:+.2f}, y {offset.imag:+.2f} degrees from the source in the camera"
+    east, north = "east" if offset.real > 0 else "west", "north" if offset.imag > 0 else "south"
+    return f"{abs(offset.real):.2f} degrees {east} and {abs(offset.imag):.2f} {north} of the source"

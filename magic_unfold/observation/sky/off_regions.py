@@ -1,0 +1,79 @@
+"""The check `off_regions`: whether the OFF regions agree with each other."""
+
+import numpy as np
+
+from magic_unfold.core.arrays import Array, divide
+from magic_unfold.observation.observation import Observation
+from magic_unfold.observation.sky.evidence import IMPROBABLE, Band, Check, bands, coordinates, place
+from magic_unfold.observation.sky.record import Sky
+
+_SAME_REGION = 0.07  # degrees; regions of different runs that lie closer see the same sky
+_CIRCLE = 0.2  # degrees; holds nearly all of a point source
+_OPPOSITE = 170  # degrees about the pointing
+
+
+def check_off_regions(observation: Observation) -> Check | None:
+    """Test each place against the other regions of its runs. None if no run has two regions.
+
+    Given all OFF events of those runs, a region's are binomial. The least probability is multiplied
+    by the number of places and of bands.
+    """
+    sky = observation.sky
+    if sky is None or (regions := sky.regions) is None:
+        return None
+    compared = (regions.expected < regions.totals).any(axis=1)
+    if not compared.any():
+        return None
+    centres, turns = regions.centres[compared], regions.places[compared, 2]
+    together = np.abs(centres - centres[:, None]) < _SAME_REGION
+    arrays = np.array([regions.counts, regions.expected, regions.totals])[:, compared]
+    tested = bands(observation)
+    trials = len(tested) * (1 / together.sum(axis=1)).sum()
+    least, objection = 1.0, ""
+    for band in tested:
+        counts, expected, totals = arrays @ band.bins @ together
+        share = divide(expected, totals)
+        chances = trials * _binomial(counts, totals, share)
+        # Of two regions either may be the odd one. A source is likelier than a hole.
+        worst = np.lexsort((expected - counts, np.round(np.log(chances + 1e-300), 6)))[0]
+        least = min(least, chances[worst])
+        # What the background gains by each place, over what the other regions would give.
+        gains = (counts - expected) * divide(share, 1 - share) / together.sum(axis=1)
+        gain = gains[(chances < IMPROBABLE) & (gains * gains[worst] > 0)].sum()
+        if band.is_moved_by(gain) and not objection:
+            others = (totals - counts)[worst] * share[worst] / (1 - share[worst])
+            objection = (
+                f"the OFF region at {place(sky, centres[worst])} has {counts[worst]:.0f} events"
+                f"{band.words} where the others have {others:.0f}, {_effect(band, gain)} "
+                f"({_remedy(sky, centres[worst], turns[worst], others)})"
+            )
+    return Check(float(least), objection)
+
+
+def _binomial(counts: Array, totals: Array, share: Array) -> Array:
+    """Return twice the probability of the nearer tail."""
+    from scipy.special import bdtr
+
+    counts, totals = np.rint([counts, totals]).astype(int)
+    tails = bdtr(counts, totals, share), bdtr(totals - counts, totals, 1 - share)
+    return np.asarray(2 * np.minimum(*tails))
+
+
+def _effect(band: Band, gain: float) -> str:
+    """Say what a background that is too high by `gain` events does."""
+    side = "low" if gain > 0 else "high"
+    if band.has_flux and band.excess + gain > 3 * band.error:
+        return f"so the flux is about {abs(gain) / (band.excess + gain):.0%} too {side}"
+    return f"so the flux or its limit is too {side} by {abs(gain) / band.error:.1f} errors"
+
+
+def _remedy(sky: Sky, centre: complex, turn: float, others: float) -> str:
+    if sky.is_from_camera:
+        return (
+            f"if a source or a star lies there, set off_positions = {1 + (turn > _OPPOSITE)}; if "
+            'the camera is uneven, set off_from = "wobble-partner"'
+        )
+    remedy = f"set exclude = [[{coordinates(sky, centre)}, {_CIRCLE}]]"
+    if others == 0 and turn > _OPPOSITE:
+        return f"{remedy}, or off_positions = 1 if the lists hold events at that position alone"
+    return remedy

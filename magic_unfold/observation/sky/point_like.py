@@ -1,0 +1,94 @@
+"""The check `point_like`: whether the excess around the ON region is only the PSF's tail."""
+
+import math
+
+import numpy as np
+
+from magic_unfold.core.arrays import RANGE_TOLERANCE, Array, divide
+from magic_unfold.observation.observation import Observation
+from magic_unfold.observation.sky.evidence import IMPROBABLE, Band, Check, bands, psf_shares
+from magic_unfold.observation.sky.record import PSF_RADII, Sky
+
+_REACHES = (0.45, 0.25)  # degrees: for a large source, and for one little wider than the PSF
+_LEAST_SHARE = 0.5  # of a point source's events inside the cut of any point-like response
+# The ring holds ten times the background of the ON region, so that an uneven camera shows there
+# first. A surplus of this share of the background is not held against the source.
+_UNEVEN = 0.05
+# Real tails are this much higher than the simulated ones, as the flare of PKS 2155-304 shows for
+# H.E.S.S. A surplus must be significant beyond that.
+_TAIL_ERROR = 0.1
+_NEARLY_ALL = 0.9  # of the excess, inside the radius that is suggested
+
+
+def check_point_like(observation: Observation, offset: float = 0.0) -> Check | None:
+    """Test the theta² histogram outside the cut. None if the cut leaves nothing of it.
+
+    A point source `offset` degrees off, with the excess S inside the cut, puts k S into a ring
+    around it. The surplus is the ring's excess less k S, and the test is one-sided. The least
+    probability is multiplied by the number of rings and of bands.
+    """
+    sky, theta2 = observation.sky, observation.theta2
+    assert sky is not None and theta2 is not None
+    radii = np.sqrt(theta2.edges)
+    within, in_cut = psf_shares(observation, radii, offset, _LEAST_SHARE)
+    counted = np.interp(radii[1:] / 2 + radii[:-1] / 2, PSF_RADII[1:], sky.counted)
+    spill = divide(np.diff(within) * counted, in_cut[:, None])
+    outside = theta2.edges[:-1] >= theta2.cut_max[:, None] * (1 - RANGE_TOLERANCE)
+    trials = [
+        (band, ring)
+        for band in bands(observation)
+        for reach in _REACHES
+        if (ring := outside & band.bins[:, None] & (radii[1:] <= min(reach, sky.clear))).any()
+    ]
+    if not trials:
+        return None
+    least, objection = 1.0, ""
+    for band, ring in trials:
+        k = (spill * ring).sum(axis=1)
+        expected = max(float(k @ observation.excess), 0)
+        background = theta2.background[ring].sum()
+        surplus = theta2.on[ring].sum() - background - expected
+        variance = (theta2.on + theta2.background_variance)[ring].sum()
+        variance += k**2 @ observation.covariance.diagonal()
+        chance, beyond_tail = (
+            len(trials) * math.erfc(events / math.sqrt(2 * max(variance, 1))) / 2
+            for events in (surplus, surplus - _TAIL_ERROR * expected)
+        )
+        least = min(least, chance)
+        # Of a point source's events in ON and in the ring, ON holds this share.
+        share = band.excess / (band.excess + expected) if band.has_flux else 1.0
+        doubtless = max(surplus - _UNEVEN * background, 0)
+        if beyond_tail < IMPROBABLE and band.is_moved_by(share * doubtless) and not objection:
+            excess = divide(band.bins @ (theta2.on - theta2.background), counted)
+            objection = (
+                f"{_finding(band, surplus, share)} ({_remedy(sky, _radius(radii[1:], excess))})"
+            )
+    return Check(least, objection)
+
+
+def _finding(band: Band, surplus: float, share: float) -> str:
+    if band.has_flux:
+        missing = share * surplus / (band.excess + share * surplus)
+        return (
+            f"the excess{band.words} is wider than that of a point source, so the flux is too low "
+            f"by {missing:.0%} or more"
+        )
+    inside = max(band.excess, 0)
+    factor = (inside + surplus) / (inside + 2 * band.error)  # a limit lies two errors up
+    return (
+        f"{surplus:.0f} excess events{band.words} lie around the ON region, so an extended source "
+        f"may have {factor:.0f} times the flux that the limit for a point source allows"
+    )
+
+
+def _radius(radii: Array, excess: Array) -> float:
+    """Return the radius that holds nearly all of the excess in some rings, rounded up."""
+    within = excess.cumsum()
+    return math.ceil(20 * radii[np.argmax(within >= _NEARLY_ALL * within[-1])]) / 20
+
+
+def _remedy(sky: Sky, radius: float) -> str:
+    if sky.is_from_camera:
+        return f"raise theta2 to {radius**2:.2g} or more, so that it holds the source"
+    needs = "" if sky.psf is not None else ", with files whose response is full-enclosure"
+    return f"set radius = {radius:g} or more{needs}; or exclude a neighbour that the map shows"

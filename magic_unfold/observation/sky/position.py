@@ -1,0 +1,74 @@
+"""The check `position`: whether the excess is centred on the source."""
+
+import numpy as np
+
+from magic_unfold.core.arrays import Array, divide
+from magic_unfold.core.statistics import chi2_probability, whitening
+from magic_unfold.observation.observation import Observation
+from magic_unfold.observation.sky.evidence import (
+    IMPROBABLE,
+    Check,
+    bands,
+    coordinates,
+    place,
+    psf_shares,
+)
+from magic_unfold.observation.sky.record import MAP_AXIS, PIXELS, Sky
+
+_KERNEL = 0.09  # degrees, the sigma of the Gaussian that smooths the map; a little above a PSF's
+_SEARCHED = np.linspace(-0.3, 0.3, 301)  # degrees; what lies further out is another source
+_CLEAR_PEAK = 4.0  # sigma; the place of a lower one is noise
+_USUAL_SHARE = 0.75  # of a point source's events inside the cut of a point-like response
+
+
+def check_position(observation: Observation) -> tuple[Check, complex]:
+    """Return the check, and the offset in degrees if it fails.
+
+    About a centred source of any round shape, the smoothed excess has no slope. The slope's two
+    components, over their covariance from the counts, give a chi² of two degrees of freedom.
+    """
+    sky = observation.sky
+    assert sky is not None
+    excess, variance = _excess(sky)
+    weights = np.array([PIXELS.real, PIXELS.imag]) * _gauss(np.abs(PIXELS))
+    slope = (weights * excess).sum(axis=(1, 2))
+    covariance = np.einsum("iyx,jyx,yx", weights, weights, variance)
+    probability = chi2_probability(float(((whitening(covariance) @ slope) ** 2).sum()), 2)
+    if probability >= IMPROBABLE or (offset := peak(sky)) is None:
+        return Check(probability), 0j
+    band = bands(observation)[0]
+    _, kept = psf_shares(observation, np.zeros(0), abs(offset), _USUAL_SHARE)
+    signal = observation.excess.clip(1e-9)[band.bins]
+    share = max(float(np.average(kept[band.bins], weights=signal)), 0.01)
+    if not band.is_moved_by(max(band.excess, band.error) * (1 / share - 1)):
+        return Check(probability), 0j
+    remedy = f"if that is the source, set source = [{coordinates(sky, offset)}]"
+    if sky.is_from_camera:
+        remedy = "check the source's position and the pointing correction in melibea"
+    objection = (
+        f"the excess lies {abs(offset):.2f} degrees from the position given, at "
+        f"{place(sky, offset)}, so the flux is about {1 - share:.0%} too low ({remedy})"
+    )
+    return Check(probability, objection), offset
+
+
+def peak(sky: Sky) -> complex | None:
+    """Return where near the source the smoothed excess is highest, or None if that is not clear."""
+    excess, variance = _excess(sky)
+    kernel = _gauss(_SEARCHED[:, None] - MAP_AXIS)
+    smoothed = kernel @ excess @ kernel.T
+    north, east = np.unravel_index(smoothed.argmax(), smoothed.shape)
+    error = np.sqrt(kernel[north] ** 2 @ variance @ kernel[east] ** 2)
+    if divide(smoothed[north, east], error) < _CLEAR_PEAK:
+        return None
+    return complex(_SEARCHED[east], _SEARCHED[north])
+
+
+def _gauss(distance: Array) -> Array:
+    return np.asarray(np.exp(-(distance**2) / (2 * _KERNEL**2)))
+
+
+def _excess(sky: Sky) -> tuple[Array, Array]:
+    """Return the map's excess and its variance, out to the nearest excluded circle."""
+    counts, background = np.array([sky.counts, sky.background], float) * (abs(PIXELS) < sky.clear)
+    return counts - background, counts + sky.alpha * background
