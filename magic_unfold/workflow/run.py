@@ -12,6 +12,7 @@ from magic_unfold.core.parallel.threads import single_threaded
 from magic_unfold.core.provenance import describe_files, plain
 from magic_unfold.fitting.outside_points import read_points
 from magic_unfold.observation.observation import Observation, annotated
+from magic_unfold.readers.mars.combunfold import is_mars_card, with_mars_rule
 from magic_unfold.settings.analysis import Settings
 from magic_unfold.settings.declaration import declared
 from magic_unfold.studies.compare import analyse, method_list
@@ -59,6 +60,8 @@ def prepare(inputs: Any, given: Mapping[str, Any]) -> tuple[Observation, Setting
     if not reader.name and (name := title(observation)) != observation.name:
         observation = replace(observation, name=name)
     settings, warnings = _overridden(reader.card_settings, overrides.given())
+    if any(map(is_mars_card, reader.cards.values())):
+        settings = Settings.of(with_mars_rule(settings.given()))
     return annotated(observation, *warnings), settings, reader
 
 

@@ -13,6 +13,7 @@ from magic_unfold.settings.analysis import Settings
 from magic_unfold.settings.declaration import declared
 from magic_unfold.workflow.cards import parse_card
 from magic_unfold.workflow.formats import FORMATS
+from magic_unfold.workflow.run import prepare
 from tests.readers.events.files import toml, write_card
 from tests.toys import PROJECT
 
@@ -137,9 +138,22 @@ def test_a_mars_card_equals_the_same_calls(tmp_path):
         **absorbed,
     )
     assert result.forward.values == pytest.approx(fit.values, rel=5e-3, abs=0)
-    assert_allclose(
-        result.spectrum.flux, mu.unfold(observation, "bertero", None, (low, high), **absorbed).flux
-    )
+    spectrum = mu.unfold(observation, "bertero", None, (low, high), "mars", **absorbed)
+    assert_allclose(result.spectrum.flux, spectrum.flux)
+
+
+@pytest.mark.parametrize(
+    ("given", "strength"),
+    [
+        ({"method": "tikhonov"}, "mars"),
+        ({"strength": "trace"}, "trace"),
+        ({"options": {"noise_ratio": 0.8}}, None),
+        ({"method": "likelihood"}, None),
+    ],
+)
+def test_a_mars_card_takes_the_rule_of_mars_unless_told_otherwise(tmp_path, given, strength):
+    (tmp_path / "card.rc").write_text(MARS)
+    assert prepare(tmp_path / "card.rc", given)[1].strength == strength
 
 
 def test_the_first_of_two_keys_wins_as_in_root(tmp_path, root):

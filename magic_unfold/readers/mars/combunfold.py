@@ -11,6 +11,7 @@ from magic_unfold.core.errors import UnfoldError
 from magic_unfold.core.units import GEV_PER_TEV
 from magic_unfold.observation.observation import Observation
 from magic_unfold.readers.mars.tenv import TEnv, has_key
+from magic_unfold.solvers.mars import MARS_METHODS, RULE
 from magic_unfold.spectra.models import ENERGY_PARAMETERS
 
 _DATA, _CALL = "MCombineDataForUnfolding.", "MCallUnfold."
@@ -59,6 +60,13 @@ _JOINED_TRUE_BIN = 0.2  # decades; about as wide as flute's
 def is_mars_card(text: str) -> bool:
     """Tell a CombUnfold card by its keys."""
     return has_key(text, r"(MCallUnfold|MCombineDataForUnfolding)\.")
+
+
+def with_mars_rule(settings: dict[str, Any]) -> dict[str, Any]:
+    """Make MARS's rule the default strength, once all cards and flags have been merged."""
+    is_free = settings.get("options", {}).get("noise_ratio") is None
+    applies = is_free and settings.get("method") in MARS_METHODS
+    return {"strength": RULE} | settings if applies else settings
 
 
 @dataclass(frozen=True)
