@@ -13,12 +13,12 @@ from magic_unfold.simulation.plain_trees import TreeWriter
 from magic_unfold.simulation.telescope import Telescope
 from magic_unfold.spectra.integrals import Function
 
-_OFFSET, _FIELD = 0.4, 0.7  # degrees: of the source from the centre, and the background's radius
+OFFSET, _FIELD = 0.4, 0.7  # degrees: of the source from the centre, and the background's radius
 _MM_PER_DEGREE = 17_000 * np.pi / 180
-_DEAD_TIME = 26e-6
+DEAD_TIME = 26e-6
 _FAILED = 0.02  # the share of events without a reconstruction
 # The background of the telescope is that in one region after the card's cuts.
-_THETA2, _HADRONNESS = 0.02, 0.3
+THETA2, HADRONNESS = 0.02, 0.3
 
 CARD = f"""\
 [[observation]]
@@ -26,28 +26,50 @@ format = "melibea"
 mc = "GA_*.root"
 data = "run*.root"
 cuts = "MHillas_1.fSize > 50 && MHillas_2.fSize > 50"
-hadronness = {_HADRONNESS}
-theta2 = {_THETA2}
+hadronness = {HADRONNESS}
+theta2 = {THETA2}
 off_positions = 3
 est_edges = {{ min = 50, max = 50000, bins = 24 }}
 """
 
 
-def _events(
-    energy: Array, zenith: Array, is_gamma: Array, angle: float, rng: np.random.Generator
+def in_ring(inner: float, outer: float, count: int, rng: np.random.Generator) -> Array:
+    """Draw places x + iy in the camera, evenly between two radii."""
+    radius = np.sqrt(inner**2 + (outer**2 - inner**2) * rng.random(count))
+    return radius * np.exp(2j * np.pi * rng.random(count))
+
+
+def _source_branches(source: Array) -> dict[str, Array]:
+    return {
+        "MSrcPosCam_1.fX": (source.real * _MM_PER_DEGREE).astype(np.float32),
+        "MSrcPosCam_1.fY": (source.imag * _MM_PER_DEGREE).astype(np.float32),
+    }
+
+
+def event_branches(
+    energy: Array,
+    zenith: Array,
+    is_gamma: Array,
+    source: Array,
+    rng: np.random.Generator,
+    anywhere: Array | None = None,
+    stored: Array | None = None,
 ) -> dict[str, Array]:
-    """Return the branches that data and MC share, for a source at an angle in the camera."""
-    count, source = len(energy), _OFFSET * np.exp(1j * angle)
+    """Return the branches that data and MC share. Places in the camera are x + iy in degrees.
+
+    Gamma rays come from `source`, and the others from `anywhere`, by default an even disc.
+    `stored` is the source that the file states, if that is another.
+    """
+    count = len(energy)
     psf = (0.045 + 0.05 * np.sqrt(100 / (energy + 50))) * (
         rng.normal(size=count) + 1j * rng.normal(size=count)
     )
-    anywhere = _FIELD * np.sqrt(rng.random(count)) * np.exp(2j * np.pi * rng.random(count))
+    anywhere = in_ring(0, _FIELD, count, rng) if anywhere is None else anywhere
     direction, failed = np.where(is_gamma, source + psf, anywhere), rng.random(count) < _FAILED
     single = {
         "MStereoParDisp.fDirectionX": direction.real,
         "MStereoParDisp.fDirectionY": direction.imag,
-        "MSrcPosCam_1.fX": np.full(count, source.real * _MM_PER_DEGREE),
-        "MSrcPosCam_1.fY": np.full(count, source.imag * _MM_PER_DEGREE),
+        **_source_branches(source if stored is None else stored),
         "MHillas_1.fSize": 1.5 * energy * rng.lognormal(0, 0.3, count),
         "MHillas_2.fSize": 1.5 * energy * rng.lognormal(0, 0.3, count),
     }
@@ -61,10 +83,28 @@ def _events(
     }
 
 
+def clock_branches(clock: Array, start: float) -> dict[str, Array]:
+    """Return the branches of time, for events at some seconds after the MJD `start`."""
+    nanoseconds = np.rint((clock + start % 1 * SECONDS_PER_DAY) * 1e9).astype(np.int64)
+    return {
+        "MRawEvtHeader_1.fTimeDiff": np.diff(clock, prepend=0),
+        "MTime_1.fMjd": (int(start) + nanoseconds // (86_400 * 10**9)).astype(np.uint32),
+        "MTime_1.fTime.fMilliSec": nanoseconds // 10**6 % 86_400_000,
+        "MTime_1.fNanoSec": (nanoseconds % 10**6).astype(np.uint32),
+    }
+
+
 def write_mc(
-    path: Path, telescope: Telescope, generator: Generator, rng: np.random.Generator
+    path: Path,
+    telescope: Telescope,
+    generator: Generator,
+    rng: np.random.Generator,
+    offsets: tuple[float, float] | None = None,
 ) -> None:
-    """Write one MC file."""
+    """Write one MC file.
+
+    With `offsets`, showers come from all azimuths, and from a ring of these radii in degrees.
+    """
     with create_root(path) as file:
         trees = TreeWriter(file)
         for energy, zenith, seen in generator.draw(telescope, rng):
@@ -72,9 +112,17 @@ def write_mc(
                 "fEnergy": energy.astype(np.float32),
                 "fTelescopeTheta": np.radians(zenith).astype(np.float32),
             }
-            trees.extend("OriginalMC", {f"MMcEvtBasic_1.{k}": v for k, v in true.items()})
+            source, places = np.full(len(energy), OFFSET + 0j), {}
+            if offsets is not None:
+                azimuth = 360 * rng.random(len(energy))
+                source = in_ring(*offsets, len(energy), rng)
+                seen &= rng.random(len(energy)) < telescope.acceptance(azimuth, abs(source))
+                true["fTelescopePhi"] = np.radians((173 - azimuth) % 360).astype(np.float32)
+                places = _source_branches(source)
+            trees.extend("OriginalMC", {f"MMcEvtBasic_1.{k}": v for k, v in true.items()} | places)
             estimated = telescope.estimate(energy[seen], zenith[seen], rng)
-            shared = _events(estimated, zenith[seen], np.ones(seen.sum(), bool), 0.0, rng)
+            is_gamma = np.ones(seen.sum(), bool)
+            shared = event_branches(estimated, zenith[seen], is_gamma, source[seen], rng)
             trees.extend("Events", shared | {f"MMcEvt_1.{k}": v[seen] for k, v in true.items()})
         header = {
             "MMcRunHeader_1.fImpactMax": generator.impact_max * 100,
@@ -107,7 +155,7 @@ def write_run(
     if relative_flux is not None:
         peak = np.max(relative_flux(start + np.arange(0, run.seconds + 1) / SECONDS_PER_DAY))
     signal = gammas(telescope, lambda energy: peak * dnde(energy), run, rng)
-    noise = background(telescope, _FIELD**2 / _THETA2 / _HADRONNESS, run, rng)
+    noise = background(telescope, _FIELD**2 / THETA2 / HADRONNESS, run, rng)
     energy, zenith = np.hstack([signal, noise])
     # Each event falls at a random moment of its own zenith step.
     steps = np.array([middle for middle, _ in run.steps()])
@@ -115,18 +163,13 @@ def write_run(
     order = live.argsort()
     if relative_flux is not None:
         # Gamma rays were drawn at the peak flux, and are thinned out to that of their moment.
-        mjd = start + (live[order] + _DEAD_TIME * np.arange(len(order))) / SECONDS_PER_DAY
+        mjd = start + (live[order] + DEAD_TIME * np.arange(len(order))) / SECONDS_PER_DAY
         arrives = peak * rng.random(len(order)) < relative_flux(mjd)
         order = order[arrives | (order >= len(signal[0]))]
-    clock = live[order] + _DEAD_TIME * np.arange(len(order))
-    columns = _events(energy[order], zenith[order], order < len(signal[0]), 2.1 * number, rng)
-    nanoseconds = np.rint((clock + start % 1 * SECONDS_PER_DAY) * 1e9).astype(np.int64)
-    columns |= {
-        "MRawEvtHeader_1.fTimeDiff": np.diff(clock, prepend=0),
-        "MTime_1.fMjd": (int(start) + nanoseconds // (86_400 * 10**9)).astype(np.uint32),
-        "MTime_1.fTime.fMilliSec": nanoseconds // 10**6 % 86_400_000,
-        "MTime_1.fNanoSec": (nanoseconds % 10**6).astype(np.uint32),
-    }
+    clock = live[order] + DEAD_TIME * np.arange(len(order))
+    source = np.full(len(order), OFFSET * np.exp(2.1j * number))
+    columns = event_branches(energy[order], zenith[order], order < len(signal[0]), source, rng)
+    columns |= clock_branches(clock, start)
     with create_root(path) as file:
         TreeWriter(file).extend("Events", columns)
 

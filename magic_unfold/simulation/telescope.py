@@ -24,6 +24,9 @@ class Telescope:
     tail_share: float = 0.08
     tail_width: float = 2.5  # in units of the core's
     background: float = 1.0  # relative to a dark night of MAGIC
+    # These two act through `acceptance`, in simulations that know azimuths and offsets.
+    azimuth_loss: float = 0.35  # of the area when looking east; there is none to the west
+    field_width: float = 0.8  # degrees; the standard deviation of the area about the centre
 
     def _scaled(self, energy: Any, zenith: Any) -> Array:
         """Return the energy in units of the threshold at that zenith."""
@@ -33,6 +36,11 @@ class Telescope:
         """Return the collection area in m²."""
         rise = np.exp(-2.6 / self._scaled(energy, zenith))
         return self.plateau / np.cos(np.radians(zenith)) * rise
+
+    def acceptance(self, azimuth: Any, offset: Any) -> Array:
+        """Return the share of `area` that is left at an azimuth and an offset in the camera."""
+        by_azimuth = 1 - self.azimuth_loss * (1 + np.sin(np.radians(azimuth))) / 2
+        return np.asarray(by_azimuth * np.exp(-((offset / self.field_width) ** 2) / 2))
 
     def _migration(self, energy: Any, zenith: Any) -> tuple[Array, Array]:
         """Return the mean of ln E_est and the width of its core."""
