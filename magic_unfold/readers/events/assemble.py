@@ -1,6 +1,6 @@
 """Putting counted data and pooled MC together as an Observation."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -20,6 +20,7 @@ def assemble(
     cuts: Mapping[str, tuple[float, ...]] | None = None,
     has_zenith: bool = True,
     selection_mark: str = "",
+    notes: Sequence[str] = (),
 ) -> tuple[Observation, ZenithResponse]:
     """Return the observation of ON, OFF and alpha, or of an excess and its covariance.
 
@@ -45,6 +46,7 @@ def assemble(
         selection={name: each.steps for name, each in samples.items()} | {"MC": pool.cut_flow()},
         cuts=cuts or {},
         skipped=tuple(scanner.skipped),
+        notes=tuple(notes),
     )
     sentences = [
         *(f"Skipped {cause}" for cause in scanner.skipped),

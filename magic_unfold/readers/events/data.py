@@ -71,8 +71,7 @@ class DataCounter:
         found: Tally = {"step: theta2 about the source": int(np.count_nonzero(regions[0]))}
         if self.regions > 1:
             found["step: theta2 about the OFF positions"] = int(np.count_nonzero(regions[1:]))
-            x, y = chunk[camera.source_x][events.which], chunk[camera.source_y][events.which]
-            found["offset squared"] = Extent.of(x * x + y * y)
+        found["offset"] = Extent.of(camera.offset(chunk, events.which))
         # An event counts for its nearest position alone. ON and OFF then lose the same share
         # where the rings overlap, and a bright source does not show up in OFF.
         least = theta2.min(axis=0)
@@ -81,6 +80,15 @@ class DataCounter:
         cell = ((least < theta2[0]) * shape[1] + events.est_bin) * shape[2] + column
         found["theta2"] = np.bincount(cell, None, np.prod(shape)).reshape(shape)[..., :-1]
         return regions, found
+
+
+@dataclass(frozen=True, eq=False)
+class DataFile:
+    """How a file with a clock saw the source."""
+
+    path: Path
+    time: Array  # s, as [azimuth, zenith]
+    offset: float  # degrees from the camera's centre; NaN if no event passed
 
 
 @dataclass
@@ -94,6 +102,7 @@ class Sample:
     identities: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     gti: Array | None = None
+    files: list[DataFile] = field(default_factory=list)
     theta2: Array | None = None  # [ON and OFF, estimated, theta²]
     # If the counter keeps events: by file where there was a clock, or else all together.
     runs: list[DataRun] = field(default_factory=list)
@@ -123,16 +132,17 @@ def read_sample(
                 if not seconds.any():
                     continue
             sample.time += seconds
+            sample.files.append(_data_file(path, tally, counter.clock, seconds, timeline))
             sample.warnings += [f"{path.name}: {each}" for each in warnings]
             lists = tally.pop("on events", ()), tally.pop("off events", ())
             if counter.keeps_events and timeline and seconds.any():
                 kept = [EventList.joined(each).moved_into(timeline.gti) for each in lists if each]
+                off_events, theta2 = (kept[1], tally["theta2"]) if kept[1:] else (None, None)
                 run = path.name, (f"{scanner.identities[path]}/",), timeline, kept[0]
-                in_wobble = (kept[1], tally["theta2"]) if counter.regions > 1 else (None, None)
-                sample.runs.append(DataRun(*run, *in_wobble))
-        if "offset squared" in tally:
+                sample.runs.append(DataRun(*run, off_events, theta2, sample.files[-1].offset))
+        if counter.regions > 1:
             with blame(path):
-                _refuse_overlap(counter, np.sqrt(tally["offset squared"].low))
+                _refuse_overlap(counter, tally["offset"].low)
         tally.pop("on").add_to(on)
         tally.pop("off").add_to(off)
         sample.identities.append(scanner.identities[path])
@@ -149,6 +159,15 @@ def read_sample(
     sample.steps, sample.theta2 = steps(total), total.get("theta2")
     sample.events = EventList.joined(total["on events"]) if "on events" in total else None
     return sample
+
+
+def _data_file(
+    path: Path, tally: Tally, clock: Clock, seconds: Array, timeline: Timeline | None
+) -> DataFile:
+    time = timeline.by_azimuth(clock.shape) if timeline else np.zeros(clock.shape)
+    if timeline is None:
+        time[-1] = seconds
+    return DataFile(path, time, tally["offset"].middle)
 
 
 def _time_of(tally: Tally, counter: DataCounter) -> tuple[Array, Timeline | None, list[str]]:

@@ -12,20 +12,22 @@ from magic_unfold.core import units
 from magic_unfold.core.arrays import Array, divide
 from magic_unfold.core.errors import UnfoldError, one_of
 from magic_unfold.core.section import Section
-from magic_unfold.observation.observation import Observation
+from magic_unfold.observation.observation import Observation, annotated
 from magic_unfold.observation.theta2 import Theta2
 from magic_unfold.readers.event_keys import off_positions
 from magic_unfold.readers.events import melibea_layout as layout
 from magic_unfold.readers.events.assemble import assemble
+from magic_unfold.readers.events.azimuth import TRIAL_BINS, azimuth_bins, azimuth_warnings
 from magic_unfold.readers.events.data import DataCounter, Sample, read_sample
 from magic_unfold.readers.events.efficiency import cut_values, few_mc_warnings
-from magic_unfold.readers.events.mc.response import Pool, SelectedCounter, energy_bins
+from magic_unfold.readers.events.mc.response import SelectedCounter, energy_bins
 from magic_unfold.readers.events.mc.showers import ZENITH_LAWS
+from magic_unfold.readers.events.melibea_mc import pooled_mc
 from magic_unfold.readers.events.off_runs import normalise_off_runs, off_rate
 from magic_unfold.readers.events.selection import Camera, Selection
 from magic_unfold.readers.events.time.event_runs import EventRun, event_runs
 from magic_unfold.readers.events.time.livetime import DEAD_TIME, Clock
-from magic_unfold.readers.events.zenith import ZENITH_KEYS, zenith_bins
+from magic_unfold.readers.events.zenith import NO_TIME, ZENITH_KEYS, zenith_bins
 from magic_unfold.readers.formulas.expression import Expression, parse_cuts
 from magic_unfold.readers.trees.reader import Quantity
 from magic_unfold.readers.trees.scan import Scanner
@@ -33,7 +35,7 @@ from magic_unfold.readers.trees.scan import Scanner
 KEYS = (
     *("mc", "data", "off", "off_positions", "alpha", "hadronness", "theta2"),
     *("cuts", "data_cuts", "time_cuts"),
-    *("est_edges", "true_edges", *ZENITH_KEYS, "dead_time", "max_gap"),
+    *("est_edges", "true_edges", *ZENITH_KEYS, "azimuth_bins", "dead_time", "max_gap"),
     *("impact_max", "generated_evenly_in", "branches", "trees", "skip_bad_files"),
 )
 _LONGEST_DEAD_TIME = 0.1  # s an event; more was meant as microseconds
@@ -62,7 +64,8 @@ def _read(
 ) -> tuple[Observation, list[EventRun]]:
     overrides = section.section("branches", layout.BRANCHES, {})
     named = section.section("trees", layout.TREES, {})
-    roles = layout.quantities(overrides)
+    uses_azimuth = azimuth_bins(section) > 1
+    roles = layout.quantities(overrides, layout.AZIMUTH_ROLES if uses_azimuth else ())
     trees = {role: named.text(role, name) for role, name in layout.TREES.items()}
     est_edges, true_edges = energy_bins(section)
     edges, cuts, data_cuts, time_cuts = _cuts(section, roles)
@@ -98,24 +101,30 @@ def _read(
     timed = replace(events, time=clock.in_days if needs_time else (), time_range=time_range)
     counter = DataCounter(timed, edges, clock, regions, keeps_events)
     samples = {"data": (data := read_sample(scanner, data_files, counter, "data"))}
-    pool = Pool(est_edges, true_edges, edges, data.time)
+    if not data.time.any():
+        raise UnfoldError(NO_TIME)
     if off_files:
         samples["OFF"] = read_sample(scanner, off_files, DataCounter(events, edges, clock), "OFF")
     counts, of_off_runs = _counts(section, samples, regions, edges)
     warnings = few_mc_warnings(few_mc, counts["on"] + counts["off"], est_edges)
-    selected = SelectedCounter(gammas, true_edges, pool.zenith_edges)
+    selected = SelectedCounter(gammas, true_edges, edges, phi=roles["mc_phi"])
     mc_counter = layout.McCounter(selected, roles, trees, tuple(named.values), impact_max)
     with _cuts_on_mc(cuts):
-        warnings += of_off_runs + _fill_pool(pool, scanner, mc_files, mc_counter, law)
+        pool, of_the_mc = pooled_mc(scanner, mc_files, mc_counter, data, law, uses_azimuth)
+    warnings += of_off_runs + of_the_mc
     if off_files and keeps_events:
         warnings.append(
             "The OFF runs are shared out among the time bins, so the errors are larger than their "
             "scatter, and a background that varies in time passes for signal."
         )
-    total, response = assemble(counts, samples, pool, scanner, warnings, cuts=values)
+    total, response = assemble(
+        counts, samples, pool, scanner, warnings, cuts=values, notes=pool.notes()
+    )
+    if not uses_azimuth:
+        total = annotated(total, *azimuth_warnings(total, pool.by_view.during(pool.views.time)))
     total = replace(total, instrument=_INSTRUMENT, theta2=_theta2(total, samples))
     rate = off_rate(samples["OFF"], edges) if off_files and keeps_events else None
-    return total, event_runs(data.runs, total, response, edges, rate)
+    return total, event_runs(data.runs, total, response, edges, rate, pool.in_use)
 
 
 def _cuts(section: Section, roles: dict[str, Quantity]) -> tuple[Array, Cuts, Cuts, Cuts]:
@@ -200,7 +209,8 @@ def _clock(section: Section, roles: dict[str, Quantity], edges: Array) -> Clock:
         roles[role] for role in (*_CLOCK, "time_diff", "zenith")
     )
     max_gap = _optional(section, "max_gap", units.TIME)
-    return Clock(mjd, millisec, nanosec, time_diff, zenith, edges, dead_time, max_gap)
+    azimuth = roles["azimuth"], bins if (bins := azimuth_bins(section)) > 1 else TRIAL_BINS
+    return Clock(mjd, millisec, nanosec, time_diff, zenith, edges, dead_time, max_gap, *azimuth)
 
 
 def _with_cuts(
@@ -221,22 +231,3 @@ def _with_cuts(
             )
             values[variable] = tuple(cut.tolist())
     return gammas, values, few_mc
-
-
-def _fill_pool(
-    pool: Pool, scanner: Scanner, paths: list[Path], counter: layout.McCounter, law: str
-) -> list[str]:
-    from_headers = 0
-    for path, tally in scanner.scan(paths, counter, "MC"):
-        productions = tally.pop("productions", ())
-        for production in productions:
-            pool.add_production(production, law)
-        from_headers += bool(productions)
-        pool.add(tally, tally.pop("area", None), scanner.identities[path])
-    if not from_headers:
-        return []
-    return [
-        f"The showers of {from_headers} MC files were taken from the run headers, as generated "
-        f"evenly in the {law} of zenith. The flux is too high if the files hold only part of their "
-        "runs, and wrong if generated_evenly_in is."
-    ]

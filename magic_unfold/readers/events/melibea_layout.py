@@ -11,7 +11,7 @@ from magic_unfold.core import units
 from magic_unfold.core.errors import UnfoldError, blame
 from magic_unfold.core.section import Section
 from magic_unfold.readers.events.mc.response import SelectedCounter
-from magic_unfold.readers.events.mc.showers import Production, ShowerTree
+from magic_unfold.readers.events.mc.showers import Production, ShowerTree, ShowerViews
 from magic_unfold.readers.events.selection import MM_TO_DEG, require_events
 from magic_unfold.readers.formulas.expression import Expression
 from magic_unfold.readers.trees.reader import Quantity, Tree
@@ -31,14 +31,19 @@ BRANCHES = {
     "source_x": ("MSrcPosCam#.fX", MM_TO_DEG),
     "source_y": ("MSrcPosCam#.fY", MM_TO_DEG),
     "zenith": ("MPointingPos#.fZd", 1.0),
+    "azimuth": ("MPointingPos#.fAz", 1.0),
     "time_diff": ("MRawEvtHeader#.fTimeDiff", 1.0),
     "mjd": ("MTime#.fMjd", 1.0),
     "millisec": ("MTime#.fTime.fMilliSec", 1.0),
     "nanosec": ("MTime#.fNanoSec", 1.0),
     "true_energy": ("MMcEvt#.fEnergy", 1.0),
     "mc_zenith": ("MMcEvt#.fTelescopeTheta", _RADIANS),
+    "mc_phi": ("MMcEvt#.fTelescopePhi", _RADIANS),
     "generated_energy": ("MMcEvtBasic#.fEnergy", 1.0),
     "generated_zenith": ("MMcEvtBasic#.fTelescopeTheta", _RADIANS),
+    "generated_phi": ("MMcEvtBasic#.fTelescopePhi", _RADIANS),
+    "generated_source_x": ("MSrcPosCam#.fX", MM_TO_DEG),
+    "generated_source_y": ("MSrcPosCam#.fY", MM_TO_DEG),
     "impact_max": ("MMcRunHeader#.fImpactMax", units.LENGTH["cm"]),
     "showers": ("MMcRunHeader#.fNumSimulatedShowers", 1.0),
     "zenith_min": ("MMcRunHeader#.fShowerThetaMin", 1.0),
@@ -47,10 +52,12 @@ BRANCHES = {
     "energy_min": ("MMcCorsikaRunHeader#.fELowLim", 1.0),
     "energy_max": ("MMcCorsikaRunHeader#.fEUppLim", 1.0),
 }
+AZIMUTH_ROLES = ("azimuth", "mc_phi", "generated_phi")
+_OPTIONAL = ("valid", *AZIMUTH_ROLES, "generated_source_x", "generated_source_y")
 _HEADER = ("impact_max", "showers", "slope", "energy_min", "energy_max", "zenith_min", "zenith_max")
 
 
-def quantities(overrides: Section) -> dict[str, Quantity]:
+def quantities(overrides: Section, required: tuple[str, ...] = ()) -> dict[str, Quantity]:
     """Return each role's branch: the card's formula, else the stereo or the mono name."""
     found = {}
     for role, (pattern, factor) in BRANCHES.items():
@@ -62,7 +69,8 @@ def quantities(overrides: Section) -> dict[str, Quantity]:
         formulas = tuple(Expression.branch(pattern.replace("#", suffix)) for suffix in suffixes)
         if role in overrides:
             formulas = (Expression.parse(overrides.text(role)),)
-        found[role] = Quantity(formulas, factor, optional=role == "valid" and role not in overrides)
+        is_optional = role in _OPTIONAL and role not in overrides and role not in required
+        found[role] = Quantity(formulas, factor, is_optional)
     return found
 
 
@@ -85,6 +93,8 @@ class McCounter:
     def __call__(self, file: Any, piece: Piece) -> Tally:
         """Count one piece. What holds for the whole file comes with the first."""
         tally, is_first = self.selected(file, piece), piece.share[0] == 0
+        if self.selected.gives_up(tally):
+            return tally
         radii = (
             [self.impact_max]
             if self.impact_max
@@ -95,8 +105,14 @@ class McCounter:
         name = self.trees["generated"]
         # OriginalMC does not say which run a shower is from, so it needs one radius for all.
         if (name in file or "generated" in self.required) and np.ptp(radii) < _SAME_RADIUS:
+            role, views = self.roles, self.selected.views
+            assert views is not None
+            place = role["generated_source_x"], role["generated_source_y"]
             showers = ShowerTree(
-                name, self.roles["generated_energy"], self.roles["generated_zenith"]
+                name,
+                role["generated_energy"],
+                role["generated_zenith"],
+                views=ShowerViews(views, role["generated_phi"], place),
             )
             tally |= showers.count(
                 file, piece, self.selected.true_edges, self.selected.zenith_edges

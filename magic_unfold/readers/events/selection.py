@@ -32,10 +32,19 @@ class Camera:
     source_x: Quantity
     source_y: Quantity
 
+    def source(self, chunk: Chunk, which: Array) -> tuple[Array, Array]:
+        """Return the source's x and y for some events."""
+        return chunk[self.source_x][which], chunk[self.source_y][which]
+
+    def offset(self, chunk: Chunk, which: Array) -> Array:
+        """Return the source's distance from the centre for some events."""
+        x, y = self.source(chunk, which)
+        return np.sqrt(x * x + y * y)
+
     def theta2(self, chunk: Chunk, which: Array, regions: int = 1) -> Array:
         """Return theta² [region, event]: to the source, then to it rotated about the centre."""
         x, y = chunk[self.direction_x][which], chunk[self.direction_y][which]
-        sx, sy = chunk[self.source_x][which], chunk[self.source_y][which]
+        sx, sy = self.source(chunk, which)
         angles = 2 * np.pi * np.arange(regions)[:, None] / regions
         cos, sin = np.cos(angles), np.sin(angles)
         return (x - (cos * sx - sin * sy)) ** 2 + (y - (sin * sx + cos * sy)) ** 2
@@ -93,8 +102,8 @@ class Selection:
         """Go through the steps."""
         flow, energy = CutFlow(chunk.size, chunk.overlap), chunk[self.est_energy]
         zenith = chunk[self.zenith] if self.zenith else np.full(chunk.size, NO_ZENITH)
-        has_flag = self.valid is not None and self.valid in chunk.formulas
-        valid = chunk[self.valid] > 0 if self.valid and has_flag else np.ones(chunk.size, bool)
+        flag = self.valid
+        valid = chunk[flag] > 0 if flag and chunk.has(flag) else np.ones(chunk.size, bool)
         flow.require("reconstructed", valid & ~(energy <= 0))
         finite = np.isfinite(energy)
         for quantity in self._numbers()[1:]:

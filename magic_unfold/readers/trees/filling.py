@@ -15,17 +15,21 @@ _EVEN = 1e-13  # bins whose widths differ by less are equal, well within the abo
 
 @dataclass(frozen=True, eq=False)
 class Axis:
-    """Bin edges, and whether they are energies, which are filled as logarithms."""
+    """Bin edges, and whether they are energies, which are filled as logarithms.
+
+    A `circular` axis has even bins, and takes every value modulo its length.
+    """
 
     edges: Array
     log: bool = False
+    circular: bool = False
 
     @property
     def _filled_edges(self) -> Array:
         """The edges that are filled: even ones if possible, since those need no search."""
         if self.log:
             return np.log(self.edges)
-        whole = (self.edges % 1 == 0).all()
+        whole = (self.edges % 1 == 0).all() and not self.circular
         return np.arange(self.edges[0], self.edges[-1] + 1) if whole else self.edges
 
 
@@ -39,8 +43,11 @@ class Filler:
         made: list[Any] = []
         for axis in axes:
             edges = axis._filled_edges - _ROUNDING
-            if np.ptp(np.diff(edges)) < _EVEN:
-                made.append(hist.axis.Regular(len(edges) - 1, edges[0], edges[-1], flow=False))
+            even = len(edges) - 1, edges[0], edges[-1]
+            if axis.circular:
+                made.append(hist.axis.Regular(*even, circular=True))
+            elif np.ptp(np.diff(edges)) < _EVEN:
+                made.append(hist.axis.Regular(*even, flow=False))
             else:
                 made.append(hist.axis.Variable(edges, flow=False))
         storage = hist.storage.Weight() if weighted else hist.storage.Double()

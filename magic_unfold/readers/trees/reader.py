@@ -48,6 +48,10 @@ class Chunk:
             self._values[quantity] = values if quantity.factor == 1 else values * quantity.factor
         return self._values[quantity]
 
+    def has(self, quantity: Quantity) -> bool:
+        """Tell whether the tree has the branches of an optional quantity."""
+        return quantity in self.formulas
+
     def apply(self, cuts: Sequence[Expression]) -> list[tuple[Array, Undefined]]:
         """Return for each term of a cut the events that pass, and those where it is undefined."""
         bound = [self.formulas[cut] for cut in cuts]

@@ -38,6 +38,11 @@ class Extent:
         """Return the extent of the values that are not NaN."""
         return cls(np.fmin.reduce(values, initial=np.inf), np.fmax.reduce(values, initial=-np.inf))
 
+    @property
+    def middle(self) -> float:
+        """Halfway between the two, or NaN if there was no value."""
+        return float(self.low + self.high) / 2 if self.low <= self.high else np.nan
+
     def __add__(self, other: "Extent") -> "Extent":
         return Extent(min(self.low, other.low), max(self.high, other.high))
 
@@ -62,8 +67,8 @@ class SparseHistogram:
         sums = [np.bincount(place, row, len(index)) for row in np.hstack([self.sums, other.sums])]
         return SparseHistogram(self.shape, index, np.array(sums))
 
-    def add_to(self, dense: Array, factor: float = 1.0) -> Array:
-        """Add into an array [quantity, ...], and return it."""
+    def add_to(self, dense: Array, factor: float | Array = 1.0) -> Array:
+        """Add into an array [quantity, ...], times a factor or one for each cell. Return it."""
         dense.reshape(len(dense), -1)[:, self.index] += self.sums[: len(dense)] * factor
         return dense
 

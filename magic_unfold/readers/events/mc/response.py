@@ -17,11 +17,13 @@ from magic_unfold.core.limits import MAX_CELLS, require_at_most
 from magic_unfold.core.section import Section
 from magic_unfold.observation.observation import ZenithResponse
 from magic_unfold.readers.event_keys import as_est_edges
+from magic_unfold.readers.events.azimuth import azimuth_of_phi
 from magic_unfold.readers.events.mc.showers import Production
+from magic_unfold.readers.events.mc.views import Views, is_diffuse
 from magic_unfold.readers.events.selection import Selection, review
 from magic_unfold.readers.events.zenith import NO_TIME, check_coverage, refuse_odd_extent
 from magic_unfold.readers.trees.filling import Axis, Filler
-from magic_unfold.readers.trees.reader import Tree
+from magic_unfold.readers.trees.reader import Chunk, Quantity, Tree
 from magic_unfold.readers.trees.scan import Piece
 from magic_unfold.readers.trees.tally import Extent, Tally, add_into, steps
 
@@ -51,14 +53,18 @@ class SelectedCounter:
     selection: Selection
     true_edges: Array
     zenith_edges: Array
+    views: Views | None = None  # with these, the events are filled by view too
+    phi: Quantity | None = None  # degrees
 
     def __call__(self, file: Any, piece: Piece) -> Tally:
-        """Histogram one piece."""
+        """Histogram one piece. Diffuse MC is given up at once, if the views have no rings."""
         selection, tally = self.selection, dict[str, Any]()
         assert selection.true_energy is not None
-        tree = Tree(file, selection.tree, selection.needed())
+        tree = Tree(file, selection.tree, [*selection.needed(), self.phi])
         axes = Axis(selection.est_edges, True), Axis(self.true_edges, True), Axis(self.zenith_edges)
         filler = Filler(*axes, weighted=bool(selection.weight))
+        columns = int(self.views.filled.sum()) if self.views else 0
+        by_view = Filler(*axes[:2], Axis(np.arange(columns + 1.0))) if columns else None
         for chunk in piece.chunks(tree):
             events = selection.apply(chunk)
             kept, found = selection.about_the_source(chunk, events), events.tally
@@ -71,8 +77,36 @@ class SelectedCounter:
             filler.fill(events.est_energy[kept], true[kept], events.zenith[kept], weight=weight)
             if selection.zenith:
                 found["zenith"] = Extent.of(chunk[selection.zenith])
+            if self.views:
+                found["offset"] = self._fill_views(by_view, chunk, events.which[kept])
             add_into(tally, found)
+            if self.gives_up(tally):
+                return tally
+        if self.views:
+            tally.setdefault("offset", Extent())
+            tally["knows azimuth"] = self.phi in tree.formulas
+        if by_view:
+            tally["selected in views"] = by_view.cells()
         return tally | {"selected": filler.cells()}
+
+    def gives_up(self, tally: Tally) -> bool:
+        """Tell whether a tally is of diffuse MC, which must be counted again in rings."""
+        return bool(self.views and self.views.rings is None and is_diffuse(tally["offset"]))
+
+    def _fill_views(self, filler: Filler | None, chunk: Chunk, which: Array) -> Extent:
+        """Fill some events, and return the extent of their offsets in degrees."""
+        selection = self.selection
+        assert self.views and selection.camera and selection.zenith and selection.true_energy
+        offset = selection.camera.offset(chunk, which)
+        azimuth = (
+            azimuth_of_phi(chunk[self.phi][which]) if self.phi and chunk.has(self.phi) else None
+        )
+        if filler:
+            for column in self.views.columns(chunk[selection.zenith][which], azimuth, offset):
+                own = which[column >= 0]
+                energies = chunk[selection.est_energy][own], chunk[selection.true_energy][own]
+                filler.fill(*energies, column[column >= 0])
+        return Extent.of(offset)
 
 
 @dataclass
@@ -155,21 +189,30 @@ class Pool:
         if not self.selected.any():
             raise UnfoldError(f"no MC event passes. Left after each step: {steps(self.tally)}.")
         self._refuse_more_selected_than_generated()
-        density = self.density[0]
-        area, variance = divide(self.selected[0], density), divide(self.selected[1], density**2)
-        for z in np.flatnonzero(showers.any(axis=0)):
-            # A cell that chance left without showers has an unknown area, not none.
-            filled = np.flatnonzero(showers[:, z])
-            inside = np.arange(filled[0], filled[-1] + 1)
-            known = filled[nearest(filled, inside)]
-            area[:, inside, z], variance[:, inside, z] = area[:, known, z], variance[:, known, z]
+        area, variance = self._areas(self.selected, self.density[0])
         warnings += self._beyond_the_mc(area)
-        covered = np.flatnonzero(showers.any(axis=1))
-        kept = slice(covered[0], covered[-1] + 1)
+        kept = self._covered
         response = ZenithResponse(
             self.zenith_edges, self.time, area[:, kept].clip(0), variance[:, kept]
         )
-        return self.true_edges[covered[0] : covered[-1] + 2], response, warnings
+        return self.true_edges[kept.start : kept.stop + 1], response, warnings
+
+    @property
+    def _covered(self) -> slice:
+        """The true bins from the first that has showers to the last."""
+        covered = np.flatnonzero(self.showers[0].any(axis=1))
+        return slice(covered[0], covered[-1] + 1)
+
+    def _areas(self, selected: Array, density: Array) -> tuple[Array, Array]:
+        """Return the area and its variance, from the showers per m² [true, column]."""
+        area, variance = divide(selected[0], density), divide(selected[1], density**2)
+        for z in np.flatnonzero(density.any(axis=0)):
+            # A cell that chance left without showers has an unknown area, not none.
+            filled = np.flatnonzero(density[:, z])
+            inside = np.arange(filled[0], filled[-1] + 1)
+            known = filled[nearest(filled, inside)]
+            area[:, inside, z], variance[:, inside, z] = area[:, known, z], variance[:, known, z]
+        return area, variance
 
     def _refuse_more_selected_than_generated(self) -> None:
         selected, variance = (self.selected * (self.time > 0)).sum(axis=(1, 3))
@@ -194,8 +237,7 @@ class Pool:
         incomplete = at_the_ends > _EDGE_SHARE * counts.sum(axis=(1, 2))
         if not incomplete.any():
             return []
-        covered = np.flatnonzero(self.showers[0].any(axis=1))
-        low, high = self.true_edges[[covered[0], covered[-1] + 1]]
+        low, high = self.true_edges[[self._covered.start, self._covered.stop]]
         return [
             f"The measured bins from {spans(self.est_edges, incomplete)} are fed by the ends of "
             f"the MC's range (at most {short(low)} to {short(high)} GeV), so their flux comes out "

@@ -7,15 +7,18 @@ import numpy as np
 
 from magic_unfold.core.arrays import Array
 from magic_unfold.core.errors import UnfoldError
+from magic_unfold.readers.events.azimuth import azimuth_of_phi
+from magic_unfold.readers.events.mc.views import ANY, Views
 from magic_unfold.readers.events.selection import NO_ZENITH, require_events
 from magic_unfold.readers.events.zenith import spread
 from magic_unfold.readers.formulas.expression import Expression
 from magic_unfold.readers.trees.filling import Axis, Filler
-from magic_unfold.readers.trees.reader import Quantity, Tree
+from magic_unfold.readers.trees.reader import Chunk, Quantity, Tree
 from magic_unfold.readers.trees.scan import Piece
-from magic_unfold.readers.trees.tally import Extent, Tally, add_into
+from magic_unfold.readers.trees.tally import Extent, SparseHistogram, Tally, add_into
 from magic_unfold.readers.trees.undefined import count_undefined
 
+_VIEW_AXES = ("ring", "azimuth")
 _STEEPEST_SLOPE = -10
 _SAME_SLOPE = 1e-9  # this near to -1, the integral of a power law is a logarithm
 # What the generator drew evenly, as a function of the zenith angle in radians.
@@ -55,6 +58,39 @@ class Production:
         return self.count * np.outer(np.diff(below[:-1]) / below[-1], by_zenith)
 
 
+@dataclass(frozen=True, eq=False)
+class ShowerViews:
+    """The showers' direction phi and place in the camera, in degrees, where their tree has them."""
+
+    views: Views
+    phi: Quantity
+    place: tuple[Quantity, Quantity]
+
+    def needed(self) -> list[Quantity]:
+        """Return what is read, if it is there."""
+        wants_phi = self.views.filled[:, :ANY].any()
+        return [self.phi] * bool(wants_phi) + list(self.place) * (self.views.rings is not None)
+
+    def axes(self, tree: Tree) -> dict[str, Axis]:
+        """Return those of `_VIEW_AXES` that a tree can fill."""
+        axes = {}
+        if all(each in tree.formulas for each in self.place):
+            axes["ring"] = Axis(np.arange(len(self.views.time) + 2.0))
+        if self.phi in tree.formulas:
+            axes["azimuth"] = Axis(np.linspace(0, 360, self.views.azimuth_bins + 1), circular=True)
+        return axes
+
+    def values(self, chunk: Chunk, axes: dict[str, Axis]) -> list[Array]:
+        """Return the showers' values on these axes."""
+        values = []
+        if "ring" in axes:
+            x, y = (chunk[each] for each in self.place)
+            values.append(self.views.ring_of(np.sqrt(x * x + y * y)))
+        if "azimuth" in axes:
+            values.append(azimuth_of_phi(chunk[self.phi]))
+        return values
+
+
 @dataclass(frozen=True)
 class ShowerTree:
     """A tree with an entry for every generated shower."""
@@ -64,18 +100,23 @@ class ShowerTree:
     zenith: Quantity | None
     weight: Quantity | None = None
     cuts: tuple[Expression, ...] = ()
+    views: ShowerViews | None = None
 
     def count(self, file: Any, piece: Piece, true_edges: Array, zenith_edges: Array) -> Tally:
         """Histogram one piece."""
         needed = [self.true_energy, self.zenith, self.weight, *self.cuts]
-        tree = require_events(Tree(file, self.tree, needed))
-        filler = Filler(Axis(true_edges, log=True), Axis(zenith_edges), weighted=bool(self.weight))
+        more = self.views.needed() if self.views else []
+        tree = require_events(Tree(file, self.tree, [*needed, *more]))
+        by_view = self.views.axes(tree) if self.views else {}
+        axes = Axis(true_edges, log=True), Axis(zenith_edges), *by_view.values()
+        filler = Filler(*axes, weighted=bool(self.weight))
         tally: Tally = {"showers": 0, "bad showers": 0, "shower zenith": Extent()}
         for chunk in piece.chunks(tree):
             zenith = chunk[self.zenith] if self.zenith else np.full(chunk.size, NO_ZENITH)
             columns = [
                 chunk[self.true_energy],
                 zenith,
+                *(self.views.values(chunk, by_view) if self.views else []),
                 *([chunk[self.weight]] if self.weight else []),
             ]
             if self.cuts or any(chunk.undefined.values()):
@@ -90,7 +131,14 @@ class ShowerTree:
             if not np.isfinite(sum(each.sum() for each in columns)):
                 finite = np.isfinite(columns).all(axis=0)
                 columns = [each[finite] for each in columns]
-            filler.fill(*columns[:2], weight=columns[2] if self.weight else None)
+            filler.fill(*columns[: len(axes)], weight=columns[-1] if self.weight else None)
             found = {"bad showers": count - len(columns[0]), "shower zenith": Extent.of(columns[1])}
             add_into(tally, {"showers": count} | found)
-        return tally | {"generated": filler.cells()}
+        if not by_view:
+            return tally | {"generated": filler.cells()}
+        sizes = [len(by_view[name].edges) - 1 if name in by_view else 1 for name in _VIEW_AXES]
+        counts = filler.cells().dense()[0].reshape(len(true_edges) - 1, -1, *sizes)
+        return tally | {
+            "generated": SparseHistogram.of(counts.sum(axis=(2, 3))),
+            "shower views": counts.sum(axis=0).transpose(1, 2, 0),
+        }

@@ -9,6 +9,7 @@ from magic_unfold.core import times
 from magic_unfold.core.arrays import Array, divide
 from magic_unfold.observation.observation import Observation, ZenithResponse, excess_of
 from magic_unfold.observation.theta2 import Theta2
+from magic_unfold.readers.events.mc.views import ViewResponse
 from magic_unfold.readers.events.time.timeline import Timeline, overlapping
 
 
@@ -66,6 +67,7 @@ class DataRun:
     on: EventList  # or the weighted events of an excess
     off: EventList | None = None
     theta2: Array | None = None  # [ON and OFF, estimated, theta²]
+    offset: float = np.nan  # degrees of the source from the camera's centre
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,6 +85,8 @@ class EventRun:
     off_rate : ndarray or None
         With separate OFF runs, their rate [estimated, zenith]. Their counts are shared out in
         proportion to the background that it predicts, so that none is used twice.
+    by_view : ViewResponse or None
+        Where the response depends on azimuth or offset too.
     """
 
     data: DataRun
@@ -90,6 +94,7 @@ class EventRun:
     response: ZenithResponse
     first_bin: int
     off_rate: Array | None = None
+    by_view: ViewResponse | None = None
     has_events = True
 
     @property
@@ -128,10 +133,14 @@ class EventRun:
         if not time.any():
             return None
         zenith, bins = replace(self.response, time=time), len(template.usable)
+        if self.by_view is not None:
+            shape = self.by_view.column.shape[1], zenith_bins.stop
+            by_azimuth = self.data.timeline.by_azimuth(shape, start, stop)[:, zenith_bins]
+            zenith = self.by_view.of_run(self.data.offset, by_azimuth)
         exposure, variance = np.zeros((2, *template.exposure.shape))
-        for z in np.flatnonzero(time):  # a short piece has one or two zenith bins out of dozens
-            exposure += zenith.area[..., z] * time[z]
-            variance += zenith.variance[..., z] * time[z] ** 2
+        for z in np.flatnonzero(zenith.time):  # a short piece has one or two out of dozens
+            exposure += zenith.area[..., z] * zenith.time[z]
+            variance += zenith.variance[..., z] * zenith.time[z] ** 2
         on, on_variance = self.data.on.sums(bins, start, stop)
         off, excess, covariance = None, on, np.diag(on_variance)
         if template.alpha is not None:
@@ -163,7 +172,8 @@ def event_runs(
     response: ZenithResponse,
     zenith_edges: Array,
     off_rate: Array | None = None,
+    by_view: ViewResponse | None = None,
 ) -> list[EventRun]:
     """Give each run the response of all. `zenith_edges` are those that the timelines count."""
     first_bin = int(np.searchsorted(zenith_edges, response.edges[0]))
-    return [EventRun(run, total, response, first_bin, off_rate) for run in runs]
+    return [EventRun(run, total, response, first_bin, off_rate, by_view) for run in runs]

@@ -14,6 +14,7 @@ import numpy as np
 from magic_unfold.core import times
 from magic_unfold.core.arrays import Array, divide
 from magic_unfold.core.errors import UnfoldError
+from magic_unfold.readers.events.azimuth import azimuth_bin
 from magic_unfold.readers.events.time.timeline import Timeline
 from magic_unfold.readers.trees.reader import Chunk, Quantity
 from magic_unfold.readers.trees.tally import Extent, SparseHistogram, Tally
@@ -47,10 +48,17 @@ class Clock:
     zenith_edges: Array
     dead_time: float
     max_gap: float | None
+    azimuth: Quantity
+    azimuth_bins: int
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """That of a time by azimuth and zenith. The last azimuth bin is for an unknown one."""
+        return self.azimuth_bins + 1, len(self.zenith_edges) - 1
 
     def needed(self) -> list[Quantity]:
         """Return what must be read."""
-        return [self.mjd, self.millisec, self.nanosec, self.time_diff, self.zenith]
+        return [self.mjd, self.millisec, self.nanosec, self.time_diff, self.zenith, self.azimuth]
 
     @cached_property
     def in_days(self) -> tuple[Quantity, ...]:
@@ -85,8 +93,14 @@ class Clock:
         sums = (interval, np.where(sound, since_trigger, 0), sound, None)
         cell = z * _STEPS + _step(interval)
         dense = [np.bincount(cell, each, bins * _STEPS).reshape(bins, -1) for each in sums]
+        z = z + bins * self._azimuth_bin(chunk, which)
         segments = self._segments(chunk, np.flatnonzero(kept), seconds[1:][which], z, interval)
         return tally | {"intervals": SparseHistogram.of(*dense), "segments": (segments,)}
+
+    def _azimuth_bin(self, chunk: Chunk, which: Any) -> Array | int:
+        if not chunk.has(self.azimuth):
+            return self.azimuth_bins
+        return azimuth_bin(chunk[self.azimuth][1:][which], self.azimuth_bins)
 
     def _mjd(self, chunk: Chunk, which: Array) -> Array:
         """Return the time of a few events, equal to the last bit to the sum of `in_days`."""
@@ -97,8 +111,9 @@ class Clock:
     def _segments(
         self, chunk: Chunk, first_event: Array, end: Array, z: Array, interval: Array
     ) -> Array:
-        """Join intervals into segments: rows of start, stop, zenith bin, ns, and whether long.
+        """Join intervals into segments: rows of start, stop, `z`, ns, and whether long.
 
+        `z` counts the zenith bins, through one azimuth bin after another.
         A long interval stays a segment of its own, since only the whole file shows if it is a gap.
         """
         if len(z) == 0:
@@ -114,7 +129,7 @@ class Clock:
         # Where the zenith bin or a cut flickers, there is now nearly a segment for each event.
         apart = np.abs(start[1:] - stop[:-1]) > _SHORTEST_BREAK / times.SECONDS_PER_DAY
         apart |= is_long[1:] | is_long[:-1] | (np.diff(slot[first]) != 0)
-        key = np.append(0, apart.cumsum()) * len(self.zenith_edges) + z[first]
+        key = np.append(0, apart.cumsum()) * np.prod(self.shape) + z[first]
         order = key.argsort(kind="stable")
         groups = np.flatnonzero(np.diff(key[order], prepend=-1))
         return np.column_stack(
@@ -156,14 +171,14 @@ class Clock:
         """Spread a whole file's effective time over its segments. None if its times are no MJD."""
         rows = np.concatenate(tally["segments"])
         longest = self._longest_steps(tally["intervals"].dense()[3])
-        z = rows[:, 2].astype(int)
+        azimuth, z = np.divmod(rows[:, 2].astype(int), self.shape[1])
         kept = ((rows[:, 4] == 0) | (_step(rows[:, 3]) <= longest[z])) & (effective_time[z] > 0)
-        rows, z = rows[kept], z[kept]
+        rows, azimuth, z = rows[kept], azimuth[kept], z[kept]
         # An interval does not hold its stop, and the last event must be inside.
         segments = np.column_stack([rows[:, 0], np.nextafter(rows[:, :2].max(axis=1), np.inf)])
         gti = times.union(segments)
         if len(gti) == 0:
-            return Timeline(gti, segments, z, np.zeros(0))
+            return Timeline(gti, segments, z, np.zeros(0), azimuth)
         try:
             times.as_intervals((gti[0, 0], gti[-1, 1]), "the time of the events")
         except UnfoldError:
@@ -173,7 +188,7 @@ class Clock:
             [gti[np.append(True, is_break), 0], gti[np.append(is_break, True), 1]]
         )
         share = rows[:, 3] / np.bincount(z, rows[:, 3])[z]
-        return Timeline(gti, segments, z, effective_time[z] * share)
+        return Timeline(gti, segments, z, effective_time[z] * share, azimuth)
 
     def _longest_steps(self, counts: Array) -> Array:
         """Return for each zenith bin the last step of length that is not a gap."""

@@ -22,17 +22,32 @@ class Timeline:
         [segment, (start, stop)] in MJD. Those of different zenith bins may overlap.
     zenith_bin, seconds : ndarray
         The zenith bin and the effective time of each segment.
+    azimuth_bin : ndarray or None
+        Where the azimuth is followed. The bin after the last is for an unknown one.
     """
 
     gti: Array
     segments: Array
     zenith_bin: Array
     seconds: Array
+    azimuth_bin: Array | None = None
 
     def by_zenith(self, bins: int, start: float = -np.inf, stop: float = np.inf) -> Array:
         """Return the effective time in s in each zenith bin, between two times in MJD."""
+        return np.bincount(self.zenith_bin, self._seconds(start, stop), bins).astype(float)
+
+    def by_azimuth(
+        self, shape: tuple[int, int], start: float = -np.inf, stop: float = np.inf
+    ) -> Array:
+        """Return the same as [azimuth, zenith]."""
+        assert self.azimuth_bin is not None
+        time = np.zeros(shape)
+        np.add.at(time, (self.azimuth_bin, self.zenith_bin), self._seconds(start, stop))
+        return time
+
+    def _seconds(self, start: float, stop: float) -> Array:
         inside = np.diff(self.segments.clip(start, stop))[:, 0] / np.diff(self.segments)[:, 0]
-        return np.bincount(self.zenith_bin, self.seconds * inside, bins).astype(float)
+        return self.seconds * inside
 
     def within(self, intervals: Array | None) -> "Timeline":
         """Return the part inside a set of intervals."""
@@ -47,6 +62,7 @@ class Timeline:
             parts[interval, segment],
             self.zenith_bin[segment],
             self.seconds[segment] * shares[interval, segment],
+            None if self.azimuth_bin is None else self.azimuth_bin[segment],
         )
 
 
