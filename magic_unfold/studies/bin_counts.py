@@ -1,27 +1,29 @@
-"""Each bin of a light curve as one weighted sum of its counts, whose statistics are known.
+"""Each bin of a light curve as one weighted sum of its counts, to compare the bins by.
 
-All bins weigh the energies alike. A sum is then linear in the counts, so its mean and its variance
-under a constant flux can be written down, however few the events.
+No flux that is quoted comes from here: those are the likelihood's. But its flux is not linear in
+the counts, and with a few events its scatter under a constant source is known only from toys.
+These sums are linear, and all bins weigh the energies alike. So their mean, variance and skewness
+can be written down, however few the events.
 """
 
 from collections import defaultdict
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
 
 from magic_unfold.core.arrays import Array, divide, filled_groups, membership
+from magic_unfold.likelihood.dataset import Dataset
 from magic_unfold.observation.mc.errors import anticorrelation, mc_groups, mc_sigma
-from magic_unfold.observation.nuisance import AREA, BACKGROUND, ENERGY_SCALE
 from magic_unfold.observation.observation import Observation
-from magic_unfold.observation.sums import common_edges
+from magic_unfold.observation.sums import add_up, common_edges
 from magic_unfold.spectra.integrals import Function, photons
 
-# OFF counts from which a background is known well enough to stand in a variance. The error that
-# its noise makes adds up over n bins, and grows against the width of chi² as √n.
-_WELL_FILLED, _WELL_FILLED_PER_ROOT_BIN = 60.0, 10.0
-_SCALE_STEP = 0.01  # of the energy scale, for a derivative
+# OFF counts from which a background can stand in a variance. That takes more than a likelihood
+# needs to be free of bias, since an error of the variance is one of the width of chi². It adds up
+# over n bins, and grows against that width as √n.
+_KNOWN_BACKGROUND, _KNOWN_PER_ROOT_BIN = 60.0, 10.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,52 +54,76 @@ class BinCounts:
         return BinCounts(*(np.add.reduceat(each, starts) for each in vars(self).values()))
 
 
-class _Run(NamedTuple):
-    """A run in the time bin `number`, with the assumed spectrum on its true grid."""
+class Folding:
+    """The bins of a light curve in their common measured bins, with an assumed dN/dE."""
 
-    number: int
-    observation: Observation
-    into: Array  # [common measured bin, own measured bin]
-    photons: Array
-    by_scale: Array  # their derivative by the energy scale
+    def __init__(self, bins: Sequence[Observation], shape: Function) -> None:
+        self.bins = bins
+        self._runs = [(number, run) for number, each in enumerate(bins) for run in each.runs]
+        self.edges = common_edges([run for _, run in self._runs])
+        self._photons = cache(lambda edges: photons(shape, np.frombuffer(edges)))
 
+    def _into(self, run: Observation) -> Array:
+        return membership(run.est_edges, self.edges) * run.usable
 
-def _placed(bins: Sequence[Observation], shape: Function, edges: Array) -> list[_Run]:
-    spectra, placed = {}, []
-    for number, each in enumerate(bins):
-        for run in each.runs:
-            if (key := run.true_edges.tobytes()) not in spectra:
-                plain, moved = (photons(shape, run.true_edges / x) for x in (1, 1 + _SCALE_STEP))
-                spectra[key] = plain, (moved - plain) / _SCALE_STEP
-            placed.append(
-                _Run(number, run, membership(run.est_edges, edges) * run.usable, *spectra[key])
-            )
-    return placed
+    def sums(self) -> Array:
+        """Return the excess, the signal, the variance and OFF, each as [bin, measured bin]."""
+        sums = np.zeros((4, len(self.bins), len(self.edges) - 1))
+        for number, run in self._runs:
+            signal = run.exposure @ self._photons(run.true_edges.tobytes())
+            variance = run.covariance.diagonal()
+            off = variance if run.off is None else run.off
+            sums[:, number] += np.array([run.excess, signal, variance, off]) @ self._into(run).T
+        return sums
+
+    def variance(self, weights: Array) -> Array:
+        """Return that of each bin's weighted excess, which may be correlated between energies."""
+        own = ((weights @ self._into(run), run.covariance) for _, run in self._runs)
+        return np.bincount([number for number, _ in self._runs], [x @ k @ x for x, k in own])
+
+    def shifts(self, weights: Array, fluxes: Array) -> Array:
+        """Return how one sigma of each MC error and nuisance moves a weighted excess, [bin, cause].
+
+        `weights` is [bin, measured bin], and `fluxes` has each bin's factor on the shape. Bins that
+        share a zenith angle's MC share its error. `Dataset.mc_covariance` knows that too, but its
+        matrix would grow with the square of the bins.
+        """
+        causes: dict[Hashable, Array] = defaultdict(lambda: np.zeros(len(self.bins)))
+        for sample, group in enumerate(mc_groups([run for _, run in self._runs])):
+            for number, run in (self._runs[index] for index in group):
+                own = weights[number] @ self._into(run)
+                squared = (fluxes[number] * self._photons(run.true_edges.tobytes())) ** 2
+                for zenith, sigma in mc_sigma(run).items():
+                    variance = own**2 @ sigma**2
+                    if run.mc_fixed_share is not None:
+                        variance -= (own @ anticorrelation(run.mc_fixed_share, sigma**2)) ** 2
+                    causes[sample, zenith][number] += np.sqrt(max(variance @ squared, 0))
+        for number in {number for number, run in self._runs if run.nuisance}:
+            runs = self.bins[number].runs
+            total = replace(add_up(runs, self.edges), parts=runs)
+            dataset = Dataset(total, None, "poisson")
+            point = dataset.fixed(fluxes[number] * self._photons(dataset.edges.tobytes()))
+            slopes = weights[number] @ dataset.expected_excess(total, point)[1]
+            for name, width in dataset.widths.items():
+                causes[name][number] = width * slopes[point.place(name)]
+        return np.array(list(causes.values())).reshape(-1, len(self.bins)).T
 
 
 def bin_counts(bins: Sequence[Observation], shape: Function) -> BinCounts:
     """Sum the usable measured bins of each time bin, for a spectrum of that dN/dE."""
-    edges = common_edges([run for each in bins for run in each.runs])
-    runs = _placed(bins, shape, edges)
-    cells = np.zeros((4, len(bins), len(edges) - 1))
-    for number, run, into, assumed, _ in runs:
-        own = run.covariance.diagonal()
-        off = own if run.off is None else run.off
-        cells[:, number] += np.array([run.excess, run.exposure @ assumed, own, off]) @ into.T
+    folding = Folding(bins, shape)
+    sums = folding.sums()
     # Join the energies until each has a background that can be weighed by.
-    groups = filled_groups(range(cells.shape[2])[::-1], cells[3].sum(axis=0) / _WELL_FILLED)
-    members = np.array([np.isin(np.arange(cells.shape[2]), group) for group in groups], float)
-    excess, signal, variance, off = cells @ members.T
+    energies = range(sums.shape[2])
+    groups = filled_groups(energies[::-1], sums[3].sum(axis=0) / _KNOWN_BACKGROUND)
+    members = np.array([np.isin(energies, group) for group in groups], float)
+    excess, signal, variance, off = sums @ members.T
     background = variance - excess  # its share of the variance: alpha (1 + alpha) OFF
     weights = _weights(*(each.sum(axis=0) for each in (excess, signal, background)))
     mean = max(float((excess @ weights).sum() / (signal @ weights).sum()), 0.0)
     instruments = np.array([each.instrument for each in bins])
     expected = mean * signal + _smoothed(background, off, signal, instruments)
-
-    whole, shifts = np.zeros(len(bins)), _shifts(runs, weights @ members, mean, len(bins))
-    for each in runs:  # an excess may be correlated between energies
-        own = weights @ members @ each.into
-        whole[each.number] += own @ each.observation.covariance @ own
+    whole = folding.variance(weights @ members)
     under_mean = expected @ weights**2 + whole - variance @ weights**2
     return BinCounts(
         excess @ weights,
@@ -105,7 +131,7 @@ def bin_counts(bins: Sequence[Observation], shape: Function) -> BinCounts:
         whole,
         np.where(under_mean > 0, under_mean, whole),
         expected.clip(0) @ weights**3,
-        shifts,
+        folding.shifts(np.tile(weights @ members, (len(bins), 1)), np.full(len(bins), mean)),
     )
 
 
@@ -119,7 +145,7 @@ def _weights(excess: Array, signal: Array, background: Array) -> Array:
 
 def _smoothed(background: Array, off: Array, signal: Array, instruments: Array) -> Array:
     """Share the background of sparse neighbours in time out by their exposure, at each energy."""
-    enough = max(_WELL_FILLED, _WELL_FILLED_PER_ROOT_BIN * len(off) ** 0.5)
+    enough = max(_KNOWN_BACKGROUND, _KNOWN_PER_ROOT_BIN * len(off) ** 0.5)
     smooth = background.copy()
     for instrument in np.unique(instruments):
         own = np.flatnonzero(instruments == instrument).tolist()
@@ -129,27 +155,3 @@ def _smoothed(background: Array, off: Array, signal: Array, instruments: Array) 
                     share = signal[group, energy] / total
                     smooth[group, energy] = share * background[group, energy].sum()
     return smooth
-
-
-def _shifts(runs: Sequence[_Run], weights: Array, flux: float, bins: int) -> Array:
-    """Return `BinCounts.shifts`. Bins that share a zenith angle's MC share its error."""
-    causes: dict[Hashable, Array] = defaultdict(lambda: np.zeros(bins))
-    for sample, group in enumerate(mc_groups([each.observation for each in runs])):
-        for number, run, into, assumed, _ in (runs[index] for index in group):
-            own = weights @ into
-            for zenith, sigma in mc_sigma(run).items():
-                variance = own**2 @ sigma**2
-                if run.mc_fixed_share is not None:
-                    variance -= (own @ anticorrelation(run.mc_fixed_share, sigma**2)) ** 2
-                causes[sample, zenith][number] += flux * np.sqrt(max(variance @ assumed**2, 0))
-    for number, run, into, assumed, by_scale in runs:
-        for nuisance in run.nuisance:
-            kind, width, name = nuisance.kind, nuisance.width, nuisance.name
-            if kind in (AREA, ENERGY_SCALE):
-                change = run.exposure @ (assumed if kind == AREA else by_scale)
-                causes[name][number] += width * flux * weights @ into @ change
-                continue
-            assert run.on is not None
-            for energy, shift in enumerate(width * weights * (into @ (run.on - run.excess))):
-                causes[name, None if kind == BACKGROUND else energy][number] += shift
-    return np.array(list(causes.values())).reshape(-1, bins).T

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from magic_unfold.core import times, units
-from magic_unfold.core.arrays import Array, bins_inside, short
+from magic_unfold.core.arrays import Array, bins_inside, membership, short
 from magic_unfold.core.errors import AnalysisError, first_few, unique
 from magic_unfold.core.results.display import Displayed
 from magic_unfold.fitting.forward import fit_analysis
@@ -171,14 +171,11 @@ def measure_curve(
     in_bins = settings.replace(nuisance=None)  # the runs carry them
     bins, fluxes, remarks = [], [], defaultdict(list)
     for each in pieces:
-        allowed = [_with_settings(run, analysis) for run in each]
-        selected = _collected([_in_range(run, ends) for run in allowed], settings.stack)
+        allowed = _collected([_with_settings(run, analysis) for run in each], settings.stack)
         try:
-            if not selected.usable.any():
-                low, high = map(short, ends)
-                raise AnalysisError(f"no measured bin is usable from {low} to {high} GeV.")
-            fluxes.append(measure(selected, shape, ends, in_bins, _collected(allowed)))
-            bins.append(_with_runs_used(selected))
+            selected = _in_range(allowed, ends)
+            fluxes.append(measure(allowed, shape, ends, in_bins))
+            bins.append(selected)
             said = [sentence for sentence in fluxes[-1].warnings if sentence not in known]
         except AnalysisError as error:
             said = [f"There is no flux, since {error}"]
@@ -244,15 +241,21 @@ def _with_settings(run: Observation, analysis: Analysis) -> Observation:
     return replace(run, usable=usable, nuisance=nuisance, theta2=None)
 
 
-def _in_range(run: Observation, ends: tuple[float, float]) -> Observation:
-    """Keep the measured bins that count for the flux between two energies in GeV."""
-    return replace(run, usable=measured_bins(run.est_edges, run.usable, *ends))
+def _in_range(total: Observation, ends: tuple[float, float]) -> Observation:
+    """Keep the measured bins that count for the flux between two energies in GeV.
 
-
-def _with_runs_used(observation: Observation) -> Observation:
-    """Drop the runs without a usable bin, whose time the flux does not speak for."""
-    used = [run for run in observation.runs if run.usable.any()]
-    return observation if len(used) == len(observation.runs) else _collected(used)
+    Runs that have none are dropped, since the flux does not speak for their time.
+    """
+    inside = measured_bins(total.est_edges, total.usable, *ends)
+    if not inside.any():
+        low, high = map(short, ends)
+        raise AnalysisError(f"no measured bin is usable from {low} to {high} GeV.")
+    runs = [
+        replace(run, usable=run.usable & (inside @ membership(run.est_edges, total.est_edges) > 0))
+        for run in total.parts
+    ]
+    used = [run for run in runs if run.usable.any()]
+    return replace(total, usable=inside, parts=tuple(runs)) if used == runs else _collected(used)
 
 
 def _span(runs: Sequence[Observation]) -> tuple[float, float]:

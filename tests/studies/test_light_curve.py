@@ -170,6 +170,19 @@ def test_one_instruments_nuisance_explains_a_step_between_instruments(kind, widt
     assert plain.probability < 1e-20 and 0.01 < allowed.probability < 0.6
 
 
+@pytest.mark.parametrize("index", [-2, -3.5])
+def test_an_energy_scale_moves_a_flux_by_its_integral_index(index):
+    """Counts go as the scale to the power −(index + 1), where an area would have the power 1."""
+    runs = Runs([36_000] * 2, zeniths=[20]).draw(np.random.default_rng(1), [1, 1.3])
+    runs = [replace(run, instrument=name) for run, name in zip(runs, "AB", strict=True)]
+
+    def chi2_with(kind, width):
+        return mu.light_curve(runs, "run", RANGE, index, nuisance={kind: {"B": width}}).chi2
+
+    as_area = chi2_with("area", -0.05 * (index + 1))
+    assert chi2_with("energy_scale", 0.05) == pytest.approx(as_area, rel=0.02)
+
+
 def test_a_background_nuisance_explains_a_false_flux_that_follows_the_background():
     runs = drawn([3.6e6] * 4, 0, mismatch=1.1)
     runs[1:3] = [replace(run, exposure=run.exposure / 2) for run in runs[1:3]]
