@@ -9,6 +9,7 @@ from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullLocator
 
+from magic_unfold.observation.observation import Observation
 from magic_unfold.report import plots
 from magic_unfold.report.figures import file_of
 from magic_unfold.report.page import Picture
@@ -60,6 +61,27 @@ def _png(draw: Callable[..., Any], panels: int = 1) -> bytes:
     return file_of(figure, "png")
 
 
+def _of_events(observation: Observation) -> Iterator[_Wanted]:
+    if has_theta2(observation):
+        yield (
+            partial(plots.theta2, observation),
+            "ON and OFF events against theta², the squared angle from the source, after all other "
+            "cuts. A source is a peak at zero; further out the two should meet.",
+        )
+        if observation.sky is not None:
+            yield (
+                partial(plots.excess_map, observation),
+                "The excess on the sky, smoothed. A source should lie in the middle of the ON "
+                "region, and nothing but noise around it and in the OFF regions.",
+            )
+    if observation.phase_counts is not None:
+        yield (
+            partial(plots.phases, observation),
+            "The events of the ON region against the pulsar's phase, drawn twice. What lies above "
+            "the background in the range of phase is the pulsed excess.",
+        )
+
+
 def _of_spectrum(result: Result) -> Iterator[_Wanted]:
     main, fit = result.spectrum, leading_fit(result) or result.forward
     yield (
@@ -109,13 +131,8 @@ def _of_response(result: Result) -> Iterator[_Wanted]:
 
 def diagnostics(result: Result) -> Iterator[Picture]:
     """Yield the figures. With no source there are only those of the data and of the telescope."""
-    observation, wanted = result.observation, list[_Wanted]()
-    if has_theta2(observation):
-        caption = (
-            "ON and OFF events against theta², the squared angle from the source, after all other "
-            "cuts. A source is a peak at zero; further out the two should meet."
-        )
-        wanted.append((partial(plots.theta2, observation), caption))
+    observation = result.observation
+    wanted = list(_of_events(observation))
     if result.detected:
         wanted += _of_spectrum(result)
     else:

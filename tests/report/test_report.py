@@ -25,7 +25,8 @@ def _close_figures():
     "name",
     sorted(
         set(mu.plot.__all__)
-        - {"scan", "closure", "instruments", "light_curve", "profile", "theta2"}
+        - {"scan", "closure", "instruments", "light_curve", "profile"}
+        - {"theta2", "excess_map", "phases"}
     ),
 )
 def test_every_plot_draws_labelled_data_on_the_given_axes(result, name):

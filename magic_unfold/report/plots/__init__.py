@@ -1,10 +1,11 @@
 """The plots. Each takes ``ax`` and returns it."""
 
-from magic_unfold.report.plots.directions import theta2
+from magic_unfold.report.plots.directions import excess_map, theta2
 from magic_unfold.report.plots.instruments import instruments
 from magic_unfold.report.plots.light_curves import light_curve
 from magic_unfold.report.plots.matrices import correlation, migration, resolution
 from magic_unfold.report.plots.measured import area, counts, residuals
+from magic_unfold.report.plots.phases import phases
 from magic_unfold.report.plots.profiles import profile
 from magic_unfold.report.plots.sed_plot import sed
 from magic_unfold.report.plots.solutions import eigenvalues, scan, unfolded
@@ -16,10 +17,12 @@ __all__ = [
     "correlation",
     "counts",
     "eigenvalues",
+    "excess_map",
     "instruments",
     "light_curve",
     "methods",
     "migration",
+    "phases",
     "profile",
     "residuals",
     "resolution",

@@ -1,17 +1,23 @@
-"""The theta² plot: how the events gather about the source, and about the OFF positions."""
+"""How the events gather about the source and the OFF positions: the theta² plot, and the map."""
 
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.patches import Circle
 
+from magic_unfold.core.arrays import divide
 from magic_unfold.core.errors import UnfoldError
 from magic_unfold.observation.observation import Observation
+from magic_unfold.observation.sky.record import MAP_AXIS, PIXEL
 from magic_unfold.report.plots import style
 
 # The plot reaches this far in deg², or this many times the cut, to show where ON meets OFF.
 _LEAST_REACH, _REACH_IN_CUTS = 0.1, 4
 _HEADROOM = 1.1
+_SMOOTHING = 0.06  # degrees, the sigma of the Gaussian that smooths the map
+_FULL_COLOUR = 5.0  # sigma; the scale reaches at least so far, so that noise stays pale
+_SAME_CIRCLE = 0.1  # degrees; OFF regions that lie closer are drawn once
 
 
 def has_theta2(observation: Observation) -> bool:
@@ -84,3 +90,51 @@ def _numbers(observation: Observation) -> str:
         f"excess {observation.excess[usable].sum():,.1f}\n"
         f"significance {observation.significance:.1f} σ (Li & Ma)"
     )
+
+
+def excess_map(observation: Any, ax: Axes | None = None) -> Axes:
+    """Draw the smoothed excess about the source in sigma, with the ON and OFF regions.
+
+    The background is the mean at the same distance from the pointing, or that at a pulsar's other
+    phases. The map holds all energies that were usable when the events were read.
+
+    Parameters
+    ----------
+    observation : Observation or Result
+        From melibea files or DL3 event lists.
+    ax : matplotlib.axes.Axes, optional
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    observation = style.expect(observation, Observation)
+    sky, record = observation.sky, observation.theta2
+    if sky is None or record is None:
+        raise UnfoldError(
+            "the map needs the directions of the events in every run. Read melibea files or DL3 "
+            "event lists."
+        )
+    across, up = ("east", "north") if sky.is_north_up else ("camera x", "camera y")
+    ax = style.prepared(ax, f"{across} from the source [deg]", f"{up} from the source [deg]")
+    kernel = np.exp(-((MAP_AXIS - MAP_AXIS[:, None]) ** 2) / (2 * _SMOOTHING**2))
+    excess = kernel @ (sky.counts - sky.background) @ kernel
+    # With the mean of both, a pixel without events is no large deficit, nor one event an excess.
+    variance = (sky.counts + sky.background) / 2 + sky.alpha * sky.background
+    sigma = divide(excess, np.sqrt(kernel**2 @ variance @ kernel**2 + 0.5))
+    end, top = MAP_AXIS[-1] + PIXEL / 2, max(float(np.abs(sigma).max()), _FULL_COLOUR)
+    image = ax.imshow(
+        sigma, "RdBu_r", vmin=-top, vmax=top, origin="lower", extent=(-end, end, -end, end)
+    )
+    ax.figure.colorbar(image, ax=ax, label="excess [about σ]")
+    radius = float(np.sqrt(record.cut_max.max(initial=0, where=observation.usable)))
+    ax.add_patch(Circle((0, 0), radius, fill=False, color=style.BLACK, label="ON"))
+    drawn: list[complex] = []
+    for centre in sky.regions.centres if sky.regions else ():
+        if all(abs(centre - other) > _SAME_CIRCLE for other in drawn):
+            look = {"color": style.GREEN, "linestyle": "--", "label": None if drawn else "OFF"}
+            ax.add_patch(Circle((centre.real, centre.imag), radius, fill=False, **look))
+            drawn.append(centre)
+    ax.set(xlim=(end, -end) if sky.is_north_up else (-end, end), ylim=(-end, end))
+    style.legend(ax, loc="upper right")
+    return ax
