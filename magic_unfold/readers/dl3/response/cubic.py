@@ -1,7 +1,8 @@
-"""Monotone cubic interpolation (PCHIP), evaluated only where it is needed.
+"""Monotone cubic interpolation (PCHIP), of another curve at each point.
 
 The curve passes through the nodes with a continuous slope, and never overshoots them. scipy's
-class builds every piece of every curve first, which takes twice as long for a response.
+PchipInterpolator takes every curve at every point, and importing it costs each command and each
+worker 0.26 s, three times the reduction of eight runs.
 """
 
 import numpy as np
@@ -15,27 +16,22 @@ def monotone_cubic(nodes: Array, values: Array, points: Array, curve: Array | in
     `points` and `curve`, the number of the curve to take at each, are broadcast together. Beyond
     the outer nodes their value holds.
     """
-    points = points.clip(nodes[0], nodes[-1])
+    values, widths = values.reshape(-1, len(nodes)), np.diff(nodes)
+    slopes = _slopes(np.diff(values) / widths, widths)
     piece = np.searchsorted(nodes[1:-1], points)
-    # One more node at each end, on the straight line, gives the outer pieces their neighbours.
-    x, y = _extended(nodes), _extended(values.reshape(-1, len(nodes))).ravel()
-    widths, first = np.diff(x), curve * len(x) + piece
-    before, width, after = (widths.take(piece + step) for step in range(3))
-    y0, y1, y2, y3 = (y.take(first + step) for step in range(4))
-    secant = (y2 - y1) / width
-    left = _slope((y1 - y0) / before, secant, before, width) - secant
-    right = _slope(secant, (y3 - y2) / after, width, after) - secant
-    t = (points - nodes.take(piece)) / width
-    return y1 + width * t * (secant + (1 - t) * ((1 - t) * left - t * right))
+    width, left = widths[piece], curve * len(nodes) + piece
+    t = ((points - nodes[piece]) / width).clip(0, 1)
+    low, high = values.take(left), values.take(left + 1)
+    bend = (1 - t) * slopes.take(left) - t * slopes.take(left + 1)
+    return low + (high - low) * (t * t * (3 - 2 * t)) + bend * (width * t * (1 - t))
 
 
-def _extended(values: Array) -> Array:
-    ends = 2 * values[..., [0, -1]] - values[..., [1, -2]]
-    return np.concatenate([ends[..., :1], values, ends[..., 1:]], axis=-1)
-
-
-def _slope(first: Array, second: Array, first_width: Array, second_width: Array) -> Array:
-    """Return the slope at a node: a harmonic mean of the two secants, or zero at a turn."""
-    product, total = first * second, first_width + second_width
-    weighted = (total + second_width) * second + (total + first_width) * first
-    return np.divide(3 * total * product, weighted, out=np.zeros(product.shape), where=product > 0)
+def _slopes(secants: Array, widths: Array) -> Array:
+    """Return the slope at each node: a harmonic mean of the secants beside it, or 0 at a turn."""
+    before, after, total = secants[:, :-1], secants[:, 1:], widths[:-1] + widths[1:]
+    product, weighted = (
+        before * after,
+        (total + widths[1:]) * after + (total + widths[:-1]) * before,
+    )
+    inner = np.divide(3 * total * product, weighted, out=np.zeros(product.shape), where=product > 0)
+    return np.concatenate([secants[:, :1], inner, secants[:, -1:]], axis=1)

@@ -3,7 +3,7 @@
 import math
 import re
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from itertools import permutations
 
 import numpy as np
@@ -59,17 +59,24 @@ def read_axis(table: Table, name: str) -> Axis:
         table.converted(column, *_AXIS_UNITS[name]) if name in _AXIS_UNITS else table.column(column)
         for column in (f"{stem}_LO", f"{stem}_HI")
     )
-    if len(low) == len(high) > 0:
-        order = np.argsort(low + high)
-        axis = Axis(name, low[order], high[order], order)
-        positive = name != "ENERG" or (low > 0).all()
-        sound = positive and np.isfinite(high).all() and (high >= low).all()
-        if sound and (axis.centres[1:] > axis.centres[:-1]).all():
-            return axis
-    raise UnfoldError(
-        f"{stem}_LO and {stem}_HI of {table.name} are not the bounds of distinct bins. Produce "
-        "the file again."
-    )
+    if (axis := _sorted_axis(name, low.tobytes(), high.tobytes())) is None:
+        raise UnfoldError(
+            f"{stem}_LO and {stem}_HI of {table.name} are not the bounds of distinct bins. "
+            "Produce the file again."
+        )
+    return axis
+
+
+@lru_cache(64)  # a telescope's runs share their axes
+def _sorted_axis(name: str, lows: bytes, highs: bytes) -> Axis | None:
+    low, high = np.frombuffer(lows), np.frombuffer(highs)
+    if not len(low) == len(high) > 0:
+        return None
+    order = np.argsort(low + high)
+    axis = Axis(name, low[order], high[order], order)
+    positive = name != "ENERG" or (low > 0).all()
+    sound = positive and np.isfinite(high).all() and (high >= low).all()
+    return axis if sound and (axis.centres[1:] > axis.centres[:-1]).all() else None
 
 
 def read_array(
