@@ -70,7 +70,7 @@ def build_parser() -> argparse.ArgumentParser:
     add("--hours", type=float, default=5.0, help="effective time (default: 5)")
     add("--showers", type=float, default=3e6, metavar="N", help="MC showers (default: 3e6)")
     add("--mc-slope", type=float, default=-1.6, metavar="A", help="default: -1.6")
-    add("--layout", default="trees", help="trees (default) or melibea")
+    add("--layout", default="trees", help="trees (default), melibea or wobble")
     add("--model", metavar="M", help="the true model (default: the Crab Nebula)")
     add("--values", nargs="+", metavar="NAME=VALUE", help="all its parameters")
     add("--e0", default="1000", metavar="E", help="its reference energy (default: 1000 GeV)")

@@ -22,7 +22,7 @@ def typed(word: Any) -> Any:
     if isinstance(word, list):
         return [typed(each) for each in word]
     try:
-        return float(word)
+        return word if "_" in word else float(word)  # 2006_07_29 is a date
     except ValueError:
         return word
 

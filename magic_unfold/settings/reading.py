@@ -82,7 +82,7 @@ class ReadOptions(Declared, frozen=True, kw_only=True):
         _key(
             kinds.PHASES,
             "take the background from the ON region at these phases",
-            displaces=("off_positions", "exclude"),
+            displaces=("off_positions", "off_from", "exclude"),
         ),
     ] = None
     time_range: TimeRange = None

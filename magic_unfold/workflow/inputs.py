@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from magic_unfold.core.errors import UnfoldError, blame
-from magic_unfold.core.io.files import expand, read_text, some_names
+from magic_unfold.core.io.files import code_page_warnings, expand, read_text, some_names
 from magic_unfold.core.limits import MAX_CARD_BYTES
 from magic_unfold.core.section import Section
 from magic_unfold.observation.nuisance import Nuisance, owned
@@ -155,6 +155,7 @@ class Inputs:
 
     def _open_card(self, path: Path, name: str) -> None:
         text = self.cards[os.path.abspath(path)] = read_text(path, MAX_CARD_BYTES)
+        self.warnings += code_page_warnings(path, MAX_CARD_BYTES)
         with blame(path):
             if name == "card":
                 self._card(parse_card(text, path.parent), path)
