@@ -1,8 +1,9 @@
-"""The good time intervals of a binned spectrum in a FITS file."""
+"""What the times in a FITS file mean, and the good time intervals of a binned spectrum."""
 
 import re
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import Protocol
 
 import numpy as np
 
@@ -13,6 +14,89 @@ from magic_unfold.core.io.fits_files import Extension
 
 _CLOCK_KEYWORDS = ("MJDREFI", "MJDREFF", "MJDREF", "TIMESYS", "TIMEUNIT")
 _GTI_NAME = re.compile(r"(STD)?GTI\d*")
+_DEFAULT_SCALE = "UTC"  # of the FITS standard
+_UNIX_EPOCH = 40587.0  # MJD of 1970-01-01
+
+
+class Keywords(Protocol):
+    """The header of a FITS table."""
+
+    def text(self, keyword: str) -> str:
+        """Return a keyword's text, or nothing."""
+
+    def number_in(self, keyword: str) -> float | None:
+        """Return a keyword's number, or None."""
+
+
+@dataclass(frozen=True)
+class Epoch:
+    """From when a table counts its seconds.
+
+    Attributes
+    ----------
+    reference : float
+        MJD in the time `scale`.
+    zero : float
+        Seconds that are added to each time.
+    skips_leap_seconds : bool
+        Whether every day has 86400 s, as in Unix time. The FITS standard counts all seconds.
+    """
+
+    reference: float
+    scale: str
+    zero: float
+    skips_leap_seconds: bool
+
+    def mjd(self, seconds: Array) -> Array:
+        """Convert times in seconds to MJD (UTC)."""
+        if self.skips_leap_seconds:
+            return self.reference + (seconds + self.zero) / times.SECONDS_PER_DAY
+        return times.mission_to_mjd(seconds + self.zero, self.reference, self.scale)
+
+    def seconds(self, mjd: Array) -> Array:
+        """Convert MJD (UTC) to times in seconds."""
+        if self.skips_leap_seconds:
+            return (mjd - self.reference) * times.SECONDS_PER_DAY - self.zero
+        return times.mjd_to_mission(mjd, self.reference, self.scale) - self.zero
+
+
+def read_epoch(headers: Sequence[Keywords], zero: float, scale: str = "") -> Epoch | None:
+    """Take MJDREF and TIMESYS each from the first header that has it. `scale` is the default.
+
+    Seconds since 1970 in UTC are Unix time, which FACT and the CTAO pipelines write.
+    """
+    references = (_in_two_parts(each, "MJDREF", "MJDREF") for each in headers)
+    reference = next((each for each in references if each is not None), None)
+    scale = next(filter(None, (each.text("TIMESYS").upper() for each in headers)), scale)
+    if reference is None or not scale:
+        return None
+    return Epoch(reference, scale, zero, (reference, scale) == (_UNIX_EPOCH, "UTC"))
+
+
+def time_zero(header: Keywords) -> float:
+    """Return what is added to a table's times: OGIP's TIMEZERO, or the standard's TIMEOFFS."""
+    zero, offset = _in_two_parts(header, "TIMEZERO", "TIMEZER"), header.number_in("TIMEOFFS")
+    if zero and offset and zero != offset:
+        raise UnfoldError("TIMEZERO and TIMEOFFS mean the same, but differ. Keep one of them.")
+    return zero or offset or 0.0
+
+
+def _in_two_parts(header: Keywords, keyword: str, stem: str) -> float | None:
+    if (whole := header.number_in(f"{stem}I")) is None:
+        return header.number_in(keyword)
+    return whole + (header.number_in(f"{stem}F") or 0.0)
+
+
+def stated_date(header: Keywords, which: str) -> float | None:
+    """Return the date OBS, BEG or END as an MJD in the header's own time scale, if it is there."""
+    if (mjd := header.number_in(f"MJD-{which}")) is not None:
+        return mjd
+    day, hour = header.text(f"DATE-{which}"), header.text(f"TIME-{which}")
+    if not day:
+        return None
+    if ":" not in day and not hour:
+        raise UnfoldError(f"DATE-{which} has no time of day. Add TIME-{which}.")
+    return times.as_mjd(day if ":" in day else f"{day}T{hour}", f"DATE-{which}")
 
 
 def good_times(
@@ -56,34 +140,17 @@ def _with_clock(table: Extension, *others: Extension) -> Extension:
 def _on_clock(table: Extension, start: str, stop: str) -> Array:
     unit = table.text("TIMEUNIT") or "s"
     bounds = [table.converted(name, units.TIME, unit) for name in (start, stop)]
-    zero = (table.number_in("TIMEZERO") or 0.0) * table.factor("TIMEZERO", units.TIME, unit)
-    seconds = np.column_stack(bounds) + zero
+    zero = time_zero(table) * table.factor("TIMEZERO", units.TIME, unit)
+    seconds = np.column_stack(bounds)
     if not (seconds[:, 1] >= seconds[:, 0]).all():
         raise UnfoldError(f"{start} is null, or later than {stop}. Mend them.")
-    day = table.number_in("MJDREFI")
-    reference = table.number_in("MJDREF") if day is None else day
-    fraction = None if day is None else table.number_in("MJDREFF")
-    return times.union(
-        times.mission_to_mjd(seconds, (reference or 0.0) + (fraction or 0.0), _scale(table))
-    )
-
-
-def _scale(table: Extension) -> str:
-    return table.word("TIMESYS") or "UTC"  # the default of the FITS standard
+    epoch = read_epoch([table], zero, _DEFAULT_SCALE)
+    assert epoch is not None
+    return times.union(epoch.mjd(seconds))
 
 
 def _dates(table: Extension) -> Array | None:
-    ends = [_date(table, "BEG") or _date(table, "OBS"), _date(table, "END")]
-    in_utc = [times.mission_to_mjd(0.0, end, _scale(table)) for end in ends if end is not None]
+    ends = [stated_date(table, "BEG") or stated_date(table, "OBS"), stated_date(table, "END")]
+    scale = table.word("TIMESYS") or _DEFAULT_SCALE
+    in_utc = [times.mission_to_mjd(0.0, end, scale) for end in ends if end is not None]
     return times.union(np.array([in_utc])) if len(in_utc) == len(ends) else None
-
-
-def _date(table: Extension, which: str) -> float | None:
-    if f"MJD-{which}" in table.header:
-        return table.number_in(f"MJD-{which}")
-    day, hour = table.text(f"DATE-{which}"), table.text(f"TIME-{which}")
-    if not day:
-        return None
-    if "T" not in day and not hour:
-        raise UnfoldError(f"DATE-{which} has no time of day. Add TIME-{which}.")
-    return times.as_mjd(day if "T" in day else f"{day}T{hour}", f"DATE-{which}")

@@ -182,7 +182,7 @@ def _count(
     nearest, theta = sky.nearest_position(positions, events.ra[keep], events.dec[keep])
     inside, plotted = theta <= response.cut.at(energy), theta**2 < THETA2_EDGES[-1]
     near = np.flatnonzero(used[nearest] & (inside | plotted))
-    mjd = events.clock.mjd(time[near])
+    mjd = time[near]
     if options.time_range is not None:
         in_time = times.contains(options.time_range, mjd)
         near, mjd = near[in_time], mjd[in_time]
@@ -190,6 +190,5 @@ def _count(
     cell = 2 * (np.searchsorted(options.edges, energy[near], "right") - 1) + (nearest[near] > 0)
     column = np.searchsorted(THETA2_EDGES, theta[near] ** 2, "right") - 1
     flat = np.bincount((cell * theta2_bins + column)[plotted], minlength=2 * bins * theta2_bins)
-    order = np.argsort(mjd[inside], kind="stable")
-    selected = RegionEvents(mjd[inside][order], cell[inside][order].astype(np.int16))
+    selected = RegionEvents(mjd[inside], cell[inside].astype(np.int16))
     return selected, flat.reshape(bins, 2, theta2_bins).transpose(1, 0, 2).astype(np.int32)

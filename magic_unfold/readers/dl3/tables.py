@@ -55,7 +55,7 @@ class Header:
         """Return a keyword's text in upper case."""
         return self.text(keyword).upper()
 
-    def number(self, keyword: str) -> float | None:
+    def number_in(self, keyword: str) -> float | None:
         """Return a keyword's number, or None if it is absent, blank or NaN."""
         text = self.word(keyword)
         if text in ("", "NAN", "NONE", "NULL", "N/A"):
@@ -75,7 +75,7 @@ class Header:
         with a unit in brackets.
         """
         written = _WITH_UNIT.fullmatch(self.text(keyword))
-        number = float(written[1]) if written else self.number(keyword)
+        number = float(written[1]) if written else self.number_in(keyword)
         if number is None:
             return None
         stated = written or _UNIT_IN_COMMENT.match(self._cards[keyword.ljust(8)])
@@ -84,7 +84,7 @@ class Header:
 
     def count(self, keyword: str) -> int:
         """Return a keyword's whole number, or 0."""
-        return int(self.number(keyword) or 0)
+        return int(self.number_in(keyword) or 0)
 
     @cached_property
     def columns(self) -> dict[str, int]:
@@ -115,7 +115,10 @@ class Table:
         values = self._stored(number).reshape(-1)
         if not (self.header.text(f"TSCAL{number}") or self.header.text(f"TZERO{number}")):
             return values
-        scale, zero = self.header.number(f"TSCAL{number}"), self.header.number(f"TZERO{number}")
+        scale, zero = (
+            self.header.number_in(f"TSCAL{number}"),
+            self.header.number_in(f"TZERO{number}"),
+        )
         return values.astype(float) * (scale or 1) + (zero or 0)
 
     def column(self, name: str) -> Array:

@@ -134,7 +134,7 @@ def _target(run: RunFiles) -> tuple[str, sky.Position | None]:
     """Return the name and the position of the source that a run's header or index states."""
     header = next((each for each in read_headers(run.path) if role(each) == "events"), Header({}))
     ra, dec = (
-        run.listed.get(key) if header.number(key) is None else header.number(key)
+        run.listed.get(key) if header.number_in(key) is None else header.number_in(key)
         for key in ("RA_OBJ", "DEC_OBJ")
     )
     known = ra is not None and dec is not None and math.isfinite(ra + dec)

@@ -80,7 +80,10 @@ def test_each_layout_agrees_with_gammapy(tmp_path, gammapy, layout):
     assert ours.off.tolist() == theirs.counts_off.data.ravel().tolist()
     assert ours.alpha == pytest.approx(theirs.alpha.data.ravel())
     assert ours.effective_time == pytest.approx(theirs.exposure.meta["livetime"].to_value("s"))
-    assert ours.gti[:, 0] == pytest.approx(theirs.gti.time_start.utc.mjd, abs=1e-8, rel=0)
+    start = theirs.gti.time_start.utc.mjd
+    if layout == "as FACT":  # Unix time, in which Gammapy counts leap seconds that are not there
+        start = 40587 + fits.getdata(path, "GTI")["START"] / 86400
+    assert ours.gti[:, 0] == pytest.approx(start, abs=1e-8, rel=0)
     assert folded(ours, -2.5) == pytest.approx(gammapy_folded(theirs, -2.5), rel=0.04)
 
 

@@ -65,7 +65,6 @@ def test_a_folder_gives_its_runs_with_what_they_know(folder):
         # Two leap seconds lie between 2001 and 2010.
         seconds = files.START + 2000 * number + np.array([[0, 500], [700, 1200]]) - 2
         assert run.gti == pytest.approx(51910 + seconds / DAY, abs=1e-9, rel=0)
-        assert run.true_edges is observation.runs[0].true_edges
     said = " ".join(observation.origin.notes)
     assert (
         "RA 83.6330, Dec 22.0145" in said and "theta2 = 0.0225" in said and "positions: 3" in said

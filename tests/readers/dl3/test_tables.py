@@ -24,7 +24,7 @@ def test_every_kind_of_column_is_read_or_stepped_over(tmp_path):
     fits.setval(path, "TSCAL8", value=0.5, ext=3)
     table, scaled = read_tables(path)
     assert (table.name, table.header.text("OBJECT")) == ("MIXED", "Barnard's / loop")
-    assert (table.header.number("HIGH"), table.header.number("BLANK1")) == (1.5e20, None)
+    assert (table.header.number_in("HIGH"), table.header.number_in("BLANK1")) == (1.5e20, None)
     assert table.texts("NAME") == ["a b", "c"]
     assert table.texts("UNSIGNED") == ["1", "4294967295"]
     assert table.column("VARYING").tolist() == [1.5, 2.5, 3.5]
