@@ -9,7 +9,7 @@ from magic_unfold.core.arrays import as_number
 from magic_unfold.core.errors import UnfoldError
 from magic_unfold.fitting.outside_points import points_warnings, read_points, require_absorption
 from magic_unfold.fitting.parameters import Constraints
-from magic_unfold.likelihood.points import PointsTerm
+from magic_unfold.likelihood.points import PointsTerm, points_terms
 from magic_unfold.likelihood.terms import Constraint
 from magic_unfold.settings.analysis import Settings
 from magic_unfold.spectra.absorption import Absorption, depth_table
@@ -89,7 +89,7 @@ class Outside:
     def terms(self, model: Model, constraints: Constraints) -> list[PointsTerm | Constraint]:
         """Return a term for each table of points, and those of the Gaussian knowledge."""
         return [
-            *(PointsTerm(each, model, self.absorption) for each in self.points),
+            *points_terms(self.points, model, self.absorption),
             *([Constraint(self.nominal, self.widths)] if self.widths else []),
             *constraints.terms(),
         ]

@@ -73,6 +73,8 @@ class FluxPoints(ReadOnly):
     @property
     def usable(self) -> Array:
         """The rows that have a measurement or a finite limit."""
+        if self.smearing:
+            return np.asarray(self.smearing.noise.diagonal() > 0)
         return ~self.is_limit | np.isfinite(self.upper_limit)
 
     @property

@@ -9,6 +9,14 @@ from magic_unfold.core.arrays import Array
 
 
 @dataclass(frozen=True, eq=False)
+class Shift:
+    """An uncertain area or energy scale: its relative width, and the kernel's share that has it."""
+
+    width: float
+    kernel: Array
+
+
+@dataclass(frozen=True, eq=False)
 class Smearing:
     """The expectation of the flux points for any spectrum: baseline + kernel · photons.
 
@@ -20,30 +28,35 @@ class Smearing:
         As [point, fine bin] and [point]. They give dN/dE in TeV⁻¹ cm⁻² s⁻¹.
     noise : ndarray
         The covariance of the points about that expectation.
-    shifts : mapping of ndarray
-        How the kernel changes with one width of each nuisance of the area or the energy scale.
+    shifts : mapping of Shift
+        By the name of the nuisance, such as ``area`` or ``energy_scale[HESS]``.
     of_shifts : ndarray or None
         Their share of `noise`. It is made of the measured points, and a chi² that is weighted with
-        it prefers a low flux (Peelle's puzzle). So a fit applies `shifts` to its model instead.
+        it prefers a low flux (Peelle's puzzle). So a fit has these nuisances as parameters.
+    attenuation : ndarray or None
+        The factor in the kernels that absorbs the photons, if they are the intrinsic ones.
     """
 
     fine_edges: Array
     kernel: Array
     baseline: Array
     noise: Array
-    shifts: Mapping[str, Array] = field(default_factory=dict)
+    shifts: Mapping[str, Shift] = field(default_factory=dict)
     of_shifts: Array | None = None
+    attenuation: Array | None = None
 
-    def scaled(self, of_points: Array, of_photons: Array | float = 1.0) -> "Smearing":
-        """Return that of points times a factor, for photons that have yet to get theirs."""
-        both, factor = np.outer(of_points, of_points), of_points[:, None] * of_photons
+    def scaled(self, of_points: Array, attenuation: Array | None = None) -> "Smearing":
+        """Return that of the points times a factor, for photons that are yet to be absorbed."""
+        both = np.outer(of_points, of_points)
+        factor = of_points[:, None] * (1 if attenuation is None else attenuation)
         return Smearing(
             self.fine_edges,
             self.kernel * factor,
             self.baseline * of_points,
             self.noise * both,
-            {name: shift * factor for name, shift in self.shifts.items()},
+            {name: Shift(x.width, x.kernel * factor) for name, x in self.shifts.items()},
             None if self.of_shifts is None else self.of_shifts * both,
+            attenuation,
         )
 
     def only(self, used: Array) -> "Smearing":

@@ -1,6 +1,6 @@
 """Setting models against flux points, with all their correlations."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -8,23 +8,29 @@ from typing import Any
 import numpy as np
 
 from magic_unfold.core import units
-from magic_unfold.core.arrays import Array, bins_inside, divide, membership
+from magic_unfold.core.arrays import Array, bins_inside, divide, membership, subdivide
 from magic_unfold.core.errors import AnalysisError, UnfoldError, announce
 from magic_unfold.core.parallel.threads import single_threaded
-from magic_unfold.core.statistics import chi2_probability, whitening
+from magic_unfold.core.statistics import chi2_probability, deviations
 from magic_unfold.fitting.errors import minimum_fields
 from magic_unfold.fitting.fit import ForwardFit, misfit_warning
 from magic_unfold.fitting.forward import reference_energy
 from magic_unfold.fitting.minimise import minimise
+from magic_unfold.fitting.outside_points import points_warnings, read_points
 from magic_unfold.fitting.parameters import Constraints, without_nuisances
+from magic_unfold.fitting.points_table import is_points_table
 from magic_unfold.likelihood.counts.statistic import Gaussian
-from magic_unfold.likelihood.dataset import Data
+from magic_unfold.likelihood.dataset import WIDEST_FINE_BIN, Data
 from magic_unfold.likelihood.likelihood import Likelihood
+from magic_unfold.likelihood.points import PointsTerm, points_terms, set_against
 from magic_unfold.likelihood.sources import ModelSource
 from magic_unfold.likelihood.terms import DataTerm
 from magic_unfold.settings.analysis import Settings
 from magic_unfold.spectra.absorption import Absorption
+from magic_unfold.spectra.flux_points import FluxPoints
 from magic_unfold.spectra.integrals import flux_per_photon, photons
+from magic_unfold.spectra.models import TYPICAL_INDEX
+from magic_unfold.spectra.smearing import Shift
 from magic_unfold.spectra.user_models import model_from, spectrum_function
 from magic_unfold.spectra.varied_absorption import OF_ABSORPTION
 from magic_unfold.unfolding.spectrum import Spectrum
@@ -38,7 +44,7 @@ class ModelComparison:
     ----------
     expected : ndarray
         The points that the method would give, on average, if the model were true, in
-        TeV⁻¹ cm⁻² s⁻¹.
+        TeV⁻¹ cm⁻² s⁻¹. For a table of ``flux`` or ``eflux``, in cm⁻² s⁻¹ or TeV cm⁻² s⁻¹.
     chi2 : float
     ndf : int
         The rank of the points' covariance. Parameters that were fitted are not taken off.
@@ -65,17 +71,48 @@ def _corrected(fit: ForwardFit, absorption: Absorption | None, energy: Array) ->
     return fit.dnde(energy)
 
 
-def _require_spectrum(spectrum: Any) -> None:
-    if not isinstance(spectrum, Spectrum):
-        raise UnfoldError(f"a Spectrum from unfold is needed, not a {type(spectrum).__name__}.")
+def _as_points(spectrum: Spectrum, used: Array) -> FluxPoints:
+    """Return a spectrum as a table without limits, which take long to compute."""
+    errors, edges, ones = deviations(spectrum.covariance), spectrum.edges, np.ones(len(used))
+    return FluxPoints(
+        "dnde",
+        spectrum.energy,
+        edges[:-1],
+        edges[1:],
+        spectrum.flux,
+        errors,
+        errors,
+        ones * np.inf,
+        ~used,
+        ones,
+        spectrum.covariance,
+        is_intrinsic=spectrum.is_intrinsic,
+        is_unfolded=True,
+        smearing=spectrum.smearing.only(used),
+    )
 
 
-def compare_model(spectrum: Spectrum, model: Any) -> ModelComparison:
+def _tables(given: Any) -> tuple[tuple[FluxPoints, ...], tuple[str, ...]]:
+    """Read one table or several, and say what has to be assumed of them."""
+    sources = tuple(given) if isinstance(given, list | tuple) else (given,)
+    if not sources or not all(map(is_points_table, sources)):
+        raise UnfoldError(
+            "a Spectrum from unfold, or a table of flux points or its file, is needed, not a "
+            f"{type(given).__name__}."
+        )
+    tables = read_points(sources)
+    if len({each.is_intrinsic for each in tables}) > 1:
+        raise UnfoldError("some of the tables are corrected for absorption. Give only one kind.")
+    return tables, tuple(x for each in tables for x in points_warnings(each, None))
+
+
+def compare_model(spectrum: Any, model: Any) -> ModelComparison:
     """Compare any model with flux points, through the resolution of their method.
 
     Parameters
     ----------
-    spectrum : Spectrum
+    spectrum : Spectrum, path, astropy.table.Table, or a list of tables
+        As in `fit_points`.
     model : ForwardFit or callable
         A fit, or dN/dE in TeV⁻¹ cm⁻² s⁻¹ as a function of energy in GeV. A function is compared
         as it stands: for an intrinsic model pass ``spectrum.intrinsic``.
@@ -84,19 +121,23 @@ def compare_model(spectrum: Spectrum, model: Any) -> ModelComparison:
     -------
     ModelComparison
     """
-    _require_spectrum(spectrum)
+    absorption, tables = None, tuple[FluxPoints, ...]()
+    if isinstance(spectrum, Spectrum):
+        absorption = spectrum.absorption
+        tables = (_as_points(spectrum, np.full(len(spectrum.flux), True)),)
+    else:
+        tables, warnings = _tables(spectrum)
+        announce(warnings)
     function = observed_function(model, "model")
-    if isinstance(model, ForwardFit) and spectrum.is_intrinsic:
-        function = partial(_corrected, model, spectrum.absorption)
-    smearing = spectrum.smearing
-    expected = smearing.baseline + smearing.kernel @ photons(function, smearing.fine_edges)
-    residual = whitening(smearing.noise) @ (spectrum.flux - expected)
-    chi2 = float(residual @ residual)
-    return ModelComparison(expected, chi2, len(residual), chi2_probability(chi2, len(residual)))
+    if isinstance(model, ForwardFit) and tables[0].is_intrinsic:
+        function = partial(_corrected, model, absorption)
+    expected, chi2, ndf = zip(*(set_against(each, function) for each in tables), strict=True)
+    probability = chi2_probability(sum(chi2), sum(ndf))
+    return ModelComparison(np.concatenate(expected), sum(chi2), sum(ndf), probability)
 
 
 def fit_points(
-    spectrum: Spectrum,
+    spectrum: Any,
     model: Any = "log-parabola",
     e0: Any = None,
     *,
@@ -111,71 +152,106 @@ def fit_points(
 
     Parameters
     ----------
-    spectrum : Spectrum
-        If it was unfolded with absorption, the fitted model is the intrinsic one.
+    spectrum : Spectrum, path, astropy.table.Table, or a list of tables
+        If a Spectrum was unfolded with absorption, the fitted model is the intrinsic one. A table
+        is ECSV, FITS or CSV, as for the `points` of `forward`, and is fitted as it stands.
     model, e0, start, fixed, limits, priors, minos
         As in `forward`; e0 in GeV.
     resolution : bool
         Pass the model through the method's resolution, which takes the regularisation's bias out.
         If False, fit the model's bin averages to the significant points, as the paper does.
+        Of all tables, only this package's own files have a resolution.
 
     Returns
     -------
     ForwardFit
     """
-    _require_spectrum(spectrum)
     given = {"start": start, "fixed": fixed, "limits": limits, "priors": priors}
     settings = Settings.of({"model": model, "e0": e0, "minos": minos, **given})
     Constraints.of(model_from(settings.model, 1.0), *given.values())  # refuses any nuisance
     with single_threaded():
-        fit = fit_spectrum(spectrum, settings, resolution)
+        if isinstance(spectrum, Spectrum):
+            fit = fit_spectrum(spectrum, settings, resolution)
+        else:
+            tables, warnings = _tables(spectrum)
+            fit = _fit(tables, settings, None, resolution)
+            name = " + ".join(each.name for each in tables if each.name)
+            fit = replace(fit, name=name, outside_points=tables, warnings=warnings + fit.warnings)
     announce(fit.warnings)
     return fit
 
 
 def fit_spectrum(spectrum: Spectrum, settings: Settings, resolution: bool) -> ForwardFit:
     """Fit without putting anything on screen."""
-    model, e0, fit_range = settings.model, settings.e0, settings.fit_range
-    smearing, edges = spectrum.smearing, spectrum.edges
     used = spectrum.determined if resolution else ~spectrum.is_limit
-    if fit_range is not None:
-        used = used & bins_inside(edges, *units.interval(fit_range, units.ENERGY, "fit_range"))
-    if not used.any():
+    if settings.fit_range is not None:
+        ends = units.interval(settings.fit_range, units.ENERGY, "fit_range")
+        used = used & bins_inside(spectrum.edges, *ends)
+    fit = _fit([_as_points(spectrum, used)], settings, spectrum.absorption, resolution)
+    return replace(fit, name=spectrum.name)
+
+
+def _unsmeared(points: FluxPoints) -> FluxPoints:
+    """Let the significant points measure the mean flux in their bins, with their whole errors."""
+    if not (own := points.smearing) or points.covariance is None:
+        return points
+    edges, bins = own.fine_edges, np.column_stack([points.e_min, points.e_max])
+    kernel = np.vstack([membership(edges, each) * flux_per_photon(each) for each in bins])
+    # A nuisance of some runs acts on their share of each point, for a typical spectrum.
+    typical = own.kernel * photons(lambda energy: energy**TYPICAL_INDEX, edges) ** 2
+    whole, shifts = np.vecdot(typical, own.kernel), {}
+    for name, shift in own.shifts.items():
+        share = divide(np.vecdot(typical, shift.kernel), whole)
+        shifts[name] = Shift(shift.width, share[:, None] * kernel)
+    plain = replace(
+        own, kernel=kernel, baseline=0 * own.baseline, noise=points.covariance, shifts=shifts
+    )
+    return replace(points, smearing=plain.only(~points.is_limit))
+
+
+def _pivot(tables: Sequence[FluxPoints]) -> float:
+    """Return the energy around which the points are best measured, GeV."""
+    logs = np.log(np.concatenate([each.energy for each in tables]))
+    sigmas = [divide(2 * each.value, each.error_low + each.error_high) for each in tables]
+    return float(np.exp(np.average(logs, weights=np.nan_to_num(np.hstack(sigmas)) ** 2 + 1e-30)))
+
+
+def _fit(
+    tables: Sequence[FluxPoints],
+    settings: Settings,
+    absorption: Absorption | None,
+    resolution: bool,
+) -> ForwardFit:
+    tables = tables if resolution else list(map(_unsmeared, tables))
+    if not all(each.usable.any() for each in tables) or all(
+        each.is_limit.all() and not each.smearing for each in tables
+    ):
         raise AnalysisError("no point is significant, so there is nothing to fit.")
-    if resolution:
-        flux, matrix, covariance = (
-            spectrum.flux - smearing.baseline,
-            smearing.kernel,
-            smearing.noise,
-        )
-    else:
-        matrix = membership(smearing.fine_edges, edges) * flux_per_photon(edges)[:, None]
-        flux, covariance = spectrum.flux, spectrum.covariance
-    weight = whitening(covariance[np.ix_(used, used)])
-    precision = divide(spectrum.flux**2, spectrum.covariance.diagonal()) + 1e-30
-    e0 = reference_energy(e0, model, np.exp(np.average(np.log(spectrum.energy), weights=precision)))
-    function = model_from(model, e0)
+    e0 = reference_energy(settings.e0, settings.model, _pivot(tables))
+    function = model_from(settings.model, e0)
     given = (settings.start, settings.fixed, settings.limits, settings.priors)
     constraints = Constraints.of(function, *(without_nuisances(function, each) for each in given))
-    rows = DataTerm(Gaussian(weight @ flux[used]), weight @ matrix[used])
-    data = Data([rows], constraints.terms())
-    absorption = None if spectrum.is_intrinsic else spectrum.absorption
-    source = ModelSource(function, smearing.fine_edges, absorption)
-    low, high = float(edges[:-1][used][0]), float(edges[1:][used][-1])
-    minimum = minimise(
-        Likelihood(source, data.terms),
-        data,
-        constraints,
-        low,
-        high,
-    )
+    if len(tables) > 1:
+        terms = points_terms(tables, function, absorption)
+    else:
+        terms = [PointsTerm(tables[0], function, absorption)]
+    # There are no counts. The starting values are scaled to a linear version of the points.
+    needed = np.concatenate([term.energies for term in terms])
+    edges = subdivide(np.array([needed.min() / 1.01, needed.max() * 1.01]), WIDEST_FINE_BIN)
+    rows, matrices = zip(*(term.roughly(edges) for term in terms), strict=True)
+    rough = Data([DataTerm(Gaussian(np.hstack(rows)), np.vstack(matrices))], constraints.terms())
+    no_counts = DataTerm(Gaussian(np.zeros(0)), np.zeros((0, len(edges) - 1)))
+    data = Data([no_counts], [*terms, *constraints.terms()])
+    source = ModelSource(function, edges, None if tables[0].is_intrinsic else absorption)
+    ends = [end for each in tables for end in each.energy_range]
+    minimum = minimise(Likelihood(source, data.terms), rough, constraints, min(ends), max(ends))
     fit = ForwardFit(
         statistic="chi2",
         e0=e0,
-        ndf=len(weight) + data.outside_rows - int(minimum.free.sum()),
-        energy_range=(low, high),
-        name=spectrum.name,
-        absorption=spectrum.absorption,
+        ndf=data.outside_rows - int(minimum.free.sum()),
+        energy_range=(min(ends), max(ends)),
+        name="",
+        absorption=absorption,
         **minimum_fields(function, data, minimum, settings.minos),
     )
     return replace(fit, warnings=fit.warnings + misfit_warning(fit))

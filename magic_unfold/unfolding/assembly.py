@@ -10,11 +10,10 @@ from magic_unfold.core.arrays import Array, centres, membership, spans
 from magic_unfold.core.errors import unique
 from magic_unfold.core.results.lazy import Lazy
 from magic_unfold.core.statistics import deviations
-from magic_unfold.likelihood.nuisance.energy_scale import EnergyScale
-from magic_unfold.observation.nuisance import AREA, OF_BACKGROUND, Nuisance
+from magic_unfold.observation.nuisance import OF_BACKGROUND, Nuisance
 from magic_unfold.observation.observation import Observation
 from magic_unfold.spectra.integrals import flux_per_photon
-from magic_unfold.spectra.smearing import Smearing
+from magic_unfold.spectra.smearing import Shift, Smearing
 from magic_unfold.unfolding.analysis import SplineAnalysis
 from magic_unfold.unfolding.spectrum import Deferred
 
@@ -55,20 +54,14 @@ def shared_fields(
 
 def response_shifts(
     analysis: SplineAnalysis, kernel_of: Callable[[list[Observation]], Array]
-) -> dict[str, Array]:
+) -> dict[str, Shift]:
     """Return `Smearing.shifts`, given the share of the kernel that any runs have."""
     dataset, acted_on = analysis.dataset, defaultdict[Nuisance, list[Observation]](list)
     for run in dataset.runs if dataset.widths else ():
         for each in analysis.nuisances.of_run(run.instrument, run.nuisance):
             if each.kind not in OF_BACKGROUND:
                 acted_on[each].append(run)
-    shifts = {}
-    for each, runs in acted_on.items():
-        shift = each.width * kernel_of(runs)
-        if each.kind != AREA:
-            shift = shift @ EnergyScale(dataset.edges).move(np.array(1.0))[1]
-        shifts[each.name] = shift
-    return shifts
+    return {each.name: Shift(each.width, kernel_of(runs)) for each, runs in acted_on.items()}
 
 
 def deferred(

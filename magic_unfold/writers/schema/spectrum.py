@@ -6,7 +6,7 @@ from magic_unfold.core.results.lazy import known
 from magic_unfold.core.statistics import Measurement
 from magic_unfold.likelihood.folded import Folded
 from magic_unfold.spectra.absorption import Absorption
-from magic_unfold.spectra.smearing import Smearing
+from magic_unfold.spectra.smearing import Shift, Smearing
 from magic_unfold.unfolding.averaging import AveragedResponse
 from magic_unfold.unfolding.spectrum import Deferred, Spectrum
 from magic_unfold.writers.schema.record import Axes, Derived, Record
@@ -50,6 +50,15 @@ class FoldedRecord(Record, kw_only=True):
     expected: Annotated[Numbers, Axes("est")]
 
 
+class ShiftRecord(Record, kw_only=True):
+    """An uncertain area or energy scale of the points."""
+
+    builds = Shift
+
+    width: float
+    kernel: Annotated[Numbers, Axes("point", "fine")]
+
+
 class SmearingRecord(Record, kw_only=True):
     """The expectation of the points for any spectrum."""
 
@@ -59,7 +68,8 @@ class SmearingRecord(Record, kw_only=True):
     kernel: Annotated[Numbers, Axes("point", "fine")]
     baseline: _PerPoint
     noise: _PointByPoint
-    shifts: Annotated[dict[str, Numbers], Axes("point", "fine")] = {}
+    shifts: dict[str, ShiftRecord] = {}
+    attenuation: Annotated[Numbers | None, Axes("fine")] = None
     of_shifts: Annotated[Numbers | None, Axes("point", "point")] = None
 
 
@@ -110,6 +120,7 @@ class PointsRecord(Record, kw_only=True):
     @classmethod
     def of(cls, value: Spectrum, /, **given: Any) -> Self:
         """Return the record of a spectrum."""
+        given["is_limit"] = value.is_limit  # first, since its searches may add to the warnings
         return super().of(value, e_min=value.edges[:-1], e_max=value.edges[1:], **given)
 
 
