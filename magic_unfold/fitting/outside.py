@@ -7,7 +7,7 @@ from typing import Any
 
 from magic_unfold.core.arrays import as_number
 from magic_unfold.core.errors import UnfoldError
-from magic_unfold.fitting.outside_points import points_warnings, read_points, require_absorption
+from magic_unfold.fitting.checked_points import points_warnings, read_points, require_absorption
 from magic_unfold.fitting.parameters import Constraints
 from magic_unfold.likelihood.points import PointsTerm, points_terms
 from magic_unfold.likelihood.terms import Constraint

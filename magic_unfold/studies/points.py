@@ -12,11 +12,11 @@ from magic_unfold.core.arrays import Array, bins_inside, divide, membership, sub
 from magic_unfold.core.errors import AnalysisError, UnfoldError, announce
 from magic_unfold.core.parallel.threads import single_threaded
 from magic_unfold.core.statistics import chi2_probability, deviations
+from magic_unfold.fitting.checked_points import points_warnings, read_points
 from magic_unfold.fitting.errors import minimum_fields
 from magic_unfold.fitting.fit import ForwardFit, misfit_warning
 from magic_unfold.fitting.forward import reference_energy
 from magic_unfold.fitting.minimise import minimise
-from magic_unfold.fitting.outside_points import points_warnings, read_points
 from magic_unfold.fitting.parameters import Constraints, without_nuisances
 from magic_unfold.fitting.points_table import is_points_table
 from magic_unfold.likelihood.counts.statistic import Gaussian

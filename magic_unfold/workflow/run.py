@@ -10,7 +10,7 @@ from magic_unfold.core.io.files import PathLike, resolve
 from magic_unfold.core.parallel.progress import step
 from magic_unfold.core.parallel.threads import single_threaded
 from magic_unfold.core.provenance import describe_files, plain
-from magic_unfold.fitting.outside_points import read_points
+from magic_unfold.fitting.checked_points import read_points
 from magic_unfold.observation.observation import Observation, annotated
 from magic_unfold.readers.mars.combunfold import is_mars_card, with_mars_rule
 from magic_unfold.settings.analysis import Settings
