@@ -145,7 +145,7 @@ class _Smeared:
 
     def linear(self, slopes: Array) -> tuple[Array, Array]:
         """Return the residuals of no flux, and the slopes of their expectation there."""
-        return self._value, sum(kernel @ slopes for kernel, _ in self._parts)
+        return self._value, np.sum([kernel for kernel, _ in self._parts], axis=0) @ slopes
 
 
 def _comparison(points: FluxPoints, label: str = "") -> _Direct | _Smeared:
