@@ -9,7 +9,7 @@ from typing import NamedTuple
 from magic_unfold.core.version import FORMAT
 from magic_unfold.report.markup import layout, text
 from magic_unfold.report.summaries import result as summary
-from magic_unfold.report.summaries.block import warning_blocks
+from magic_unfold.report.summaries.checks import assumptions_block
 from magic_unfold.report.summaries.data import data_block, selection_blocks
 from magic_unfold.report.summaries.points import spectrum_blocks
 from magic_unfold.spectra.integrals import Function
@@ -101,6 +101,7 @@ def report_page(
         *summary.fit_blocks(result, explained=True),
         *summary.integral_blocks(result),
         *(spectrum_blocks(main, result.spread, truth) if main else []),
+        assumptions_block(result),
     ]
     data = layout([data_block(observation)], "h3")
     if selection := layout(selection_blocks(observation), "h3"):
@@ -108,7 +109,8 @@ def report_page(
     checks = layout([*summary.method_blocks(result), *summary.other_fit_blocks(result)], "h3")
     if diagnostics:
         checks += f'<h3>Figures</h3><div class="figures">{"".join(map(_figure, diagnostics))}</div>'
-    is_sound = result.representative or (not result.detected and main is not None)
+    has_limits = not result.detected and main is not None and not result.failed_checks
+    is_sound = result.representative or has_limits
     reminder = ""
     if result.warnings or not is_sound:
         which = "verdict and the warnings" if result.warnings else "verdict"
@@ -130,7 +132,7 @@ def report_page(
 {_sed(result, sed) if sed else ""}
 {layout(answer, "h3")}
 <p id="verdict" class="verdict{" confirmed" if is_sound else ""}"><b>Verdict.</b> {text(result.verdict)}</p>
-{layout(warning_blocks(result.warnings), "h3")}
+{layout(summary.warnings_beside_verdict(result), "h3")}
 {_instruments(result, instruments)}
 <h2>Data</h2>
 {data}

@@ -47,6 +47,11 @@ class Result(Displayed):
     agreement : object or None
         For a detected source seen by several instruments: whether they ``agree``, the
         ``probability`` of their differences, and the own points of each of the ``instruments``.
+    checks : mapping of float
+        The probability of the events if an assumption holds: ``steady``, ``off_regions``,
+        ``position`` and ``point_like``. One that the input cannot support is left out.
+    failed_checks : mapping of str
+        What the last three have found, where it is significant and matters for the flux.
     notes : tuple of str
         Remarks on the methods and fits beside the main ones. They do not speak against those.
     objections : tuple of str
@@ -73,6 +78,8 @@ class Result(Displayed):
     recommended: str | None = None
     notes: tuple[str, ...] = ()
     agreement: Agreement | None = None
+    checks: Mapping[str, float] = field(default_factory=dict)
+    failed_checks: Mapping[str, str] = field(default_factory=dict)
 
     @property
     def detected(self) -> bool:
@@ -89,13 +96,16 @@ class Result(Displayed):
 
     @property
     def representative(self) -> bool:
-        """Whether `spectrum` is acceptable, and no method or fit objects."""
+        """Whether `spectrum` is acceptable, and no check, method or fit objects."""
         return not self.objections
 
     @property
     def verdict(self) -> str:
         """The verdict in a sentence."""
         if not self.detected and self.significance is not None:
+            if self.failed_checks:
+                found = "; ".join(self.failed_checks.values())
+                return f"The source is not detected, but do not quote the upper limits: {found}."
             return "The source is not detected. Quote the upper limits."
         if not self.representative:
             # A result of format 1 has no significance, and keeps the words it was saved with.

@@ -1,10 +1,11 @@
-"""The paper's cross-check: whether the methods agree with each other, and with a fitted model.
+"""The cross-checks: whether the methods and a fit agree, and whether what they assume holds.
 
 What speaks against the main spectrum is an *objection*, and says what to try. What only shows the
 known limits of another method is a *note*.
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 from statistics import NormalDist
 
 import numpy as np
@@ -12,7 +13,10 @@ import numpy as np
 from magic_unfold.core.arrays import Array, centres, divide, spans
 from magic_unfold.core.statistics import deviations
 from magic_unfold.fitting.fit import ForwardFit
+from magic_unfold.observation.sky.checks import check_sky, with_failures
 from magic_unfold.solvers.solution import LEAST_PROBABILITY
+from magic_unfold.spectra.integrals import mean_flux
+from magic_unfold.studies.result import Result
 from magic_unfold.unfolding.analysis import SplineAnalysis
 from magic_unfold.unfolding.methods import METHODS
 from magic_unfold.unfolding.spectrum import Spectrum
@@ -99,3 +103,16 @@ def judge(
             f"{fit.probability:.1g} (try another model, or a narrower fit_range)"
         )
     return objections, notes
+
+
+def with_checks(result: Result) -> Result:
+    """Test what the analysis assumed about the sky, in the bins that it used."""
+    checks = check_sky(result.observation)
+    failed = {name: each.objection for name, each in checks.items() if each.objection}
+    return replace(
+        result,
+        checks={**result.checks, **{name: each.probability for name, each in checks.items()}},
+        failed_checks=failed,
+        objections=(*failed.values(), *result.objections),
+        warnings=with_failures(result.warnings, checks),
+    )

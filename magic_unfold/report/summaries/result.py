@@ -5,7 +5,9 @@ from dataclasses import replace
 
 from magic_unfold.core.arrays import spans
 from magic_unfold.core.units import TIME
+from magic_unfold.observation.sky.checks import is_failure
 from magic_unfold.report.summaries.block import Block, cells, warning_blocks
+from magic_unfold.report.summaries.checks import assumptions_block
 from magic_unfold.report.summaries.data import counts_line, data_block, selection_blocks
 from magic_unfold.report.summaries.fits import fit_block
 from magic_unfold.report.summaries.integral import flux_block
@@ -118,6 +120,11 @@ def method_blocks(result: Result) -> list[Block]:
     ]
 
 
+def warnings_beside_verdict(result: Result) -> list[Block]:
+    """Return the warnings, but for those of failed checks, which the verdict has."""
+    return warning_blocks([each for each in result.warnings if not is_failure(each)])
+
+
 def result_blocks(
     result: Result, truth: Function | None = None, verbose: bool = False, more: str = "the report"
 ) -> list[Block]:
@@ -141,8 +148,9 @@ def result_blocks(
         *fit_blocks(result, explained=verbose),
         *integral_blocks(result),
         *points,
+        assumptions_block(result),
         Block("Verdict", verdict),
-        *warning_blocks(result.warnings),
+        *warnings_beside_verdict(result),
     ]
     if not verbose:
         return answer

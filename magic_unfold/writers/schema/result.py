@@ -39,6 +39,8 @@ class ResultRecord(Record, kw_only=True):
     representative: Derived[bool]
     warnings: tuple[str, ...]
     notes: tuple[str, ...] = ()
+    checks: dict[str, Number] = {}
+    failed_checks: dict[str, str] = {}
     detected: Derived[bool] = True
     significance: Number | None = None
     integral_flux: IntegralFluxRecord | None = None

@@ -1,0 +1,49 @@
+"""What a result assumes about the sky, and how the events bear that out."""
+
+from magic_unfold.observation.sky.evidence import IMPROBABLE
+from magic_unfold.report.summaries.block import Block
+from magic_unfold.studies.result import Result
+
+_NEEDS = {
+    "off_regions": "two or more OFF regions in a run",
+    "position": "the directions of the events",
+    "point_like": "events around the ON region",
+}
+
+
+def assumptions_block(result: Result) -> Block:
+    """Return what is assumed, the probability of each check, and the checks that are left out."""
+    runs = [run for run in result.observation.runs if run.usable.any()]
+    skies = [run.sky for run in runs if run.sky is not None]
+    extended = sum(sky.is_extended for sky in skies)
+    wanted, assumed = list(_NEEDS), "A point source at the given position is assumed"
+    if extended == len(runs):
+        wanted, assumed = wanted[:1], "The flux is that inside radius. No point source is assumed"
+    elif extended:
+        assumed += ", except in the runs read with radius"
+    if not skies:
+        lines = [f"{assumed}. That and the OFF regions cannot be tested without event directions."]
+    else:
+        lines = [f"{assumed}."]
+        lines += [
+            f"{name} is not tested, since it needs {_NEEDS[name]}."
+            for name in wanted
+            if name not in result.checks
+        ]
+        if len(skies) < len(runs):
+            lines.append(f"Only {len(skies)} of {len(runs)} runs have event directions to test.")
+        if any(sky.psf is None and not sky.is_extended for sky in skies):
+            lines.append("The response has no PSF, so point_like finds only a very wide source.")
+    if result.checks:
+        listed = ", ".join(_outcome(result, name) for name in result.checks)
+        lines.insert(1, f"Probabilities of the checks: {listed}.")
+    return Block("Assumptions", lines)
+
+
+def _outcome(result: Result, name: str) -> str:
+    probability, remark = result.checks[name], ""
+    if name in result.failed_checks:
+        remark = " (FAILS)"
+    elif name in _NEEDS and probability < IMPROBABLE:
+        remark = " (but the effect is small)"
+    return f"{name} {probability:.2g}{remark}"
