@@ -6,6 +6,7 @@ known limits of another method is a *note*.
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from statistics import NormalDist
 
 import numpy as np
@@ -82,6 +83,21 @@ def _differences(analysis: SplineAnalysis, main: Spectrum, other: Spectrum) -> l
     ]
 
 
+def _above_limits(main: Spectrum, fit: ForwardFit) -> list[str]:
+    """Object to a fit that lies above an upper limit in its own range, as a reader would."""
+    low, high = fit.energy_range
+    fitted = main.is_limit & (centres(main.edges) > low) & (centres(main.edges) < high)
+    flux = mean_flux(partial(fit.dnde, observed=True), main.edges)
+    if not (above := fitted & (flux > main.upper_limit)).any():
+        return []
+    factor = divide(flux, main.upper_limit)[above].max()
+    return [
+        f"the fitted {fit.model} lies above the upper limit from {spans(main.edges, above)}, by a "
+        f"factor of {factor:.2f} (try a model that curves more, or leave those energies out of "
+        "fit_range)"
+    ]
+
+
 def judge(
     analysis: SplineAnalysis, main: Spectrum, others: Sequence[Spectrum], fit: ForwardFit | None
 ) -> tuple[list[str], list[str]]:
@@ -102,6 +118,8 @@ def judge(
             f"the points do not follow the fitted {fit.model}, whose probability is "
             f"{fit.probability:.1g} (try another model, or a narrower fit_range)"
         )
+    elif fit:
+        objections += _above_limits(main, fit)
     return objections, notes
 
 

@@ -66,3 +66,15 @@ def test_no_point_source_is_assumed_with_radius(sound):
     assert result.representative
     assert "No point source is assumed" in text(result)
     assert "not tested" not in text(result)
+
+
+def test_a_fit_above_a_limit_is_objected_to():
+    """The cut-off is too weak for the fit's probability, but leaves the last bin empty."""
+    toy = Toy(lambda e: 3e-11 * (e / 1000) ** -2.4 * np.where(e < 10_000, 1, 1e-6), hours=2)
+    settings = {"model": "power-law", "true_edges": [100, 300, 1000, 3000, 10_000, 50_000]}
+    result = mu.compare(toy.expected(), **settings)
+    (objection,) = result.objections
+    mean = result.forward.integral_flux(10_000, 50_000).value / 40
+    factor = mean / result.spectrum.upper_limit[-1]
+    assert f"upper limit from 10000 to 50000 GeV, by a factor of {factor:.2f}" in objection
+    assert mu.compare(toy.expected(), fit_range=(50, 9000), **settings).representative
