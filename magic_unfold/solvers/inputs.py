@@ -11,6 +11,7 @@ from magic_unfold.core.histograms import axis_edges
 from magic_unfold.core.limits import MAX_BINS, require_at_most
 from magic_unfold.core.statistics import correlation
 from magic_unfold.solvers.problem import Options, Problem
+from magic_unfold.solvers.smoothing import smoothed
 
 SUM_TOLERANCE = 1e-3  # of a column of M; covers matrices printed with few digits
 _ASYMMETRY = 1e-6  # of a correlation; covers float32
@@ -33,15 +34,22 @@ def checked_problem(
         covariance = _own_variances(measured, y)
     k = checked_covariance(units.convert(covariance, units.squared(unit), "covariance"), y.shape)
     _check_axes(measured, migration)
-    m = as_array(
-        titles.contents(migration, units.NUMBER, "migration")[0], "migration", non_negative=True
-    )
-    m, true_shape = _checked_migration(m, y.shape)
+    m, m_variance = titles.contents(migration, units.NUMBER, "migration")
+    m, true_shape = _checked_migration(as_array(m, "migration", non_negative=True), y.shape)
+    warnings: tuple[str, ...] = ()
+    if options.smooth_migration:
+        if y.ndim > 1 or len(true_shape) > 1:
+            raise UnfoldError("smooth_migration needs one measured and one true axis.")
+        # A histogram that was never given errors says that its variances are its contents.
+        errors = None if m_variance is None or np.array_equal(m_variance, m) else m_variance**0.5
+        bounds = np.arange(len(m)) + np.array([[0.0], [1.0]])
+        smoothing = smoothed(m, errors, bounds, np.arange(m.shape[1]) + 0.5)
+        m, warnings = smoothing.migration, smoothing.warnings
     if prior is not None:
         prior = units.convert(prior, units.kind_of(prior) or unit, "prior").ravel()
         if prior.size != m.shape[1] or (prior[m.any(axis=0)] <= 0).any():
             raise UnfoldError(f"prior must be {m.shape[1]} positive values, one a true bin.")
-    return Problem(y.ravel(), k, m, true_shape, prior, options=options)
+    return Problem(y.ravel(), k, m, true_shape, prior, options=options, warnings=warnings)
 
 
 def checked_covariance(given: Array, shape: tuple[int, ...]) -> Array:

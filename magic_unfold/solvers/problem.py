@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from magic_unfold.core.arrays import Array, divide
-from magic_unfold.core.errors import one_of
+from magic_unfold.core.errors import UnfoldError, one_of
 from magic_unfold.solvers.stacks import times
 
 Window = Callable[[Array, float], Array]
@@ -30,10 +30,14 @@ class Options:
     window: str | Window = "smooth"
     basis: str = "G"
     start: str = "measured"
+    smooth_migration: bool = False  # whoever builds the problem does it, for any method
 
     def __post_init__(self) -> None:
         one_of("basis", self.basis, ("G", "H"))
         one_of("start", self.start, ("measured", "zero"))
+        for name in ("sum_constraint", "smooth_migration"):
+            if np.ndim(value := getattr(self, name)) or value not in (True, False):
+                raise UnfoldError(f"{name} must be true or false, not {value!r}.")
         if not callable(self.window):
             one_of("window", self.window, ("smooth", "sharp"))
 
@@ -81,6 +85,7 @@ class Problem:
     options: Options = field(default_factory=Options)
     # The derivative of the guess's logarithm by Y, for a method that starts from the guess.
     guess_gain: Array | None = None
+    warnings: tuple[str, ...] = ()  # from its preparation
 
     @cached_property
     def acceptance(self) -> Array:

@@ -26,6 +26,7 @@ def solve(
     window: str | Window | None = None,
     basis: str | None = None,
     start: str | None = None,
+    smooth_migration: bool | None = None,
 ) -> Solution:
     """Unfold a distribution of any quantity, in any number of dimensions.
 
@@ -62,6 +63,9 @@ def solve(
         The matrix that the spectral window acts on.
     start : {"measured", "zero"}, optional
         Where Bertero's iteration starts.
+    smooth_migration : bool, optional
+        Replace each column of M by a fitted Gaussian, as MARS does. That helps only with a thin
+        MC. The fit takes a histogram's own errors, and counts in bins, which should be equal.
 
     Returns
     -------
@@ -74,6 +78,7 @@ def solve(
             "window": window,
             "basis": basis,
             "start": start,
+            "smooth_migration": smooth_migration,
             "prior": prior,
         },
         strength,
@@ -90,7 +95,7 @@ def checked_options(name: str, given: Mapping[str, Any], strength: object) -> Op
     """Collect the options that are set, refusing those that the method would ignore."""
     method = choose("method", name, SOLVERS)
     chosen = {key: value for key, value in given.items() if value is not None}
-    for key in chosen.keys() - method.options:
+    for key in chosen.keys() - {"smooth_migration", *method.options}:
         users = [other for other, each in SOLVERS.items() if key in each.options]
         listed = " and ".join(filter(None, [", ".join(users[:-1]), users[-1]]))
         raise UnfoldError(f"{name} takes no {key}. It is for {listed}.")

@@ -116,7 +116,7 @@ class Solving:
         problem = self.problem
         with refusing_singular(self._name):
             scan = self._path.scan() if self._path else None
-            warnings = list(self._doubts())
+            warnings = [*problem.warnings, *self._doubts()]
             estimate, eigenvalues = self._finished, problem.plain_svd[1] ** 2
         if not problem.active.all():
             warnings.append(

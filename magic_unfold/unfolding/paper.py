@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from magic_unfold.core.arrays import Array, divide, membership
+from magic_unfold.core.arrays import Array, centres, divide, membership
 from magic_unfold.core.errors import AnalysisError, UnfoldError
 from magic_unfold.core.statistics import deviations, whitening
 from magic_unfold.likelihood.counts.statistic import Gaussian
@@ -18,9 +18,10 @@ from magic_unfold.observation.observation import Observation
 from magic_unfold.observation.sums import add_up
 from magic_unfold.settings.analysis import Settings
 from magic_unfold.solvers.problem import Inversion, Problem
+from magic_unfold.solvers.smoothing import Smoothing, smoothed
 from magic_unfold.solvers.solution import Solution
 from magic_unfold.solvers.solve import checked_options
-from magic_unfold.solvers.solving import Solving
+from magic_unfold.solvers.solving import Solving, refusing_singular
 from magic_unfold.solvers.table import SOLVERS
 from magic_unfold.spectra.integrals import flux_per_photon
 from magic_unfold.spectra.integrals import photons as integrate
@@ -44,6 +45,7 @@ class _Step:
     """One unfolding, with the response averaged over one spectrum."""
 
     photons: Array
+    smoothing: Smoothing
     problem: Problem
     solving: Solving
     estimate: Inversion  # over all true bins
@@ -87,6 +89,18 @@ class _Unfolding:
         y, k, pairing = self.binned.measured, self.binned.covariance, self.binned.pairing
         return Problem(y, k, migration, (len(guess),), prior, guess, pairing, self.options)
 
+    def smoothing(self, migration: Array, photons: Array, guess: Array) -> Smoothing:
+        """Smooth M in log E, if that is asked for."""
+        if not self.options.smooth_migration:
+            return Smoothing(migration, migration, ())
+        binned, variance = self.binned, self._mc_variance(photons)
+        errors = None if variance is None else divide(np.sqrt(variance @ binned.into.T), guess)
+        edges, positions = np.log(binned.data.est_edges), np.log(centres(binned.all_edges))
+        # An outer column that is not reported takes in all that lies beyond, so it is no Gaussian.
+        positions[np.setdiff1d([0, len(positions) - 1], binned.reported)] = np.nan
+        bounds = np.array([edges[:-1], edges[1:]])[:, binned.data.usable]
+        return smoothed(migration, errors, bounds - edges.mean(), positions - edges.mean())
+
     def step(self, photons: Array, gain: Array | None, last: _Step | None = None) -> _Step:
         """Unfold once. `gain` is the derivative of ln `photons` by Y, if the solver needs it."""
         binned = self.binned
@@ -96,7 +110,9 @@ class _Unfolding:
                 "none of the true bins asked for feeds the significant measured bins. Use the "
                 "likelihood, or set est_range."
             )
-        problem = self.problem(migration, exposure * (binned.into @ photons))
+        guess = exposure * (binned.into @ photons)
+        smoothing = self.smoothing(migration, photons, guess)
+        problem = replace(self.problem(smoothing.migration, guess), warnings=smoothing.warnings)
         if gain is not None:
             events = binned.into * binned.total * photons
             guess_gain = divide(events @ gain, events.sum(axis=1)[:, None])
@@ -105,7 +121,9 @@ class _Unfolding:
         solving = Solving(problem, self.method, self.strength, self.noise_ratio, before)
         per_event = divide(flux_per_photon(binned.all_edges), exposure)
         to_flux = np.diag(per_event)[binned.reported]
-        return _Step(photons, solving.problem, solving, solving.estimate, exposure, to_flux)
+        return _Step(
+            photons, smoothing, solving.problem, solving, solving.estimate, exposure, to_flux
+        )
 
     def refitted(self, step: _Step, last: SmoothFit) -> tuple[SmoothFit, Array | None]:
         """Fit a log-parabola to the points, through their resolution and with all correlations.
@@ -138,6 +156,18 @@ class _Unfolding:
             return (problem.active & problem.pairing.any(axis=1))[binned.reported]
         return problem.active[binned.reported]
 
+    def _mc_variance(self, photons: Array) -> Array | None:
+        """Return the MC's variance of the expected events, as [measured, fine true bin]."""
+        data = self.binned.data
+        if data.exposure_variance is None:
+            return None
+        own = membership(self.binned.fine, data.true_edges)
+        # Fine bins cut from one MC bin share its error; this weight keeps their sum's variance.
+        squared = photons * ((own @ photons) @ own)
+        return (
+            self.analysis.dataset.on_fine_grid(data, data.exposure_variance[data.usable]) * squared
+        )
+
     def _mc_mixing(self, variance: Array) -> Array | None:
         """Return for each true bin the root of its cells' correlation matrix, unless that is 1.
 
@@ -159,16 +189,9 @@ class _Unfolding:
 
         Each cell is shifted alone; if there are many, all are, with seeded random signs.
         """
-        binned = self.binned
-        data, problem = binned.data, step.problem
-        if data.exposure_variance is None:
+        binned, problem, variance = self.binned, step.problem, self._mc_variance(step.photons)
+        if variance is None:
             return None
-        own = membership(binned.fine, data.true_edges)
-        # Fine bins cut from one MC bin share its error; this weight keeps their sum's variance.
-        squared = step.photons * ((own @ step.photons) @ own)
-        variance = (
-            self.analysis.dataset.on_fine_grid(data, data.exposure_variance[data.usable]) * squared
-        )
         guess = problem.guess
         assert guess is not None
         sigma = divide(np.sqrt(variance @ binned.into.T), guess)
@@ -201,12 +224,14 @@ class _Unfolding:
             shift = shift.reshape(*signs.shape[:-1], *sigma.shape)
             if mixing is not None:
                 shift = np.einsum("jik,...kj->...ij", mixing, shift)
-            return problem.given_migration + sigma * shift
+            return step.smoothing.nearby(step.smoothing.raw + sigma * shift)
 
-        small, centre, groups = 1e-2, flux(problem.given_migration), list(signs)
+        small, groups = 1e-2, list(signs)
         if problem.is_small and self.solver.takes_stacks(problem) and len(signs):
             groups = np.split(signs, range(_MC_SHIFTS_AT_ONCE, len(signs), _MC_SHIFTS_AT_ONCE))
-        fluxes = np.vstack([centre, *(flux(shifted(small * each)) for each in groups)])
+        with refusing_singular(self.method):
+            centre = flux(problem.given_migration)
+            fluxes = np.vstack([centre, *(flux(shifted(small * each)) for each in groups)])
         shifts = (fluxes[1:] - centre) / small
         return shifts.T @ shifts
 

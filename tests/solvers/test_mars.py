@@ -134,3 +134,10 @@ def test_the_rule_unfolds_a_spectrum(toy, method):
     pulls = (spectrum.flux - bin_means(toy.dnde, EDGES)) / spectrum.covariance.diagonal() ** 0.5
     assert 0.3 < np.sqrt(np.mean(pulls**2)) < 2
     assert (spectrum.mc_covariance.diagonal() ** 0.5 < 0.05 * spectrum.flux).all()
+
+
+def test_the_smoothing_is_that_of_mars(case):
+    with pytest.warns(mu.UnfoldWarning, match="no MC errors"):
+        solution = mu.solve(*problem_of(case), "bertero", "mars", smooth_migration=True)
+    assert abs(solution.migration - case["smoothed_migration"]).max() < 2e-5
+    assert distance(solution, case["smoothed"]["bertero"]["final"]["s"]) < 2e-3
