@@ -14,11 +14,12 @@ from magic_unfold.core.io.files import first_bytes, read_text, some_names
 from magic_unfold.core.io.fits_files import read_extensions
 from magic_unfold.core.io.tables import read_table
 from magic_unfold.core.limits import MAX_CARD_BYTES
+from magic_unfold.core.positions import Position
 from magic_unfold.observation.combine import combine
 from magic_unfold.readers.dl3 import sky
 from magic_unfold.readers.dl3.store import RunFiles, find_runs, role
 from magic_unfold.readers.dl3.tables import Header, read_headers
-from magic_unfold.readers.mars.combunfold import parse_mars_card
+from magic_unfold.readers.mars.combunfold import parse_mars_card, with_mars_rule
 from magic_unfold.readers.mars.flute_card import parse_flute_card
 from magic_unfold.settings.reading import ReadOptions
 from magic_unfold.workflow.cards import parse_card
@@ -103,7 +104,7 @@ def _self_describing(name: str, paths: list[Path]) -> Finding:
 
 def _dl3(name: str, paths: list[Path]) -> Finding:
     """Take the runs of the source that has the most: a card is for one source."""
-    by_source: dict[sky.Position | None, list[RunFiles]] = defaultdict(list)
+    by_source: dict[Position | None, list[RunFiles]] = defaultdict(list)
     names = {}
     try:
         for run in find_runs(paths):
@@ -130,7 +131,7 @@ def _dl3(name: str, paths: list[Path]) -> Finding:
     return finding
 
 
-def _target(run: RunFiles) -> tuple[str, sky.Position | None]:
+def _target(run: RunFiles) -> tuple[str, Position | None]:
     """Return the name and the position of the source that a run's header or index states."""
     header = next((each for each in read_headers(run.path) if role(each) == "events"), Header({}))
     ra, dec = (
@@ -211,7 +212,7 @@ def _mars_cards(name: str, paths: list[Path]) -> Finding:
     for path in inner:  # a TOML card cannot name another
         tables = with_full_paths(parse_card_at(path)[0], path.parent).get("observation", [])
         finding.observations += tables if isinstance(tables, list) else [tables]
-    finding.analysis = {key: value for key, value in card.settings.items() if value != {}}
+    finding.analysis = with_mars_rule({key: x for key, x in card.settings.items() if x != {}})
     return finding
 
 
