@@ -9,12 +9,17 @@ import numpy as np
 from magic_unfold.core import units
 from magic_unfold.core.arrays import Array, as_number
 from magic_unfold.core.errors import UnfoldError
+from magic_unfold.core.phases import PhaseCut, phase_cut
 from magic_unfold.core.positions import Position, as_position
 from magic_unfold.core.section import Section
 from magic_unfold.readers.dl3.sky import Circle
 from magic_unfold.readers.event_keys import as_est_edges, off_positions
 
-KEYS = ("files", "source", "theta2", "off_positions", "est_edges", "exclude", "skip_bad_files")
+KEYS = (
+    *("files", "source", "theta2", "radius", "off_positions", "est_edges", "exclude"),
+    *("phase", "off_phase", "skip_bad_files"),
+)
+ALL = "all"  # for off_positions: as many as fit
 # GeV. Every run is reduced in these, and the bins that no run needs are dropped afterwards.
 DEFAULT_EST_EDGES = 10 ** (np.arange(10, 61) / 10)
 TRUE_EDGES = 10 ** (np.arange(0, 281) / 40)
@@ -31,7 +36,12 @@ class Options:
         RA and Dec, degrees.
     theta2 : float or None
         The cut, deg².
-    off_positions : int
+    radius : float or None
+        Degrees. In place of the cut, for all flux inside a circle.
+    off_positions : int or ALL
+    has_off_positions : bool
+        Whether the user chose that.
+    phase : PhaseCut or None
     est_edges : ndarray or None
         GeV.
     exclude : tuple of Circle
@@ -42,7 +52,10 @@ class Options:
 
     source: Position | None
     theta2: float | None
-    off_positions: int
+    radius: float | None
+    off_positions: int | str
+    has_off_positions: bool
+    phase: PhaseCut | None
     est_edges: Array | None
     exclude: tuple[Circle, ...]
     time_range: Array | None
@@ -64,14 +77,31 @@ def read_options(section: Section, time_range: Array | None) -> Options:
             raise UnfoldError(f"theta2 is {theta2:g}, but it is in deg2: 0.01 is a radius of 0.1.")
     if edges is not None:
         edges = as_est_edges(edges)
-    positions = off_positions(section)
+    radius = None
+    if "radius" in section:
+        section.refuse("beside radius, which is the cut", "theta2")
+        radius = units.scalar(section.get("radius"), units.ANGLE, "radius")
+    if (phase := phase_cut(section)) and phase.off is not None:
+        section.refuse("beside off_phase, which needs no OFF region", "exclude")
+    positions = section.get("off_positions", ALL if radius else None)
+    if isinstance(positions, str) and positions != ALL:
+        raise UnfoldError(f"off_positions must be a number or {ALL!r}, not {positions!r}.")
     return Options(
-        source, theta2, positions, edges, _circles(section.get("exclude", [])), time_range
+        source,
+        theta2,
+        radius,
+        ALL if isinstance(positions, str) else off_positions(section),
+        "off_positions" in section,
+        phase,
+        edges,
+        _circles(section.get("exclude", [])),
+        time_range,
     )
 
 
 def _circles(value: Any) -> tuple[Circle, ...]:
     """Convert one circle or several, each [RA, Dec, radius] or a table with those keys."""
+    value = value.tolist() if type(value) is np.ndarray else value
     several = isinstance(value, list | tuple) and all(
         isinstance(each, list | tuple | Mapping) for each in value
     )

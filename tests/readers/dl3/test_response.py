@@ -107,7 +107,7 @@ def test_a_power_law_area_holds_up_to_the_end_of_its_table(tmp_path):
     (table,) = (each for each in read_tables(path) if each.name == "AEFF")
     energies = np.array([9.9, 10.1, 12, 700])
     expected = 100 * (energies / 1e3) ** 2 * [0, 1, 1, 1]
-    assert read_area(table, 0.6).at(energies) == pytest.approx(expected, rel=1e-5)
+    assert read_area(table, np.array([0.6])).at(energies) == pytest.approx(expected, rel=1e-5)
 
 
 def test_the_dispersion_changes_steadily_with_energy_and_offset(tmp_path):
@@ -123,7 +123,7 @@ def test_the_dispersion_changes_steadily_with_energy_and_offset(tmp_path):
 
     telescope = Telescope(None, 0.1, per_decade=2, migra=np.array([0.5, 1, 1.5]))
     (table,) = (t for t in read_tables(edited(tmp_path, telescope, change)) if t.name == "EDISP")
-    dispersion = read_dispersion(table, 0.6)
+    dispersion = read_dispersion(table, np.array([0.6]))
     for energy in (230.0, 700.0, 4000.0):
         chances = dispersion.migration(np.array([1, energy, 1e6]), np.array([energy]))[:, 0]
         above = share_above_one(energy / 1e3, 0.6)
@@ -134,7 +134,9 @@ def test_the_density_in_a_coarse_dispersion_has_no_steps(tmp_path):
     telescope = Telescope(None, 0.1, migra=np.linspace(0.25, 3, 12))
     path = write_run(tmp_path / "run.fits", telescope)
     (table,) = (each for each in read_tables(path) if each.name == "EDISP")
-    chances = read_dispersion(table, 0.6).migration(np.linspace(250, 3000, 1101), np.array([1e3]))
+    chances = read_dispersion(table, np.array([0.6])).migration(
+        np.linspace(250, 3000, 1101), np.array([1e3])
+    )
     # A density that is constant in each bin would jump by half of its peak.
     assert np.abs(np.diff(chances[:, 0])).max() < 0.05 * chances.max()
     in_bins = np.diff(norm.cdf(np.log(telescope.migra) / files.RESOLUTION))
@@ -213,6 +215,43 @@ def test_the_safe_range_is_the_files_or_else_a_tenth_of_the_area(tmp_path):
     assert "10% of its largest" in absent.origin.notes[-1]
     with pytest.raises(mu.UnfoldError, match="safe range"):
         read(given, est_edges=[50, 100, 200])
+
+
+def test_a_threshold_at_the_start_of_the_axis_is_none(tmp_path):
+    found = read(write_run(tmp_path / "run.fits", Telescope(thresholds=(0.01, 100.0))))
+    assert found.est_edges[0] == pytest.approx(79.43, rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("offsets", "energies", "offset"),
+    [
+        (slice(3, None), slice(None), 0.85),  # the table ends early
+        (2, slice(None), 0.7),  # the source's own bin
+        (2, slice(25, 40), 0.7),
+        (2, slice(45, None), 0.7),
+    ],
+)
+def test_the_area_is_not_drawn_towards_a_hole(tmp_path, offsets, energies, offset):
+    telescope = Telescope(None, 0.1, files.BINS)
+    response = telescope.hdus()
+    response[0].data["EFFAREA"][0, offsets, energies] = np.nan
+    hdus = files.run_hdus(psf=None, offset=offset, background=300)
+    observation = reduced(write(tmp_path / "run.fits", *hdus, *response), telescope)
+    assert truth(observation, telescope, offset) == pytest.approx(1, abs=0.01)
+
+
+def test_a_source_beyond_the_filled_offsets_is_refused_and_a_wide_hole_is_named(tmp_path):
+    def no_offsets(hdus):
+        hdus["AEFF"].data["EFFAREA"][0, 1:] = 0
+
+    def no_energies(hdus):
+        hdus["EDISP"].data["MATRIX"][..., 32:44] = 0
+
+    telescope = Telescope(None, 0.1, files.BINS)
+    with pytest.raises(mu.UnfoldError, match=r"AEFF is filled for 0 to 0.3 degrees"):
+        read(edited(tmp_path, telescope, no_offsets))
+    (warning,) = read(edited(tmp_path, telescope, no_energies)).warnings
+    assert "dispersion is empty from 931 to 6040 GeV" in warning
 
 
 def test_a_point_like_response_takes_no_other_radius(tmp_path):

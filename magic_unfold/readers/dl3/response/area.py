@@ -10,6 +10,8 @@ from magic_unfold.readers.dl3.response import grids
 from magic_unfold.readers.dl3.response.cubic import monotone_cubic
 from magic_unfold.readers.dl3.tables import Table
 
+THRESHOLD_SHARE = 0.1  # of the largest area; below it, the area is too steep to be trusted
+
 
 @dataclass(frozen=True, eq=False)
 class Area:
@@ -36,13 +38,35 @@ class Area:
         return np.exp(curve) * ((energies >= self.span[0]) & (energies <= self.span[1]))
 
 
-def read_area(table: Table, offset: float) -> Area:
-    """Read AEFF_2D for a source `offset` degrees from the pointing."""
+def read_area(table: Table, offsets: Array) -> Area:
+    """Read AEFF_2D, as the mean over some angles from the pointing in degrees.
+
+    An empty offset means that there was no MC, so the axis is taken to lack it.
+    """
     energy, theta = grids.read_axis(table, "ENERG"), grids.read_axis(table, "THETA")
-    grids.require_offset(theta, offset, table)
     values = grids.read_array(table, "EFFAREA", [energy, theta], (units.AREA, "m2"))
-    entries, weights = grids.around_offset(theta, offset, extend=True)
-    values = grids.not_negative(values, table)[:, entries] @ weights
+    values = grids.not_negative(values, table)
+    if not (has_mc := values.any(axis=0)).all():
+        grids.require_filled(has_mc, table)
+        theta = grids.Axis(theta.name, theta.low[has_mc], theta.high[has_mc], theta.order[has_mc])
+    entries, weights = grids.around_offsets(theta, offsets, table, extend=True)
+    values = _without_holes(values[:, has_mc][:, entries]) @ weights
     filled = values > 0
-    grids.require_filled(filled, offset, table)
+    grids.require_filled(filled, table)
     return Area(energy.centres[filled], values[filled], energy.span(filled))
+
+
+def _without_holes(values: Array) -> Array:
+    """Fill the cells [energy, offset] that lack MC in proportion to the other offsets.
+
+    Only below the threshold does an empty cell mean that there is no area.
+    """
+    largest = values.max(axis=1)
+    risen = np.maximum.accumulate(largest) >= THRESHOLD_SHARE * largest.max()
+    holes = (values == 0) & (risen & (largest > 0))[:, None]
+    for column in np.flatnonzero(holes.any(axis=0)):
+        others = np.delete(values, column, axis=1).max(axis=1)
+        both, rows = np.flatnonzero(values[:, column] * others), np.flatnonzero(holes[:, column])
+        ratio = np.interp(rows, both, values[both, column] / others[both]) if len(both) else 1
+        values[rows, column] = ratio * others[rows]
+    return values

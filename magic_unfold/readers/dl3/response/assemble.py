@@ -7,21 +7,25 @@ from dataclasses import dataclass
 import numpy as np
 
 from magic_unfold.core import units
-from magic_unfold.core.arrays import Array, bins_inside, centres
+from magic_unfold.core.arrays import Array, bins_inside, centres, short
 from magic_unfold.core.errors import UnfoldError
 from magic_unfold.observation.checks.counts import odd_area
+from magic_unfold.observation.sky.record import PSF_RADII
 from magic_unfold.readers.dl3.options import TRUE_EDGES, Options
 from magic_unfold.readers.dl3.response import psf
-from magic_unfold.readers.dl3.response.area import Area, read_area
+from magic_unfold.readers.dl3.response.area import THRESHOLD_SHARE, Area, read_area
 from magic_unfold.readers.dl3.response.cut import Cut, chosen_cut, own_cut, require_own_radius
-from magic_unfold.readers.dl3.response.dispersion import read_dispersion
+from magic_unfold.readers.dl3.response.dispersion import Dispersion, read_dispersion
 from magic_unfold.readers.dl3.tables import Table
 
-THRESHOLD_SHARE = 0.1  # of the largest area; below it, the area is too steep to be trusted
 _SAMPLES = 4  # true energies averaged in each fine bin, so that a narrow dispersion is resolved
 _SAMPLED = centres(
     np.geomspace(TRUE_EDGES[0], TRUE_EDGES[-1], (len(TRUE_EDGES) - 1) * _SAMPLES + 1)
 )
+# Points of equal weight in a circle of radius 1, as complex numbers: a sunflower's spiral.
+_DISC = np.sqrt((np.arange(400) + 0.5) / 400) * np.exp(1j * np.pi * (3 - 5**0.5) * np.arange(400))
+_SAME_THRESHOLD = 1.01  # ratio; covers an energy written with three digits
+_WIDEST_HOLE = 0.55  # decades between filled energies; the coarsest tables have two bins a decade
 _POINT_LIKE, _FULL_ENCLOSURE = "POINT-LIKE", "FULL-ENCLOSURE"
 _NAMES = {
     "aeff": "effective area",
@@ -47,6 +51,8 @@ class Response:
         What gave the safe range its lower end: file, area or card.
     span : (float, float)
         The true energies in GeV at which the area is not zero.
+    psf : ndarray or None
+        The share within PSF_RADII, as [energy of a measured bin, radius], if the cut rests on it.
     """
 
     area: Array
@@ -56,6 +62,7 @@ class Response:
     usable: Array
     threshold_from: str
     span: tuple[float, float]
+    psf: Array | None
     warnings: tuple[str, ...]
 
 
@@ -64,23 +71,28 @@ def make_response(
 ) -> Response:
     """Return the response for a source `offset` degrees from the pointing.
 
-    `tables` holds the run's tables of each kind.
+    `tables` holds the run's tables of each kind. With a radius, area and dispersion are the means
+    over the circle, and nothing is made up for what the PSF scatters out of it.
     """
     aeff, kind = _area_table(tables, options)
-    area = read_area(aeff, offset)
+    offsets = abs(offset + options.radius * _DISC) if options.radius else np.array([offset])
+    area = read_area(aeff, offsets)
     edisp = _one(tables, "edisp", kind)
-    dispersion = read_dispersion(edisp, offset)
+    dispersion = read_dispersion(edisp, offsets)
     warnings = [*dispersion.warnings, *odd_area(area.values.max())]
     first = max(int(np.searchsorted(TRUE_EDGES, area.span[0])) - 1, 0)
     energies = _SAMPLED[first * _SAMPLES : np.searchsorted(TRUE_EDGES, area.span[1]) * _SAMPLES]
     values = area.at(energies)
     threshold, highest, threshold_from = _safe_range(aeff, area, energies, options)
-    spans = [(threshold, highest), area.span, dispersion.span]
-    if kind == _FULL_ENCLOSURE:
-        spread = psf.read_psf(_psf_table(tables), offset)
+    curves: dict[str, Area | Dispersion | psf.PSF] = {"aeff": area, "edisp": dispersion}
+    shares = None
+    if options.radius:
+        cut = Cut.fixed(options.radius, "radius")
+    elif kind == _FULL_ENCLOSURE:
+        curves["psf"] = spread = psf.read_psf(_psf_table(tables), offset)
         cut = chosen_cut(spread, threshold, options.theta2)
-        values *= spread.containment(cut.radii[0], energies)
-        spans.append(spread.span)
+        values *= spread.containment(cut.radii, energies)[:, 0]
+        shares = spread.containment(PSF_RADII, centres(options.edges))
     else:
         rad_max = _one(tables, "rad_max", kind) if tables["rad_max"] else None
         cut = own_cut(rad_max, aeff, edisp, offset, options.theta2)
@@ -89,13 +101,29 @@ def make_response(
                 "The point-like response does not state its cut, so theta2 could not be checked. "
                 "The flux is right only if the response was made with that theta2."
             )
-    low, high = max(each[0] for each in spans), min(each[1] for each in spans)
+    lows, highs = zip((threshold, highest), *(each.span for each in curves.values()), strict=True)
+    low, high = max(lows), min(highs)
+    for role, curve in curves.items():
+        warnings += _wide_holes(role, curve.energies, low, high)
     smallest, largest = cut.range_in(options.edges)
     matrix = dispersion.migration(options.edges, energies) * values
     matrix = matrix.reshape(len(matrix), -1, _SAMPLES).mean(axis=2)
     usable = bins_inside(options.edges, low, high) & (smallest > 0) & matrix.any(axis=1)
     require_own_radius(np.append(smallest[usable], largest[usable]), options.theta2)
-    return Response(matrix, first, cut, largest, usable, threshold_from, area.span, tuple(warnings))
+    return Response(
+        matrix, first, cut, largest, usable, threshold_from, area.span, shares, tuple(warnings)
+    )
+
+
+def _wide_holes(role: str, energies: Array, low: float, high: float) -> list[str]:
+    """Warn of a table that is filled at `energies` with a wide gap in the safe range, all GeV."""
+    before, after = energies[:-1], energies[1:]
+    wide = (after > before * 10**_WIDEST_HOLE) & (after > low) & (before < high)
+    return [
+        f"The {_NAMES[role]} is empty from {short(start)} to {short(stop)} GeV, and was "
+        "interpolated. Check the response before you trust the flux there."
+        for start, stop in zip(before[wide], after[wide], strict=True)
+    ]
 
 
 def _kind(table: Table) -> str:
@@ -121,8 +149,9 @@ def _one(tables: Mapping[str, Sequence[Table]], role: str, kind: str) -> Table:
 
 
 def _area_table(tables: Mapping[str, Sequence[Table]], options: Options) -> tuple[Table, str]:
-    """Return the area and its kind. Where a run has both kinds, theta2 picks full-enclosure."""
-    table = _one(tables, "aeff", _POINT_LIKE if options.theta2 is None else _FULL_ENCLOSURE)
+    """Return the area and its kind. Where a run has both kinds, a cut picks full-enclosure."""
+    wanted = _FULL_ENCLOSURE if options.theta2 or options.radius else _POINT_LIKE
+    table = _one(tables, "aeff", wanted)
     kind = _kind(table)
     has_cut = bool(tables["rad_max"] or table.header.text("RAD_MAX") or "RAD_MAX" in table.columns)
     if not kind and has_cut != bool(tables["psf"]):
@@ -131,6 +160,11 @@ def _area_table(tables: Mapping[str, Sequence[Table]], options: Options) -> tupl
         raise UnfoldError(
             f"it is not clear whether {table.name} includes an angular cut. Set its HDUCLAS3 to "
             f"{_POINT_LIKE} or {_FULL_ENCLOSURE}."
+        )
+    if options.radius and kind == _POINT_LIKE:
+        raise UnfoldError(
+            "its response is point-like, and holds only for a point source inside its own cut. "
+            "radius needs a full-enclosure response: get one, or leave radius out."
         )
     return table, kind
 
@@ -143,7 +177,10 @@ def _psf_table(tables: Mapping[str, Sequence[Table]]) -> Table:
 def _safe_range(
     table: Table, area: Area, energies: Array, options: Options
 ) -> tuple[float, float, str]:
-    """Return the safe range in GeV, and what gave its lower end."""
+    """Return the safe range in GeV, and what gave its lower end.
+
+    A LO_THRES that cuts nothing off the area is none: V2DL3 writes the start of the axis there.
+    """
     low, high = (
         max(table.header.quantity(keyword, units.ENERGY, "TeV") or 0, 0)
         for keyword in ("LO_THRES", "HI_THRES")
@@ -154,10 +191,10 @@ def _safe_range(
             f"its safe range is empty: LO_THRES of {table.name} is {low / units.GEV_PER_TEV:g} "
             "TeV. Correct it, or leave the run out."
         )
-    if low > 0:
+    if low > area.span[0] * _SAME_THRESHOLD:
         return low, high, "file"
     if options.est_edges is not None:
-        return 0.0, high, "card"
+        return low, high, "card"
     values = area.at(energies)
     reached = int(np.argmax(values >= THRESHOLD_SHARE * values.max()))
     return float(energies[max(reached - 1, 0)]), high, "area"

@@ -23,7 +23,7 @@ class Cut:
 
     edges: Array
     radii: Array
-    chosen_by: str  # file, card or psf
+    chosen_by: str  # file, card, psf or radius
 
     @classmethod
     def fixed(cls, radius: float, chosen_by: str) -> "Cut":
@@ -36,7 +36,10 @@ class Cut:
 
     def range_in(self, est_edges: Array) -> tuple[Array, Array]:
         """Return the smallest and largest radius in each measured bin; 0 where it has none."""
-        edges, radii = np.r_[-1, self.edges, math.inf], np.pad(self.radii, 1)
+        edges, radii = (
+            np.concatenate([[-1], self.edges, [math.inf]]),
+            np.concatenate([[0], self.radii, [0]]),
+        )
         middles = centres(est_edges)
         low = np.minimum(est_edges[:-1] * (1 + RANGE_TOLERANCE), middles)[:, None]
         high = np.maximum(est_edges[1:] * (1 - RANGE_TOLERANCE), middles)[:, None]
@@ -59,7 +62,7 @@ def own_cut(
     """Return a point-like response's cut: a RAD_MAX `table`, a keyword, or a constant column."""
     if table is not None:
         energy, theta = grids.read_axis(table, "ENERG"), grids.read_axis(table, "THETA")
-        grids.require_offset(theta, offset, table)
+        grids.require_offsets(theta, np.array([offset]), table)
         radii = grids.read_array(table, "RAD_MAX", [energy, theta], (units.ANGLE, "deg"))
         holding = np.searchsorted(theta.edges[1:-1], offset)
         return Cut(energy.edges, radii[:, holding].clip(0), "file")
@@ -83,7 +86,7 @@ def own_cut(
 
 def require_own_radius(radii: Array, theta2: float | None) -> None:
     """Raise if the user gave a `theta2` other than that of the `radii` in the bins used."""
-    if theta2 is None or np.allclose(radii, math.sqrt(theta2), rtol=_SAME_RADIUS, atol=0):
+    if theta2 is None or (abs(radii / math.sqrt(theta2) - 1) <= _SAME_RADIUS).all():
         return
     own = " to ".join(dict.fromkeys(f"{each**2:.4g}" for each in (radii.min(), radii.max())))
     raise UnfoldError(

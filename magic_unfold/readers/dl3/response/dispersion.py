@@ -40,18 +40,17 @@ class Dispersion:
         return np.where(chance > 1e-12, chance, 0.0)  # less is rounding
 
 
-def read_dispersion(table: Table, offset: float) -> Dispersion:
-    """Read EDISP_2D for a source `offset` degrees from the pointing."""
+def read_dispersion(table: Table, offsets: Array) -> Dispersion:
+    """Read EDISP_2D, as the mean over some angles from the pointing in degrees."""
     energy, migra, theta = (grids.read_axis(table, name) for name in ("ENERG", "MIGRA", "THETA"))
-    grids.require_offset(theta, offset, table)
-    entries, weights = grids.around_offset(theta, offset)
-    density = grids.read_array(table, "MATRIX", [energy, migra, theta], offsets=entries)
+    entries, weights = grids.around_offsets(theta, offsets, table)
+    density = grids.read_array(table, "MATRIX", [energy, migra, theta], entries=entries)
     density = grids.not_negative(density, table).transpose(0, 2, 1)
     widths, scales, warnings = _normalisation(density, np.diff(migra.edges), table.name)
     density *= scales[:, :, None]
     cumulative = (grids.blend(density, weights) * widths).cumsum(axis=1)
     filled = cumulative[:, -1] > 0
-    grids.require_filled(filled, offset, table)
+    grids.require_filled(filled, table)
     cumulative = np.column_stack([np.zeros(len(filled)), cumulative])[filled]
     return Dispersion(
         energy.centres[filled], migra.edges, cumulative, energy.span(filled), warnings
@@ -67,7 +66,7 @@ def _normalisation(
     """
     integrals = density @ widths
     filled = integrals > 0
-    typical = float(np.median(integrals[filled])) if filled.any() else 1.0
+    typical = grids.typical(integrals)
     at_most_one = 1 / np.maximum(integrals, 1)
     if _USUAL_INTEGRAL <= typical <= _POSSIBLE_INTEGRAL[1]:
         return widths, at_most_one, ()

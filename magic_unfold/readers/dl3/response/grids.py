@@ -25,6 +25,10 @@ _AXIS_UNITS = {
 }
 
 
+class OutsideResponseError(UnfoldError):
+    """The source lies at an offset for which the run has no response."""
+
+
 @dataclass(frozen=True, eq=False)
 class Axis:
     """Rising bins, or nodes where low equals high, in GeV or degrees."""
@@ -84,20 +88,26 @@ def read_array(
     column: str,
     axes: list[Axis],
     unit: tuple[units.Units, str] | None = None,
-    offsets: Array | None = None,
+    entries: Array | None = None,
 ) -> Array:
     """Read an array with its `axes` in the order given, which is the one that GADF recommends.
 
-    Only the entries `offsets` of the offset axis are read, if given. NaN marks an entry without
+    Only these `entries` of the offset axis are read, if given. NaN marks an entry without
     MC, and becomes zero.
     """
     values = table.unconverted(column)
-    stored = _stored_order(table, column, axes, len(values))
+    shape, named = table.about(column, "TDIM"), table.about(column, "CREF")
+    if (stored := _stored_order(shape, named, tuple(axes), len(values))) is None:
+        raise UnfoldError(
+            f"the shape of {column} in {table.name} does not tell which axis is which: it has "
+            f"{len(values)} values as {shape or 'one row'}, and the axes have "
+            f"{[len(a.low) for a in axes]} bins. Write its TDIM and CREF keywords."
+        )
     values = values.reshape([len(axis.low) for axis in stored], order="F")
     values = values.transpose([stored.index(axis) for axis in axes])
     for number, axis in enumerate(axes):
-        if axis.name == "THETA" and offsets is not None:
-            values = values[(slice(None),) * number + (axis.order[offsets],)]
+        if axis.name == "THETA" and entries is not None:
+            values = values[(slice(None),) * number + (axis.order[entries],)]
         elif (axis.order[1:] < axis.order[:-1]).any():
             values = values.take(axis.order, number)
     values = values.astype(float)
@@ -116,10 +126,13 @@ def not_negative(values: Array, table: Table) -> Array:
     return values.clip(0)
 
 
-def _stored_order(table: Table, column: str, axes: list[Axis], size: int) -> tuple[Axis, ...]:
+@lru_cache(64)
+def _stored_order(
+    tdim: str, cref: str, axes: tuple[Axis, ...], size: int
+) -> tuple[Axis, ...] | None:
     """Return the axes with the fastest first: as CREF says, or else as only TDIM allows."""
-    shape = [int(each) for each in re.findall(r"\d+", table.about(column, "TDIM"))]
-    named = re.findall(r"([A-Z]+)_LO", table.about(column, "CREF").upper())
+    shape = [int(each) for each in re.findall(r"\d+", tdim)]
+    named = re.findall(r"([A-Z]+)_LO", cref.upper())
     named = [name.replace("ETRUE", "ENERG") for name in named]
     possible = list(permutations(axes)) if size == math.prod(len(a.low) for a in axes) else []
     if len(shape) > 1:
@@ -131,37 +144,39 @@ def _stored_order(table: Table, column: str, axes: list[Axis], size: int) -> tup
         for order in possible:
             if [axis.name for axis in order] == wanted:
                 return order
-    if len({_with_several_bins(order) for order in possible}) == 1:
-        return possible[0]
-    raise UnfoldError(
-        f"the shape of {column} in {table.name} does not tell which axis is which: it has {size} "
-        f"values as {shape or 'one row'}, and the axes have {[len(a.low) for a in axes]} bins. "
-        "Write its TDIM and CREF keywords."
-    )
+    return possible[0] if len({_with_several_bins(order) for order in possible}) == 1 else None
 
 
 def _with_several_bins(axes: tuple[Axis, ...]) -> tuple[Axis, ...]:
     return tuple(axis for axis in axes if len(axis.low) > 1)
 
 
-def require_offset(axis: Axis, offset: float, table: Table) -> None:
-    """Raise if a source this many degrees from the pointing lies outside a response."""
+def require_offsets(axis: Axis, offsets: Array, table: Table) -> None:
+    """Raise if a source at these angles from the pointing, in degrees, lies outside a response."""
     low, high = axis.low[0], axis.high[-1]
-    if not low - OFFSET_TOLERANCE <= offset <= high + OFFSET_TOLERANCE:
-        covered = f"{low:.3g}" if low == high else f"{low:.3g} to {high:.3g}"
-        raise UnfoldError(
-            f"the source lies outside the response: it is {offset:.3g} degrees from the pointing, "
-            f"and {table.name} is for {covered} degrees. Check source, or leave the run out."
-        )
+    for offset in (offsets.max(), offsets.min()):
+        if not low - OFFSET_TOLERANCE <= offset <= high + OFFSET_TOLERANCE:
+            covered = f"{low:.3g}" if low == high else f"{low:.3g} to {high:.3g}"
+            raise OutsideResponseError(
+                f"the source lies outside the response: it reaches {offset:.3g} degrees from the "
+                f"pointing, and {table.name} is filled for {covered} degrees. Check source, or "
+                "leave the run out."
+            )
 
 
-def require_filled(filled: Array, offset: float, table: Table) -> None:
-    """Raise if a response is `filled` at no energy, for a source this many degrees off."""
+def require_filled(filled: Array, table: Table) -> None:
+    """Raise if a response is `filled` nowhere."""
     if not filled.any():
-        raise UnfoldError(
-            f"the source lies outside the response: {table.name} is empty at its offset of "
-            f"{offset:.3g} degrees. Check source, or leave the run out."
+        raise OutsideResponseError(
+            f"the source lies outside the response: {table.name} is empty at its offset. Check "
+            "source, or leave the run out."
         )
+
+
+def typical(integrals: Array) -> float:
+    """Return the median integral of the distributions that are filled, or 1 if none is."""
+    filled = np.sort(integrals[integrals > 0])
+    return float(filled[len(filled) // 2]) if len(filled) else 1.0
 
 
 def neighbours(nodes: Array, points: Array, *, extend: bool = False) -> tuple[Array, Array, Array]:
@@ -169,17 +184,23 @@ def neighbours(nodes: Array, points: Array, *, extend: bool = False) -> tuple[Ar
 
     Beyond the outer nodes their value holds, or with `extend` the line goes on.
     """
-    below = (np.searchsorted(nodes, points) - 1).clip(0, max(len(nodes) - 2, 0))
-    above = np.minimum(below + 1, len(nodes) - 1)
-    weight = divide(points - nodes[below], nodes[above] - nodes[below])
-    return below, above, weight if extend else weight.clip(0, 1)
+    below = np.searchsorted(nodes[1:-1], points)
+    if len(nodes) == 1:
+        return below, below, np.zeros(len(points))
+    weight = (points - nodes[below]) / (nodes[below + 1] - nodes[below])
+    return below, below + 1, weight if extend else weight.clip(0, 1)
 
 
-def around_offset(axis: Axis, offset: float, *, extend: bool = False) -> tuple[Array, Array]:
-    """Return the two entries of an offset axis that a source lies between, and their weights."""
-    inside = np.clip([offset], axis.low[0], axis.high[-1])
+def around_offsets(
+    axis: Axis, offsets: Array, table: Table, *, extend: bool = False
+) -> tuple[Array, Array]:
+    """Return the entries of an offset axis, and their weights in the mean over `offsets`."""
+    require_offsets(axis, offsets, table)
+    inside = offsets.clip(axis.low[0], axis.high[-1])
     below, above, weight = neighbours(axis.centres, inside, extend=extend)
-    return np.append(below, above), np.append(1 - weight, weight)
+    weights = np.bincount(np.concatenate([below, above]), np.concatenate([1 - weight, weight]))
+    first = below.min()
+    return np.arange(first, len(weights)), weights[first:] / len(offsets)
 
 
 def blend(chances: Array, weights: Array) -> Array:

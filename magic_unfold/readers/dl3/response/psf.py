@@ -35,16 +35,15 @@ class PSF:
     span: tuple[float, float]
     _within: Callable[[Array], Array]  # radii to [true energy, radius]
 
-    def containment(self, radius: float, energies: Array) -> Array:
-        """Return the share within `radius` degrees at true energies in GeV."""
-        shares = self._within(np.array([radius]))[:, 0]
-        return np.interp(np.log(energies), np.log(self.energies), shares)
+    def containment(self, radii: Array, energies: Array) -> Array:
+        """Return the share [true energy, radius] for energies in GeV and radii in degrees."""
+        below, above, weight = grids.neighbours(np.log(self.energies), np.log(energies))
+        shares = self._within(radii)
+        return shares[below] + (shares[above] - shares[below]) * weight[:, None]
 
     def radius(self, share: float, energy: float) -> float:
         """Return the radius in degrees that holds `share` at a true energy in GeV."""
-        below, above, weight = grids.neighbours(np.log(self.energies), np.log([energy]))
-        shares = self._within(_RADII)
-        curve = shares[below[0]] * (1 - weight) + shares[above[0]] * weight
+        (curve,) = self.containment(_RADII, np.array([energy]))
         if curve[-1] < share:
             raise UnfoldError(f"the PSF holds less than {share:.0%} at any radius. Give theta2.")
         return float(np.interp(share, curve, _RADII))
@@ -53,12 +52,11 @@ class PSF:
 def read_psf(table: Table, offset: float) -> PSF:
     """Read PSF_TABLE, PSF_3GAUSS or PSF_KING for a source `offset` degrees from the pointing."""
     energy, theta = grids.read_axis(table, "ENERG"), grids.read_axis(table, "THETA")
-    grids.require_offset(theta, offset, table)
-    entries, weights = grids.around_offset(theta, offset)
+    entries, weights = grids.around_offsets(theta, np.array([offset]), table)
     read = _table if "RPSF" in table.columns else _gauss if "SIGMA_1" in table.columns else _king
     shares = read(table, [energy, theta], entries)
     filled = grids.blend(shares(_RADII[-1:]), weights)[:, 0] > 0
-    grids.require_filled(filled, offset, table)
+    grids.require_filled(filled, table)
     return PSF(
         energy.centres[filled],
         energy.span(filled),
@@ -74,7 +72,7 @@ def _table(table: Table, axes: list[grids.Axis], entries: Array) -> _Shares:
     squares[0] = 0
     cumulative = (grids.not_negative(density, table) * math.pi * np.diff(squares)).cumsum(axis=2)
     integrals = cumulative[:, :, -1:]
-    typical = float(np.median(integrals[integrals > 0])) if integrals.any() else 1.0
+    typical = grids.typical(integrals)
     if not _POSSIBLE_INTEGRAL[0] <= typical <= _POSSIBLE_INTEGRAL[1]:
         raise UnfoldError(
             f"{table.name} integrates to {typical:.3g} rather than 1. Check the unit of RPSF."
