@@ -3,18 +3,20 @@
 import hashlib
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from magic_unfold.core import times, units
 from magic_unfold.core.arrays import Array
 from magic_unfold.core.errors import UnfoldError
+from magic_unfold.core.positions import Position
 from magic_unfold.readers.dl3 import run_times
-from magic_unfold.readers.dl3.sky import Position
 from magic_unfold.readers.dl3.tables import Header, Table
 
 _JUST_INSIDE = 1e-5  # s; more than the rounding of an MJD
+_PHASE_COLUMNS = ("PHASE", "PULSE_PHASE")
+_MOST_TURNS = 2.0  # a larger phase is in radians or degrees, or marks a missing one
 _UNSET_POSITION = (0.0, 0.0)  # what converters write for a source that they do not know
 
 
@@ -26,6 +28,8 @@ class EventList:
     ----------
     time, ra, dec, energy : ndarray
         MJD (UTC), degrees, degrees and GeV, in order of time.
+    phase : ndarray or None
+        Of a pulsar, where it was asked for.
     gti : ndarray
         [interval, start and stop] in MJD (UTC).
     live_fraction : float
@@ -42,6 +46,7 @@ class EventList:
     ra: Array
     dec: Array
     energy: Array
+    phase: Array | None
     gti: Array
     live_fraction: float
     pointing: Position
@@ -53,8 +58,15 @@ class EventList:
     outside_gti: int
     warnings: tuple[str, ...]
 
+    def only(self, rows: Array) -> "EventList":
+        """Return the list of some of the events."""
+        columns = {name: getattr(self, name) for name in ("time", "ra", "dec", "energy", "phase")}
+        return replace(self, **{name: x[rows] for name, x in columns.items() if x is not None})
 
-def read_event_list(table: Table, gti: Table | None, listed: Mapping[str, float]) -> EventList:
+
+def read_event_list(
+    table: Table, gti: Table | None, listed: Mapping[str, float], with_phase: bool
+) -> EventList:
     """Read EVENTS and GTI. `listed` is the run's row of the index of observations, if any."""
     header = table.header
     _require_fixed_sky(header)
@@ -99,6 +111,7 @@ def read_event_list(table: Table, gti: Table | None, listed: Mapping[str, float]
         ra[rows],
         dec[rows],
         energy[rows],
+        _phases(table, rows) if with_phase else None,
         np.interp(running, good.ravel(), mjd.ravel()),
         live_time / lengths[1],
         pointing,
@@ -110,6 +123,22 @@ def read_event_list(table: Table, gti: Table | None, listed: Mapping[str, float]
         int((~kept).sum()),
         tuple(warnings),
     )
+
+
+def _phases(table: Table, rows: Array) -> Array:
+    name = next((each for each in _PHASE_COLUMNS if each in table.columns), None)
+    if name is None:
+        raise UnfoldError(
+            "its events have no column PHASE. Compute the phases from the pulsar's ephemeris, with "
+            "a timing program such as PINT, and add them to EVENTS."
+        )
+    phase = table.column(name)[rows]
+    if not (abs(phase) <= _MOST_TURNS).all() or (len(phase) > 1 and np.ptp(phase) == 0):
+        raise UnfoldError(
+            f"its column {name} runs from {phase.min():g} to {phase.max():g}. Each event needs its "
+            "phase, as a share of the period. Check that the ephemeris covers the run."
+        )
+    return phase
 
 
 def _require_fixed_sky(header: Header) -> None:

@@ -3,12 +3,13 @@
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 
+from magic_unfold.core import phases
 from magic_unfold.core.arrays import short
 from magic_unfold.core.errors import first_few
 from magic_unfold.readers.dl3 import sky
-from magic_unfold.readers.dl3.options import Options
+from magic_unfold.readers.dl3.options import ALL, Options
 from magic_unfold.readers.dl3.reduce import Reduced
-from magic_unfold.readers.dl3.response.assemble import THRESHOLD_SHARE
+from magic_unfold.readers.dl3.response.area import THRESHOLD_SHARE
 from magic_unfold.readers.dl3.response.cut import CONTAINMENT_ENERGY, DEFAULT_CONTAINMENT
 
 _MOST_NAMES = 12  # in one sentence
@@ -18,10 +19,15 @@ _CUTS = {
     "psf": f"which holds {DEFAULT_CONTAINMENT:.0%} of each run's PSF at {CONTAINMENT_ENERGY:g} "
     "GeV, or at its threshold if that is higher",
 }
+_REGIONS = {
+    "even": "the source rotated about the pointing",
+    ALL: "as many as fit around the pointing",
+    "events": "the only ones at which the list holds events",
+}
 _THRESHOLDS = {
     "file": "the file's LO_THRES",
-    "area": f"where the area reaches {THRESHOLD_SHARE:.0%} of its largest, as there is no LO_THRES",
-    "card": "est_edges and the response, as there is no LO_THRES",
+    "area": f"where the area reaches {THRESHOLD_SHARE:.0%} of its largest, as LO_THRES gives none",
+    "card": "est_edges and the response, as no LO_THRES limits them",
 }
 
 
@@ -38,7 +44,7 @@ def _range(values: Iterable[str]) -> str:
 def choices(runs: Sequence[Reduced], options: Options) -> list[str]:
     """Return a sentence for each choice that the counts depend on."""
     origin = "from the header" if options.source is None else "as given"
-    notes = [f"Source at {sky.describe(runs[0].source)} degrees, {origin}."]
+    notes = [f"Source at {sky.describe(runs[0].regions.field.source)} degrees, {origin}."]
     cuts: dict[str, list[str]] = defaultdict(list)
     thresholds: dict[str, list[str]] = defaultdict(list)
     for response in (run.response for run in runs if run.response.usable.any()):
@@ -46,18 +52,42 @@ def choices(runs: Sequence[Reduced], options: Options) -> list[str]:
             f"{r**2:.3g}" for r in set(response.radii[response.usable])
         ]
         thresholds[response.threshold_from].append(short(options.edges[response.usable.argmax()]))
-    notes += [f"Cut theta2 = {_range(each)} deg2, {_CUTS[by]}." for by, each in cuts.items()]
-    count = options.off_positions
-    notes.append(f"OFF positions: {count}, the source rotated about the pointing.")
-    if fewer := [run for run in runs if run.off_positions < count]:
-        left = _range(str(run.off_positions) for run in fewer)
-        notes.append(f"exclude leaves {left} of them in {listed([run.name for run in fewer])}.")
+    if options.radius:
+        notes.append(
+            f"All flux within {options.radius:g} degrees is measured, with the mean response over "
+            "that circle. What the PSF scatters out of it is missing."
+        )
+    else:
+        notes += [f"Cut theta2 = {_range(each)} deg2, {_CUTS[by]}." for by, each in cuts.items()]
+    notes += _background(runs, options)
     for by, each in thresholds.items():
         notes.append(f"The safe bins start at {_range(each)} GeV, set by {_THRESHOLDS[by]}.")
     if loose := list(dict.fromkeys(path.name for run in runs for path in run.loose)):
         notes.append(f"Runs without a response of their own use {listed(loose)}.")
     if outside := sum(run.outside_gti for run in runs):
         notes.append(f"Events left out for lying outside the good time intervals: {outside}.")
+    return notes
+
+
+def _background(runs: Sequence[Reduced], options: Options) -> list[str]:
+    notes = []
+    if pulse := options.phase:
+        notes.append(f"Phases {phases.describe(pulse.on)}. The flux is the mean over the period.")
+        if pulse.off is not None:
+            return [*notes, f"OFF is the ON region at the phases {phases.describe(pulse.off)}."]
+        notes.append(
+            "The background is from the sky, so steady emission at these phases is included."
+        )
+    for by, how in _REGIONS.items():
+        if counts := [
+            str(run.regions.off_positions) for run in runs if run.regions.chosen_by == by
+        ]:
+            count = options.off_positions if by == "even" else _range(counts)
+            notes.append(f"OFF positions: {count}, {how}.")
+    even = (run for run in runs if run.regions.chosen_by == "even")
+    if fewer := [run for run in even if run.regions.off_positions != options.off_positions]:
+        left = _range(str(run.regions.off_positions) for run in fewer)
+        notes.append(f"exclude leaves {left} of them in {listed([run.name for run in fewer])}.")
     return notes
 
 

@@ -16,15 +16,19 @@ from magic_unfold.core.results.read_only import read_only
 from magic_unfold.core.section import Section
 from magic_unfold.observation.combine import combine
 from magic_unfold.observation.observation import Observation, Origin, excess_of
+from magic_unfold.observation.phase_counts import PhaseCounts
+from magic_unfold.observation.sky.filling import with_sky
 from magic_unfold.observation.theta2 import Theta2
 from magic_unfold.observation.timed_run import OutOfTimeError
 from magic_unfold.readers.dl3 import notes, sky
+from magic_unfold.readers.dl3.counting import theta2_edges
 from magic_unfold.readers.dl3.options import TRUE_EDGES, Options, read_options
 from magic_unfold.readers.dl3.reduce import OTHER_FIELD, LeftOut, Reduced, reduce_runs
 from magic_unfold.readers.dl3.run import DL3Run, RegionEvents
 from magic_unfold.readers.dl3.store import RunFiles, find_runs, is_text
 from magic_unfold.readers.trees.scan import Scanner
 
+_MORE_ROOM = "Make radius, or the circles of exclude, smaller."
 _RUNS_A_JOB = 8
 _FEW_RUNS, _FEW_BYTES = 100, 100 * 2**20  # less is read here, without starting workers
 
@@ -52,6 +56,7 @@ class _Collected:
     runs: list[Reduced] = field(default_factory=list)
     skipped: list[str] = field(default_factory=list)
     elsewhere: list[Path] = field(default_factory=list)
+    no_room: list[Path] = field(default_factory=list)
     out_of_time: int = 0
     _seen: dict[object, list[Reduced]] = field(default_factory=lambda: defaultdict(list))
 
@@ -63,6 +68,8 @@ class _Collected:
             self.out_of_time += 1
         elif outcome.reason == "field":
             self.elsewhere.append(files.path)
+        elif outcome.reason == "room":
+            self.no_room.append(files.path)
         else:
             self._skip(outcome.message)
 
@@ -72,9 +79,14 @@ class _Collected:
         self.skipped.append(cause)
 
     def _require_one_source(self, run: Reduced) -> None:
-        if self.runs and sky.separation(run.source, self.runs[0].source) > sky.SAME_SOURCE:
+        if (
+            self.runs
+            and sky.separation(run.regions.field.source, self.runs[0].regions.field.source)
+            > sky.SAME_SOURCE
+        ):
             both = " and ".join(
-                f"{each.source_name or 'one'} at {sky.describe(each.source)} in {each.files[0]}"
+                f"{each.source_name or 'one'} at {sky.describe(each.regions.field.source)} "
+                f"in {each.files[0]}"
                 for each in (self.runs[0], run)
             )
             raise UnfoldError(
@@ -107,6 +119,8 @@ class _Collected:
                 f"no measured bin from {edges[0]:g} to {edges[-1]:g} GeV lies wholly inside a "
                 "run's safe range. Change est_edges, or leave it out."
             )
+        if self.no_room:
+            raise UnfoldError(f"no run has room for an OFF region. {_MORE_ROOM}")
         if self.skipped:
             raise UnfoldError(f"no DL3 run is left. {self.skipped[0]}")
         if self.elsewhere:
@@ -125,10 +139,18 @@ class _Collected:
         if self.elsewhere:
             names = notes.listed([path.name for path in self.elsewhere])
             warnings.append(f"Skipped {names}, which point {far}")
+        if self.no_room:
+            names = notes.listed([path.name for path in self.no_room])
+            warnings.append(f"Skipped {names}, with no room for an OFF region. {_MORE_ROOM}")
         if self.text_files:
             names = notes.listed([path.name for path in self.text_files])
             warnings.append(f"These files are text, and are not used: {names}.")
-        return [*self.skipped, *(f"{path}: points {far}" for path in self.elsewhere)], warnings
+        crowded = (f"{path}: has no room for an OFF region." for path in self.no_room)
+        return [
+            *self.skipped,
+            *crowded,
+            *(f"{path}: points {far}" for path in self.elsewhere),
+        ], warnings
 
 
 def _collect(section: Section, scanner: Scanner, options: Options, keep_events: bool) -> _Collected:
@@ -172,7 +194,8 @@ def _read(
             notes=tuple(said),
         )
         own = (*of_skipped, *(warnings[sentence] for sentence in run.warnings))
-        yield _observation(run, bins, origin, own), run.events and bins.events(run.events)
+        events = run.counted.events
+        yield _observation(run, bins, options, origin, own), events and bins.events(events)
         skipped, of_skipped = [], []  # the first run speaks for all
 
 
@@ -207,15 +230,20 @@ class _Bins:
 
 
 def _observation(
-    run: Reduced, bins: _Bins, origin: Origin, warnings: tuple[str, ...]
+    run: Reduced, bins: _Bins, options: Options, origin: Origin, warnings: tuple[str, ...]
 ) -> Observation:
-    response = run.response
-    on, off = run.counts[:, bins.est]
-    alpha = np.full(len(on), 1 / run.off_positions)
+    response, counted = run.response, run.counted
+    on, off = counted.counts[:, bins.est]
+    alpha = np.full(len(on), counted.alpha)
     area = np.zeros((len(on), len(TRUE_EDGES) - 1))
     area[:, response.first_true :][:, : response.area.shape[1]] = response.area[bins.est]
-    theta2_on, theta2_off = run.theta2_counts[:, bins.est]
-    return Observation(
+    theta2_on, theta2_off = counted.theta2[:, bins.est]
+    theta2 = Theta2.from_counts(theta2_on, theta2_off, alpha, response.radii[bins.est] ** 2)
+    by_phase = None
+    if options.phase and counted.by_phase is not None:
+        other = np.zeros((0, 2)) if options.phase.off is None else options.phase.off
+        by_phase = PhaseCounts(counted.by_phase[bins.est], options.phase.on, other)
+    made = Observation(
         bins.est_edges,
         bins.true_edges,
         area[:, bins.true] * run.live_time,
@@ -232,5 +260,10 @@ def _observation(
         instrument=run.instrument,
         source_name=run.source_name,
         gti=run.gti,
-        theta2=Theta2.from_counts(theta2_on, theta2_off, alpha, response.radii[bins.est] ** 2),
+        theta2=replace(theta2, edges=theta2_edges(options)),
+        phase_counts=by_phase,
     )
+    if counted.sky is None:
+        return made
+    psf = None if response.psf is None else response.psf[bins.est]
+    return with_sky(made, counted.sky.in_bins(bins.est, len(options.edges) - 1), psf)

@@ -1,12 +1,13 @@
 """One run reduced to its ON and OFF events and its response, which can be cut in time."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from magic_unfold.core import times
 from magic_unfold.core.arrays import Array
-from magic_unfold.observation.observation import Observation, excess_of
+from magic_unfold.observation.observation import Observation, excess_of, without_histograms
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,6 +64,10 @@ class DL3Run:
             pieces[index] = self._piece(*intervals[index])
         return pieces
 
+    @cached_property
+    def _plain(self) -> Observation:
+        return without_histograms(self.observation)
+
     def _piece(self, start: float, stop: float) -> Observation | None:
         gti = self.gti.clip(start, stop)
         gti = gti[gti[:, 1] > gti[:, 0]]
@@ -74,7 +79,7 @@ class DL3Run:
         on, off = on_and_off(self.events.cell[first:end], len(whole.usable))
         excess, covariance = excess_of(on, off, whole.alpha)
         return replace(
-            whole,
+            self._plain,
             exposure=whole.exposure * share,
             effective_time=whole.effective_time * share,
             on=on,
@@ -82,7 +87,6 @@ class DL3Run:
             excess=excess,
             covariance=covariance,
             gti=gti,
-            theta2=None,
         )
 
 

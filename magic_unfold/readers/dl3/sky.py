@@ -1,15 +1,17 @@
-"""Directions on the sky, and the ON and OFF positions of a wobble observation."""
+"""Directions on the sky, in degrees.
+
+The geometry is ERFA's, on which astropy's is built. astropy.coordinates itself would add 0.4 s of
+loading to each command and each worker.
+"""
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 
+import erfa
 import numpy as np
 
 from magic_unfold.core.arrays import Array
-from magic_unfold.core.errors import UnfoldError
-
-Position = tuple[float, float]  # RA and Dec in degrees
+from magic_unfold.core.positions import Position
 
 # Degrees. Catalogues differ by less in the position of one source, and a shift of this size
 # changes the share of its events inside a usual cut by about 1%.
@@ -24,22 +26,9 @@ class Circle:
     radius: float
 
 
-def direction(ra: Array | float, dec: Array | float) -> Array:
-    """Return unit vectors, as [..., xyz], for RA and Dec in degrees."""
-    longitude, latitude = np.radians(ra), np.radians(dec)
-    across = np.cos(latitude)
-    return np.stack([across * np.cos(longitude), across * np.sin(longitude), np.sin(latitude)], -1)
-
-
-def angle(first: Array, second: Array) -> Array:
-    """Return the angle between unit vectors in degrees. The chord keeps small angles exact."""
-    chord = np.sqrt(((first - second) ** 2).sum(axis=-1))
-    return np.degrees(2 * np.arcsin(np.minimum(chord / 2, 1)))
-
-
 def separation(first: Position, second: Position) -> float:
     """Return the angle between two positions in degrees."""
-    return float(angle(direction(*first), direction(*second)))
+    return math.degrees(erfa.seps(*map(math.radians, (*first, *second))))
 
 
 def describe(position: Position) -> str:
@@ -47,48 +36,39 @@ def describe(position: Position) -> str:
     return f"RA {position[0]:.4f}, Dec {position[1]:.4f}"
 
 
-def wobble_positions(source: Position, pointing: Position, off_positions: int) -> Array:
-    """Return the source and its rotations about the pointing, evenly spaced, as unit vectors."""
-    axis, start = direction(*pointing), direction(*source)
-    turns = np.linspace(0, 2 * math.pi, off_positions + 1, endpoint=False)[:, None]
-    along = axis * (axis @ start)
-    return along + (start - along) * np.cos(turns) + np.cross(axis, start) * np.sin(turns)
+class Field:
+    """A run's field of view, in polar coordinates about the pointing.
 
+    The offset is the angle from the pointing in degrees. The turn about it is in radians, from 0 at
+    the source to 2 pi.
+    """
 
-def require_apart(positions: Array, offset: float, radii: Array, est_edges: Array) -> None:
-    """Raise if regions overlap. `radii` are in degrees, for each measured bin that is used."""
-    spacing = float(angle(positions[0], positions[1]))
-    wide = np.flatnonzero(2 * radii > spacing * (1 + 1e-6))
-    if len(wide) == 0:
-        return
-    radius, remedy = float(radii.max()), "Check source and theta2, or leave the run out"
-    if radius < offset:
-        remedy = f"Set off_positions = {max(int(math.pi / math.asin(radius / offset)) - 1, 1)}"
-    if radii[wide[-1] + 1 :].any():
-        remedy += f", or start est_edges at {est_edges[wide[-1] + 1]:.4g} GeV"
-    raise UnfoldError(
-        f"its ON and OFF regions overlap: they have a radius of {radius:.3g} degrees and lie "
-        f"{spacing:.3g} degrees apart, since the source is {offset:.3g} degrees from the pointing. "
-        f"{remedy}."
-    )
+    def __init__(self, pointing: Position, source: Position) -> None:
+        ra, dec, *towards = map(math.radians, (*pointing, *source))
+        upright = erfa.ry(math.pi / 2 - dec, erfa.rz(ra, np.eye(3)))  # x points south
+        self._rotation = erfa.rz(math.pi - erfa.pas(ra, dec, *towards), upright)
+        self.pointing, self.source, self.offset = pointing, source, separation(pointing, source)
 
+    def polar(self, ra: Array | float, dec: Array | float) -> tuple[Array, Array]:
+        """Return the offset and the turn of directions."""
+        turn, latitude = erfa.c2s(erfa.s2c(np.radians(ra), np.radians(dec)) @ self._rotation.T)
+        return 90 - np.degrees(latitude), turn % math.tau
 
-def touching(positions: Array, radius: float, circles: Sequence[Circle]) -> Array:
-    """Mark the positions whose region of `radius` degrees reaches into any of the circles."""
-    touched = np.zeros(len(positions), bool)
-    for circle in circles:
-        touched |= angle(positions, direction(*circle.centre)) < radius + circle.radius
-    return touched
+    def turned(self, turns: Array) -> list[Position]:
+        """Return the positions of the source after these turns about the pointing."""
+        ra, dec = erfa.c2s(erfa.s2c(turns, math.radians(90 - self.offset)) @ self._rotation)
+        return list(zip(np.degrees(ra) % 360, np.degrees(dec), strict=True))
 
+    def angle(self, offset: Array | float, turn: Array | float) -> Array:
+        """Return the angle in degrees from the source to a direction, by the haversine formula."""
+        own, other = math.radians(self.offset), np.radians(offset)
+        across = math.sin(own) * np.sin(other) * np.sin(turn / 2) ** 2
+        return 2 * np.degrees(np.arcsin(np.sqrt(np.sin((other - own) / 2) ** 2 + across)))
 
-def in_band(positions: Array, reach: float, dec: Array) -> Array:
-    """Mark the declinations that may lie within `reach` degrees of a position. This is quick."""
-    own = np.degrees(np.arcsin(positions[:, 2].clip(-1, 1)))
-    return (dec >= own.min() - reach) & (dec <= own.max() + reach)
-
-
-def nearest_position(positions: Array, ra: Array, dec: Array) -> tuple[Array, Array]:
-    """Return which position is nearest to each event, and the angle to it in degrees."""
-    events = direction(ra, dec)
-    nearest = (events @ positions.T).argmax(axis=1)
-    return nearest, angle(events, positions[nearest])
+    def turn_within(self, offset: float, angle: float) -> float:
+        """Return the turn up to which an offset stays within `angle` of the source."""
+        own, other = math.radians(self.offset), math.radians(offset)
+        room = math.sin(math.radians(angle) / 2) ** 2 - math.sin((other - own) / 2) ** 2
+        if room <= 0:
+            return 0.0
+        return 2 * math.asin(math.sqrt(room / max(math.sin(own) * math.sin(other), room)))

@@ -150,10 +150,12 @@ def run_hdus(
     background=2000,
     psf="table",
     energy_unit="TeV",
+    seed=None,
     **header,
 ):
     """Return EVENTS and GTI of a wobble run. A keyword given as None is left out."""
-    random, gti = np.random.default_rng(number), np.array(gti, float) + START + 2000 * number
+    random = np.random.default_rng(seed or number)
+    gti = np.array(gti, float) + START + 2000 * number
     good, target = np.diff(gti).sum(), SkyCoord(*source, unit="deg")
     pointing = target.directional_offset_by(100 * number * u.deg, offset * u.deg)
     edges = np.geomspace(0.01, 100, 801)
@@ -199,6 +201,17 @@ def run_hdus(
     events.header.update({key: value for key, value in keywords.items() if value is not None})
     intervals.header.update({key: events.header[key] for key in clock if key in events.header})
     return [events, intervals]
+
+
+def pulsar_hdus(number, pulsed, **run):
+    """Return a run on the steady source and a pulsar of `pulsed` times its flux, at phase 0."""
+    (steady, gti), random = run_hdus(number, **run), np.random.default_rng([number, 1])
+    pulse = run_hdus(number, **run | {"flux": pulsed, "background": 0, "seed": (number, 2)})[0]
+    events = np.concatenate([np.array(each.data) for each in (steady, pulse)])
+    phase = np.append(random.random(len(steady.data)), random.normal(0, 0.012, len(pulse.data)) % 1)
+    columns = [fits.Column(x.name, x.format, x.unit, array=events[x.name]) for x in steady.columns]
+    columns.append(fits.Column("PHASE", "D", array=phase))
+    return [fits.BinTableHDU.from_columns(columns, steady.header), gti]
 
 
 def write(path, *hdus):

@@ -54,6 +54,50 @@ def gammapy_datasets(runs, source, est_edges, theta2=None, off_positions=3):
         return [background.run(spectrum.run(empty.copy(), run), run) for run in runs]
 
 
+def gammapy_extended(paths, source, radius, excluded, est_edges):
+    """Reduce files for a circle, with reflected regions outside `excluded` degrees of it."""
+    import astropy.units as u
+    from astropy.coordinates import SkyCoord
+    from gammapy import makers
+    from gammapy.data import Observation
+    from gammapy.datasets import SpectrumDataset
+    from gammapy.maps import MapAxis, RegionGeom, WcsGeom
+    from regions import CircleSkyRegion
+
+    centre = SkyCoord(*source, unit="deg")
+    axis = MapAxis.from_energy_edges(est_edges / 1e3 * u.TeV)
+    empty = SpectrumDataset.create(
+        RegionGeom.create(CircleSkyRegion(centre, radius * u.deg), axes=[axis]),
+        MapAxis.from_energy_bounds(0.01, 100, 160, unit="TeV", name="energy_true"),
+    )
+    field = WcsGeom.create(skydir=centre, width=4, binsz=0.02)
+    mask = ~field.region_mask([CircleSkyRegion(centre, excluded * u.deg)])
+    spectrum = makers.SpectrumDatasetMaker(["counts", "exposure", "edisp"], use_region_center=False)
+    background = makers.ReflectedRegionsBackgroundMaker(exclusion_mask=mask)
+    with warnings.catch_warnings(action="ignore"):
+        runs = map(Observation.read, paths)
+        return [background.run(spectrum.run(empty.copy(), run), run) for run in runs]
+
+
+def gammapy_phased(path, source, est_edges, theta2, on, off):
+    """Reduce a run with the background from other phases, each given as a list of intervals."""
+    import astropy.units as u
+    from astropy.coordinates import SkyCoord
+    from gammapy import makers
+    from gammapy.data import Observation
+    from gammapy.datasets import SpectrumDataset
+    from gammapy.maps import MapAxis, RegionGeom
+    from regions import CircleSkyRegion
+
+    region = CircleSkyRegion(SkyCoord(*source, unit="deg"), theta2**0.5 * u.deg)
+    axis = MapAxis.from_energy_edges(est_edges / 1e3 * u.TeV)
+    empty = SpectrumDataset.create(RegionGeom.create(region, axes=[axis]))
+    with warnings.catch_warnings(action="ignore"):
+        run = Observation.read(path)
+        dataset = makers.SpectrumDatasetMaker(["counts", "exposure"]).run(empty, run)
+        return makers.PhaseBackgroundMaker(on, off).run(dataset, run)
+
+
 def gammapy_folded(dataset, index):
     from gammapy.modeling.models import PowerLawSpectralModel, SkyModel
 

@@ -1,0 +1,115 @@
+"""Counting a run's events in its regions, and in the histograms that test and show the signal."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from magic_unfold.core import phases, times
+from magic_unfold.core.arrays import Array
+from magic_unfold.observation.phase_counts import count_phases
+from magic_unfold.observation.sky.filling import against_other_phases, count_on_sky
+from magic_unfold.observation.sky.record import Sky
+from magic_unfold.observation.theta2 import THETA2_EDGES
+from magic_unfold.readers.dl3.event_list import EventList
+from magic_unfold.readers.dl3.options import Options
+from magic_unfold.readers.dl3.regions import Regions
+from magic_unfold.readers.dl3.response.assemble import Response
+from magic_unfold.readers.dl3.run import RegionEvents, on_and_off
+
+
+@dataclass(frozen=True, eq=False)
+class Counted:
+    """A run's events in the measured bins of its `Options`.
+
+    Attributes
+    ----------
+    counts : ndarray
+        [ON or OFF, measured bin].
+    alpha : float
+    theta2 : ndarray
+        [ON or OFF, measured bin, bin of `theta2_edges`].
+    by_phase : ndarray or None
+        The `counts` of `PhaseCounts`, for a pulsar.
+    sky : Sky or None
+        None if the list holds no field of view.
+    events : RegionEvents or None
+        Only where they were asked for.
+    """
+
+    counts: Array
+    alpha: float
+    theta2: Array
+    by_phase: Array | None
+    sky: Sky | None
+    events: RegionEvents | None
+
+
+def theta2_edges(options: Options) -> Array:
+    """Return the usual bins in deg², stretched to twice the area of a wide circle."""
+    return THETA2_EDGES * max(1, 2 * (options.radius or 0) ** 2 / THETA2_EDGES[-1])
+
+
+def count_events(
+    events: EventList, regions: Regions, response: Response, options: Options
+) -> Counted:
+    """Count the events. With a phase, OFF is the sky at those phases, or else ON at off_phase."""
+    bins, edges = len(options.edges) - 1, theta2_edges(options)
+    keep = (events.energy >= options.edges[0]) & (events.energy < options.edges[-1])
+    if options.time_range is not None:
+        keep &= times.contains(options.time_range, events.time)
+    events = events.only(np.flatnonzero(keep))
+    est_bin = np.searchsorted(options.edges, events.energy, "right") - 1
+    rows, region, theta = regions.near(
+        events.ra, events.dec, max(response.radii.max(), edges[-1] ** 0.5)
+    )
+    inside = theta <= response.cut.at(events.energy[rows])
+    is_off, counts, by_phase = region > 0, np.ones(len(rows), bool), None
+    alpha = 1 / max(regions.off_positions, 1)
+    if options.phase and events.phase is not None:
+        phase, in_on = events.phase[rows], inside & ~is_off
+        by_phase = count_phases(phase[in_on], est_bin[rows][in_on], bins)
+        counts = phases.contains(options.phase.on, phase)
+        if options.phase.off is not None:
+            is_off, alpha = phases.contains(options.phase.off, phase), options.phase.alpha
+            counts |= is_off
+    cell, columns = 2 * est_bin[rows] + is_off, len(edges) - 1
+    column = np.searchsorted(edges, theta**2, "right") - 1
+    flat = (cell * columns + column)[counts & (column < columns)]
+    theta2 = np.bincount(flat, minlength=2 * bins * columns).reshape(bins, 2, columns)
+    selected = RegionEvents(
+        events.time[rows[counts & inside]], cell[counts & inside].astype(np.int16)
+    )
+    return Counted(
+        on_and_off(selected.cell, bins),
+        alpha,
+        theta2.transpose(1, 0, 2).astype(np.int32),
+        by_phase,
+        None
+        if regions.chosen_by == "events"
+        else _sky(events, est_bin, regions, response, options),
+        selected,
+    )
+
+
+def _sky(
+    events: EventList, est_bin: Array, regions: Regions, response: Response, options: Options
+) -> Sky:
+    def at(intervals: Array | None) -> Sky:
+        keep = response.usable[est_bin]
+        if intervals is not None and events.phase is not None:
+            keep &= phases.contains(intervals, events.phase)
+        return count_on_sky(
+            events.ra[keep],
+            events.dec[keep],
+            est_bin[keep],
+            response.radii * response.usable,
+            regions.field.source,
+            events.pointing,
+            regions.field.turned(regions.turns[1:]),
+            exclude=[(each.centre, each.radius) for each in options.exclude],
+            is_extended=options.radius is not None,
+        )
+
+    if options.phase is None or options.phase.off is None:
+        return at(options.phase.on if options.phase else None)
+    return against_other_phases(at(options.phase.on), at(options.phase.off), options.phase.alpha)
