@@ -15,6 +15,7 @@ from magic_unfold.observation.checks.repeats import refuse_repeats
 from magic_unfold.observation.combine import combine, with_parts
 from magic_unfold.observation.observation import Observation, annotated, sourced
 from magic_unfold.observation.selection import restrict, select_time
+from magic_unfold.observation.sky.checks import checked
 from magic_unfold.observation.timed_run import OutOfTimeError, TimedRun
 from magic_unfold.readers.trees.scan import CHUNK_SIZE, Scanner
 from magic_unfold.settings.declaration import Declared, declared
@@ -145,7 +146,8 @@ class Reader:
         with quietly():
             observations = self._each_group(inputs, self._observations, lambda each: each)
             whole = _named(combine(observations, stack=self.options.stack), self.name)
-            return sourced(annotated(whole, *self.warnings), *self.cards, *whole.origin.files)
+            whole = sourced(annotated(whole, *self.warnings), *self.cards, *whole.origin.files)
+            return checked(whole)
 
     def timed_runs(self, inputs: Any) -> list[TimedRun]:
         """Return each run of the inputs. Those with events can be cut in time."""
