@@ -51,7 +51,11 @@ def first_fitting_crossing(path: Path, wanted: float) -> float | None:
 
 
 def by_noise_ratio(path: Path, wanted: float) -> Choice:
-    """Solve Trace(T) = wanted · Trace(K)."""
+    """Solve Trace(T) = wanted · Trace(K).
+
+    Of several crossings, take the strongest that fits the counts. If the ratio stays below, take
+    the strength at which it has made most of its rise; if above, the least noise that fits.
+    """
     ratios, warnings = path.all_quantities()[1], []
     if len(ratios) == 1:
         return Choice(path.strengths[0])

@@ -1,4 +1,8 @@
-"""D'Agostini's iterative Bayes: share the measured events out among the true bins, and repeat."""
+"""D'Agostini's iterative Bayes: share the measured events out among the true bins, and repeat.
+
+S equals PyUnfold's to rounding, and the errors are those from differentiating its S numerically.
+The errors that PyUnfold itself reports differ by a few percent, from the second iteration on.
+"""
 
 from dataclasses import dataclass
 

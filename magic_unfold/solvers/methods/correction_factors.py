@@ -1,4 +1,9 @@
-"""Bin-by-bin correction factors: simple, stable, and biased towards the assumed distribution."""
+"""Bin-by-bin correction factors: simple, stable, and biased towards the assumed distribution.
+
+The paper takes S_MC and Y_MC from the MC as it was generated, and warns that iterating on the
+corrected bins is unstable. We fold an assumed spectrum, and `unfold` iterates only the three
+parameters of a log-parabola, which is stable.
+"""
 
 import numpy as np
 
