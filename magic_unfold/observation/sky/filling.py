@@ -37,6 +37,7 @@ def count_on_sky(
     *,
     exclude: Sequence[tuple[Position, float]] = (),
     is_extended: bool = False,
+    wedge: float | None = None,
 ) -> Sky:
     """Return the record of one run's events, whose RA and Dec are in degrees.
 
@@ -52,12 +53,17 @@ def count_on_sky(
     exclude : sequence of ((float, float), float)
         Centres and radii of circles that hold no clean background.
     is_extended : bool
+    wedge : float, optional
+        The theta² histogram counts events that are turned by at most this about the pointing, in
+        rad. By default half the spacing of even positions.
     """
     given = np.array([pointing, *off, *(centre for centre, _ in exclude)], float)
     aim, *others = offsets(given[:, 0], given[:, 1], source)
     turns = np.angle((aim - np.array(others[: len(off)], complex)) * np.conj(aim))
     circles = list(zip(others[len(off) :], (radius for _, radius in exclude), strict=True))
     sky = _count(offsets(ra, dec, source), aim, est_bin, radii, turns, circles)
+    if wedge is not None:
+        sky = replace(sky, counted=_counted(aim, wedge))
     gaps = [float(abs(centre) - radius) for centre, radius in circles if abs(centre) > radius]
     own = float(source[0]), float(source[1])
     return replace(sky, clear=min([sky.clear, *gaps]), centre=own, is_extended=is_extended)
@@ -170,7 +176,8 @@ def _count(
     if len(turns):
         own = np.broadcast_to(pointing if pointings is None else pointings, direction.shape)
         regions = _off_regions(direction, own, pointing, est_bin, radii, turns)
-    return Sky(counts.astype(float), background, _RING_ALPHA, regions, _counted(pointing, turns))
+    counted = _counted(pointing, np.pi / (len(turns) + 1))
+    return Sky(counts.astype(float), background, _RING_ALPHA, regions, counted)
 
 
 def _ring_background(
@@ -200,12 +207,8 @@ def _off_regions(
     return OffRegions(places, counts, totals / len(turns), totals)
 
 
-def _counted(pointing: complex, turns: Array) -> Array:
-    """Return the share of each ring about the source that is not nearer to an OFF position."""
+def _counted(pointing: complex, wedge: float) -> Array:
+    """Return the share of each ring about the source that is within `wedge` of it, in rad."""
     points = (PSF_RADII[1:] + PSF_RADII[:-1])[:, None] / 2 * _AROUND
-    if len(turns) == 0 or pointing == 0:
-        return np.ones(len(points))
-    angles = turns % (2 * np.pi)
-    neighbours = pointing * (1 - np.exp(1j * np.array([angles.min(), angles.max()])))
-    is_own = np.abs(points - neighbours[:, None, None]).min(axis=0) > np.abs(points)
-    return np.asarray(is_own.mean(axis=1))
+    turn = np.angle((pointing - points) * np.conj(pointing))
+    return np.asarray((np.abs(turn) <= wedge).mean(axis=1))

@@ -97,3 +97,11 @@ def test_the_records_are_saved(tmp_path):
         assert_array_equal(theirs.sky.background, ours.sky.background)
         assert_array_equal(theirs.sky.psf, ours.sky.psf)
         assert_array_equal(theirs.sky.regions.totals, ours.sky.regions.totals)
+
+
+def test_narrow_wedges_count_a_part_of_each_ring():
+    """Far from the pointing, a wedge is a strip: here 0.1 degrees to either side."""
+    events = np.zeros(0), np.zeros(0), np.zeros(0, int), np.array([0.1])
+    sky = count_on_sky(*events, (180, 0), (185, 0), wedge=0.02)
+    share = np.arcsin((0.2 / (PSF_RADII[1:] + PSF_RADII[:-1])).clip(max=1)) * 2 / np.pi
+    assert_allclose(sky.counted, share, atol=0.04)
