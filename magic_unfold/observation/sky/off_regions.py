@@ -7,7 +7,6 @@ from magic_unfold.observation.observation import Observation
 from magic_unfold.observation.sky.evidence import IMPROBABLE, Band, Check, bands, coordinates, place
 from magic_unfold.observation.sky.record import Sky
 
-_SAME_REGION = 0.07  # degrees; regions of different runs that lie closer see the same sky
 _CIRCLE = 0.2  # degrees; holds nearly all of a point source
 _OPPOSITE = 170  # degrees about the pointing
 
@@ -24,21 +23,21 @@ def check_off_regions(observation: Observation) -> Check | None:
     compared = (regions.expected < regions.totals).any(axis=1)
     if not compared.any():
         return None
-    centres, turns = regions.centres[compared], regions.places[compared, 2]
-    together = np.abs(centres - centres[:, None]) < _SAME_REGION
     arrays = np.array([regions.counts, regions.expected, regions.totals])[:, compared]
+    first, into = regions.neighbours(compared)
+    centres, turns = regions.centres[first], regions.places[first, 2]
     tested = bands(observation)
-    trials = len(tested) * (1 / together.sum(axis=1)).sum()
+    trials = len(tested) * len(first)
     least, objection = 1.0, ""
     for band in tested:
-        counts, expected, totals = arrays @ band.bins @ together
+        counts, expected, totals = (np.bincount(into, each) for each in arrays @ band.bins)
         share = divide(expected, totals)
         chances = trials * _binomial(counts, totals, share)
         # Of two regions either may be the odd one. A source is likelier than a hole.
         worst = np.lexsort((expected - counts, np.round(np.log(chances + 1e-300), 6)))[0]
         least = min(least, chances[worst])
         # What the background gains by each place, over what the other regions would give.
-        gains = (counts - expected) * divide(share, 1 - share) / together.sum(axis=1)
+        gains = (counts - expected) * divide(share, 1 - share)
         gain = gains[(chances < IMPROBABLE) & (gains * gains[worst] > 0)].sum()
         if band.is_moved_by(gain) and not objection:
             others = (totals - counts)[worst] * share[worst] / (1 - share[worst])

@@ -15,6 +15,7 @@ MAP_AXIS = PIXEL * np.arange(-20, 21)  # the pixels' centres
 PIXELS = MAP_AXIS + 1j * MAP_AXIS[:, None]  # [north, east]
 # Degrees. They are close where a cut may lie, and end where the theta² histogram does.
 PSF_RADII = np.concatenate([np.arange(0, 0.2, 0.01), np.linspace(0.2, 0.45, 6)])
+_SAME_SKY = 0.1  # degrees, about the radius of a region
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +48,15 @@ class OffRegions:
     def centres(self) -> Array:
         """Degrees from the source, as complex numbers."""
         return self.places[:, 0] + 1j * self.places[:, 1]
+
+    def neighbours(self, chosen: Array) -> tuple[Array, Array]:
+        """Group the regions marked as `chosen` that see the same sky.
+
+        Returns the number of the first region of each group, and the group of each chosen region.
+        """
+        cells = np.round(self.centres[chosen] / _SAME_SKY)
+        _, first, into = np.unique(cells, return_index=True, return_inverse=True)
+        return np.flatnonzero(chosen)[first], into
 
 
 @dataclass(frozen=True, eq=False)

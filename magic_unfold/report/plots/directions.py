@@ -17,7 +17,6 @@ _LEAST_REACH, _REACH_IN_CUTS = 0.1, 4
 _HEADROOM = 1.1
 _SMOOTHING = 0.06  # degrees, the sigma of the Gaussian that smooths the map
 _FULL_COLOUR = 5.0  # sigma; the scale reaches at least so far, so that noise stays pale
-_SAME_CIRCLE = 0.1  # degrees; OFF regions that lie closer are drawn once
 
 
 def has_theta2(observation: Observation) -> bool:
@@ -129,12 +128,11 @@ def excess_map(observation: Any, ax: Axes | None = None) -> Axes:
     ax.figure.colorbar(image, ax=ax, label="excess [about σ]")
     radius = float(np.sqrt(record.cut_max.max(initial=0, where=observation.usable)))
     ax.add_patch(Circle((0, 0), radius, fill=False, color=style.BLACK, label="ON"))
-    drawn: list[complex] = []
-    for centre in sky.regions.centres if sky.regions else ():
-        if all(abs(centre - other) > _SAME_CIRCLE for other in drawn):
-            look = {"color": style.GREEN, "linestyle": "--", "label": None if drawn else "OFF"}
-            ax.add_patch(Circle((centre.real, centre.imag), radius, fill=False, **look))
-            drawn.append(centre)
+    if regions := sky.regions:
+        shown, _ = regions.neighbours(np.abs(regions.places[:, :2]).max(axis=1) < end + radius)
+        for number, centre in enumerate(regions.places[shown, :2]):
+            look = {"color": style.GREEN, "linestyle": "--", "label": None if number else "OFF"}
+            ax.add_patch(Circle(tuple(centre), radius, fill=False, **look))
     ax.set(xlim=(end, -end) if sky.is_north_up else (-end, end), ylim=(-end, end))
     style.legend(ax, loc="upper right")
     return ax
