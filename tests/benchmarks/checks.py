@@ -10,9 +10,13 @@ import pstats
 import time
 import warnings
 from collections import Counter
+from contextlib import suppress
+
+import numpy as np
 
 import magic_unfold as mu
 from magic_unfold.observation.sky.checks import check_sky
+from magic_unfold.observation.sky.geometry import position_of
 from tests.observation.sky.fields import Source, observe
 from tests.toys import REFERENCE
 
@@ -35,6 +39,10 @@ REAL = {
     "melibea, simulated": ("melibea-layout/analysis.toml", {}),
     "melibea, simulated with an uneven camera": ("melibea-wobble/analysis.toml", {}),
 }
+BLANK = [
+    ("hess-dl3-extended", (228.53, -59.16), 0.4),
+    ("hess-dl3/*0337*", (329.717, -30.226), 0.4),
+]
 
 
 def sound_toys(toys):
@@ -46,6 +54,21 @@ def sound_toys(toys):
             failed = [key for key, each in checks.items() if each.objection]
             failures.update([*failed, *["any"] * bool(failed)])
         print(f"| {name} | {' | '.join(str(failures[key]) for key in (*NAMES, 'any'))} |")
+
+
+def blank_fields(positions):
+    """Take places beside a real source, which is excluded, for sources."""
+    rng = np.random.default_rng(1)
+    for pattern, centre, size in BLANK:
+        tried, failures = 0, Counter()
+        while tried < positions:
+            offset = rng.uniform(0.7, 1.3) * np.exp(2j * np.pi * rng.random())
+            keys = {"source": position_of(offset, centre), "exclude": [[*centre, size]]}
+            with suppress(mu.UnfoldError):  # too near a pointing for OFF regions
+                checks = check_sky(mu.read(REFERENCE / pattern, workers=1, **keys))
+                failures.update(key for key, each in checks.items() if each.objection)
+                tried += 1
+        print(f"{positions} blank places in {pattern}: {dict(failures) or 'none'} failed")
 
 
 def time_in_sky(read):
@@ -89,3 +112,4 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore", mu.UnfoldWarning)
     sound_toys(parser.parse_args().toys)
     real_sources()
+    blank_fields(50)
