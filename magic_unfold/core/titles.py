@@ -1,4 +1,7 @@
-"""The units that a histogram's titles state, for its contents and for its axes."""
+"""The units that a histogram's titles state, for its contents and for its axes.
+
+This finds the unit in free text, for which astropy has nothing. `units.factor` then converts it.
+"""
 
 import math
 import re

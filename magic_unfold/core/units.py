@@ -21,7 +21,8 @@ GEV_PER_TEV = 1e3
 FLUX_UNIT = "TeV-1 cm-2 s-1"
 
 # A kind of unit is a table whose first entry is our own. The others are common spellings, listed
-# so that ordinary files are read without importing astropy, which takes as long as numpy.
+# so that ordinary files are read without importing astropy's units: that would add 0.4 s to the
+# 0.7 s in which data/tables is read and fitted. Any other unit is left to astropy.
 Units = Mapping[str, float]
 
 ENERGY = {"GeV": 1.0, "eV": 1e-9, "keV": 1e-6, "MeV": 1e-3, "TeV": 1e3, "PeV": 1e6}
@@ -53,6 +54,7 @@ _WORDS = {
 }
 _PREFIXED = re.compile(r"[numckMGTPE](eV|m|s|Hz|rad)|arcmin|arcsec|ha|%")
 # How ROOT's TLatex, LaTeX and print write what astropy writes plainly, in the order of mending.
+# Without this and _WORDS, astropy 8.0 reads 14 of the 29 spellings in tests/core/test_units.py.
 _NOTATION = (
     (r"[#\\](mathrm|text|rm|it|bf)\b|[$~]|\\[,;! ]", " "),
     (r"\^?\{?([#\\]circ|°)\}?", " deg "),
