@@ -23,8 +23,11 @@ from magic_unfold.core.io.files import read_text
 
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eEdD][-+]?\d+)?", re.ASCII)
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}[,.]\d{3}")
-_NAME_AND_UNIT = re.compile(r"([^\[(/]*)(?:[\[(/]\s*([^\])]*)[\])]?)?\s*")
-_SPACED_CELL = re.compile(r'"[^"]*"|[^\s\[(]+(?:\s*[\[(][^\])]*[\])])?|\S')
+_IN_PARENTHESES = r"(?:[^()]|\([^()]*\))*"
+_NAME_AND_UNIT = re.compile(  # the slash in dN/dE is part of the name
+    rf"((?:[^\[(/]|/\s*dE\b)*)(?:/?\s*\[([^\]]*)\]?|/?\s*\(({_IN_PARENTHESES})\)?|/(.*))?\s*"
+)
+_SPACED_CELL = re.compile(rf'"[^"]*"|[^\s\[(]+(?:\s*(?:\[[^\]]*\]|\({_IN_PARENTHESES}\)))?|\S')
 # A spreadsheet's error, such as #DIV/0!, is a damaged cell and not a comment.
 _REMARK = re.compile(r"#(?!DIV/0|N/A|VALUE!|REF!|NAME\?|NUM!|NULL!)")
 _COMMENT = re.compile(rf"\s*\"?({_REMARK.pattern}|%|//|!|```)")
@@ -33,6 +36,17 @@ _MOST_REMARKS = 100  # lines
 _MISSPELT = 0.7  # the likeness to a missing column's name from which an unknown one is a slip
 
 Rows = list[tuple[int, list[str]]]  # line numbers and cells
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The cells of a table as text, with what stands above them."""
+
+    rows: Rows
+    delimiter: str | None
+    names: tuple[str, ...]
+    stated_units: tuple[str, ...]
+    remarks: tuple[str, ...]
 
 
 @dataclass(frozen=True)
@@ -94,11 +108,25 @@ def read_table(path: Path) -> Table:
 
 def parse_table(text: str) -> Table:
     """Parse a table. Titles, comments, empty rows and columns of notes are passed over."""
+    layout = parse_layout(text)
+    kept = _numeric_columns(layout)
+    names, stated = (
+        tuple(each[index] for index in kept if each) for each in (layout.names, layout.stated_units)
+    )
+    if is_ecsv := text.startswith("# %ECSV"):
+        stated = _ecsv_units(text, names)
+    rows = [(line, [cells[index] for index in kept]) for line, cells in layout.rows]
+    values = parse_numbers(rows, layout.delimiter)
+    return Table(values, names, stated, remarks=() if is_ecsv else layout.remarks)
+
+
+def parse_layout(text: str, has_gaps: bool = False) -> Layout:
+    """Find the header and the rows. With `has_gaps`, a row may end early if a sign parts cells."""
     lines = [(n, line) for n, line in enumerate(text.split("\n"), 1) if line.strip(" \t,;|\"'")]
-    body = [(n, _REMARK.split(line)[0]) for n, line in lines if not _COMMENT.match(line)]
+    body = [(n, _before_remark(line)) for n, line in lines if not _COMMENT.match(line)]
     if not body:
         raise UnfoldError("holds no numbers. Is it the right file?")
-    delimiter = _delimiter(body[-1][1].strip())
+    delimiter = _delimiter(_unquoted(body[-1][1].strip()))
     rows = [(n, _cells(line, delimiter)) for n, line in body]
     first = next((i for i, (_, cells) in enumerate(rows) if _is_data(cells)), None)
     if first is None:
@@ -110,17 +138,34 @@ def parse_table(text: str) -> Table:
     if not header and comments:  # numpy.savetxt writes its header as a comment
         header = _cells(comments[-1].lstrip("#%/! "), delimiter)
         header = header if len(header) == len(data[0][1]) and not _is_data(header) else []
-    if header and all(len(cells) != len(header) for _, cells in data):
+    width = len(header) or len(data[0][1])
+    if has_gaps and delimiter:
+        data = [(n, cells + [""] * (width - len(cells))) for n, cells in data]
+    if header and all(len(cells) != width for _, cells in data):
         raise UnfoldError(
             f"line {data[0][0]} has {len(data[0][1])} values, but the header above it names "
             f"{len(header)} columns. Check the separator, and write decimals with a point."
         )
-    header, data = _numeric_columns(header, data)
-    names, stated = _split_header(header)
-    if is_ecsv := text.startswith("# %ECSV"):
-        stated = _ecsv_units(text, names)
-    remarks = () if is_ecsv else tuple(line.strip("#%/! ") for line in comments[:_MOST_REMARKS])
-    return Table(_numbers(data, delimiter), names, stated, remarks=remarks)
+    remarks = tuple(line.lstrip("#%/! ").rstrip("#/! ") for line in comments[:_MOST_REMARKS])
+    layout = Layout(data, delimiter, *_split_header(header), remarks)
+    least = width if has_gaps else max(_numeric_columns(layout), default=-1) + 1
+    for line, cells in data:
+        if not least <= len(cells) <= width:
+            raise UnfoldError(
+                f"line {line} has {len(cells)} values, but the table has {width} columns. Fill in "
+                "what is missing, or start the line with # to leave it out."
+            )
+    return layout
+
+
+def _unquoted(line: str) -> str:
+    """Put zeros in place of quoted text, in which a separator or a # means nothing."""
+    return re.sub(r'"[^"]*"', lambda text: "0" * len(text[0]), line)
+
+
+def _before_remark(line: str) -> str:
+    remark = _REMARK.search(_unquoted(line))
+    return line[: remark.start()] if remark else line
 
 
 def _delimiter(row: str) -> str | None:
@@ -142,29 +187,14 @@ def _is_unit(cell: str) -> bool:
     return cell in ("", "-") or cell[0] + cell[-1] in ("[]", "()") or titles.is_unit(cell)
 
 
-def _numeric_columns(header: list[str], rows: Rows) -> tuple[list[str], Rows]:
-    """Drop the columns without any number: empty ones, and notes under a heading."""
-    width = len(header) or len(rows[0][1])
-    notes = {
+def _numeric_columns(layout: Layout) -> list[int]:
+    """Return the columns with any number: not the empty ones, or notes under a heading."""
+    holds = _is_number if layout.names else bool
+    return [
         index
-        for index in range(width)
-        if not any(
-            _is_number(cells[index]) if header else cells[index]
-            for _, cells in rows
-            if index < len(cells)
-        )
-    }
-    for line, cells in rows:
-        if len(cells) > width or not notes.issuperset(range(len(cells), width)):
-            raise UnfoldError(
-                f"line {line} has {len(cells)} values, but the table has {width} columns. Fill in "
-                "what is missing, or start the line with # to leave it out."
-            )
-
-    def kept(cells: list[str]) -> list[str]:
-        return [cell for index, cell in enumerate(cells) if index not in notes]
-
-    return kept(header), [(line, kept(cells)) for line, cells in rows]
+        for index in range(len(layout.names) or len(layout.rows[0][1]))
+        if any(holds(cells[index]) for _, cells in layout.rows if index < len(cells))
+    ]
 
 
 def _cells(line: str, delimiter: str | None) -> list[str]:
@@ -192,18 +222,19 @@ def _is_data(cells: list[str]) -> bool:
     return numbers > 0 and (2 * numbers >= len(filled) or _is_number(filled[0]))
 
 
-def _numbers(rows: Rows, delimiter: str | None) -> Array:
+def parse_numbers(rows: Rows, delimiter: str | None, has_gaps: bool = False) -> Array:
+    """Return the cells as numbers. With `has_gaps`, an empty one is NaN."""
     for line, cells in rows:
         for cell in cells:
-            if not _is_number(cell):
+            if not (_is_number(cell) or (has_gaps and not cell)):
                 raise UnfoldError(
                     f"line {line}: {cell[:40]!r} is not a number. Write plain numbers, such as "
                     "1234.5 or 1.2e3."
                 )
     _refuse_ambiguous_marks([(n, cell) for n, cells in rows for cell in cells], delimiter)
     plain = str.maketrans(",dD", ".ee")
-    values = np.array([[float(cell.translate(plain)) for cell in cells] for _, cells in rows])
-    if not np.isfinite(values).all():
+    values = np.array([[float(x.translate(plain) or "nan") for x in cells] for _, cells in rows])
+    if np.isinf(values).any():
         raise UnfoldError("holds a number too large to be real. Check its exponent.")
     return values
 
@@ -224,7 +255,7 @@ def _refuse_ambiguous_marks(cells: list[tuple[int, str]], delimiter: str | None)
 def _split_header(header: list[str]) -> tuple[tuple[str, ...], tuple[str, ...]]:
     matches = [(cell, _NAME_AND_UNIT.fullmatch(cell[:_LONGEST_CELL])) for cell in header]
     names = tuple(match[1].strip() if match else cell for cell, match in matches)
-    return names, tuple((match[2] or "").strip() if match else "" for _, match in matches)
+    return names, tuple("".join(x.groups("")[1:]).strip() if x else "" for _, x in matches)
 
 
 def _ecsv_units(text: str, names: tuple[str, ...]) -> tuple[str, ...]:
