@@ -10,9 +10,15 @@ from magic_unfold.core.results.read_only import ReadOnly
 from magic_unfold.spectra.smearing import Smearing
 
 USUAL_CONFIDENCE = 0.95
-# Gammapy states a limit at n sigma by the two-sided level, 0.9545 for 2. No other level that is in
-# use comes this close to a whole number of sigma.
-_WHOLE_SIGMA = 0.01
+# Gammapy states a limit at n sigma by the two-sided level, and leaves no other mark in its tables.
+# No one-sided level that is in use comes this close to a whole number of sigma, or is in all its
+# seven decimals that of an n such as 1.96 or 1.645.
+_WHOLE_SIGMA, _DECIMALS_OF_SIGMA = 0.01, 3
+
+
+def gammapy_level(sigmas: float) -> float:
+    """Return the UL_CONF that Gammapy writes for its ``n_sigma_ul``."""
+    return round(2 * NormalDist().cdf(sigmas) - 1, 7)
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,6 +93,7 @@ class FluxPoints(ReadOnly):
         """The root of the rise of −2 ln L at a limit: at 95%, 1.64 if one-sided and else 1.96."""
         level = self.confidence or USUAL_CONFIDENCE
         two_sided = NormalDist().inv_cdf((1 + level) / 2)
-        if self.is_unfolded or abs(two_sided - round(two_sided)) < _WHOLE_SIGMA:
+        is_gammapys = gammapy_level(round(two_sided, _DECIMALS_OF_SIGMA)) == level
+        if self.is_unfolded or is_gammapys or abs(two_sided - round(two_sided)) < _WHOLE_SIGMA:
             return two_sided
         return NormalDist().inv_cdf(level)
