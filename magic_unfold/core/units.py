@@ -35,6 +35,7 @@ COUNTS = {"count": 1.0, "": 1.0}
 RATE = {"count/s": 1.0, "s-1": 1.0, "Hz": 1.0}
 NUMBER = {"": 1.0, "%": 0.01, "count": 1.0}  # alpha, probabilities and other ratios
 FLUX = {FLUX_UNIT: 1.0}
+ENERGY_FLUX = {"TeV cm-2 s-1": 1.0}
 
 # Words for a unit, by astropy's symbol. Their case cannot change their meaning, whereas that of
 # the prefixes m, M, p and P does.

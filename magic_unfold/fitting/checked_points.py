@@ -82,8 +82,13 @@ def points_warnings(points: FluxPoints, absorption: Absorption | None) -> list[s
     if points.is_unfolded and points.covariance is None and (~points.is_limit).sum() > 1:
         sentences.append(
             f"The points in {label} are correlated, but came without their covariance, so the "
-            "errors of the fit do not hold. Give the FITS file, or the ECSV file with its "
-            "_covariance.ecsv beside it."
+            "errors of the fit do not hold. Give the name of the FITS file, or of the ECSV or CSV "
+            "file with its _covariance.ecsv beside it."
+        )
+    if not (points.is_unfolded or points.usable.all()):
+        sentences.append(
+            f"{(~points.usable).sum()} of the rows in {label} have neither a value nor a limit, "
+            "and are not used. A column of limits is named as in dnde_ul."
         )
     if absorption and not points.is_intrinsic:
         sentences += absorption.warnings(*points.energy_range)

@@ -11,6 +11,7 @@ from magic_unfold.core.errors import UnfoldError, blame, reading
 from magic_unfold.core.io.files import first_bytes, read_text
 from magic_unfold.core.io.fits_files import FITS, GZIP, read_extensions
 from magic_unfold.core.parallel.threads import muted
+from magic_unfold.fitting.points_text import parse_points
 
 Table = Any  # astropy's, which is imported only where one is made
 
@@ -51,5 +52,6 @@ def open_tables(path: Path) -> list[Table]:
         elif (text := read_text(path).lstrip()).startswith("# %ECSV"):
             tables = [Table.read(text.splitlines(), format="ascii.ecsv", guess=False)]
         else:
-            raise UnfoldError("is neither ECSV nor FITS.")
+            columns, unit_of, keywords = parse_points(read_text(path))
+            tables = [Table(columns, units=unit_of, meta=keywords)]
         return list(map(in_one_case, tables))

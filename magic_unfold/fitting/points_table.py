@@ -1,6 +1,7 @@
-"""Flux points in the gamma-astro-data-formats convention, from a table or an ECSV or FITS file."""
+"""Flux points in the gamma-astro-data-formats convention, from a table or a file."""
 
 import os
+import re
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -11,26 +12,23 @@ from magic_unfold.core import units
 from magic_unfold.core.arrays import SAME_EDGE, Array, as_number, divide
 from magic_unfold.core.errors import UnfoldError, blame, one_of
 from magic_unfold.core.io.files import resolve
-from magic_unfold.core.statistics import deviations
 from magic_unfold.core.version import FORMAT
+from magic_unfold.fitting.points_covariance import covariance_path, with_covariance
 from magic_unfold.fitting.points_files import Table, column, in_one_case, open_tables
+from magic_unfold.fitting.points_text import TIMES
 from magic_unfold.observation.binning import SIGNIFICANT
-from magic_unfold.spectra.flux_points import FluxPoints
+from magic_unfold.spectra.flux_points import FluxPoints, gammapy_level
 
-_ENERGY_FLUX = {"TeV cm-2 s-1": 1.0}
 _UNITS: dict[str, units.Units] = {
     "dnde": units.FLUX,
-    "e2dnde": _ENERGY_FLUX,
+    "e2dnde": units.ENERGY_FLUX,
     "flux": {"cm-2 s-1": 1.0},
-    "eflux": _ENERGY_FLUX,
+    "eflux": units.ENERGY_FLUX,
 }
-_SUFFIXES = ("", "_err", "_errn", "_errp", "_ul")
-_SAME_ERROR = 1e-3  # relative; covers a table that was written again with fewer digits
-
-
-def covariance_path(path: Path) -> Path:
-    """Return where the covariance of an ECSV file's points stands."""
-    return path.with_name(f"{path.stem}_covariance.ecsv")
+_SUFFIXES = ("", "_err", "_errn", "_errp", "_ul", "_min", "_max")
+_ENERGIES = ("e_ref", "e_min", "e_max")
+_OF_POINTS = ("SED", "FLUXPOINTS")  # the names of the extension in Fermipy's files and Gammapy's
+_OF_FERMIPYS_MODEL = ("MODEL_FLUX", "PARAMS")  # a curve of dnde, and its parameters' covariance
 
 
 def is_points_table(value: Any) -> bool:
@@ -48,33 +46,56 @@ def read_flux_points(source: Any) -> FluxPoints:
         with blame("the table of flux points"):
             table = in_one_case(source)
             points = _points(table)
-            covariance = (
-                _covariance(table, points, table) if "covariance" in table.columns else None
-            )
-            return replace(points, covariance=covariance)
+            return _correlated(points, table, table) if "covariance" in table.columns else points
     path = resolve(source)
-    tables, files = open_tables(path), [path]
+    tables = [x for x in open_tables(path) if x.meta.get("EXTNAME") not in _OF_FERMIPYS_MODEL]
     with blame(path):
-        if not tables:
-            raise UnfoldError("holds no table. Is it the right file?")
-        found = [each for each in tables if _stated_quantities(each)]
-        if len(found) > 1:
-            raise UnfoldError(
-                f"holds {len(found)} tables of flux points. Read one with astropy, and pass that."
-            )
-        table = (found or tables)[0]
+        table, files = _the_points(tables), [path]
         points = _points(table)
     matrices = [each for each in tables if "covariance" in each.columns]
     if not matrices and "MUFORMAT" in table.meta and covariance_path(path).exists():
-        files.append(covariance_path(path))
-        matrices = open_tables(files[-1])
+        matrices = open_tables(covariance_path(path))
+        # That of an earlier release cannot be checked against a CSV file, which has no dnde_err.
+        if matrices and ("dnde_err" in table.columns or "kernel" in matrices[0].columns):
+            files.append(covariance_path(path))
+        else:
+            matrices = []
     with blame(files[-1]):
-        covariance = _covariance(matrices[0], points, table) if matrices else None
+        points = _correlated(points, table, matrices[0]) if matrices else points
     stem = Path(path.name.removesuffix(".gz")).stem
     if points.is_unfolded and "DEABSORB" not in table.meta:  # format 1 has only the name
         points = replace(points, is_intrinsic=stem.endswith("_intrinsic"))
     paths = tuple(str(each.absolute()) for each in files)
-    return replace(points, covariance=covariance, name=points.name or stem, files=paths)
+    return replace(points, name=points.name or stem, files=paths)
+
+
+def _correlated(points: FluxPoints, table: Table, matrix: Table) -> FluxPoints:
+    stated = _quantity(table)
+    return with_covariance(points, table, matrix, stated, _UNITS[stated])
+
+
+def _the_points(tables: list[Table]) -> Table:
+    """Return the table that declares itself to be the points, or else the one that has fluxes."""
+    if not tables:
+        raise UnfoldError("holds no table of flux points. Is it the right file?")
+    found = [x for x in tables if _stated_quantities(x) and "kernel" not in x.columns]
+    if not found and "covariance" in tables[0].columns:
+        raise UnfoldError("is the covariance of flux points. Give their own file, which finds it.")
+    found = [x for x in found if x.meta.get("EXTNAME") in _OF_POINTS] or found
+    if len(found) > 1:
+        raise UnfoldError(
+            f"holds {len(found)} tables of flux points. Read one with astropy, and pass that."
+        )
+    return (found or tables)[0]
+
+
+def _is_light_curve(table: Table) -> bool:
+    """Tell a flux against time from a spectrum whose rows say when they were measured."""
+    time = next((name for name in table.colnames if TIMES.fullmatch(name)), None)
+    energies = [np.asarray(table[name]) for name in _ENERGIES if name in table.columns]
+    if time is None or not energies or energies[0].ndim > 1:
+        return time is not None
+    return len(set(energies[0])) < len(table) and len(set(map(str, table[time]))) > 1
 
 
 def _stated_quantities(table: Table) -> list[str]:
@@ -93,7 +114,10 @@ def _quantity(table: Table) -> str:
         )
     kind = str(table.meta.get("SED_TYPE") or "likelihood").strip().lower()
     if one_of("SED_TYPE", kind, (*_UNITS, "likelihood", "norm")) not in _UNITS:
-        return stated[0]
+        # Without e_ref a dnde has no energy of its own. In Fermi's catalogues it is a mean over
+        # the band, up to 29% from the value at its centre. An integral is beyond doubt.
+        integrals = [name for name in ("flux", "eflux") if name in table.columns]
+        return integrals[0] if integrals and "e_ref" not in table.columns else stated[0]
     if kind not in stated:
         raise UnfoldError(f"its SED_TYPE is {kind}, but it has no such column. Correct SED_TYPE.")
     return kind
@@ -102,6 +126,11 @@ def _quantity(table: Table) -> str:
 def _points(table: Table) -> FluxPoints:
     if as_number(table.meta.get("MUFORMAT", FORMAT), "MUFORMAT") > FORMAT:
         raise UnfoldError("has a later format than this release reads. Upgrade magic-unfold.")
+    if _is_light_curve(table):
+        raise UnfoldError(
+            "is a light curve, with a flux for each time. Flux points have a row for each energy: "
+            "give the spectrum of one period."
+        )
     quantity = _quantity(table)
     if not len(table):
         raise UnfoldError("has no rows.")
@@ -113,7 +142,14 @@ def _points(table: Table) -> FluxPoints:
         rows *= column(table, f"ref_{quantity}", _UNITS[quantity])
     if quantity == "e2dnde":
         quantity, rows = "dnde", rows / units.sed_factor(energy)
-    value, error, low, high, limit = np.where(np.isfinite(rows), rows, np.nan)
+    value, error, low, high, limit, least, most = np.where(np.isfinite(rows), rows, np.nan)
+    if (least > value).any() or (most < value).any():
+        raise UnfoldError(
+            "has a value outside its _min and _max. They are the ends of the error bar; give the "
+            "sizes of the errors as _errn and _errp."
+        )
+    low = np.where(np.isnan(low), value - least, low)
+    high = np.where(np.isnan(high), most - value, high)
     if (error < 0).any() or (high < 0).any() or ((low < 0).any() and not (low > 0).any()):
         raise UnfoldError("has negative errors. Give their sizes, also for the lower ones.")
     # By the convention, a negative lower error among positive ones is undefined.
@@ -133,9 +169,10 @@ def _points(table: Table) -> FluxPoints:
         is_limit,
         _to_dnde(table, quantity, energy, e_min, e_max),
         confidence=_confidence(table),
-        name=str(table.meta.get("OBJECT") or ""),
+        name=str(table.meta.get("OBJECT") or table.meta.get("SRCNAME") or ""),
         is_intrinsic=_is_intrinsic(table),
-        is_unfolded="METHOD" in table.meta and "mean_dnde" in table.columns,
+        is_unfolded="METHOD" in table.meta
+        and ("mean_dnde" in table.columns or "MUFORMAT" in table.meta),
     )
 
 
@@ -147,7 +184,7 @@ def _is_intrinsic(table: Table) -> bool:
 
 
 def _energies(table: Table, needs_bins: bool) -> tuple[Array, Array, Array]:
-    energy, low, high = (column(table, name, units.ENERGY) for name in ("e_ref", "e_min", "e_max"))
+    energy, low, high = (column(table, name, units.ENERGY) for name in _ENERGIES)
     has_bin = ~np.isnan(low) & ~np.isnan(high)
     if needs_bins and not has_bin.all():
         raise UnfoldError("an integral flux needs e_min and e_max in every row. Add them.")
@@ -185,31 +222,12 @@ def _to_dnde(table: Table, quantity: str, energy: Array, e_min: Array, e_max: Ar
 
 
 def _confidence(table: Table) -> float | None:
-    if table.meta.get("UL_CONF") is None:
-        return None
-    level = as_number(table.meta["UL_CONF"], "UL_CONF")
-    if not 0 < level < 1:
+    level = table.meta.get("UL_CONF")
+    if level is None and table.meta.get("N_SIGMA_UL") is not None:  # in Gammapy's catalogues
+        level = gammapy_level(as_number(table.meta["N_SIGMA_UL"], "n_sigma_ul", positive=True))
+    # Fermipy writes UL_CONF = 0.95 whatever the level of its dnde_ul.
+    if asked := re.search(r'"ul_confidence": (0\.\d+)', str(table.meta.get("CONFIG"))):
+        level = float(asked[1])
+    if level is not None and not 0 < (level := as_number(level, "UL_CONF")) < 1:
         raise UnfoldError(f"UL_CONF must be a fraction, such as 0.95, not {level:g}.")
     return level
-
-
-def _covariance(matrix: Table, points: FluxPoints, table: Table) -> Array:
-    """Return the covariance of the points, of which some may have been removed or reordered."""
-    stated = _quantity(table)
-    whole = column(matrix, "covariance", units.squared(_UNITS[stated]), len(matrix))
-    same_bin = np.eye(len(table), len(matrix), dtype=bool) & (len(table) == len(matrix))
-    if matrix is not table and "e_min" in matrix.columns:
-        same_bin = np.ones(same_bin.shape, bool)
-        for name, own in (("e_min", points.e_min), ("e_max", points.e_max)):
-            same_bin &= np.isclose(own[:, None], column(matrix, name, units.ENERGY), SAME_EDGE, 0)
-    if same_bin.any(axis=1).all():
-        rows = same_bin.argmax(axis=1)
-        covariance = whole.reshape(len(matrix), -1)[np.ix_(rows, rows)]
-        errors = column(table, f"{stated}_err", _UNITS[stated])
-        if np.isclose(deviations(covariance), errors, _SAME_ERROR, 0)[~points.is_limit].all():
-            scale = units.sed_factor(points.energy) if stated == "e2dnde" else np.ones(len(rows))
-            return covariance / np.outer(scale, scale)
-    raise UnfoldError(
-        f"the covariance does not match the points' bins and {stated}_err. Write both again, or "
-        "remove it to take the points as independent."
-    )

@@ -1,6 +1,7 @@
 """Writing results and observations, and loading results."""
 
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -10,16 +11,19 @@ from magic_unfold.core.io.files import PathLike, atomic, protect, resolve, stagi
 from magic_unfold.core.parallel.forked import meanwhile
 from magic_unfold.core.parallel.progress import step
 from magic_unfold.fitting.fit import ForwardFit
+from magic_unfold.fitting.points_table import read_flux_points
 from magic_unfold.observation.observation import Observation
 from magic_unfold.report.page import report_page
 from magic_unfold.studies.closure import Closure
 from magic_unfold.studies.light_curve import LightCurve
 from magic_unfold.studies.result import Result
 from magic_unfold.unfolding.spectrum import Spectrum
+from magic_unfold.workflow.formats import FORMATS, detect
 from magic_unfold.writers.filled import write_filled
-from magic_unfold.writers.flux_points import write_ecsv, write_fits
+from magic_unfold.writers.flux_points import write_csv_and_covariance, write_ecsv, write_fits
 from magic_unfold.writers.journal_tables import write_csv, write_latex
-from magic_unfold.writers.light_curve_table import FORMATS, write_curve_table
+from magic_unfold.writers.light_curve_table import FORMATS as CURVE_FORMATS
+from magic_unfold.writers.light_curve_table import write_curve_table
 from magic_unfold.writers.result_json import SAVED_TYPES, read_json, write_json
 from magic_unfold.writers.result_root import write_root
 
@@ -46,11 +50,12 @@ _WRITERS: list[tuple[Any, str, Callable[[Any, Path], None]]] = [
     (Observation, ".root", write_filled),
     (SAVED_TYPES, ".json", write_json),
     ((Result, Spectrum), ".root", write_root),
-    *((Spectrum, ending, write) for ending, write in _TABLES.items()),
-    (Result, ".csv", lambda result, path: write_csv(result.spectrum, path)),
+    *((Spectrum, ending, write) for ending, write in _TABLES.items() if ending != ".csv"),
+    (Spectrum, ".csv", write_csv_and_covariance),
+    (Result, ".csv", lambda result, path: write_csv_and_covariance(result.spectrum, path)),
     (Result, ".tex", lambda result, path: write_latex(result.spectrum, path)),
     ((Result, Spectrum, ForwardFit), ".pdf", _write_pdf),
-    *((LightCurve, ending, write_curve_table) for ending in FORMATS),
+    *((LightCurve, ending, write_curve_table) for ending in CURVE_FORMATS),
     *((LightCurve, ending, _write_curve_plots) for ending in _PICTURES),
 ]
 _OPTIONAL_OUTPUTS = (
@@ -110,7 +115,23 @@ def load(path: PathLike) -> Any:
     if path.is_dir():
         result, curve = path / "result.json", path / f"{_CURVE}.json"
         path = curve if curve.exists() and not result.exists() else result
+    kind = detect(path)
+    if kind != "json" and path.suffix.lower() != ".json":
+        raise UnfoldError(f"{path}: {_not_a_result(path, kind)}")
     return read_json(path)
+
+
+def _not_a_result(path: Path, kind: str) -> str:
+    """Say what a file is that `load` was given, and what takes it."""
+    what, remedy = FORMATS[kind].description, "Counts are opened with read, and tables with astropy"
+    if kind in ("ogip", "tables", "card"):
+        with suppress(UnfoldError):
+            read_flux_points(path)
+            what, remedy = (
+                "a table of flux points",
+                "Give it to fit_points, compare_model or plot.sed",
+            )
+    return f"is {what}, and load opens only results saved as JSON, such as result.json. {remedy}."
 
 
 def _inputs(value: Any) -> list[str]:
@@ -182,7 +203,7 @@ def write_curve_folder(curve: LightCurve, folder: Path, plots: bool = True) -> l
 
     def write(stage: Path) -> None:
         write_json(curve, stage / record)
-        for ending in FORMATS:
+        for ending in CURVE_FORMATS:
             write_curve_table(curve, stage / f"{_CURVE}{ending}")
         if plots:
             _write_curve_plots(curve, *(stage / name for name in pictures))

@@ -3,34 +3,34 @@
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from magic_unfold.core.arrays import divide
 from magic_unfold.core.io.files import atomic
-from magic_unfold.core.statistics import deviations
 from magic_unfold.core.version import FORMAT
-from magic_unfold.fitting.points_table import covariance_path
+from magic_unfold.fitting.points_covariance import covariance_path, covariance_table
 from magic_unfold.unfolding.spectrum import Spectrum
+from magic_unfold.writers.journal_tables import write_csv
 
 
 def _tables(spectrum: Spectrum) -> tuple[Any, Any]:
-    """Return the points, and the covariance of their ``dnde`` with a row for each."""
-    from astropy.table import Table
-
+    """Return the points, and the table of their covariance and resolution."""
     points = spectrum.to_table()
     points.meta["MUFORMAT"] = FORMAT
-    scale = divide(np.array(points["dnde_err"]), deviations(spectrum.covariance))
-    covariance = Table([points["e_min"], points["e_max"]], meta={"MUFORMAT": FORMAT})
-    covariance["covariance"] = spectrum.covariance * np.outer(scale, scale)
-    covariance["covariance"].unit = points["dnde"].unit ** 2
-    return points, covariance
+    smearing = spectrum.smearing.only(spectrum.determined)
+    return points, covariance_table(points, spectrum.energy, spectrum.covariance, smearing)
 
 
 def write_ecsv(spectrum: Spectrum, path: Path) -> None:
     """Write the points, and their covariance in a file beside them."""
-    for table, place in zip(_tables(spectrum), (path, covariance_path(path)), strict=True):
-        with atomic(place) as temporary:
-            table.write(temporary, format="ascii.ecsv")
+    with atomic(path) as temporary:
+        places = temporary, covariance_path(temporary)
+        for table, place in zip(_tables(spectrum), places, strict=True):
+            table.write(place, format="ascii.ecsv")
+
+
+def write_csv_and_covariance(spectrum: Spectrum, path: Path) -> None:
+    """Write the points for a spreadsheet, and beside them the same covariance as for ECSV."""
+    with atomic(path) as temporary:
+        write_csv(spectrum, temporary)
+        _tables(spectrum)[1].write(covariance_path(temporary), format="ascii.ecsv")
 
 
 def write_fits(spectrum: Spectrum, path: Path) -> None:

@@ -102,12 +102,6 @@ def test_what_cannot_be_interpreted_is_refused(tmp_path, columns, message):
         read_flux_points(tmp_path / "bad.ecsv")
 
 
-def test_a_plain_text_file_is_refused(tmp_path):
-    (tmp_path / "points.csv").write_text("e_ref,dnde\n1,2\n")
-    with pytest.raises(mu.UnfoldError, match="neither ECSV nor FITS"):
-        read_flux_points(tmp_path / "points.csv")
-
-
 @pytest.mark.parametrize("kind", ["likelihood", *VALUES])
 def test_tables_that_gammapy_writes(result, tmp_path, gammapy, kind):
     from gammapy.estimators import FluxPoints
