@@ -1,5 +1,6 @@
 """Refusing events that would be counted twice."""
 
+import re
 from collections import defaultdict
 from collections.abc import Sequence
 from itertools import combinations
@@ -9,12 +10,14 @@ import numpy as np
 from magic_unfold.core import times
 from magic_unfold.core.arrays import RANGE_TOLERANCE
 from magic_unfold.core.errors import UnfoldError
+from magic_unfold.observation.checks.run_marks import RunMark, repeating_pairs, telescope
 from magic_unfold.observation.observation import Observation, label
 
 # Equal counts prove a copy if chance gives such a pair in fewer than this share of data sets.
 _CHANCE_OF_A_TWIN = 1e-3
 # Runs with another name or exposure are copies only if this many bins and events agree.
 _TELLING_BINS, _TELLING_EVENTS = 4, 30
+_SAME_LIVE_TIME = 0.01  # relative; two programs differ by less for one run
 
 
 def refuse_repeats(runs: Sequence[Observation]) -> None:
@@ -27,10 +30,36 @@ def refuse_repeats(runs: Sequence[Observation]) -> None:
             by_counts[run.excess.tobytes(), run.covariance.diagonal().tobytes()].append(index)
     for indices in by_file.values():
         _refuse_overlap(runs, indices)
+    marked = {mark: own for name, own in by_file.items() if (mark := RunMark.parsed(name))}
+    holders = list(marked.values())
+    for first, second in repeating_pairs(list(marked)):
+        _refuse_overlap(runs, sorted({*holders[first], *holders[second]}))
+    for index in sorted(set(range(len(runs))).difference(*holders)) if marked else []:
+        for mark, own in marked.items():
+            for other in (each for each in own if _is_made_from(runs[index], mark, runs[each])):
+                _refuse_overlap(runs, sorted([index, other]))
     for indices in by_counts.values():
         if len(indices) > 1:
             for copies in _copies(runs, indices):
                 _refuse_overlap(runs, copies)
+
+
+def _is_made_from(binned: Observation, mark: RunMark, listed: Observation) -> bool:
+    """Tell whether a run in another format may hold the events of a list with this mark.
+
+    A telescope takes one set of data at a time. An old OGIP file has no times, but its run's number
+    is in its name.
+    """
+    if binned.gti is not None:
+        return bool(mark.instrument) and telescope(binned.instrument) == mark.instrument
+    if not (binned.effective_time and listed.effective_time):
+        return False
+    numbers = [each.lstrip("0") for each in re.findall(r"\d+", binned.name)]
+    return (
+        mark.number in numbers
+        and telescope(binned.instrument) in ("", mark.instrument)
+        and abs(binned.effective_time / listed.effective_time - 1) < _SAME_LIVE_TIME
+    )
 
 
 def _copies(runs: Sequence[Observation], twins: Sequence[int]) -> list[list[int]]:
