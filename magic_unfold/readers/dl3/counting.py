@@ -107,6 +107,7 @@ def _sky(
             events.pointing,
             regions.field.turned(regions.turns[1:]),
             exclude=[(each.centre, each.radius) for each in options.exclude],
+            wedge=regions.wedge,
             is_extended=options.radius is not None,
         )
 

@@ -17,7 +17,7 @@ from magic_unfold.readers.dl3.tables import Header, Table
 _JUST_INSIDE = 1e-5  # s; more than the rounding of an MJD
 _PHASE_COLUMNS = ("PHASE", "PULSE_PHASE")
 _MOST_TURNS = 2.0  # a larger phase is in radians or degrees, or marks a missing one
-_UNSET_POSITION = (0.0, 0.0)  # what converters write for a source that they do not know
+_UNSET_TARGET = ("OBJ", 0.0, 0.0)  # what converters write for a source that they do not know
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,10 +70,10 @@ def read_event_list(
     """Read EVENTS and GTI. `listed` is the run's row of the index of observations, if any."""
     header = table.header
     _require_fixed_sky(header)
-    pointing = _position(header, listed, "PNT")
+    pointing = stated_position(header, listed, "PNT")
     if pointing is None:
         raise UnfoldError("has no pointing. Write RA_PNT and DEC_PNT in the header of EVENTS.")
-    target = _position(header, listed, "OBJ")
+    target = stated_position(header, listed, "OBJ")
     time = table.converted("TIME", units.TIME, header.text("TIMEUNIT") or "s")
     fingerprint = hashlib.sha1(time.tobytes(), usedforsecurity=False).hexdigest()
     ra, dec = (table.converted(name, units.ANGLE, "deg") for name in ("RA", "DEC"))
@@ -115,7 +115,7 @@ def read_event_list(
         np.interp(running, good.ravel(), mjd.ravel()),
         live_time / lengths[1],
         pointing,
-        None if target == _UNSET_POSITION else target,
+        target,
         header.text("OBJECT"),
         header.text("TELESCOP") or header.text("INSTRUME"),
         header.text("OBS_ID"),
@@ -159,10 +159,10 @@ def _require_fixed_sky(header: Header) -> None:
         )
 
 
-def _position(header: Header, listed: Mapping[str, float], ending: str) -> Position | None:
-    names = (f"RA_{ending}", f"DEC_{ending}")
+def stated_position(header: Header, listed: Mapping[str, float], ending: str) -> Position | None:
+    """Return the pointing (PNT) or the target (OBJ) of the header, or else of the index."""
     for lookup in (header.number_in, listed.get):
-        ra, dec = map(lookup, names)
+        ra, dec = lookup(f"RA_{ending}"), lookup(f"DEC_{ending}")
         if ra is not None and dec is not None and math.isfinite(ra) and abs(dec) <= 90:
-            return ra % 360, dec
+            return None if (ending, ra, dec) == _UNSET_TARGET else (ra % 360, dec)
     return None

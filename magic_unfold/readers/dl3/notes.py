@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 
-from magic_unfold.core import phases
+from magic_unfold.core import phases, times
 from magic_unfold.core.arrays import short
 from magic_unfold.core.errors import first_few
 from magic_unfold.readers.dl3 import sky
@@ -43,7 +43,7 @@ def _range(values: Iterable[str]) -> str:
 
 def choices(runs: Sequence[Reduced], options: Options) -> list[str]:
     """Return a sentence for each choice that the counts depend on."""
-    origin = "from the header" if options.source is None else "as given"
+    origin = "from the header" if options.source is None or options.source_name else "as given"
     notes = [f"Source at {sky.describe(runs[0].regions.field.source)} degrees, {origin}."]
     cuts: dict[str, list[str]] = defaultdict(list)
     thresholds: dict[str, list[str]] = defaultdict(list)
@@ -64,6 +64,10 @@ def choices(runs: Sequence[Reduced], options: Options) -> list[str]:
         notes.append(f"The safe bins start at {_range(each)} GeV, set by {_THRESHOLDS[by]}.")
     if loose := list(dict.fromkeys(path.name for run in runs for path in run.loose)):
         notes.append(f"Runs without a response of their own use {listed(loose)}.")
+    if classes := _classes(runs):
+        notes.append(
+            f"These come as event classes, whose time counts once: {listed(list(classes))}."
+        )
     if outside := sum(run.outside_gti for run in runs):
         notes.append(f"Events left out for lying outside the good time intervals: {outside}.")
     return notes
@@ -89,6 +93,29 @@ def _background(runs: Sequence[Reduced], options: Options) -> list[str]:
         left = _range(str(run.regions.off_positions) for run in fewer)
         notes.append(f"exclude leaves {left} of them in {listed([run.name for run in fewer])}.")
     return notes
+
+
+def _classes(runs: Sequence[Reduced]) -> dict[str, list[Reduced]]:
+    """Return the lists of each run that has several for the same time."""
+    by_name = defaultdict(list)
+    for run in (each for each in runs if each.mark.number):
+        by_name[run.name].append(run)
+    return {
+        name: own
+        for name, own in by_name.items()
+        if len(own) > 1
+        and times.duration(times.intersection(own[0].gti, own[1].gti)) > times.SAME_TIME
+    }
+
+
+def classes_with_one_response(runs: Sequence[Reduced]) -> list[str]:
+    """Warn of event classes that take their response from the same file."""
+    names = [name for name, own in _classes(runs).items() if set(own[0].loose) & set(own[1].loose)]
+    warning = (
+        f"The event classes of {listed(names)} share a response. If it is that of all classes "
+        "together, the flux is too low by their number: give each class its own."
+    )
+    return [warning] if names else []
 
 
 def shared_warnings(runs: Sequence[Reduced]) -> dict[str, str]:

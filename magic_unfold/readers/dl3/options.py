@@ -14,6 +14,7 @@ from magic_unfold.core.positions import Position, as_position
 from magic_unfold.core.section import Section
 from magic_unfold.readers.dl3.sky import Circle
 from magic_unfold.readers.event_keys import as_est_edges, off_positions
+from magic_unfold.settings.kinds import SOURCE
 
 KEYS = (
     *("files", "source", "theta2", "radius", "off_positions", "est_edges", "exclude"),
@@ -34,6 +35,8 @@ class Options:
     ----------
     source : (float, float) or None
         RA and Dec, degrees.
+    source_name : str
+        The name in the headers by which the source was asked for, if any.
     theta2 : float or None
         The cut, deg².
     radius : float or None
@@ -51,6 +54,7 @@ class Options:
     """
 
     source: Position | None
+    source_name: str
     theta2: float | None
     radius: float | None
     off_positions: int | str
@@ -69,8 +73,7 @@ class Options:
 def read_options(section: Section, time_range: Array | None) -> Options:
     """Check the keys of an observation in a card."""
     source, theta2, edges = (section.get(key, None) for key in ("source", "theta2", "est_edges"))
-    if source is not None:
-        source = as_position(source, "source")
+    source = source if source is None else SOURCE.check(source, "source")
     if theta2 is not None:
         theta2 = as_number(theta2, "theta2 of DL3 runs, in deg2,", positive=True)
         if theta2 > _WIDEST_THETA2:
@@ -87,7 +90,8 @@ def read_options(section: Section, time_range: Array | None) -> Options:
     if isinstance(positions, str) and positions != ALL:
         raise UnfoldError(f"off_positions must be a number or {ALL!r}, not {positions!r}.")
     return Options(
-        source,
+        (source[0], source[1]) if isinstance(source, list) else None,
+        source if isinstance(source, str) else "",
         theta2,
         radius,
         ALL if isinstance(positions, str) else off_positions(section),

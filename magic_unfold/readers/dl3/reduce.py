@@ -10,17 +10,20 @@ import numpy as np
 from magic_unfold.core import times
 from magic_unfold.core.arrays import Array
 from magic_unfold.core.errors import UnfoldError, reading
+from magic_unfold.core.positions import Position
+from magic_unfold.observation.checks.run_marks import RunMark
 from magic_unfold.readers.dl3 import sky
 from magic_unfold.readers.dl3.counting import Counted, count_events
-from magic_unfold.readers.dl3.event_list import read_event_list
+from magic_unfold.readers.dl3.event_list import read_event_list, stated_position
 from magic_unfold.readers.dl3.options import Options
 from magic_unfold.readers.dl3.regions import SOURCE_SIZE, Regions, place_regions, touches
 from magic_unfold.readers.dl3.response.assemble import Response, make_response
+from magic_unfold.readers.dl3.response.grids import OutsideResponseError
 from magic_unfold.readers.dl3.run_tables import Read, event_tables, response_tables
 from magic_unfold.readers.dl3.store import RunFiles
-from magic_unfold.readers.dl3.tables import read_tables
+from magic_unfold.readers.dl3.tables import Header, read_tables
 
-OTHER_FIELD = 10.0  # degrees from the pointing; no Cherenkov camera sees so far
+_OTHER_FIELD = 6.0  # degrees from the pointing; no Cherenkov camera sees so far
 _OPEN_FILES = 8  # kept in memory in a job: one for each table of a run, and a shared response
 # If this few of this many events have an energy that the response covers, a unit is wrong.
 _FEWEST_COVERED, _ENOUGH_EVENTS = 0.05, 100
@@ -41,7 +44,7 @@ class Reduced:
 
     name: str
     instrument: str
-    number: str
+    mark: RunMark
     fingerprint: str
     files: tuple[Path, ...]
     loose: tuple[Path, ...]
@@ -53,6 +56,11 @@ class Reduced:
     response: Response
     counted: Counted
     warnings: tuple[str, ...]
+
+    @property
+    def source(self) -> Position:
+        """The centre of the ON region."""
+        return self.regions.field.source
 
 
 @dataclass(frozen=True)
@@ -79,7 +87,13 @@ def reduce_runs(
 
 
 def _reduce(run: RunFiles, read: Read, options: Options, keep_events: bool) -> Reduced | LeftOut:
-    events = read_event_list(*event_tables(run, read), run.listed, bool(options.phase))
+    # Whatever is wrong with a run of another field must not matter, so this is asked first.
+    if _is_far(Header({}), run, options):
+        return LeftOut("field")
+    table, gti_table = event_tables(run, read)
+    if _is_far(table.header, run, options):
+        return LeftOut("field")
+    events = read_event_list(table, gti_table, run.listed, bool(options.phase))
     gti = events.gti
     if options.time_range is not None:
         gti = times.intersection(gti, options.time_range)
@@ -92,24 +106,24 @@ def _reduce(run: RunFiles, read: Read, options: Options, keep_events: bool) -> R
             "DEC, in degrees."
         )
     field = sky.Field(events.pointing, source)
-    if field.offset > OTHER_FIELD and run.in_folder and options.source is not None:
-        return LeftOut("field")
     tables = response_tables(run, events.number, read)
-    response = make_response(tables.by_role, field.offset, options)
+    size = max(SOURCE_SIZE, options.radius or 0)
+    is_target = events.target is not None and sky.separation(source, events.target) <= size
+    try:
+        response = make_response(tables.by_role, field.offset, options)
+    except OutsideResponseError:
+        if is_target:
+            raise
+        return LeftOut("field")
     _require_covered(events.energy, response.span)
     radii = response.radii * response.usable
     regions, warnings = place_regions(field, radii, events, options)
     if not regions.off_positions and not (options.phase and options.phase.off is not None):
         return LeftOut("room")
-    size = max(SOURCE_SIZE, options.radius or 0)
-    is_target = events.target is None or sky.separation(source, events.target) <= size
-    if (
-        events.target
-        and not is_target
-        and touches(regions, radii.max(), sky.Circle(events.target, SOURCE_SIZE))
-    ):
+    other = None if is_target else events.target
+    if other and touches(regions, radii.max(), sky.Circle(other, SOURCE_SIZE)):
         warnings.append(
-            f"An OFF region lies on the run's target, {sky.describe(events.target)}. If that is a "
+            f"An OFF region lies on the run's target, {sky.describe(other)}. If that is a "
             "gamma-ray source, the background is too high: add it to exclude."
         )
     counted = count_events(events, regions, response, options)
@@ -118,18 +132,26 @@ def _reduce(run: RunFiles, read: Read, options: Options, keep_events: bool) -> R
     return Reduced(
         name,
         events.instrument,
-        events.number,
+        RunMark.of(events.instrument, events.number, events.gti, events.time),
         events.fingerprint,
         tuple(dict.fromkeys([run.path, *linked, *run.indexes])),
         tables.loose,
         events.outside_gti,
-        events.target_name if is_target else sky.describe(source),
+        options.source_name or (sky.describe(source) if other else events.target_name),
         regions,
         gti,
         events.live_fraction * times.duration(gti),
         response,
         counted if keep_events else replace(counted, events=None),
         (*events.warnings, *tables.warnings, *response.warnings, *warnings),
+    )
+
+
+def _is_far(header: Header, run: RunFiles, options: Options) -> bool:
+    """Tell whether the header, or else the index, has the run point far from a given source."""
+    pointing = options.source and stated_position(header, run.listed, "PNT")
+    return bool(
+        options.source and pointing and sky.separation(pointing, options.source) > _OTHER_FIELD
     )
 
 

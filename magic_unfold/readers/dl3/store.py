@@ -55,8 +55,6 @@ class RunFiles:
         What the index of observations says of the run.
     indexes : tuple of Path
         The index files that name it.
-    in_folder : bool
-        Whether it was found in a folder or an index, rather than named by the user.
     """
 
     path: Path
@@ -64,7 +62,6 @@ class RunFiles:
     loose: dict[str, list[Path]] = field(default_factory=dict)
     listed: dict[str, float] = field(default_factory=dict)
     indexes: tuple[Path, ...] = ()
-    in_folder: bool = False
 
 
 def role(header: Header) -> str:
@@ -139,7 +136,7 @@ def _folder(folder: Path, indexes: "_Indexes", shared: list[Path]) -> list[RunFi
             shared.append(path)
         elif kind in ("events", "damaged"):
             runs += indexes.around(path) or [RunFiles(path)]
-    return [replace(run, in_folder=True) for run in runs]
+    return runs
 
 
 def _content(path: Path) -> str:
@@ -202,8 +199,7 @@ class _Indexes:
             )
         indexes = (index, listing) if listing else (index,)
         return [
-            replace(runs[number], listed=row, indexes=indexes, in_folder=True)
-            for number, row in listed.items()
+            replace(runs[number], listed=row, indexes=indexes) for number, row in listed.items()
         ]
 
     def around(self, path: Path) -> list[RunFiles]:

@@ -1,10 +1,10 @@
 """What the files of each format hold, and their part of a card."""
 
-import math
 import os
 import tomllib
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
@@ -14,11 +14,9 @@ from magic_unfold.core.io.files import first_bytes, read_text, some_names
 from magic_unfold.core.io.fits_files import read_extensions
 from magic_unfold.core.io.tables import read_table
 from magic_unfold.core.limits import MAX_CARD_BYTES
-from magic_unfold.core.positions import Position
 from magic_unfold.observation.combine import combine
-from magic_unfold.readers.dl3 import sky
-from magic_unfold.readers.dl3.store import RunFiles, find_runs, role
-from magic_unfold.readers.dl3.tables import Header, read_headers
+from magic_unfold.readers.dl3.store import find_runs
+from magic_unfold.readers.dl3.targets import find_targets
 from magic_unfold.readers.mars.combunfold import parse_mars_card, with_mars_rule
 from magic_unfold.readers.mars.flute_card import parse_flute_card
 from magic_unfold.settings.reading import ReadOptions
@@ -104,42 +102,21 @@ def _self_describing(name: str, paths: list[Path]) -> Finding:
 
 def _dl3(name: str, paths: list[Path]) -> Finding:
     """Take the runs of the source that has the most: a card is for one source."""
-    by_source: dict[Position | None, list[RunFiles]] = defaultdict(list)
-    names = {}
-    try:
-        for run in find_runs(paths):
-            label, own = _target(run)
-            same = (x for x in by_source if x and own and sky.separation(x, own) <= sky.SAME_SOURCE)
-            by_source[key := next(same, own)].append(run)
-            names[key] = f"{label} at {sky.describe(key)}" if key else "No source is stated"
-    except UnfoldError:
-        by_source.clear()  # the reader says why
-    ranked = sorted(by_source, key=lambda each: (each is None, -len(by_source[each])))
+    ranked = []
+    with suppress(UnfoldError):  # the reader says why
+        ranked = find_targets(find_runs(paths))
     if len(ranked) > 1:
-        runs = by_source[ranked[0]]
+        runs = ranked[0].runs
         responses = (path for own in runs[0].loose.values() for path in own)
         paths = list(dict.fromkeys([*(run.path for run in runs), *responses]))
     finding = _self_describing(name, paths)
     if len(ranked) > 1:
         finding.lines += ["", "The runs are of several sources, and the card takes the first."]
-        for each in ranked:
-            files = [run.path for run in by_source[each]]
-            finding.lines.append(f"  {names[each]}: {some_names(files)}")
+        finding.lines += [f"  {x}: {some_names([run.path for run in x.runs])}" for x in ranked]
     finding.observations[0] = {"format": name, **finding.observations[0]}
-    if ranked == [None]:
+    if [each.position for each in ranked] == [None]:
         finding.observations[0]["source"] = UNKNOWN
     return finding
-
-
-def _target(run: RunFiles) -> tuple[str, Position | None]:
-    """Return the name and the position of the source that a run's header or index states."""
-    header = next((each for each in read_headers(run.path) if role(each) == "events"), Header({}))
-    ra, dec = (
-        run.listed.get(key) if header.number_in(key) is None else header.number_in(key)
-        for key in ("RA_OBJ", "DEC_OBJ")
-    )
-    known = ra is not None and dec is not None and math.isfinite(ra + dec)
-    return header.text("OBJECT") or "A source", (ra or 0.0, dec or 0.0) if known else None
 
 
 def _listing(path: Path) -> list[str]:

@@ -295,7 +295,7 @@ def test_several_sources_ask_which_is_meant(tmp_path, folder):
     "keys",
     [
         {"source": [22.0, 183.6]},
-        {"source": "Crab"},
+        {"source": "Vela"},
         {"theta2": {"efficiency": 0.75}},
         {"theta2": -0.01},
         {"off_positions": 0},
@@ -360,7 +360,7 @@ def test_events_and_live_time_follow_the_gti_table(tmp_path):
 @pytest.mark.slow
 def test_workers_and_dask_give_the_same_runs(tmp_path, monkeypatch):
     distributed = pytest.importorskip("distributed")
-    monkeypatch.setattr("magic_unfold.readers.dl3.read._FEW_RUNS", 0)
+    monkeypatch.setattr("magic_unfold.readers.dl3.collect._FEW_RUNS", 0)
     store = write_store(tmp_path, range(1, 11), SMALL, background=200)
     (store / "data" / "4.fits").write_bytes(b"SIMPLE  =")
     here = read(store, skip=True)

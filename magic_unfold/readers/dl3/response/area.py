@@ -46,7 +46,7 @@ def read_area(table: Table, offsets: Array) -> Area:
     energy, theta = grids.read_axis(table, "ENERG"), grids.read_axis(table, "THETA")
     values = grids.read_array(table, "EFFAREA", [energy, theta], (units.AREA, "m2"))
     values = grids.not_negative(values, table)
-    if not (has_mc := values.any(axis=0)).all():
+    if not (has_mc := values.max(axis=0) > 0).all():
         grids.require_filled(has_mc, table)
         theta = grids.Axis(theta.name, theta.low[has_mc], theta.high[has_mc], theta.order[has_mc])
     entries, weights = grids.around_offsets(theta, offsets, table, extend=True)

@@ -1,0 +1,109 @@
+"""Reducing the runs of an observation in parallel, and deciding which of them are kept."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from itertools import chain
+from pathlib import Path
+
+from magic_unfold.core import times
+from magic_unfold.core.errors import UnfoldError
+from magic_unfold.observation.checks.run_marks import repeating_pairs
+from magic_unfold.observation.timed_run import OutOfTimeError
+from magic_unfold.readers.dl3 import notes, sky
+from magic_unfold.readers.dl3.options import Options
+from magic_unfold.readers.dl3.reduce import LeftOut, Reduced, reduce_runs
+from magic_unfold.readers.dl3.store import RunFiles
+from magic_unfold.readers.dl3.targets import require_one_target
+from magic_unfold.readers.trees.scan import Scanner
+
+_RUNS_A_JOB = 8
+_FEW_RUNS, _FEW_BYTES = 100, 100 * 2**20  # less is read here, without starting workers
+# Why a sound run is left out.
+_UNUSED = {"room": "no room for an OFF region", "field": "the source outside the field of view"}
+
+
+@dataclass
+class Collected:
+    """The runs that are kept, the causes of the bad ones, and the others by their reason."""
+
+    runs: list[Reduced] = field(default_factory=list)
+    bad: list[str] = field(default_factory=list)
+    unused: dict[str, list[Path]] = field(default_factory=lambda: defaultdict(list))
+
+    def left_out(self) -> tuple[list[str], list[str]]:
+        """Return each run that was skipped with its cause, and the warnings that say so."""
+        skipped, warnings = list(self.bad), [f"Skipped {cause}" for cause in self.bad]
+        for reason, cause in _UNUSED.items():
+            if paths := self.unused[reason]:
+                skipped += [f"{path}: has {cause}." for path in paths]
+                warnings.append(f"Skipped {notes.listed([x.name for x in paths])}, with {cause}.")
+        return skipped, warnings
+
+
+def collect(
+    found: Sequence[RunFiles], scanner: Scanner, options: Options, keep_events: bool
+) -> Collected:
+    """Reduce the runs. Raise if they are of several sources, or if none has a usable bin."""
+    jobs = [found[at : at + _RUNS_A_JOB] for at in range(0, len(found), _RUNS_A_JOB)]
+    small = (
+        len(found) < _FEW_RUNS
+        and sum(run.path.stat().st_size for run in found if run.path.is_file()) < _FEW_BYTES
+    )
+    results = scanner.workers.map(partial(reduce_runs, options, keep_events), jobs, "runs", small)
+    collected = Collected()
+
+    def skip(cause: str) -> None:
+        if not scanner.skip_bad_files:
+            if options.source is None and options.time_range is None:
+                require_one_target(found)  # the run may be one that is not wanted at all
+            raise UnfoldError(f"{cause} To leave such runs out, set skip_bad_files.")
+        collected.bad.append(cause)
+
+    runs = []
+    for files, outcome in zip(found, chain.from_iterable(results), strict=True):
+        if not isinstance(outcome, LeftOut):
+            runs.append(outcome)
+            if sky.separation(outcome.source, runs[0].source) > sky.SAME_SOURCE:
+                out_of_time = set(collected.unused["time"])
+                require_one_target([each for each in found if each.path not in out_of_time])
+        elif outcome.reason == "bad":
+            skip(outcome.message)
+        else:
+            collected.unused[outcome.reason].append(files.path)
+    repeats: set[int] = set()
+    for first, second in repeating_pairs([run.mark for run in runs]):
+        earlier, later = runs[first], runs[second]
+        shared = times.duration(times.intersection(earlier.gti, later.gti))
+        if not {first, second} & repeats and shared > times.SAME_TIME:
+            repeats.add(second)
+            skip(
+                f"{later.files[0]}: repeats {earlier.name} of {earlier.files[0]}, so its events "
+                "would count twice. List it once."
+            )
+    collected.runs = [run for index, run in enumerate(runs) if index not in repeats]
+    _require_a_bin(collected, options)
+    return collected
+
+
+def _require_a_bin(collected: Collected, options: Options) -> None:
+    if any(run.response.usable.any() for run in collected.runs):
+        return
+    if collected.runs:
+        raise UnfoldError(
+            f"no measured bin from {options.edges[0]:g} to {options.edges[-1]:g} GeV lies wholly "
+            "inside a run's safe range. Change est_edges, or leave it out."
+        )
+    if collected.bad:
+        raise UnfoldError(f"no DL3 run is left. {collected.bad[0]}")
+    if collected.unused["room"]:
+        raise UnfoldError(
+            "no run has room for an OFF region. Make radius, or the circles of exclude, smaller."
+        )
+    if collected.unused["time"]:
+        raise OutOfTimeError("no DL3 run has any good time in time_range. Check it: it is in UTC.")
+    raise UnfoldError(
+        f"{notes.listed([path.name for path in collected.unused['field']])}: the source lies "
+        "outside the response of every run. Check source: plain numbers are RA and Dec in degrees."
+    )

@@ -1,0 +1,85 @@
+"""The sources that the runs of an archive were aimed at, according to their headers."""
+
+import re
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
+
+from magic_unfold.core.errors import UnfoldError, first_few, unknown
+from magic_unfold.core.positions import Position
+from magic_unfold.readers.dl3 import sky
+from magic_unfold.readers.dl3.event_list import stated_position
+from magic_unfold.readers.dl3.store import RunFiles, role
+from magic_unfold.readers.dl3.tables import Header, read_headers
+
+_MOST_TARGETS = 12  # in one message
+
+
+@dataclass
+class Target:
+    """A position, or None if the headers give none, with its runs and their names for it."""
+
+    position: Position | None
+    runs: list[RunFiles] = field(default_factory=list)
+    names: list[str] = field(default_factory=list)
+
+    def __str__(self) -> str:
+        if self.position is None:
+            return "No source is stated"
+        return f"{next(filter(None, self.names), 'A source')} at {sky.describe(self.position)}"
+
+
+def find_targets(runs: Sequence[RunFiles]) -> list[Target]:
+    """Sort runs by their source, with the one that has the most first. Only headers are read."""
+    targets: list[Target] = []
+    for run in runs:
+        with suppress(UnfoldError):  # a damaged run is refused or skipped when it is reduced
+            header = next((x for x in read_headers(run.path) if role(x) == "events"), Header({}))
+            position = stated_position(header, run.listed, "OBJ")
+            own = next((each for each in targets if _is_at(each, position)), None)
+            if own is None:
+                targets.append(own := Target(position))
+            own.runs.append(run)
+            own.names.append(header.text("OBJECT"))
+    return sorted(targets, key=lambda each: (each.position is None, -len(each.runs)))
+
+
+def _is_at(target: Target, position: Position | None) -> bool:
+    if target.position is None or position is None:
+        return target.position == position
+    # The declinations come first, since an archive has hundreds of targets.
+    is_near = abs(target.position[1] - position[1]) <= sky.SAME_SOURCE
+    return is_near and sky.separation(target.position, position) <= sky.SAME_SOURCE
+
+
+def require_one_target(runs: Sequence[RunFiles]) -> None:
+    """Raise if the runs are of several sources."""
+    targets = [each for each in find_targets(runs) if each.position]
+    if len(targets) > 1:
+        raise UnfoldError(
+            f"the runs are of several sources: {_listed(targets)}. Say which you want, by its name "
+            "or its RA and Dec, with --source or with source in a card."
+        )
+
+
+def named_target(name: str, runs: Sequence[RunFiles]) -> tuple[Position, str]:
+    """Return the position and the spelling that the headers have for a name, whatever its case."""
+    targets = [each for each in find_targets(runs) if each.position]
+    found = [each for each in targets if _letters(name) in map(_letters, each.names)]
+    if len(found) > 1:
+        raise UnfoldError(
+            f"source {name!r} has several positions in the headers: {_listed(found)}. Give RA and "
+            "Dec instead."
+        )
+    if not found or found[0].position is None:
+        known = unknown("source", name, (x for each in targets for x in each.names if x))
+        raise UnfoldError(f"{known} Only the names in the headers are known: else give RA and Dec.")
+    return found[0].position, next(x for x in found[0].names if _letters(x) == _letters(name))
+
+
+def _letters(name: str) -> str:
+    return re.sub(r"[\s_]", "", name).casefold()
+
+
+def _listed(targets: Sequence[Target]) -> str:
+    return first_few([f"{each} ({each.runs[0].path.name})" for each in targets], _MOST_TARGETS)
