@@ -14,6 +14,9 @@ _LEAST_SHARE = 0.5  # of a point source's events inside the cut of any point-lik
 # The ring holds ten times the background of the ON region, so that an uneven camera shows there
 # first. A surplus of this share of the background is not held against the source.
 _UNEVEN = 0.05
+# Per degree between the source and the mean of its OFF regions. The background also changes across
+# the field with the zenith angle: by this much about MSH 15-52. Opposite wobbles cancel that.
+_GRADIENT = 0.08
 # Real tails are this much higher than the simulated ones, as the flare of PKS 2155-304 shows for
 # H.E.S.S. A surplus must be significant beyond that.
 _TAIL_ERROR = 0.1
@@ -57,13 +60,21 @@ def check_point_like(observation: Observation, offset: float = 0.0) -> Check | N
         least = min(least, chance)
         # Of a point source's events in ON and in the ring, ON holds this share.
         share = band.excess / (band.excess + expected) if band.has_flux else 1.0
-        doubtless = max(surplus - _UNEVEN * background, 0)
+        doubtless = max(surplus - _unevenness(sky) * background, 0)
         if beyond_tail < IMPROBABLE and band.is_moved_by(share * doubtless) and not objection:
             excess = divide(band.bins @ (theta2.on - theta2.background), counted)
             objection = (
                 f"{_finding(band, surplus, share)} ({_remedy(sky, _radius(radii[1:], excess))})"
             )
     return Check(least, objection)
+
+
+def _unevenness(sky: Sky) -> float:
+    """Return the share by which the background may be wrong in a sound observation."""
+    if sky.regions is None:
+        return _UNEVEN
+    weights = sky.regions.expected.sum(axis=1)
+    return _UNEVEN + _GRADIENT * abs(weights @ sky.regions.centres) / max(weights.sum(), 1)
 
 
 def _finding(band: Band, surplus: float, share: float) -> str:

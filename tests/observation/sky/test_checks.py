@@ -7,7 +7,7 @@ from scipy.stats import binomtest, ncx2
 
 import magic_unfold as mu
 from magic_unfold.observation.selection import restrict
-from magic_unfold.observation.sky.checks import check_sky, checked
+from magic_unfold.observation.sky.checks import check_sky, checked, is_failure
 from magic_unfold.observation.sky.evidence import bands
 from tests.observation.sky.fields import CUT, SIGMA, SIGNAL, Source, observe
 from tests.toys import Toy
@@ -139,3 +139,30 @@ def test_each_instrument_is_tested_alone():
     good = replace(observe(Source(50_000), runs=1), instrument="A")
     bad = replace(observe(Source(500, 0.1), runs=1, seed=1), instrument="B", name="other")
     assert failed(mu.combine([good, bad, Toy().draw(1)]))["position"].startswith("for B, ")
+
+
+@pytest.mark.slow
+def test_a_real_gradient_of_the_background_is_no_extended_source(reference):
+    """South of both pointings, the rings hold 11% more background than those of the OFF regions."""
+    keys = {"source": (228.57, -60.17), "exclude": [[228.53, -59.16, 0.4]]}
+    check = check_sky(mu.read(reference / "hess-dl3-extended", **keys))["point_like"]
+    assert check.probability < 1e-3
+    assert not check.objection
+
+
+@pytest.mark.parametrize(
+    ("pattern", "keys", "failing"),
+    [
+        ("magic-crab-dl3", {}, []),
+        ("hess-dl3/*0235*", {}, []),
+        ("hess-dl3/*0337*", {}, []),
+        ("hess-dl3/*0235*", {"source": (83.633, 22.1045)}, ["position"]),
+        ("hess-dl3-extended", {"source": (228.53, -59.16)}, ["point_like"]),
+        ("hess-dl3-extended", {"source": (228.53, -59.16), "radius": 0.3}, []),
+        ("magic-crab-dl3/*035.fits", {"source": (84.3333, 22.4737)}, ["off_regions"]),
+    ],
+)
+def test_real_runs(reference, pattern, keys, failing):
+    observation = mu.read(reference / pattern, **keys)
+    assert list(failed(observation)) == failing
+    assert sum(map(is_failure, observation.warnings)) == len(failing)
