@@ -1,0 +1,213 @@
+"""The background from wobble partners: the source's place in the camera, under other pointings.
+
+For pointing i, OFF_i counts the events of its partners at the place where the source would be
+under pointing i. Its background is alpha_i OFF_i, with alpha_i = N_i / Σ_partners N_j in each
+measured bin. N counts the events in rings about the source's places under all pointings, less
+those near any of these places. So every pointing has the same region, and the source is in none.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from magic_unfold.core.arrays import Array, divide, filled_groups
+from magic_unfold.core.positions import Position
+from magic_unfold.core.times import SECONDS_PER_DAY
+from magic_unfold.observation.sky.record import PSF_RADII
+from magic_unfold.readers.events.pointing import SAME_POINTING, in_camera, on_sky
+from magic_unfold.readers.events.regions import OFF_STEP, ON_STEP, InCamera, count_theta2
+from magic_unfold.readers.events.selection import Selection
+from magic_unfold.readers.events.time.event_runs import DataRun, EventList
+from magic_unfold.readers.trees.tally import Tally
+
+NORMALISATION = (0.15, 0.5)  # deg²; this holds about twenty times the background of the ON region
+_LEAST_APART = 0.35  # degrees between partners, as in flute
+# The ring starts no nearer to the source than so many deg², nor than this multiple of the cut.
+_CLEAR, _CLEAR_CUTS = 0.1, 3.0
+# Measured bins share an alpha until each side expects so many events. Their ratio is then good
+# to 30%, where the ON region has two or three background events.
+_ENOUGH = 25.0
+_AROUND = np.exp(2j * np.pi * np.arange(60) / 60)
+
+
+@dataclass(frozen=True, eq=False)
+class Partners:
+    """The regions: ON, then OFF for each pointing, then the normalisation of each pointing.
+
+    `group` gives each file's pointing, and `are` marks the pairs of pointings that are partners.
+    """
+
+    source: Position
+    pointings: tuple[Position, ...]
+    group: Mapping[Path, int]
+    are: Array
+    ring: tuple[float, float]
+    positions = 0
+
+    @classmethod
+    def of(
+        cls, source: Position, files: Mapping[Path, Position], cut: float, ring: tuple[float, float]
+    ) -> "Partners":
+        """Group files by pointing. Partners are so far apart that their regions do not overlap."""
+        pointings, group = list[Position](), {}
+        for path, pointing in files.items():
+            near = np.abs(on_sky(pointings, pointing)) < SAME_POINTING
+            group[path.absolute()] = [*near, True].index(True)
+            pointings += [pointing] * (not any(near))
+        places = on_sky(pointings, source)
+        are = np.abs(places - places[:, None]) >= max(_LEAST_APART, 2 * np.sqrt(cut))
+        return cls(source, tuple(pointings), group, are, ring)
+
+    def mark(self, selection: Selection, seen: InCamera) -> tuple[Array, Tally]:
+        """Mark the events [region, event], the ON region first, and tally their theta²."""
+        assert selection.theta2_cut is not None
+        own, est_bin, count = self.group[seen.path], seen.events.est_bin, len(self.pointings)
+        theta2 = seen.theta2(self._places(seen, own))
+        inside = selection.in_theta2_cut(theta2, est_bin)
+        off = inside & self.are[own][:, None]
+        inner = np.maximum(max(self.ring[0], _CLEAR), _CLEAR_CUTS * selection.theta2_cut)
+        beyond = theta2.min(axis=0) - inner[est_bin]
+        in_ring = (beyond >= 0) & (beyond < self.ring[1] - self.ring[0])
+        regions = np.vstack([inside[own], off, in_ring & (np.arange(count) == own)[:, None]])
+        plotted = count_theta2(selection, np.zeros(0), np.zeros(0, int), 0, 1 + count)
+        for each in (own, *np.flatnonzero(self.are[own])):
+            # ON and OFF both end halfway to the partners' places, where the source may be.
+            near = theta2[each] <= theta2[self.are[each]].min(axis=0, initial=np.inf)
+            row = 0 if each == own else 1 + each
+            plotted += count_theta2(selection, theta2[each, near], est_bin[near], row, 1 + count)
+        shared = off[:, off.any(axis=0)].astype(float)
+        found = {ON_STEP: int(inside[own].sum()), OFF_STEP: shared.shape[1]}
+        return regions, found | {"theta2": plotted, "shared": shared @ shared.T}
+
+    def _places(self, seen: InCamera, own: int) -> Array:
+        """Return the source's places [pointing, event]. In a second they move by under 0.001°."""
+        assert seen.mjd is not None
+        seconds, second = np.unique(np.rint(seen.mjd * SECONDS_PER_DAY), return_inverse=True)
+        ra, dec = np.array(self.pointings).T[..., None]
+        places = in_camera(self.source, ra, dec, seconds / SECONDS_PER_DAY)[:, second]
+        places[own] = seen.source
+        return places
+
+    def counted(self, seconds: Array) -> Array:
+        """Return the share of each ring between `PSF_RADII` that the theta² histogram holds."""
+        places = on_sky(self.pointings, self.source)
+        points = (PSF_RADII[1:] + PSF_RADII[:-1])[:, None, None] / 2 * _AROUND[:, None]
+        shares = [
+            (np.abs(points - (own - places[partners])) >= np.abs(points)).all(axis=2).mean(axis=1)
+            for own, partners in zip(places, self.are, strict=True)
+        ]
+        return np.asarray(np.average(shares, axis=0, weights=seconds))
+
+
+@dataclass(frozen=True, eq=False)
+class Normalisation:
+    """Turns the counts [region, estimated] of `Partners`, less ON, into a background.
+
+    `seconds` is each pointing's time. One that has some must have a partner that has some.
+    """
+
+    are: Array
+    seconds: Array
+
+    @property
+    def by_time(self) -> Array:
+        """Each pointing's alpha if the rates were all the same, as [pointing, 1]."""
+        return divide(self.seconds, self.are @ self.seconds)[:, None]
+
+    def joined(self, counts: Array, wanted: Array) -> Array | None:
+        """Mark the measured bins [bin, bin] that share an alpha, or return None if all are too few.
+
+        This goes by the sum over the pointings, which says nothing of their ratios.
+        """
+        shares = self.seconds / self.seconds.sum()
+        least = min((self.are @ shares)[wanted].min(), shares[wanted].sum())
+        fill = counts[len(shares) :].sum(axis=0) * least / _ENOUGH
+        if fill.sum() < 1:
+            return None
+        joined = np.zeros((len(fill), len(fill)))
+        for bins in filled_groups(range(len(fill))[::-1], fill):
+            joined[np.ix_(bins, bins)] = 1
+        return joined
+
+    def alphas(self, counts: Array, wanted: Array, otherwise: Array) -> Array:
+        """Return alpha [pointing, estimated]. The 1 takes the bias out of a ratio of counts."""
+        if (joined := self.joined(counts, wanted)) is None:
+            return otherwise * np.ones(counts.shape[1])
+        norm = counts[len(wanted) :] @ joined
+        return np.asarray(norm / (self.are @ norm + 1))
+
+    def background(
+        self, counts: Array, wanted: Array, otherwise: Array, overlap: float = 1.0
+    ) -> tuple[Array, Array]:
+        """Return the OFF and alpha that give the `wanted` pointings' background and its variance.
+
+        Alpha is the variance over the background. Each pointing's alpha counts by the background
+        that it expects. The errors of all N add to that, with their correlations. `overlap` is
+        the factor on the variance from events that lie in several OFF regions.
+        """
+        off, alphas = counts[: len(wanted)], self.alphas(counts, wanted, otherwise)
+        background = wanted @ (alphas * off)
+        if (joined := self.joined(counts, wanted)) is None:
+            alpha = overlap * np.average(alphas, axis=0, weights=self.seconds * wanted)
+            return background / alpha, alpha
+        norm = counts[len(wanted) :] @ joined
+        # Pointing i expects a background in proportion to N_i and to its place's acceptance.
+        seen, even = off.sum(axis=1), (self.are @ counts[len(wanted) :]).sum(axis=1)
+        acceptance = wanted * (seen + _ENOUGH) / (even * divide(seen.sum(), even.sum()) + _ENOUGH)
+        acceptance = divide(acceptance[:, None], acceptance @ norm)
+        by_norm = acceptance - self.are @ (acceptance * alphas)  # d ln(background) / dN
+        alpha = overlap * (alphas * acceptance * norm).sum(axis=0)
+        alpha += (by_norm**2 * norm).sum(axis=0) * (background @ joined)
+        alpha = np.where(alpha > 0, alpha, 1 / (norm.sum(axis=0) + 1))
+        return background / alpha, alpha
+
+    def overlap(self, shared: Array) -> float:
+        """Return `overlap`, from the OFF events that each pair of pointings has in common."""
+        alpha = self.by_time[:, 0]
+        return float(divide(alpha @ shared @ alpha, alpha**2 @ shared.diagonal(), 1.0))
+
+
+@dataclass(frozen=True, eq=False)
+class PartnerPieces:
+    """The background of any stretch of a run, from the same stretch of its partners.
+
+    Each pointing's time is laid out from 0 to 1, and a piece takes the partners' events in its own
+    part of that. So no OFF event serves two pieces of a pointing. Each piece is normalised afresh,
+    or with too few events takes the `alphas` of all the data. Partners' errors of normalisation
+    partly cancel in a sum; that is left out, which overstates its error by a few per cent.
+    """
+
+    normalisation: Normalisation
+    alphas: Array
+    events: EventList  # whose time is that from 0 to 1
+    runs: Mapping[Path, tuple[int, Array, Array]]  # the pointing; MJDs, and those from 0 to 1
+
+    @classmethod
+    def of(
+        cls,
+        partners: Partners,
+        normalisation: Normalisation,
+        alphas: Array,
+        runs: Sequence[DataRun],
+    ) -> "PartnerPieces":
+        """Lay the runs out in the order of time."""
+        done, lists, laid = np.zeros(len(alphas)), [], {}
+        for run in sorted(runs, key=lambda each: each.timeline.gti[0, 0]):
+            assert run.path is not None and run.off is not None
+            own, gti = partners.group[run.path.absolute()], run.timeline.gti
+            elapsed = np.append(0, np.diff(gti).cumsum()).repeat(2)[1:-1]
+            marks = done[own] + elapsed / elapsed[-1] * run.timeline.seconds.sum()
+            done[own] = marks[-1]
+            laid[run.path] = own, gti.ravel(), marks / normalisation.seconds[own]
+            lists.append(replace(run.off, time=np.interp(run.off.time, *laid[run.path][1:])))
+        return cls(normalisation, alphas, EventList.joined(lists), laid)
+
+    def __call__(self, run: DataRun, start: float, stop: float) -> tuple[Array, Array]:
+        """Return OFF and alpha for a run between two times in MJD."""
+        assert run.path is not None
+        own, mjd, marks = self.runs[run.path]
+        sums = self.events.sums(2 * self.alphas.size, *np.interp([start, stop], mjd, marks))[0]
+        counts, wanted = sums.reshape(2 * len(self.alphas), -1), np.arange(len(self.alphas)) == own
+        return self.normalisation.background(counts, wanted, self.alphas)
