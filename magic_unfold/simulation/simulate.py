@@ -14,9 +14,10 @@ from magic_unfold.simulation.events import Generator, Run
 from magic_unfold.simulation.melibea_trees import write_melibea
 from magic_unfold.simulation.plain_trees import write_plain
 from magic_unfold.simulation.telescope import Telescope, crab
+from magic_unfold.simulation.wobble import write_wobble
 from magic_unfold.studies.points import observed_function
 
-LAYOUTS = {"trees": write_plain, "melibea": write_melibea}
+LAYOUTS = {"trees": write_plain, "melibea": write_melibea, "wobble": write_wobble}
 _SHARES = {(10.0, 25.0): 0.4, (25.0, 35.0): 0.35, (35.0, 45.0): 0.25}  # of the time, by zenith
 
 
@@ -44,8 +45,10 @@ def simulate(
         MC showers to generate.
     mc_slope : float
         Their differential slope.
-    layout : {"trees", "melibea"}
-        Plain trees after all cuts, or the branches of MARS before them.
+    layout : {"trees", "melibea", "wobble"}
+        Plain trees after all cuts, or the branches of MARS before them. "wobble" adds four
+        pointings of unequal times, a lopsided background, an area that depends on azimuth and
+        offset, diffuse MC in ``diffuse.root``, and 30% of the flux at phases from 0.95 to 0.05.
     seed : int
 
     Returns

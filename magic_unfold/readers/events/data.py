@@ -10,7 +10,16 @@ import numpy as np
 from magic_unfold.core import times
 from magic_unfold.core.arrays import Array
 from magic_unfold.core.errors import UnfoldError, blame
-from magic_unfold.observation.theta2 import THETA2_EDGES
+from magic_unfold.observation.sky.filling import count_in_camera
+from magic_unfold.observation.sky.record import Sky
+from magic_unfold.readers.events.pulse import Pulse
+from magic_unfold.readers.events.regions import (
+    ON_STEP,
+    InCamera,
+    Reflected,
+    Regions,
+    refuse_overlap,
+)
 from magic_unfold.readers.events.selection import Selected, Selection, require_events, review
 from magic_unfold.readers.events.time.event_runs import DataRun, EventList
 from magic_unfold.readers.events.time.livetime import Clock
@@ -21,65 +30,79 @@ from magic_unfold.readers.trees.reader import Chunk, Tree
 from magic_unfold.readers.trees.scan import Piece, Scanner
 from magic_unfold.readers.trees.tally import Extent, Tally, add_into, steps
 
-_THETA2_BINS = len(THETA2_EDGES) - 1
-_JUST_TOUCHING = 1e-6  # relative; regions whose cut was rounded from the largest do not overlap
-
 
 @dataclass(frozen=True, eq=False)
 class DataCounter:
-    """Counts events in `regions` regions: the source's, and the wobble OFF positions."""
+    """Counts events: all that are selected, or with a camera those in each of the `regions`."""
 
     selection: Selection
     zenith_edges: Array
     clock: Clock | None = None
-    regions: int = 1
     keeps_events: bool = False
+    regions: Regions = field(default_factory=Reflected)
+    pulse: Pulse | None = None
 
     def __call__(self, file: Any, piece: Piece) -> Tally:
         """Histogram one piece."""
         selection, clock, tally = self.selection, self.clock, dict[str, Any]()
-        needed = [*selection.needed(), *(clock.needed() if clock else ())]
-        tree = require_events(Tree(file, selection.tree, needed))
-        axes = Axis(selection.est_edges, log=True), Axis(self.zenith_edges)
-        on, off = (Filler(*axes, weighted=bool(selection.weight)) for _ in range(2))
+        more = (each for part in (clock, self.pulse) if part for each in part.needed())
+        tree = require_events(Tree(file, selection.tree, [*selection.needed(), *more]))
+        bins, axes = (
+            len(selection.est_edges) - 1,
+            (Axis(selection.est_edges, True), Axis(self.zenith_edges)),
+        )
+        filler = Filler(*axes, weighted=bool(selection.weight))
         for chunk in piece.chunks(tree, overlap=int(bool(clock))):
             events = selection.apply(chunk)
-            regions, found = self._regions(chunk, events)
-            for number, kept in enumerate(regions):
-                weight = None if events.weight is None else events.weight[kept]
-                (off if number else on).fill(
-                    events.est_energy[kept], events.zenith[kept], weight=weight
-                )
+            mjd = selection.mjd(chunk) if selection.time else None
+            (on, *off), found = self._split(chunk, events, piece.path, mjd)
+            filler.fill(on.est_energy, on.zenith, weight=on.weight)
+            found["off"] = np.array([np.bincount(each.est_bin, None, bins) for each in off], float)
             if self.keeps_events:
-                mjd = selection.mjd(chunk)[events.which]
-                every = EventList(mjd, events.est_bin, events.zenith, events.weight)
-                found["on events"] = (every.taken(regions[0]),)
-                found["off events"] = tuple(every.taken(kept) for kept in regions[1:])
+                assert mjd is not None
+                found["on events"] = (EventList(mjd[on.which], on.est_bin, on.zenith, on.weight),)
+                found["off events"] = tuple(
+                    EventList(mjd[each.which], each.est_bin + row * bins, each.zenith, None)
+                    for row, each in enumerate(off)
+                )
             if selection.zenith:
                 found["zenith"] = Extent.of(chunk[selection.zenith])
             found |= clock.count(chunk, events.in_good_time) if clock else {}
             add_into(tally, events.tally | found)
-        return tally | {"on": on.cells(), "off": off.cells()}
+        return tally | {"on": filler.cells()}
 
-    def _regions(self, chunk: Chunk, events: Selected) -> tuple[Array, Tally]:
-        """Mark the events [region, event] that pass the theta² cut, and tally their theta²."""
-        camera, cut = self.selection.camera, self.selection.theta2_cut
-        if camera is None or cut is None:
-            return np.ones((1, len(events.which)), bool), {}
-        theta2 = camera.theta2(chunk, events.which, self.regions)
-        regions = theta2 < cut[events.est_bin]
-        found: Tally = {"step: theta2 about the source": int(np.count_nonzero(regions[0]))}
-        if self.regions > 1:
-            found["step: theta2 about the OFF positions"] = int(np.count_nonzero(regions[1:]))
-        found["offset"] = Extent.of(camera.offset(chunk, events.which))
-        # An event counts for its nearest position alone. ON and OFF then lose the same share
-        # where the rings overlap, and a bright source does not show up in OFF.
-        least = theta2.min(axis=0)
-        column = np.minimum(least * (_THETA2_BINS / THETA2_EDGES[-1]), _THETA2_BINS).astype(int)
-        shape = (2, len(cut), _THETA2_BINS + 1)
-        cell = ((least < theta2[0]) * shape[1] + events.est_bin) * shape[2] + column
-        found["theta2"] = np.bincount(cell, None, np.prod(shape)).reshape(shape)[..., :-1]
+    def _split(
+        self, chunk: Chunk, events: Selected, path: Path, mjd: Array | None
+    ) -> tuple[list[Selected], Tally]:
+        """Return the events of each region, ON first, and what else is tallied of directions."""
+        if self.selection.camera is None:
+            return [events], {}
+        places = self.selection.camera.places(chunk, events.which)
+        every = seen = InCamera(events, *places, path, None if mjd is None else mjd[events.which])
+        found: Tally = {"offset": Extent.of(np.abs(seen.source))}
+        if self.pulse:
+            in_phase, of_pulse = self.pulse.mark(self.selection, chunk, every)
+            seen, found = every.taken(in_phase[0]), found | of_pulse
+        marked, own = self.regions.mark(self.selection, seen)
+        regions = [seen.events.taken(each) for each in marked]
+        found |= own | {"sky": self._sky(chunk, seen)}
+        if self.pulse and self.pulse.alpha is not None:
+            other = every.taken(in_phase[1])
+            (marked,), own = self.regions.mark(self.selection, other)
+            regions.append(other.events.taken(marked))
+            found["theta2"][1], found["other sky"] = own["theta2"][0], self._sky(chunk, other)
+            found["step: theta2 at the background's phases"] = own[ON_STEP]
         return regions, found
+
+    def _sky(self, chunk: Chunk, seen: InCamera) -> Sky:
+        assert self.clock is not None and self.selection.theta2_cut is not None
+        horizontal, events = None, seen.events
+        if chunk.has(self.clock.azimuth):
+            horizontal = events.zenith, np.nan_to_num(chunk[self.clock.azimuth][events.which])
+        radii, positions = np.sqrt(self.selection.theta2_cut), self.regions.positions
+        return count_in_camera(
+            seen.direction, seen.source, events.est_bin, radii, positions, horizontal
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,14 +119,14 @@ class Sample:
     """What a list of data files holds."""
 
     on: Array  # sums of weights and of their squares, [2, estimated, zenith]
-    off: Array  # the same in the wobble OFF regions
+    off: Array  # events [region, estimated], of all regions but ON
     time: Array  # s in each zenith bin, if there was a clock
     steps: dict[str, int] = field(default_factory=dict)
     identities: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     gti: Array | None = None
     files: list[DataFile] = field(default_factory=list)
-    theta2: Array | None = None  # [ON and OFF, estimated, theta²]
+    tally: Tally = field(default_factory=dict)  # all else that was counted
     # If the counter keeps events: by file where there was a clock, or else all together.
     runs: list[DataRun] = field(default_factory=list)
     events: EventList | None = None
@@ -118,8 +141,8 @@ def read_sample(
 ) -> Sample:
     """Count a list of data files."""
     bins, time_range = len(counter.zenith_edges) - 1, counter.selection.time_range
-    on, off = np.zeros((2, 2, len(counter.selection.est_edges) - 1, bins))
-    sample, total = Sample(on, off, np.zeros(bins)), dict[str, Any]()
+    on, total = np.zeros((2, len(counter.selection.est_edges) - 1, bins)), dict[str, Any]()
+    sample = Sample(on, np.zeros(0), np.zeros(bins), tally=total)
     gtis: list[Array | None] = []
     for path, tally in scanner.scan(paths, counter, label, why_not_skip):
         if counter.clock:
@@ -137,14 +160,14 @@ def read_sample(
             lists = tally.pop("on events", ()), tally.pop("off events", ())
             if counter.keeps_events and timeline and seconds.any():
                 kept = [EventList.joined(each).moved_into(timeline.gti) for each in lists if each]
-                off_events, theta2 = (kept[1], tally["theta2"]) if kept[1:] else (None, None)
+                off_events = kept[1] if kept[1:] else None
+                theta2 = tally["theta2"] if len(tally["off"]) == 1 else None
                 run = path.name, (f"{scanner.identities[path]}/",), timeline, kept[0]
-                sample.runs.append(DataRun(*run, off_events, theta2, sample.files[-1].offset))
-        if counter.regions > 1:
+                sample.runs.append(DataRun(*run, off_events, theta2, sample.files[-1].offset, path))
+        if (cut := counter.selection.theta2_cut) is not None:
             with blame(path):
-                _refuse_overlap(counter, tally["offset"].low)
+                refuse_overlap(counter.regions.positions, cut.max(), tally["offset"])
         tally.pop("on").add_to(on)
-        tally.pop("off").add_to(off)
         sample.identities.append(scanner.identities[path])
         add_into(total, tally)
     if gtis and len(known := [each for each in gtis if each is not None]) == len(gtis):
@@ -156,7 +179,7 @@ def read_sample(
     if "zenith" in total:
         refuse_odd_extent(total["zenith"], f"the zenith of the {label}")
     sample.warnings += review(label, total)
-    sample.steps, sample.theta2 = steps(total), total.get("theta2")
+    sample.steps, sample.off = steps(total), total["off"]
     sample.events = EventList.joined(total["on events"]) if "on events" in total else None
     return sample
 
@@ -184,14 +207,3 @@ def _time_of(tally: Tally, counter: DataCounter) -> tuple[Array, Timeline | None
         )
     del tally["intervals"], tally["segments"]
     return seconds, timeline, warnings
-
-
-def _refuse_overlap(counter: DataCounter, offset: float) -> None:
-    assert counter.selection.theta2_cut is not None
-    largest = (offset * np.sin(np.pi / counter.regions)) ** 2
-    if (cut := counter.selection.theta2_cut.max()) > largest * (1 + _JUST_TOUCHING):
-        raise UnfoldError(
-            f"with the source {offset:.2f} degrees from the centre and {counter.regions - 1} OFF "
-            f"positions, regions of theta2 < {cut:.3g} overlap. Keep theta2 below {largest:.3g}, "
-            "use fewer off_positions, or give separate OFF runs."
-        )

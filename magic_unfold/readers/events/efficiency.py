@@ -79,6 +79,17 @@ def cut_values(
     return values.clip(low, high), ~enough
 
 
+def inner_theta2(section: Section, cut: Array) -> Array:
+    """Return the lower limit on theta² in each measured bin, for the upper one `cut`."""
+    values = as_array(section.get("theta2_min"), "theta2_min", non_negative=True)
+    if values.shape not in ((), cut.shape) or (values >= cut).any():
+        raise UnfoldError(
+            f"theta2_min must be one number, or a list of {len(cut)}, and below theta2 in every "
+            "measured bin."
+        )
+    return np.full(len(cut), values)
+
+
 def few_mc_warnings(few_mc: Mapping[str, Array], events: Array, est_edges: Array) -> list[str]:
     """Warn of the bins that took a neighbour's cut on each variable, if they hold data `events`.
 

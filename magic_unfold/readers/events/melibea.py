@@ -4,36 +4,35 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from magic_unfold.core import units
-from magic_unfold.core.arrays import Array, divide
+from magic_unfold.core.arrays import Array, as_number
 from magic_unfold.core.errors import UnfoldError, one_of
 from magic_unfold.core.section import Section
 from magic_unfold.observation.observation import Observation, annotated
-from magic_unfold.observation.theta2 import Theta2
-from magic_unfold.readers.event_keys import off_positions
+from magic_unfold.observation.sky.filling import with_sky
 from magic_unfold.readers.events import melibea_layout as layout
 from magic_unfold.readers.events.assemble import assemble
 from magic_unfold.readers.events.azimuth import TRIAL_BINS, azimuth_bins, azimuth_warnings
-from magic_unfold.readers.events.data import DataCounter, Sample, read_sample
-from magic_unfold.readers.events.efficiency import cut_values, few_mc_warnings
+from magic_unfold.readers.events.data import DataCounter
+from magic_unfold.readers.events.efficiency import cut_values, few_mc_warnings, inner_theta2
 from magic_unfold.readers.events.mc.response import SelectedCounter, energy_bins
 from magic_unfold.readers.events.mc.showers import ZENITH_LAWS
+from magic_unfold.readers.events.melibea_data import DATA_KEYS, DataPlan
 from magic_unfold.readers.events.melibea_mc import pooled_mc
-from magic_unfold.readers.events.off_runs import normalise_off_runs, off_rate
+from magic_unfold.readers.events.pulse import PULSE_KEYS, Pulse
 from magic_unfold.readers.events.selection import Camera, Selection
 from magic_unfold.readers.events.time.event_runs import EventRun, event_runs
 from magic_unfold.readers.events.time.livetime import DEAD_TIME, Clock
-from magic_unfold.readers.events.zenith import NO_TIME, ZENITH_KEYS, zenith_bins
+from magic_unfold.readers.events.zenith import ZENITH_KEYS, zenith_bins
 from magic_unfold.readers.formulas.expression import Expression, parse_cuts
 from magic_unfold.readers.trees.reader import Quantity
 from magic_unfold.readers.trees.scan import Scanner
 
 KEYS = (
-    *("mc", "data", "off", "off_positions", "alpha", "hadronness", "theta2"),
+    *("mc", *DATA_KEYS, *PULSE_KEYS, "hadronness", "theta2", "theta2_min", "flux_factor"),
     *("cuts", "data_cuts", "time_cuts"),
     *("est_edges", "true_edges", *ZENITH_KEYS, "azimuth_bins", "dead_time", "max_gap"),
     *("impact_max", "generated_evenly_in", "branches", "trees", "skip_bad_files"),
@@ -71,12 +70,10 @@ def _read(
     edges, cuts, data_cuts, time_cuts = _cuts(section, roles)
     law = one_of("generated_evenly_in", section.get("generated_evenly_in", "cos"), ZENITH_LAWS)
     impact_max = _optional(section, "impact_max", units.LENGTH)
-    regions, clock = _regions(section), _clock(section, roles, edges)
-    mc_files, data_files = section.files("mc"), section.files("data")
-    off_files = section.files("off") if "off" in section else []
+    factor = as_number(section.get("flux_factor", 1), "flux_factor", positive=True)
+    clock, pulse = _clock(section, roles, edges), Pulse.of(section, roles["phase"])
+    mc_files, plan = section.files("mc"), DataPlan.of(section, time_range is not None)
     section.get("theta2")  # required, unlike hadronness
-    if time_range is not None:
-        section.refuse("beside time_range, which changes the ratio of the times", "alpha")
 
     gammas = Selection(
         trees["events"],
@@ -89,7 +86,7 @@ def _read(
         valid=roles["valid"],
         hadronness=roles["hadronness"] if "hadronness" in section else None,
         camera=Camera(
-            *(roles[f"{what}_{axis}"] for what in ("direction", "source") for axis in "xy")
+            roles["direction_x"], roles["direction_y"], roles["source_x"], roles["source_y"]
         ),
     )
     with _cuts_on_mc(cuts):
@@ -99,32 +96,34 @@ def _read(
     )
     needs_time = keeps_events or time_range is not None
     timed = replace(events, time=clock.in_days if needs_time else (), time_range=time_range)
-    counter = DataCounter(timed, edges, clock, regions, keeps_events)
-    samples = {"data": (data := read_sample(scanner, data_files, counter, "data"))}
-    if not data.time.any():
-        raise UnfoldError(NO_TIME)
-    if off_files:
-        samples["OFF"] = read_sample(scanner, off_files, DataCounter(events, edges, clock), "OFF")
-    counts, of_off_runs = _counts(section, samples, regions, edges)
-    warnings = few_mc_warnings(few_mc, counts["on"] + counts["off"], est_edges)
+    counter = DataCounter(timed, edges, clock, keeps_events, pulse=pulse)
+    counted = plan.count(scanner, counter, layout.survey(roles, trees, clock))
+    data = counted.data
+    counts = {"on": data.on[0].sum(axis=1), "off": counted.off, "alpha": counted.alpha}
     selected = SelectedCounter(gammas, true_edges, edges, phi=roles["mc_phi"])
     mc_counter = layout.McCounter(selected, roles, trees, tuple(named.values), impact_max)
     with _cuts_on_mc(cuts):
         pool, of_the_mc = pooled_mc(scanner, mc_files, mc_counter, data, law, uses_azimuth)
-    warnings += of_off_runs + of_the_mc
-    if off_files and keeps_events:
-        warnings.append(
-            "The OFF runs are shared out among the time bins, so the errors are larger than their "
-            "scatter, and a background that varies in time passes for signal."
-        )
+    pool.flux_factor = factor
+    warnings = few_mc_warnings(few_mc, counts["on"] + counts["off"], est_edges)
+    warnings += counted.warnings + of_the_mc
+    notes = counted.notes + pool.notes()
+    notes += [f"The area is divided by {factor:g}, which multiplies all fluxes."] * (factor != 1)
     total, response = assemble(
-        counts, samples, pool, scanner, warnings, cuts=values, notes=pool.notes()
+        counts, counted.samples, pool, scanner, warnings, cuts=values, notes=notes
     )
     if not uses_azimuth:
         total = annotated(total, *azimuth_warnings(total, pool.by_view.during(pool.views.time)))
-    total = replace(total, instrument=_INSTRUMENT, theta2=_theta2(total, samples))
-    rate = off_rate(samples["OFF"], edges) if off_files and keeps_events else None
-    return total, event_runs(data.runs, total, response, edges, rate, pool.in_use)
+    total = replace(
+        total,
+        instrument=_INSTRUMENT,
+        theta2=counted.theta2(np.array(values["theta2"])),
+        phase_counts=pulse.phase_counts(data.tally) if pulse else None,
+    )
+    # The checks of the sky assume that the ON region is a whole disc.
+    total = with_sky(total, counted.sky, None if "theta2_min" in values else pool.tally["psf"])
+    pieces = counted.off_rate, pool.in_use, counted.off_of_piece
+    return total, event_runs(data.runs, total, response, edges, *pieces)
 
 
 def _cuts(section: Section, roles: dict[str, Quantity]) -> tuple[Array, Cuts, Cuts, Cuts]:
@@ -160,43 +159,8 @@ def _cuts_on_mc(cuts: Cuts) -> Iterator[None]:
         ) from None
 
 
-def _counts(
-    section: Section, samples: dict[str, Sample], regions: int, edges: Array
-) -> tuple[dict[str, Any], list[str]]:
-    """Return ON, OFF and alpha, and warnings."""
-    data, runs, warnings = samples["data"], samples.get("OFF"), list[str]()
-    if runs is None:
-        off, alpha = data.off[0].sum(axis=1), np.array(1 / (regions - 1))
-    elif set(runs.identities) & set(data.identities):
-        raise UnfoldError("a file is among both the data and the OFF runs. Check the patterns.")
-    elif "alpha" in section:
-        off, alpha = runs.on[0].sum(axis=1), section.get("alpha")
-    else:
-        off, alpha, warnings = normalise_off_runs(data, runs, edges)
-    return {"on": data.on[0].sum(axis=1), "off": off, "alpha": alpha}, warnings
-
-
-def _theta2(total: Observation, samples: dict[str, Sample]) -> Theta2:
-    data, runs, cut = samples["data"], samples.get("OFF"), np.array(total.origin.cuts["theta2"])
-    assert data.theta2 is not None and total.alpha is not None and total.off is not None
-    if runs is None or runs.theta2 is None:
-        return Theta2.from_counts(data.theta2[0], data.theta2[1], total.alpha, cut)
-    # OFF runs may have been weighted, so they are scaled to the background inside the cut.
-    scale = divide(total.alpha * total.off, runs.on[0].sum(axis=1))
-    scale = np.where(scale > 0, scale, total.alpha)
-    return Theta2.from_counts(data.theta2[0], runs.theta2[0], scale, cut)
-
-
 def _optional(section: Section, key: str, kind: units.Units) -> float | None:
     return units.scalar(section.get(key), kind, key) if key in section else None
-
-
-def _regions(section: Section) -> int:
-    if "off" in section:
-        section.refuse("with separate OFF runs", "off_positions")
-        return 1
-    section.refuse("in wobble mode, where it is 1 / off_positions", "alpha")
-    return 1 + off_positions(section)
 
 
 def _clock(section: Section, roles: dict[str, Quantity], edges: Array) -> Clock:
@@ -230,4 +194,7 @@ def _with_cuts(
                 else replace(gammas, hadronness_cut=cut)
             )
             values[variable] = tuple(cut.tolist())
+    if "theta2_min" in section:
+        inner = inner_theta2(section, np.array(values["theta2"]))
+        gammas, values["theta2_min"] = replace(gammas, theta2_min=inner), tuple(inner.tolist())
     return gammas, values, few_mc

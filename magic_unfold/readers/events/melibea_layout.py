@@ -12,7 +12,9 @@ from magic_unfold.core.errors import UnfoldError, blame
 from magic_unfold.core.section import Section
 from magic_unfold.readers.events.mc.response import SelectedCounter
 from magic_unfold.readers.events.mc.showers import Production, ShowerTree, ShowerViews
+from magic_unfold.readers.events.pointing import Survey, Tracking
 from magic_unfold.readers.events.selection import MM_TO_DEG, require_events
+from magic_unfold.readers.events.time.livetime import Clock
 from magic_unfold.readers.formulas.expression import Expression
 from magic_unfold.readers.trees.reader import Quantity, Tree
 from magic_unfold.readers.trees.scan import Piece
@@ -20,7 +22,7 @@ from magic_unfold.readers.trees.tally import Tally
 
 TREES = {"events": "Events", "generated": "OriginalMC", "headers": "RunHeaders"}
 _SAME_RADIUS = 1e-3  # m; covers single precision
-_RADIANS = units.ANGLE["rad"]
+_RADIANS, _HOURS = units.ANGLE["rad"], 15.0
 # By role: the branch, with # for the stereo suffix, and the factor to our unit.
 BRANCHES = {
     "est_energy": ("MEnergyEst#.fEnergy", 1.0),
@@ -32,6 +34,13 @@ BRANCHES = {
     "source_y": ("MSrcPosCam#.fY", MM_TO_DEG),
     "zenith": ("MPointingPos#.fZd", 1.0),
     "azimuth": ("MPointingPos#.fAz", 1.0),
+    "pointing_ra": ("MPointingPos#.fRa", _HOURS),
+    "pointing_dec": ("MPointingPos#.fDec", 1.0),
+    "deviation_ha": ("MPointingPos#.fDevHa", _HOURS),
+    "deviation_dec": ("MPointingPos#.fDevDec", -1.0),
+    "source_ra": ("MRawRunHeader#.fSourceRA", _HOURS / 3600),
+    "source_dec": ("MRawRunHeader#.fSourceDEC", 1 / 3600),
+    "phase": ("MPhase#.fPhase", 1.0),
     "time_diff": ("MRawEvtHeader#.fTimeDiff", 1.0),
     "mjd": ("MTime#.fMjd", 1.0),
     "millisec": ("MTime#.fTime.fMilliSec", 1.0),
@@ -53,7 +62,10 @@ BRANCHES = {
     "energy_max": ("MMcCorsikaRunHeader#.fEUppLim", 1.0),
 }
 AZIMUTH_ROLES = ("azimuth", "mc_phi", "generated_phi")
-_OPTIONAL = ("valid", *AZIMUTH_ROLES, "generated_source_x", "generated_source_y")
+_OPTIONAL = (
+    *("valid", *AZIMUTH_ROLES, "generated_source_x", "generated_source_y"),
+    *("pointing_ra", "pointing_dec", "deviation_ha", "deviation_dec", "source_ra", "source_dec"),
+)
 _HEADER = ("impact_max", "showers", "slope", "energy_min", "energy_max", "zenith_min", "zenith_max")
 
 
@@ -63,7 +75,7 @@ def quantities(overrides: Section, required: tuple[str, ...] = ()) -> dict[str, 
     for role, (pattern, factor) in BRANCHES.items():
         suffixes = (
             ("", "_1")
-            if pattern.startswith(("MEnergyEst", "MHadronness", "MMcCors"))
+            if pattern.startswith(("MEnergyEst", "MHadronness", "MMcCors", "MPhase"))
             else ("_1", "")
         )
         formulas = tuple(Expression.branch(pattern.replace("#", suffix)) for suffix in suffixes)
@@ -72,6 +84,17 @@ def quantities(overrides: Section, required: tuple[str, ...] = ()) -> dict[str, 
         is_optional = role in _OPTIONAL and role not in overrides and role not in required
         found[role] = Quantity(formulas, factor, is_optional)
     return found
+
+
+def survey(roles: Mapping[str, Quantity], trees: Mapping[str, str], clock: Clock) -> Survey:
+    """Return what finds the data's pointings: as stored, or with the starguider's corrections."""
+    ra, dec = roles["pointing_ra"], roles["pointing_dec"]
+    trackings = (
+        Tracking((ra,), (dec,), clock.in_days),
+        Tracking((ra, roles["deviation_ha"]), (dec, roles["deviation_dec"]), clock.in_days),
+    )
+    stored = roles["source_x"], roles["source_y"]
+    return Survey(trees, trackings, stored, (roles["source_ra"], roles["source_dec"]))
 
 
 @dataclass(frozen=True, eq=False)

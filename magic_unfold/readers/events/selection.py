@@ -1,7 +1,8 @@
 """Selecting events: the same steps for data and MC, with a count after each."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Protocol
 
 import numpy as np
 
@@ -23,6 +24,16 @@ _CHANGES = "changes: "
 _RARELY, _OFTEN_ENOUGH = 0.3, 100
 
 
+class Source(Protocol):
+    """A source whose place in the camera is worked out, and not read."""
+
+    def needed(self) -> list[Quantity]:
+        """Return what must be read."""
+
+    def place(self, chunk: Chunk, which: Array) -> Array:
+        """Return its place x + iy in degrees, for some events."""
+
+
 @dataclass(frozen=True)
 class Camera:
     """Where events point and where the source is, in degrees from the camera's centre."""
@@ -31,23 +42,25 @@ class Camera:
     direction_y: Quantity
     source_x: Quantity
     source_y: Quantity
+    moved: Source | None = None  # for data, in place of the stored source
 
-    def source(self, chunk: Chunk, which: Array) -> tuple[Array, Array]:
-        """Return the source's x and y for some events."""
-        return chunk[self.source_x][which], chunk[self.source_y][which]
+    def needed(self) -> list[Quantity]:
+        """Return what must be read."""
+        source = self.moved.needed() if self.moved else [self.source_x, self.source_y]
+        return [self.direction_x, self.direction_y, *source]
 
-    def offset(self, chunk: Chunk, which: Array) -> Array:
-        """Return the source's distance from the centre for some events."""
-        x, y = self.source(chunk, which)
-        return np.sqrt(x * x + y * y)
+    def places(self, chunk: Chunk, which: Array) -> tuple[Array, Array]:
+        """Return the directions of some events, and the source, as x + iy."""
+        direction = chunk[self.direction_x][which] + 1j * chunk[self.direction_y][which]
+        if self.moved:
+            return direction, self.moved.place(chunk, which)
+        return direction, chunk[self.source_x][which] + 1j * chunk[self.source_y][which]
 
-    def theta2(self, chunk: Chunk, which: Array, regions: int = 1) -> Array:
-        """Return theta² [region, event]: to the source, then to it rotated about the centre."""
-        x, y = chunk[self.direction_x][which], chunk[self.direction_y][which]
-        sx, sy = self.source(chunk, which)
-        angles = 2 * np.pi * np.arange(regions)[:, None] / regions
-        cos, sin = np.cos(angles), np.sin(angles)
-        return (x - (cos * sx - sin * sy)) ** 2 + (y - (sin * sx + cos * sy)) ** 2
+    def theta2(self, chunk: Chunk, which: Array) -> tuple[Array, Array]:
+        """Return theta² of some events about the stored source, and its offset squared."""
+        x, y = chunk[self.source_x][which], chunk[self.source_y][which]
+        dx, dy = chunk[self.direction_x][which] - x, chunk[self.direction_y][which] - y
+        return dx * dx + dy * dy, x * x + y * y
 
 
 @dataclass(frozen=True)
@@ -62,10 +75,17 @@ class Selected:
     tally: Tally
     in_good_time: Array | None  # of all the chunk's events, if there are cuts on time
 
+    def taken(self, kept: Array) -> "Selected":
+        """Return some of the events."""
+        names = ("which", "est_energy", "est_bin", "zenith") + ("weight",) * (
+            self.weight is not None
+        )
+        return replace(self, **{name: getattr(self, name)[kept] for name in names})
+
 
 @dataclass(frozen=True, eq=False)
 class Selection:
-    """Which events of a tree count. `hadronness_cut` and `theta2_cut` have a value a bin."""
+    """Which events of a tree count. The cuts on hadronness and theta² have a value a bin."""
 
     tree: str | None
     est_edges: Array
@@ -80,13 +100,14 @@ class Selection:
     hadronness_cut: Array | None = None
     camera: Camera | None = None
     theta2_cut: Array | None = None
+    theta2_min: Array | None = None
     data_cuts: tuple[Expression, ...] = ()  # as `cuts`, but the MC does not have them
     time_cuts: tuple[Expression, ...] = ()  # these take the effective time with them
     time: tuple[Quantity, ...] = ()  # the parts that add up to the MJD, where that is needed
     time_range: Array | None = None
 
     def _numbers(self) -> list[Quantity]:
-        camera = list(vars(self.camera).values()) if self.camera else []
+        camera = self.camera.needed() if self.camera else []
         own = [self.est_energy, self.zenith, self.weight, self.true_energy, self.hadronness]
         return [each for each in own if each] + camera + list(self.time)
 
@@ -143,11 +164,11 @@ class Selection:
             np.logical_and.reduce(on_time) if on_time else None,
         )
 
-    def about_the_source(self, chunk: Chunk, selected: Selected) -> Array:
-        """Mark the selected events that pass the theta² cut."""
-        if self.camera is None or self.theta2_cut is None:
-            return np.ones(len(selected.which), bool)
-        return self.camera.theta2(chunk, selected.which)[0] < self.theta2_cut[selected.est_bin]
+    def in_theta2_cut(self, theta2: Array, est_bin: Array) -> Array:
+        """Mark the events that pass the cut on theta², which may have leading axes."""
+        assert self.theta2_cut is not None
+        inside = theta2 < self.theta2_cut[est_bin]
+        return inside if self.theta2_min is None else inside & (theta2 >= self.theta2_min[est_bin])
 
 
 def _require_each(

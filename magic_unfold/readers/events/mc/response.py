@@ -16,6 +16,7 @@ from magic_unfold.core.errors import UnfoldError
 from magic_unfold.core.limits import MAX_CELLS, require_at_most
 from magic_unfold.core.section import Section
 from magic_unfold.observation.observation import ZenithResponse
+from magic_unfold.observation.sky.filling import count_psf
 from magic_unfold.readers.event_keys import as_est_edges
 from magic_unfold.readers.events.azimuth import azimuth_of_phi
 from magic_unfold.readers.events.mc.showers import Production
@@ -67,9 +68,12 @@ class SelectedCounter:
         by_view = Filler(*axes[:2], Axis(np.arange(columns + 1.0))) if columns else None
         for chunk in piece.chunks(tree):
             events = selection.apply(chunk)
-            kept, found = selection.about_the_source(chunk, events), events.tally
-            if selection.theta2_cut is not None:
+            kept, found = np.ones(len(events.which), bool), events.tally
+            if selection.camera:
+                theta2, offset2 = selection.camera.theta2(chunk, events.which)
+                kept = selection.in_theta2_cut(theta2, events.est_bin)
                 found["step: theta2"] = int(kept.sum())
+                found["psf"] = self._psf(theta2, offset2, events.est_bin)
             true = chunk[selection.true_energy][events.which]
             kept &= (true >= self.true_edges[0]) & (true < self.true_edges[-1])
             found["step: inside true_edges"] = int(kept.sum())
@@ -78,7 +82,9 @@ class SelectedCounter:
             if selection.zenith:
                 found["zenith"] = Extent.of(chunk[selection.zenith])
             if self.views:
-                found["offset"] = self._fill_views(by_view, chunk, events.which[kept])
+                found["offset"] = self._fill_views(
+                    by_view, chunk, events.which[kept], offset2[kept]
+                )
             add_into(tally, found)
             if self.gives_up(tally):
                 return tally
@@ -93,11 +99,19 @@ class SelectedCounter:
         """Tell whether a tally is of diffuse MC, which must be counted again in rings."""
         return bool(self.views and self.views.rings is None and is_diffuse(tally["offset"]))
 
-    def _fill_views(self, filler: Filler | None, chunk: Chunk, which: Array) -> Extent:
+    def _psf(self, theta2: Array, offset2: Array, est_bin: Array) -> Array:
+        if self.views and self.views.rings is not None:
+            in_ring = self.views.ring_of(np.sqrt(offset2)) < len(self.views.rings)
+            theta2, est_bin = theta2[in_ring], est_bin[in_ring]
+        return count_psf(theta2, est_bin, len(self.selection.est_edges) - 1)
+
+    def _fill_views(
+        self, filler: Filler | None, chunk: Chunk, which: Array, offset2: Array
+    ) -> Extent:
         """Fill some events, and return the extent of their offsets in degrees."""
         selection = self.selection
-        assert self.views and selection.camera and selection.zenith and selection.true_energy
-        offset = selection.camera.offset(chunk, which)
+        assert self.views and selection.zenith and selection.true_energy
+        offset = np.sqrt(offset2)
         azimuth = (
             azimuth_of_phi(chunk[self.phi][which]) if self.phi and chunk.has(self.phi) else None
         )
@@ -120,6 +134,7 @@ class Pool:
     tally: Tally = field(default_factory=dict)
     extents: list[Extent] = field(default_factory=list)
     identities: set[str] = field(default_factory=set)
+    flux_factor: float = 1.0  # the area is divided by it
 
     def __post_init__(self) -> None:
         used = np.flatnonzero(self.time > 0)
@@ -205,6 +220,7 @@ class Pool:
 
     def _areas(self, selected: Array, density: Array) -> tuple[Array, Array]:
         """Return the area and its variance, from the showers per m² [true, column]."""
+        density = density * self.flux_factor
         area, variance = divide(selected[0], density), divide(selected[1], density**2)
         for z in np.flatnonzero(density.any(axis=0)):
             # A cell that chance left without showers has an unknown area, not none.

@@ -1,13 +1,19 @@
 """Runs whose selected events are kept, so that they can be cut at any times without a new read."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
+from pathlib import Path
 
 import numpy as np
 
 from magic_unfold.core import times
 from magic_unfold.core.arrays import Array, divide
-from magic_unfold.observation.observation import Observation, ZenithResponse, excess_of
+from magic_unfold.observation.observation import (
+    Observation,
+    ZenithResponse,
+    excess_of,
+    without_histograms,
+)
 from magic_unfold.observation.theta2 import Theta2
 from magic_unfold.readers.events.mc.views import ViewResponse
 from magic_unfold.readers.events.time.timeline import Timeline, overlapping
@@ -65,9 +71,14 @@ class DataRun:
     data_ids: tuple[str, ...]
     timeline: Timeline
     on: EventList  # or the weighted events of an excess
-    off: EventList | None = None
+    off: EventList | None = None  # its measured bins count on through all regions but ON
     theta2: Array | None = None  # [ON and OFF, estimated, theta²]
     offset: float = np.nan  # degrees of the source from the camera's centre
+    path: Path | None = None
+
+
+# Returns the OFF and alpha of a run between two times in MJD.
+OffOfPiece = Callable[[DataRun, float, float], tuple[Array, Array]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,6 +98,8 @@ class EventRun:
         proportion to the background that it predicts, so that none is used twice.
     by_view : ViewResponse or None
         Where the response depends on azimuth or offset too.
+    off_of_piece : callable or None
+        Where the background is from wobble partners.
     """
 
     data: DataRun
@@ -95,6 +108,7 @@ class EventRun:
     first_bin: int
     off_rate: Array | None = None
     by_view: ViewResponse | None = None
+    off_of_piece: OffOfPiece | None = None
     has_events = True
 
     @property
@@ -122,7 +136,9 @@ class EventRun:
         if len(near := overlapping(intervals, self.gti)) == 0:
             return pieces
         origin = replace(self.total.origin, data_ids=self.data.data_ids, selection={})
-        template = replace(self.total, name=self.name, origin=origin, warnings=(), theta2=None)
+        template = replace(
+            without_histograms(self.total), name=self.name, origin=origin, warnings=()
+        )
         for index in near:
             pieces[index] = self._piece(template, *intervals[index])
         return pieces
@@ -142,15 +158,17 @@ class EventRun:
             exposure += zenith.area[..., z] * zenith.time[z]
             variance += zenith.variance[..., z] * zenith.time[z] ** 2
         on, on_variance = self.data.on.sums(bins, start, stop)
-        off, excess, covariance = None, on, np.diag(on_variance)
-        if template.alpha is not None:
-            if self.off_rate is not None:
+        off, alpha, excess, covariance = None, template.alpha, on, np.diag(on_variance)
+        if alpha is not None:
+            if self.off_of_piece is not None:
+                off, alpha = self.off_of_piece(self.data, start, stop)
+            elif self.off_rate is not None:
                 rate, by_time = self.off_rate[:, zenith_bins], time.sum() / self.response.time.sum()
                 off = template.off * divide(rate @ time, rate @ self.response.time, by_time)
             else:
                 assert self.data.off is not None
                 off = self.data.off.sums(bins, start, stop)[0]
-            excess, covariance = excess_of(on, off, template.alpha)
+            excess, covariance = excess_of(on, off, alpha)
         return replace(
             template,
             exposure=exposure,
@@ -159,6 +177,7 @@ class EventRun:
             covariance=covariance,
             on=None if off is None else on,
             off=off,
+            alpha=alpha,
             usable=template.usable & exposure.any(axis=1),
             effective_time=float(time.sum()),
             zenith=None if template.zenith is None else zenith,
@@ -173,7 +192,9 @@ def event_runs(
     zenith_edges: Array,
     off_rate: Array | None = None,
     by_view: ViewResponse | None = None,
+    off_of_piece: OffOfPiece | None = None,
 ) -> list[EventRun]:
     """Give each run the response of all. `zenith_edges` are those that the timelines count."""
     first_bin = int(np.searchsorted(zenith_edges, response.edges[0]))
-    return [EventRun(run, total, response, first_bin, off_rate, by_view) for run in runs]
+    shared = total, response, first_bin, off_rate, by_view, off_of_piece
+    return [EventRun(run, *shared) for run in runs]

@@ -1,0 +1,249 @@
+"""Counting melibea data, with the background that the card asks for."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from magic_unfold.core import units
+from magic_unfold.core.arrays import Array, divide
+from magic_unfold.core.errors import UnfoldError, one_of
+from magic_unfold.core.positions import Position, as_position
+from magic_unfold.core.section import Section
+from magic_unfold.observation.checks.counts import alphas
+from magic_unfold.observation.sky.filling import against_other_phases
+from magic_unfold.observation.sky.record import Sky
+from magic_unfold.observation.theta2 import THETA2_EDGES, Theta2
+from magic_unfold.readers.event_keys import off_positions
+from magic_unfold.readers.events.data import DataCounter, Sample, read_sample
+from magic_unfold.readers.events.off_runs import normalise_off_runs, off_rate
+from magic_unfold.readers.events.partners import (
+    NORMALISATION,
+    Normalisation,
+    PartnerPieces,
+    Partners,
+)
+from magic_unfold.readers.events.pointing import (
+    SAME_POINTING,
+    MovedSource,
+    Pointed,
+    Survey,
+    doubt,
+    on_sky,
+)
+from magic_unfold.readers.events.pulse import PULSE_KEYS
+from magic_unfold.readers.events.regions import Reflected
+from magic_unfold.readers.events.time.event_runs import OffOfPiece
+from magic_unfold.readers.events.zenith import NO_TIME
+from magic_unfold.readers.trees.scan import Scanner
+
+DATA_KEYS = ("data", "source", "off_from", "normalisation_theta2", "off_positions", "off", "alpha")
+SAME_RUN, WOBBLE_PARTNER = "same-run", "wobble-partner"
+_REPRODUCED = 0.01  # degrees; headers round the source to 0.002, and this costs under 1% of flux
+_UNEVEN_ALPHA = 5.0  # the background's error is then four times that from three OFF positions
+_ALONE = "a pointing has no other that is far enough from it"
+
+
+@dataclass
+class Counted:
+    """The data's counts, and the background under their theta² histogram with its variance."""
+
+    samples: dict[str, Sample]
+    off: Array
+    alpha: Any
+    under_theta2: tuple[Array, Array]
+    sky: Sky
+    warnings: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    off_rate: Array | None = None  # these two are as in `EventRun`
+    off_of_piece: OffOfPiece | None = None
+
+    @classmethod
+    def with_one_alpha(cls, data: Sample, alpha: float) -> "Counted":
+        """Take the one OFF region of the data."""
+        off = data.tally["theta2"][1]
+        under = alpha * off, alpha**2 * off
+        return cls({"data": data}, data.off[0], np.array(alpha), under, data.tally["sky"])
+
+    @property
+    def data(self) -> Sample:
+        """The runs on the source."""
+        return self.samples["data"]
+
+    def theta2(self, cut: Array) -> Theta2:
+        """Return the theta² histogram, for a cut in deg² in each measured bin."""
+        on = self.data.tally["theta2"][0].astype(float)
+        return Theta2(THETA2_EDGES, on, *self.under_theta2, cut, cut)
+
+
+@dataclass(frozen=True, eq=False)
+class DataPlan:
+    """A card's choice of the source and the background, checked before any file is read."""
+
+    section: Section
+    source: Position | None
+    positions: int
+    ring: tuple[float, float] | None  # of the normalisation, if OFF is from wobble partners
+    files: list[Path]
+    off_files: list[Path]
+
+    @classmethod
+    def of(cls, section: Section, has_time_range: bool) -> "DataPlan":
+        """Read the keys."""
+        given = section.get("off_from", SAME_RUN)
+        partnered = one_of("off_from", given, (SAME_RUN, WOBBLE_PARTNER)) == WOBBLE_PARTNER
+        if "off" in section:
+            section.refuse("with separate OFF runs", "off_positions", "off_from", *PULSE_KEYS)
+            if has_time_range:
+                section.refuse("beside time_range, which changes the ratio of the times", "alpha")
+        elif "off_phase" in section or "off_cuts" in section:
+            section.refuse("with the background from other phases", "off_from")
+        else:
+            section.refuse("in wobble mode, where it follows from the regions", "alpha")
+        ring = None
+        if partnered:
+            given = section.get("normalisation_theta2", NORMALISATION)
+            ring = units.interval(given, units.NUMBER, "normalisation_theta2")
+        else:
+            section.refuse(f"unless off_from is {WOBBLE_PARTNER!r}", "normalisation_theta2")
+        source = as_position(section.get("source"), "source") if "source" in section else None
+        files = section.files("data"), section.files("off") if "off" in section else []
+        return cls(section, source, off_positions(section), ring, *files)
+
+    def count(self, scanner: Scanner, counter: DataCounter, survey: Survey) -> Counted:
+        """Count the data. `counter` still lacks its regions."""
+        files = survey.of(scanner, self.files) if self.source or self.ring else {}
+        moved = counter if self.source is None else _moved(counter, self.source, survey, files)
+        if self.off_files:
+            counted = self._with_off_runs(scanner, moved)
+        elif counter.pulse and (alpha := counter.pulse.alpha) is not None:
+            counted = Counted.with_one_alpha(self._read(scanner, moved), alpha)
+            counted.sky = against_other_phases(counted.sky, counted.data.tally["other sky"], alpha)
+        elif self.ring and isinstance(found := self._with_partners(scanner, moved, files), Counted):
+            counted = found
+        else:
+            reflected = replace(moved, regions=Reflected(self.positions))
+            counted = Counted.with_one_alpha(self._read(scanner, reflected), 1 / self.positions)
+            if self.ring:
+                counted.warnings.append(
+                    f"The background is from {self.positions} OFF positions in the same run, and "
+                    f"not from wobble partners, since {found}. To confirm that, set off_from = "
+                    f'"{SAME_RUN}", or flute.bckgMode to 1.'
+                )
+        if self.source:
+            counted.notes.append(
+                "The source is moved to RA {:.4f}, Dec {:.4f}.".format(*self.source)
+            )
+        if counter.pulse:
+            counted.warnings += counter.pulse.review(counted.data.tally)
+            counted.notes.append(counter.pulse.note())
+        return counted
+
+    def _read(self, scanner: Scanner, counter: DataCounter) -> Sample:
+        data = read_sample(scanner, self.files, counter, "data")
+        if not data.time.any():
+            raise UnfoldError(NO_TIME)
+        return data
+
+    def _with_off_runs(self, scanner: Scanner, counter: DataCounter) -> Counted:
+        if self.source:
+            raise UnfoldError("source cannot be moved with separate OFF runs. Leave one out.")
+        data, edges = self._read(scanner, counter), counter.zenith_edges
+        whole = replace(counter.selection, time=(), time_range=None)
+        uncut = replace(counter, selection=whole, keeps_events=False)
+        runs = read_sample(scanner, self.off_files, uncut, "OFF")
+        if set(runs.identities) & set(data.identities):
+            raise UnfoldError("a file is among both the data and the OFF runs. Check the patterns.")
+        events, warnings = runs.on[0].sum(axis=1), list[str]()
+        if "alpha" in self.section:
+            off, alpha = events, self.section.get("alpha")
+        else:
+            off, alpha, warnings = normalise_off_runs(data, runs, edges)
+        # OFF runs may have been weighted, so they are scaled to the background inside the cut.
+        alpha = alphas(alpha, whole.est_edges, np.ones(len(off), bool))
+        scale = np.where(off > 0, divide(alpha * off, events), alpha)[:, None]
+        under = scale * runs.tally["theta2"][0], scale**2 * runs.tally["theta2"][0]
+        counted = Counted(
+            {"data": data, "OFF": runs}, off, alpha, under, data.tally["sky"], warnings
+        )
+        if counter.keeps_events:
+            counted.off_rate = off_rate(runs, edges)
+            warnings.append(
+                "The OFF runs are shared out among the time bins, so the errors are larger than "
+                "their scatter, and a background that varies in time passes for signal."
+            )
+        return counted
+
+    def _with_partners(
+        self, scanner: Scanner, counter: DataCounter, files: Mapping[Path, Pointed | None]
+    ) -> Counted | str:
+        """Return the counts, or why the partners cannot give the background."""
+        assert self.ring is not None and counter.clock and counter.selection.theta2_cut is not None
+        if why := doubt(files, SAME_POINTING):
+            return why
+        known = {path: each for path, each in files.items() if each}
+        sources = [each.source for each in known.values()]
+        source = self.source or sources[0]
+        if not self.source and np.abs(on_sky(sources, source)).max() > _REPRODUCED:
+            return "the files' headers name different sources"
+        pointings = {path: each.pointing for path, each in known.items() if each.pointing}
+        if several := known.keys() - pointings.keys():
+            return f"{min(several).name} holds several pointings"
+        partners = Partners.of(source, pointings, counter.selection.theta2_cut.max(), self.ring)
+        if not partners.are.any():
+            return _ALONE
+        timed = replace(counter.selection, time=counter.clock.in_days)
+        data = self._read(scanner, replace(counter, selection=timed, regions=partners))
+        counted = _normalised(data, partners)
+        if isinstance(counted, Counted):
+            counted.sky = replace(counted.sky, centre=source)
+        return counted
+
+
+def _normalised(data: Sample, partners: Partners) -> Counted | str:
+    seconds = np.zeros(len(partners.pointings))
+    for each in data.files:
+        seconds[partners.group[each.path.absolute()]] += each.time.sum()
+    if not (partners.are @ seconds)[wanted := seconds > 0].all():
+        return _ALONE
+    rule = Normalisation(partners.are, seconds)
+    overlap, scale = rule.overlap(data.tally["shared"]), rule.alphas(data.off, wanted, rule.by_time)
+    off, alpha = rule.background(data.off, wanted, rule.by_time, overlap)
+    background = (scale[..., None] * data.tally["theta2"][1:]).sum(axis=0)
+    sky = replace(data.tally["sky"], counted=partners.counted(seconds))
+    counted = Counted({"data": data}, off, alpha, (background, alpha[:, None] * background), sky)
+    counted.notes.append(
+        f"The background is from the wobble partners of {wanted.sum()} pointings. OFF counts are "
+        "equivalent numbers."
+    )
+    if rule.joined(data.off, wanted) is None:
+        counted.warnings.append(
+            "Too few events lie in the ring that normalises the wobble partners, so the ratio of "
+            "their times stands in. Widen normalisation_theta2."
+        )
+    if (mean := np.average(rule.by_time[:, 0], weights=seconds)) > _UNEVEN_ALPHA:
+        counted.warnings.append(
+            f"The wobble partners have {mean:.0f} times less time than the runs that they serve, "
+            f'so the background is poorly known. Try off_from = "{SAME_RUN}".'
+        )
+    if data.runs:
+        counted.off_of_piece = PartnerPieces.of(partners, rule, scale, data.runs)
+    return counted
+
+
+def _moved(
+    counter: DataCounter, source: Position, survey: Survey, files: Mapping[Path, Pointed | None]
+) -> DataCounter:
+    """Put the source at a position, by the way of tracking that gives the stored places."""
+    doubts = [doubt(files, _REPRODUCED, way) for way in range(len(survey.trackings))]
+    if all(doubts):
+        raise UnfoldError(
+            f"the source cannot be moved, since {doubts[0]}. Leave source out (in flute.rc, "
+            "sourceRa and sourceDec), and give the position to melibea instead."
+        )
+    assert counter.selection.camera is not None
+    moved = MovedSource(source, survey.trackings[doubts.index("")])
+    camera = replace(counter.selection.camera, moved=moved)
+    return replace(counter, selection=replace(counter.selection, camera=camera))
