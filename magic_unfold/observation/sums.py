@@ -9,6 +9,7 @@ import numpy as np
 
 from magic_unfold.core import times
 from magic_unfold.core.arrays import Array, divide, membership, merge_edges, resample
+from magic_unfold.observation.checks.run_marks import total_time
 from magic_unfold.observation.mc.errors import mc_groups, mc_samples, mc_sigma, summed_fixed_share
 from magic_unfold.observation.observation import Observation, ZenithResponse
 from magic_unfold.observation.phase_counts import add_phase_counts
@@ -49,7 +50,6 @@ def add_up(runs: Sequence[Observation], est_edges: Array | None = None) -> Obser
         on, off = sums["on"], sums["off"]
         mean = divide(sums["alpha"], sums["bins"], 1.0)  # the 1 is for bins that are not usable
         alpha = np.where(off > 0, divide(sums["background"], off), mean)
-    seconds = [run.effective_time for run in runs if run.effective_time is not None]
     intervals = [run.gti for run in runs if run.gti is not None]
     return Observation(
         est_edges,
@@ -62,7 +62,7 @@ def add_up(runs: Sequence[Observation], est_edges: Array | None = None) -> Obser
         off,
         alpha,
         usable=sums["bins"] > 0,
-        effective_time=sum(seconds) if len(seconds) == len(runs) else None,
+        effective_time=total_time(runs),
         instrument=_joined_names(run.instrument for run in runs),
         source_name=_joined_names(run.source_name for run in runs),
         gti=times.union(*intervals) if len(intervals) == len(runs) else None,
