@@ -86,13 +86,16 @@ def test_a_tighter_cut_repeats_the_run_by_any_route(tmp_path, header):
             route()
 
 
-def test_event_classes_add_up(tmp_path):
+def test_event_classes_add_up_and_their_time_counts_once(tmp_path):
     whole = mu.read(part(tmp_path / "whole.fits", slice(None), 1))
     classes = [part(tmp_path / f"{n}.fits", slice(n, None, 2), 0.5) for n in (0, 1)]
     for route in routes(tmp_path, *classes):
         both = route()
         assert np.array_equal([both.on, both.off], [whole.on, whole.off]) and not both.warnings
         assert both.exposure == pytest.approx(whole.exposure)
+        assert both.effective_time == pytest.approx(1080)
+    curve = mu.light_curve(classes, "10 min", (200, None), -2.5)
+    assert curve.effective_time == pytest.approx([540, 540])
 
 
 def test_classes_with_one_response_file_are_doubted(tmp_path):
