@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import lru_cache
 from pathlib import Path
 
 import numpy as np
@@ -21,10 +20,9 @@ from magic_unfold.readers.dl3.response.assemble import Response, make_response
 from magic_unfold.readers.dl3.response.grids import OutsideResponseError
 from magic_unfold.readers.dl3.run_tables import Read, event_tables, response_tables
 from magic_unfold.readers.dl3.store import RunFiles
-from magic_unfold.readers.dl3.tables import Header, read_tables
+from magic_unfold.readers.dl3.tables import Header, Table, read_tables
 
 _OTHER_FIELD = 6.0  # degrees from the pointing; no Cherenkov camera sees so far
-_OPEN_FILES = 8  # kept in memory in a job: one for each table of a run, and a shared response
 # If this few of this many events have an energy that the response covers, a unit is wrong.
 _FEWEST_COVERED, _ENOUGH_EVENTS = 0.05, 100
 
@@ -75,9 +73,15 @@ def reduce_runs(
     options: Options, keep_events: bool, runs: Sequence[RunFiles]
 ) -> list[Reduced | LeftOut]:
     """Reduce the runs of one job. A response file that they share is read once."""
-    read = lru_cache(_OPEN_FILES)(read_tables)
+    held: dict[Path, list[Table]] = {}
+
+    def read(path: Path) -> list[Table]:
+        return held.get(path) or held.setdefault(path, read_tables(path))
+
     outcomes: list[Reduced | LeftOut] = []
-    for run in runs:
+    for at, run in enumerate(runs):
+        if at and runs[at - 1].path != run.path:
+            held.pop(runs[at - 1].path, None)  # memory that is used again is quicker than new
         try:
             with reading(run.path, "a DL3 run"):
                 outcomes.append(_reduce(run, read, options, keep_events))

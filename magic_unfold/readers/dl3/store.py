@@ -4,6 +4,7 @@ import os
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import lru_cache
 from pathlib import Path
 
 from magic_unfold.core.errors import UnfoldError, reading
@@ -64,6 +65,7 @@ class RunFiles:
     indexes: tuple[Path, ...] = ()
 
 
+@lru_cache(32)  # each of a run's tables is asked for each role
 def role(header: Header) -> str:
     """Return events, gti, hdu-index, obs-index, one of RESPONSES, or nothing."""
     if header.word("HDUCLAS4") in _CLASSES:

@@ -16,9 +16,12 @@ def monotone_cubic(nodes: Array, values: Array, points: Array, curve: Array | in
     `points` and `curve`, the number of the curve to take at each, are broadcast together. Beyond
     the outer nodes their value holds.
     """
-    values, widths = values.reshape(-1, len(nodes)), np.diff(nodes)
-    slopes = _slopes(np.diff(values) / widths, widths)
     piece = np.searchsorted(nodes[1:-1], points)
+    needed = slice(max(piece.min() - 1, 0), piece.max() + 3)  # a slope rests on both neighbours
+    values = values.reshape(-1, len(nodes))[:, needed]
+    nodes, piece = nodes[needed], piece - needed.start
+    widths = nodes[1:] - nodes[:-1]
+    slopes = _slopes((values[:, 1:] - values[:, :-1]) / widths, widths)
     width, left = widths[piece], curve * len(nodes) + piece
     t = ((points - nodes[piece]) / width).clip(0, 1)
     low, high = values.take(left), values.take(left + 1)

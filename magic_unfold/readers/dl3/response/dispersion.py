@@ -33,10 +33,17 @@ class Dispersion:
         distributions are mixed linearly in log energy, which keeps their integral too.
         """
         below, above, weight = grids.neighbours(np.log(self.energies), np.log(energies))
-        ratios, both = est_edges[:, None] / energies, np.array([below, above])[:, None]
-        lower, upper = monotone_cubic(self.migra, self.cumulative, ratios, both)
-        cumulative = lower + (upper - lower) * weight
-        chance = np.diff(cumulative, axis=0)
+        ratios = est_edges[:, None] / energies
+        totals = self.cumulative[:, -1]
+        cumulative = (ratios > self.migra[0]) * (
+            totals[below] + (totals[above] - totals[below]) * weight
+        )
+        edge, true = inside = np.nonzero((ratios > self.migra[0]) & (ratios < self.migra[-1]))
+        if len(edge):
+            curves = np.array([below[true], above[true]])
+            lower, upper = monotone_cubic(self.migra, self.cumulative, ratios[inside], curves)
+            cumulative[inside] = lower + (upper - lower) * weight[true]
+        chance = cumulative[1:] - cumulative[:-1]
         return np.where(chance > 1e-12, chance, 0.0)  # less is rounding
 
 

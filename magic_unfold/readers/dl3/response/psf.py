@@ -23,8 +23,9 @@ _DEGREES = (units.ANGLE, "deg")
 _POSSIBLE_INTEGRAL = (0.5, 1.25)
 _RADII = np.geomspace(0.005, 2, 120)  # degrees; searched for the radius that holds some share
 
-# Radii in degrees to the share within them, as [true energy, offset, radius]; zero without MC.
-_Shares = Callable[[Array], Array]
+# Which entries [true energy, offset, 1] have MC, and the function from radii in degrees to the
+# share within them, as [true energy, offset, radius], which is zero for the others.
+_Shares = tuple[Array, Callable[[Array], Array]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,8 +55,8 @@ def read_psf(table: Table, offset: float) -> PSF:
     energy, theta = grids.read_axis(table, "ENERG"), grids.read_axis(table, "THETA")
     entries, weights = grids.around_offsets(theta, np.array([offset]), table)
     read = _table if "RPSF" in table.columns else _gauss if "SIGMA_1" in table.columns else _king
-    shares = read(table, [energy, theta], entries)
-    filled = grids.blend(shares(_RADII[-1:]), weights)[:, 0] > 0
+    has_mc, shares = read(table, [energy, theta], entries)
+    filled = has_mc[:, :, 0] @ weights > 0
     grids.require_filled(filled, table)
     return PSF(
         energy.centres[filled],
@@ -79,7 +80,7 @@ def _table(table: Table, axes: list[grids.Axis], entries: Array) -> _Shares:
         )
     cumulative = np.concatenate([0 * integrals, cumulative / np.maximum(integrals, 1)], axis=2)
     curves = np.arange(integrals.size).reshape(integrals.shape)
-    return lambda radii: monotone_cubic(squares, cumulative, radii**2, curves)
+    return integrals > 0, lambda radii: monotone_cubic(squares, cumulative, radii**2, curves)
 
 
 def _parameter(table: Table, axes: list[grids.Axis], entries: Array, name: str) -> Array:
@@ -98,11 +99,15 @@ def _gauss(table: Table, axes: list[grids.Axis], entries: Array) -> _Shares:
     filled = read("SCALE") > 0
     parts = np.array([filled, filled * read("AMPL_2"), filled * read("AMPL_3")]) * variances
     parts = divide(parts, parts.sum(axis=0))
-    return lambda radii: (parts * -np.expm1(-divide(radii**2, 2 * variances))).sum(axis=0)
+    return parts.any(axis=0), lambda radii: (
+        parts * -np.expm1(-divide(radii**2, 2 * variances))
+    ).sum(axis=0)
 
 
 def _king(table: Table, axes: list[grids.Axis], entries: Array) -> _Shares:
     """Integrate the King function: 1 − (1 + r² / (2 gamma sigma²))^(1 − gamma)."""
     gamma, sigma = (_parameter(table, axes, entries, name) for name in ("GAMMA", "SIGMA"))
     gamma = np.maximum(gamma, 1)  # at or below 1 it has no integral, and counts as empty
-    return lambda radii: 1 - (1 + divide(radii**2, 2 * gamma * sigma**2)) ** (1 - gamma)
+    return (gamma > 1) & (
+        sigma != 0
+    ), lambda radii: 1 - (1 + divide(radii**2, 2 * gamma * sigma**2)) ** (1 - gamma)
