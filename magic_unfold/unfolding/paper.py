@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from magic_unfold.core.arrays import Array, centres, divide, membership
-from magic_unfold.core.errors import AnalysisError, UnfoldError
+from magic_unfold.core.errors import AnalysisError, UnfoldError, announce
 from magic_unfold.core.statistics import deviations, whitening
 from magic_unfold.likelihood.counts.statistic import Gaussian
 from magic_unfold.likelihood.dataset import Data
@@ -214,6 +214,8 @@ class _Unfolding:
                 fewer = (problem.given_migration - migration) @ guess
                 changed = replace(changed, guess=guess * np.exp(problem.guess_gain @ fewer))
             estimate = self.solver.estimate(changed, solution.strength or 0.0, nearby)
+            if not estimate.converged:
+                announce([f"{self.method}: a fit behind the MC errors did not converge."])
             unfolded = estimate.unfolded / changed.acceptance[..., problem.active]
             return unfolded @ step.to_flux[:, problem.active].T
 

@@ -49,7 +49,7 @@ class Derivatives(NamedTuple):
     data_gradient: Array  # chi0²'s part of the gradient
 
 
-class Descent(NamedTuple):
+class NewtonEnd(NamedTuple):
     """Where Newton steps have ended."""
 
     x: Array
@@ -119,8 +119,13 @@ class Objective:
         )
         return Derivatives(gradient, hessian, convex, jacobian, data_gradient)
 
-    def descend(self, x: Array, most_steps: int = 200) -> Descent:
-        """Take damped Newton steps to the minimum. In a stack, each row stops by itself."""
+    def descend(self, x: Array, most_steps: int = 200) -> NewtonEnd:
+        """Take damped Newton steps to the minimum. In a stack, each row stops by itself.
+
+        The likelihood's minimiser in core finds the same minima, but made a closure toy 1.2 times
+        as slow. It is built for fits that end at different times, and takes derivatives at every
+        trial. Here a trial needs only the value, and a stack gives up after `most_steps`.
+        """
         value, step, stalled = self.value(x), np.zeros(x.shape), np.full(x.shape[:-1], False)
         for _ in range(most_steps):
             here = self.local(x)
@@ -139,7 +144,7 @@ class Objective:
                 stalled = stalled | worse
                 tried, trial = np.where(worse[..., None], x, tried), np.where(worse, value, trial)
             x, value = tried, trial
-        return Descent(
+        return NewtonEnd(
             np.where(arrived[..., None], x + step.clip(-1e-2, 1e-2), x),
             here,
             converged=arrived | stalled & (decrement < _NEARLY_THERE),

@@ -10,7 +10,7 @@ import numpy as np
 from iminuit import Minuit
 
 from magic_unfold.core.arrays import Array
-from magic_unfold.solvers.methods.objective import Descent, Objective, Regulariser
+from magic_unfold.solvers.methods.objective import NewtonEnd, Objective, Regulariser
 from magic_unfold.solvers.minuit import minuit_warnings, new_minuit, silenced
 from magic_unfold.solvers.problem import Inversion, Problem, scan_between
 from magic_unfold.solvers.stacks import solved
@@ -84,7 +84,7 @@ class Penalised:
         return replace(result, converged=valid, warnings=tuple(warnings))
 
 
-def _in_one_valley(objective: Objective, end: Descent, strengths: Array) -> int:
+def _in_one_valley(objective: Objective, end: NewtonEnd, strengths: Array) -> int:
     """Count the first minima of a stack that lie on one smooth curve x(ln w)."""
     slopes = -solved(end.here.hessian, end.here.data_gradient)  # of that curve
     predicted = np.diff(np.log(strengths))[:, None] * (slopes[1:] + slopes[:-1]) / 2
