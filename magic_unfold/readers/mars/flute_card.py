@@ -21,6 +21,7 @@ from magic_unfold.readers.mars.flute_light_curve import (
 )
 from magic_unfold.readers.mars.tenv import TEnv, has_key
 
+_PULSAR_KEYS = ("onSelection", "offSelection", "fixedBckgNormalization")
 _FOLLOWED = (
     *("data", "mcdata", "posContainer", "NameEnergyEst", "deadTimePerEvent"),
     *("nBinsEnergyEst", "minEnergyEst", "maxEnergyEst", "estTrueFactor", "minZd", "maxZd"),
@@ -28,31 +29,25 @@ _FOLLOWED = (
     *("FindCutsFromEfficiency", "FindHadCutsFromEfficiencyTheta2Fix", "HadEffi", "Theta2Effi"),
     *("hadCut", "hadCuts", "theta2Cut", "theta2Cuts", "allowedHadRange", "allowedTheta2Range"),
     *("nBinsTheta2", "maxTheta2", "SourceRedshift", "EBLModel", *LIGHT_CURVE_KEYS),
+    *("normRangeTheta2Min", "normRangeTheta2Max", "thetaMin2Cut", "thetaMin2Cuts", "nBinsAz"),
+    *("sourceRa", "sourceDec", "fluxCorrectionFactor", *_PULSAR_KEYS),
 )
-# These change the displays only, or act only with a key that we refuse or warn of.
+# These change the displays only, or act only with a key that we refuse. Diffuse MC is always used
+# in a ring, whatever McRingAnalysis says.
 _WITHOUT_EFFECT = (
-    *("normRangeTheta2Min", "normRangeTheta2Max", "LIDARRecalib", "LIDARUseGDAS"),
-    *("AtmCorrDisplay", "RingMcEdges", "StoreMcEvents"),
+    *("LIDARRecalib", "LIDARUseGDAS", "AtmCorrDisplay"),
+    *("McRingAnalysis", "RingMcEdges", "StoreMcEvents"),
 )
-# What we cannot do, by key: the value that asks for nothing, and what the others ask for.
-_REFUSED: dict[str, tuple[float | None, str]] = {
-    "AeffAtmCorr": (0, "the LIDAR correction"),
-    "McRingAnalysis": (0, "a ring of diffuse MC"),
-    "ReDoEnergyAverage": (0, "averaging the telescopes' energies again"),
-    "fluxCorrectionFactor": (1, "a factor on the flux"),
-    "fixedBckgNormalization": (-1, "a background from phase cuts"),
-    "onSelection": (None, "phase cuts"),
-    "offSelection": (None, "phase cuts"),
+# What we cannot do, by the key that asks for it.
+_REFUSED = {
+    "AeffAtmCorr": "the LIDAR correction",
+    "ReDoEnergyAverage": "averaging the telescopes' energies again",
 }
-_RING_CUTS = ("thetaMin2Cut", "thetaMin2Cuts")
+_MODES = {"0": "partner", "1": "same run", "3": "pulsar"}
 # What we do in our own way, by key: flute's default, and our way.
 _OWN_LIMITS = "which points are limits, and the limits, follow our own rules"
-_OWN_POSITION = "the source is where melibea put it in the camera"
 _OWN_MC_ERRORS = "MC errors are handled as for any other input"
-_NOT_FOLLOWED: dict[str, tuple[float | None, str]] = {
-    "sourceRa": (None, _OWN_POSITION),
-    "sourceDec": (None, _OWN_POSITION),
-    "nBinsAz": (1, "the response is averaged over azimuth as the MC was generated"),
+_NOT_FOLLOWED = {
     "maximumRelError": (0.5, _OWN_LIMITS),
     "maximumRelErrorLC": (0.5, _OWN_LIMITS),
     "AllowNegativeExcessInUpperLimit": (1, _OWN_LIMITS),
@@ -60,7 +55,7 @@ _NOT_FOLLOWED: dict[str, tuple[float | None, str]] = {
     "PropagateEffAreaError": (1, _OWN_MC_ERRORS),
     "PropagateEffAreaErrorToLightCurve": (1, _OWN_MC_ERRORS),
 }
-_KNOWN = (*_FOLLOWED, *_WITHOUT_EFFECT, *_REFUSED, *_RING_CUTS, *_NOT_FOLLOWED)
+_KNOWN = (*_FOLLOWED, *_WITHOUT_EFFECT, *_REFUSED, *_NOT_FOLLOWED)
 _EBL_MODELS = {
     "D11": "dominguez",
     "F08": "franceschini",
@@ -126,9 +121,12 @@ def parse_flute_card(text: str, folder: Path) -> FluteCard:
         "zenith_range": [keys.number("flute.minZd", 0), keys.number("flute.maxZd", 90)],
         "cuts": _event_cuts(keys) or None,
         **_gamma_cuts(keys, len(edges) - 1, warnings),
-        "off_positions": _off_positions(keys, warnings),
+        **_background(keys, warnings),
+        "source": _source(keys),
+        "azimuth_bins": _changed(as_count(keys.number("flute.nBinsAz", 1), "flute.nBinsAz"), 1),
+        "flux_factor": _changed(keys.number("flute.fluxCorrectionFactor", 1), 1),
         "dead_time": keys.number("flute.deadTimePerEvent", None),
-        "time_range": _time_range(keys),
+        "time_range": _pair(keys, "StartMJD", "EndMJD"),
         "branches": _branches(keys) or None,
     }
     analysis = _absorption(keys)
@@ -155,30 +153,23 @@ def _number(keys: TEnv, key: str) -> float:
     return _required(keys.number(f"flute.{key}", None), key)
 
 
-def _is_changed(keys: TEnv, key: str, default: float | None) -> bool:
-    if default is None:
-        return keys.text(f"flute.{key}") is not None
-    return keys.number(f"flute.{key}", default) != default
+def _changed(value: float, default: float) -> float | None:
+    return None if value == default else value
 
 
 def _refuse_what_we_cannot_do(keys: TEnv) -> None:
-    asked = {key: what for key, (off, what) in _REFUSED.items() if _is_changed(keys, key, off)}
-    for key in _RING_CUTS:
-        if max(keys.numbers(f"flute.{key}") or [0]) > 0:
-            asked[key] = "a lower cut on theta2"
-    if keys.number("flute.bckgMode", 0) not in (0, 1):
-        asked["bckgMode"] = "a background mode other than 0 and 1"
-    for key, what in asked.items():
-        raise UnfoldError(
-            f"flute.{key} asks for {what}, which only flute can do. Run flute and give its output "
-            "file instead, or remove the key."
-        )
+    for key, what in _REFUSED.items():
+        if keys.number(f"flute.{key}", 0):
+            raise UnfoldError(
+                f"flute.{key} asks for {what}, which only flute can do. Run flute and give its "
+                "output file instead, or remove the key."
+            )
 
 
 def _not_followed(keys: TEnv) -> list[str]:
     by_reason: dict[str, list[str]] = {}
     for key, (default, reason) in _NOT_FOLLOWED.items():
-        if _is_changed(keys, key, default):
+        if keys.number(f"flute.{key}", default) != default:
             by_reason.setdefault(reason, []).append(f"flute.{key}")
     warnings = [f"Not followed: {', '.join(names)}. Here {x}." for x, names in by_reason.items()]
     if unknown := [key for key in keys.unused() if key.removeprefix("flute.") not in _KNOWN]:
@@ -192,13 +183,18 @@ def _est_edges(keys: TEnv) -> Array:
     return units.energy_edges(given | {"bins": bins}, "flute's bins in estimated energy")
 
 
+def _formula(keys: TEnv, key: str) -> str | None:
+    if (text := keys.text(f"flute.{key}")) is not None:
+        with blame(f"flute.{key}"):
+            Expression.parse(text)
+    return text
+
+
 def _event_cuts(keys: TEnv) -> str:
     size, cuts = keys.number("flute.minSize", None), []
     if size is not None:
         cuts += [f"MHillas_{telescope}.fSize >= {size!r}" for telescope in (1, 2)]
-    if (own := keys.text("flute.UserCuts")) is not None:
-        with blame("flute.UserCuts"):
-            Expression.parse(own)
+    if (own := _formula(keys, "UserCuts")) is not None:
         cuts.append(f"({own})")
     return " && ".join(cuts)
 
@@ -217,6 +213,11 @@ def _gamma_cuts(keys: TEnv, bins: int, warnings: list[str]) -> dict[str, Any]:
     rounded = _theta2_rounding(keys)
     if rounded and not by_efficiency["theta2"]:
         cuts["theta2"] = rounded(cuts["theta2"])
+    inner = keys.numbers("flute.thetaMin2Cuts", bins) or [keys.number("flute.thetaMin2Cut", 0)]
+    if max(inner) > 0 and any_found:
+        warnings.append("As in flute, thetaMin2Cut is not applied with cuts by efficiency.")
+    elif max(inner) > 0:
+        cuts["theta2_min"] = (rounded(inner) if rounded else inner) * (bins // len(inner))
     differences = []
     if any_found and keys.text("flute.UserCuts"):
         differences.append("after flute.UserCuts")
@@ -239,22 +240,44 @@ def _theta2_rounding(keys: TEnv) -> Callable[[list[float]], list[float]] | None:
     return lambda cuts: [max(round(cut / width), 1) * width for cut in cuts]
 
 
-def _off_positions(keys: TEnv, warnings: list[str]) -> int:
-    key = "flute.numSimultaneousBgPositions"
-    positions = as_count(keys.number(key, 3), key)
-    if keys.number("flute.bckgMode", 0) == 0:
+def _background(keys: TEnv, warnings: list[str]) -> dict[str, Any]:
+    mode, key = keys.choice("flute.bckgMode", _MODES) or "partner", "numSimultaneousBgPositions"
+    on, off = _formula(keys, "onSelection"), _formula(keys, "offSelection")
+    alpha = _changed(keys.number("flute.fixedBckgNormalization", -1), -1)
+    if mode == "pulsar":
+        given = map(_required, (on, off, alpha), _PULSAR_KEYS)
+        return dict(zip(("on_cuts", "off_cuts", "alpha"), given, strict=True))
+    if mode == "partner" and (on or off):
+        raise UnfoldError("flute.onSelection and offSelection need flute.bckgMode 1 or 3. Set it.")
+    if off or alpha is not None:
         warnings.append(
-            "flute.bckgMode is 0, its default, but the background is not taken from the wobble "
-            f"partner. It is taken as in mode 1, from {positions} OFF positions in the same run. "
-            "Set flute.bckgMode to 1 to confirm, or run flute and give its output file."
+            "Outside flute.bckgMode 3, offSelection and fixedBckgNormalization are not followed. "
+            "The OFF regions have the same selection as ON, and alpha follows from them."
         )
-    return positions
+    # With wobble partners, the OFF positions are the fall-back.
+    found = {
+        "off_positions": as_count(keys.number(f"flute.{key}", 3), f"flute.{key}"),
+        "on_cuts": on,
+    }
+    if mode != "partner":
+        return found
+    ring = _pair(keys, "normRangeTheta2Min", "normRangeTheta2Max")
+    return found | {"off_from": "wobble-partner", "normalisation_theta2": ring}
 
 
-def _time_range(keys: TEnv) -> list[float] | None:
-    if keys.text("flute.StartMJD") is None and keys.text("flute.EndMJD") is None:
+def _source(keys: TEnv) -> list[float] | None:
+    if (given := _pair(keys, "sourceRa", "sourceDec")) is None:
         return None
-    return [_number(keys, "StartMJD"), _number(keys, "EndMJD")]
+    if not 0 <= given[0] <= 24:
+        raise UnfoldError(f"flute.sourceRa is {given[0]:g}, but it is in hours, from 0 to 24.")
+    return [15 * given[0], given[1]]
+
+
+def _pair(keys: TEnv, *names: str) -> list[float] | None:
+    """Return the numbers of keys that need each other, or None if none is given."""
+    if all(keys.text(f"flute.{name}") is None for name in names):
+        return None
+    return [_number(keys, name) for name in names]
 
 
 def _branches(keys: TEnv) -> dict[str, str]:

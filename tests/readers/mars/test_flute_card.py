@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import magic_unfold as mu
 from magic_unfold.cli.main import main
 from magic_unfold.readers.mars.flute_card import parse_flute_card
+from tests.readers.events.tracked import flux_ratio
 
 CARD = """
 # Spectrum and light curve of a simulated source
@@ -139,6 +140,56 @@ def test_keys_of_the_observation(tmp_path):
     assert not card.warnings
 
 
+def test_keys_of_the_background_and_the_response(tmp_path):
+    card = parsed(
+        tmp_path,
+        "flute.bckgMode:",
+        "flute.nBinsAz: 12",
+        "flute.McRingAnalysis: TRUE",
+        "flute.sourceRa: 5.5",
+        "flute.sourceDec: 22",
+        "flute.thetaMin2Cut: 0.008",
+        "flute.fluxCorrectionFactor: 1.2",
+    )
+    expected = {
+        "off_from": "wobble-partner",
+        "normalisation_theta2": [0.15, 0.3],
+        "azimuth_bins": 12,
+        "source": [82.5, 22],
+        "theta2_min": [0.01] * 20,
+        "flux_factor": 1.2,
+    }
+    assert {key: card.tables["observation"][key] for key in expected} == expected
+    assert not card.warnings
+
+
+@pytest.mark.parametrize(
+    ("lines", "share"),
+    [
+        (["flute.bckgMode: 0"], 1),
+        (
+            [
+                "flute.bckgMode: 3",
+                "flute.onSelection: MPhase.fPhase > 0.95 || MPhase.fPhase < 0.05",
+                "flute.offSelection: MPhase.fPhase > 0.2 && MPhase.fPhase < 0.7",
+                "flute.fixedBckgNormalization: 0.2",
+            ],
+            0.3,
+        ),
+    ],
+)
+def test_the_true_flux_of_wobble_runs_and_of_their_pulsar(write, reference, lines, share):
+    folder = reference / "melibea-wobble"
+    files = f"flute.data: {folder}/2014*.root", f"flute.mcdata: {folder}/GA_ringwobble*.root"
+    bins = "flute.minEnergyEst: 94.87", "flute.maxEnergyEst: 9487", "flute.nBinsEnergyEst: 12"
+    card = write(*lines, *files, *bins, "flute.nBinsAz: 12")
+    card.write_text(card.read_text().replace("+flute.mcdata", "#"))
+    found = mu.read(card, workers=1)
+    ratio = flux_ratio(found, lambda energy: 8e-11 * (energy / 1000) ** -2.2)
+    assert ratio == pytest.approx(share, abs=0.03)
+    assert not found.warnings
+
+
 def test_keys_of_the_light_curve(tmp_path):
     default = parsed(tmp_path).light_curve
     assert (default.by, default.energy_range, default.spectrum) == ("night", (300, None), -2.6)
@@ -167,10 +218,7 @@ def test_the_assumed_spectrum_is_absorbed(tmp_path):
 @pytest.mark.parametrize(
     ("line", "message"),
     [
-        ("flute.bckgMode:", "wobble partner"),
-        ("flute.bckgMode: 0", "wobble partner"),
-        ("flute.nBinsAz: 12", "Not followed: flute.nBinsAz"),
-        ("flute.sourceRa: 5.57", "Not followed: flute.sourceRa"),
+        ("flute.fixedBckgNormalization: 0.2", "Outside flute.bckgMode 3"),
         ("flute.maximumRelError: 0.3", "Not followed: flute.maximumRelError"),
         ("flute.FindCutsFromEfficiency: TRUE", "without regard to flute.nBinsTheta2"),
         ("flute.SomethingNew: 1", "ignored: flute.SomethingNew"),
@@ -184,11 +232,12 @@ def test_keys_that_are_not_followed(tmp_path, line, message):
 @pytest.mark.parametrize(
     ("line", "message"),
     [
-        ("flute.bckgMode: 3", "only flute can do"),
+        ("flute.bckgMode: 2", "Choose from: 0, 1, 3"),
+        ("flute.bckgMode: 3", "flute.onSelection is missing"),
         ("flute.AeffAtmCorr: TRUE", "LIDAR"),
-        ("flute.fluxCorrectionFactor: 1.2", "factor on the flux"),
-        ("flute.onSelection: MPhase.fPhase < 0.1", "phase cuts"),
-        ("flute.thetaMin2Cut: 0.01", "lower cut"),
+        ("flute.bckgMode: 0\nflute.onSelection: MPhase.fPhase < 0.1", "need flute.bckgMode 1 or 3"),
+        ("flute.sourceRa: 5.57", "flute.sourceDec is missing"),
+        ("flute.sourceRa: 83.6\nflute.sourceDec: 22", "in hours"),
         ("flute.StartMJD: 57000", "flute.EndMJD is missing"),
         ("flute.hadCuts: 0.3, 0.4", "20 numbers"),
         ("flute.minSise: 50", "Did you mean 'flute.minSize'"),
