@@ -41,3 +41,10 @@ def test_a_users_files_are_not_overwritten(tmp_path):
 def test_any_number_that_passes_the_checks_can_be_used(tmp_path, given):
     mu.simulate(tmp_path, hours=0.01, showers=1000, **given)
     assert json.loads((tmp_path / "truth.json").read_text())["seed"] == 3
+
+
+def test_the_wobble_layout_comes_with_a_card_that_suits_it(tmp_path):
+    found = mu.read(mu.simulate(tmp_path, hours=0.1, showers=300_000, layout="wobble"))
+    assert found.effective_time == pytest.approx(360, rel=2e-3)
+    assert "wobble partners of 4 pointings" in found.origin.notes[0]
+    assert (tmp_path / "diffuse.root").exists()
