@@ -1,9 +1,10 @@
 """Filling from melibea MC beside RDataFrame and beside a bare read, and the memory that it takes.
 
-    python -m tests.benchmarks.fill FOLDER [--showers 3e7] [--no-memory]
+    python -m tests.benchmarks.fill FOLDER [--showers 3e7] [--no-memory] [--azimuths] [--files 12 1]
 
 The files are kept in FOLDER for the next run: about 3 GB. ROOT rewrites them, so that they have
-its own baskets and clusters, with MARS's compression.
+its own baskets and clusters, with MARS's compression. With --azimuths the files have the showers'
+directions, as real ones do. We then test whether azimuth matters, which the peer does not.
 """
 
 import argparse
@@ -23,6 +24,7 @@ from magic_unfold.simulation.events import Generator, Run
 from magic_unfold.simulation.melibea_trees import write_mc, write_run
 from magic_unfold.simulation.telescope import Telescope, crab
 from tests.benchmarks.timing import peak_memory, side_by_side
+from tests.readers.events.files import load_trees, write_trees
 
 CORES = 2
 CUTS = "MHadronness.fHadronness < 0.3 && MHillas_1.fSize > 50 && MHillas_2.fSize > 50"
@@ -48,10 +50,12 @@ BRANCHES = {
 def write_file(job):
     import ROOT
 
-    path, showers, seed = job
+    path, showers, seed, azimuths = job
     draft = path.with_suffix(".draft")
     generator = Generator(showers, energy_range=(20, 8e4), impact_max=IMPACT_MAX)
-    write_mc(draft, Telescope(plateau=1.8e5), generator, np.random.default_rng(seed))
+    telescope = Telescope(plateau=1.8e5, azimuth_loss=0, field_width=np.inf)
+    rng = np.random.default_rng(seed)
+    write_mc(draft, telescope, generator, rng, (0.4, 0.4) if azimuths else None)
     with ROOT.TFile(str(draft)) as source, ROOT.TFile(str(path), "RECREATE", "", 101) as target:
         for name in ("Events", "OriginalMC", "RunHeaders"):
             target.cd()
@@ -64,24 +68,26 @@ def write_file(job):
     draft.unlink()
 
 
-def prepare(folder, showers, files):
+def write_data(path, azimuths):
+    """Write a short run that crosses all zenith angles, and the eastern azimuths."""
+    write_run(path, Telescope(), crab, Run((5.0, 50.0), 300), 0, np.random.default_rng(0))
+    if azimuths:
+        events = load_trees(path)["Events"]
+        events["MPointingPos_1.fAz"] = 180 - 2 * events["MPointingPos_1.fZd"]
+        write_trees(path, {"Events": events})
+
+
+def prepare(folder, showers, files, azimuths=False):
     """Return a card and its MC files, writing them if they are not there."""
+    folder = folder / "azimuths" if azimuths else folder
     name = f"{showers}_in_{files}"
     paths, card = [folder / name / f"{n:04}.root" for n in range(files)], folder / f"{name}.toml"
     if not (folder / "run.root").exists():
-        write_run(
-            folder / "run.root",
-            Telescope(),
-            crab,
-            Run((5.0, 50.0), 300),
-            0,
-            np.random.default_rng(0),
-        )
+        write_data(folder / "run.root", azimuths)
     if not card.exists():
         with open_workers(CORES) as pool:
-            list(
-                pool.map(write_file, [(p, showers // files, n) for n, p in enumerate(paths)], name)
-            )
+            jobs = [(path, showers // files, n, azimuths) for n, path in enumerate(paths)]
+            list(pool.map(write_file, jobs, name))
         card.write_text(CARD.format(name))
     return card, paths
 
@@ -185,11 +191,14 @@ def main():
     parser.add_argument("folder", type=Path)
     parser.add_argument("--showers", type=float, default=3e7)
     parser.add_argument("--no-memory", action="store_true")
+    parser.add_argument("--azimuths", action="store_true")
+    parser.add_argument("--files", type=int, nargs="+", default=[12, 1, 1000])
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", mu.UnfoldWarning)
-    layouts = [prepare(arguments.folder, int(arguments.showers), files) for files in (12, 1, 1000)]
+    files = partial(prepare, arguments.folder, azimuths=arguments.azimuths)
+    layouts = [files(int(arguments.showers), count) for count in arguments.files]
     sizes = [] if arguments.no_memory else [10**7, 3 * 10**7, 10**8]
-    cards = [prepare(arguments.folder, size, 1)[0] for size in sizes]
+    cards = [files(size, 1)[0] for size in sizes]
     ROOT.EnableImplicitMT(CORES)
     print("| files | ours | RDataFrame | times as fast | ours / bare read | ... with libdeflate |")
     print("|---|---|---|---|---|---|")
