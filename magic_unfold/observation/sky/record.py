@@ -132,8 +132,8 @@ def _added(records: Sequence[Sky], rows: Sequence[Array | None]) -> Sky:
             psfs.append(both if into is None else into @ both)
     psf = np.sum(psfs, axis=0) if len(psfs) == len(records) else None
     return Sky(
-        np.sum([each.counts for each in records], axis=0, dtype=float),
-        np.sum([each.background for each in records], axis=0, dtype=float),
+        sum((each.counts for each in records), np.zeros(PIXELS.shape)),
+        sum((each.background for each in records), np.zeros(PIXELS.shape)),
         max(each.alpha for each in records),
         OffRegions.merged(np.concatenate(places), np.concatenate(counts)) if places else None,
         np.max([each.counted for each in records], axis=0),
