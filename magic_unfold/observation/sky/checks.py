@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import replace
 
 from magic_unfold.observation.observation import Observation
-from magic_unfold.observation.sky.evidence import Check
+from magic_unfold.observation.sky.evidence import IMPROBABLE, Check
 from magic_unfold.observation.sky.off_regions import check_off_regions
 from magic_unfold.observation.sky.point_like import check_point_like
 from magic_unfold.observation.sky.position import check_position
@@ -44,11 +44,12 @@ def check_sky(observation: Observation) -> dict[str, Check]:
 
 def _checks(observation: Observation) -> dict[str, Check]:
     assert observation.sky is not None
-    checks = {"off_regions": check_off_regions(observation)}
+    checks = {"off_regions": (regions := check_off_regions(observation))}
     if not observation.sky.is_extended:
         checks["position"], offset = check_position(observation)
         allowed = abs(offset) if abs(offset) <= _SMALL_OFFSET else 0.0
-        checks["point_like"] = check_point_like(observation, allowed)
+        is_uneven = regions is not None and regions.probability < IMPROBABLE
+        checks["point_like"] = check_point_like(observation, allowed, is_uneven)
     return {name: check for name, check in checks.items() if check}
 
 

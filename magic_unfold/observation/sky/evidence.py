@@ -1,6 +1,6 @@
 """What the checks of the sky share: their outcome, the rule for failing, and the PSF."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -47,6 +47,13 @@ class Band:
     def has_flux(self) -> bool:
         """Whether the excess is clear enough for a share of it to mean something."""
         return self.excess > 3 * self.error
+
+    def effect(self, gain: float) -> str:
+        """Say what a background that is too high by `gain` events does."""
+        side, right = "low" if gain > 0 else "high", replace(self, excess=self.excess + gain)
+        if self.has_flux and right.has_flux:
+            return f"so the flux is about {abs(gain) / right.excess:.0%} too {side}"
+        return f"so the flux or its limit is too {side} by {abs(gain) / self.error:.1f} errors"
 
 
 def bands(observation: Observation) -> list[Band]:

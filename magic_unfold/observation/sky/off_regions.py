@@ -4,7 +4,7 @@ import numpy as np
 
 from magic_unfold.core.arrays import Array, divide
 from magic_unfold.observation.observation import Observation
-from magic_unfold.observation.sky.evidence import IMPROBABLE, Band, Check, bands, coordinates, place
+from magic_unfold.observation.sky.evidence import IMPROBABLE, Check, bands, coordinates, place
 from magic_unfold.observation.sky.record import Sky
 
 _CIRCLE = 0.2  # degrees; holds nearly all of a point source
@@ -43,7 +43,7 @@ def check_off_regions(observation: Observation) -> Check | None:
             others = (totals - counts)[worst] * share[worst] / (1 - share[worst])
             objection = (
                 f"the OFF region at {place(sky, centres[worst])} has {counts[worst]:.0f} events"
-                f"{band.words} where the others have {others:.0f}, {_effect(band, gain)} "
+                f"{band.words} where the others have {others:.0f}, {band.effect(gain)} "
                 f"({_remedy(sky, centres[worst], turns[worst], others)})"
             )
     return Check(float(least), objection)
@@ -56,14 +56,6 @@ def _binomial(counts: Array, totals: Array, share: Array) -> Array:
     counts, totals = np.rint([counts, totals]).astype(int)
     tails = bdtr(counts, totals, share), bdtr(totals - counts, totals, 1 - share)
     return np.asarray(2 * np.minimum(*tails))
-
-
-def _effect(band: Band, gain: float) -> str:
-    """Say what a background that is too high by `gain` events does."""
-    side = "low" if gain > 0 else "high"
-    if band.has_flux and band.excess + gain > 3 * band.error:
-        return f"so the flux is about {abs(gain) / (band.excess + gain):.0%} too {side}"
-    return f"so the flux or its limit is too {side} by {abs(gain) / band.error:.1f} errors"
 
 
 def _remedy(sky: Sky, centre: complex, turn: float, others: float) -> str:

@@ -23,12 +23,13 @@ _TAIL_ERROR = 0.1
 _NEARLY_ALL = 0.9  # of the excess, inside the radius that is suggested
 
 
-def check_point_like(observation: Observation, offset: float = 0.0) -> Check | None:
+def check_point_like(observation: Observation, offset: float, is_uneven: bool) -> Check | None:
     """Test the theta² histogram outside the cut. None if the cut leaves nothing of it.
 
     A point source `offset` degrees off, with the excess S inside the cut, puts k S into a ring
     around it. The surplus is the ring's excess less k S, and the test is one-sided. The least
-    probability is multiplied by the number of rings and of bands.
+    probability is multiplied by the number of rings and of bands. `is_uneven` says that the OFF
+    regions disagree, so that the surplus may as well be background.
     """
     sky, theta2 = observation.sky, observation.theta2
     assert sky is not None and theta2 is not None
@@ -63,9 +64,12 @@ def check_point_like(observation: Observation, offset: float = 0.0) -> Check | N
         doubtless = max(surplus - _unevenness(sky) * background, 0)
         if beyond_tail < IMPROBABLE and band.is_moved_by(share * doubtless) and not objection:
             excess = divide(band.bins @ (theta2.on - theta2.background), counted)
-            objection = (
-                f"{_finding(band, surplus, share)} ({_remedy(sky, _radius(radii[1:], excess))})"
-            )
+            remedy = _remedy(sky, _radius(radii[1:], excess))
+            objection = f"{_finding(band, surplus, share)} ({remedy})"
+            if is_uneven:
+                objection = (
+                    f"either {_if_uneven(observation, band, surplus, background)}, or {objection}"
+                )
     return Check(least, objection)
 
 
@@ -89,6 +93,19 @@ def _finding(band: Band, surplus: float, share: float) -> str:
     return (
         f"{surplus:.0f} excess events{band.words} lie around the ON region, so an extended source "
         f"may have {factor:.0f} times the flux that the limit for a point source allows"
+    )
+
+
+def _if_uneven(observation: Observation, band: Band, surplus: float, background: float) -> str:
+    """Say what follows if the ON region has the same share of surplus background as the ring."""
+    assert observation.sky is not None and observation.on is not None
+    under = (observation.on - observation.excess)[band.bins].sum()
+    remedy = "leave out the lowest energies with est_range"
+    if observation.sky.is_from_camera:
+        remedy = 'set off_from = "wobble-partner"'
+    return (
+        "the camera is uneven, as the OFF regions suggest, "
+        f"{band.effect(-under * surplus / max(background, 1))} ({remedy})"
     )
 
 

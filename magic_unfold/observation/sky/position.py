@@ -42,9 +42,9 @@ def check_position(observation: Observation) -> tuple[Check, complex]:
     share = max(float(np.average(kept[band.bins], weights=signal)), 0.01)
     if not band.is_moved_by(max(band.excess, band.error) * (1 / share - 1)):
         return Check(probability), 0j
-    remedy = f"if that is the source, set source = [{coordinates(sky, offset)}]"
+    remedy = f"if that is the source, set source = [{coordinates(sky, offset) or 'RA, Dec'}]"
     if sky.is_from_camera:
-        remedy = "check the source's position and the pointing correction in melibea"
+        remedy += ", or check the pointing correction in melibea"
     objection = (
         f"the excess lies {abs(offset):.2f} degrees from the position given, at "
         f"{place(sky, offset)}, so the flux is about {1 - share:.0%} too low ({remedy})"

@@ -166,3 +166,16 @@ def test_real_runs(reference, pattern, keys, failing):
     observation = mu.read(reference / pattern, **keys)
     assert list(failed(observation)) == failing
     assert sum(map(is_failure, observation.warnings)) == len(failing)
+
+
+def test_a_lopsided_camera_fails_until_the_background_is_from_wobble_partners(reference, tmp_path):
+    """The ON region has 1542 background events, where the OFF regions say 1378: 7% of the flux."""
+    folder = reference / "melibea-wobble"
+    (objection,) = failed(mu.read(folder / "analysis.toml")).values()
+    assert objection.startswith("either the camera is uneven")
+    assert 'too high (set off_from = "wobble-partner")' in objection
+    assert percent(objection) == pytest.approx(0.067, abs=0.025)
+    card = (folder / "analysis.toml").read_text()
+    card = re.sub(r'(mc|data) = "', rf"\g<0>{folder}/", card) + 'off_from = "wobble-partner"\n'
+    (tmp_path / "card.toml").write_text(card)
+    assert not failed(mu.read(tmp_path / "card.toml"))
