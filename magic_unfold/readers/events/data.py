@@ -11,7 +11,6 @@ from magic_unfold.core import times
 from magic_unfold.core.arrays import Array
 from magic_unfold.core.errors import UnfoldError, blame
 from magic_unfold.observation.sky.filling import count_in_camera
-from magic_unfold.observation.sky.record import Sky
 from magic_unfold.readers.events.pulse import Pulse
 from magic_unfold.readers.events.regions import (
     ON_STEP,
@@ -41,6 +40,7 @@ class DataCounter:
     keeps_events: bool = False
     regions: Regions = field(default_factory=Reflected)
     pulse: Pulse | None = None
+    with_sky: bool = True
 
     def __call__(self, file: Any, piece: Piece) -> Tally:
         """Histogram one piece."""
@@ -85,24 +85,26 @@ class DataCounter:
             seen, found = every.taken(in_phase[0]), found | of_pulse
         marked, own = self.regions.mark(self.selection, seen)
         regions = [seen.events.taken(each) for each in marked]
-        found |= own | {"sky": self._sky(chunk, seen)}
+        found |= own | self._sky("sky", chunk, seen)
         if self.pulse and self.pulse.alpha is not None:
             other = every.taken(in_phase[1])
             (marked,), own = self.regions.mark(self.selection, other)
             regions.append(other.events.taken(marked))
-            found["theta2"][1], found["other sky"] = own["theta2"][0], self._sky(chunk, other)
+            found |= self._sky("other sky", chunk, other)
+            found["theta2"][1] = own["theta2"][0]
             found["step: theta2 at the background's phases"] = own[ON_STEP]
         return regions, found
 
-    def _sky(self, chunk: Chunk, seen: InCamera) -> Sky:
+    def _sky(self, key: str, chunk: Chunk, seen: InCamera) -> Tally:
+        if not self.with_sky:
+            return {}
         assert self.clock is not None and self.selection.theta2_cut is not None
         horizontal, events = None, seen.events
         if chunk.has(self.clock.azimuth):
             horizontal = events.zenith, np.nan_to_num(chunk[self.clock.azimuth][events.which])
         radii, positions = np.sqrt(self.selection.theta2_cut), self.regions.positions
-        return count_in_camera(
-            seen.direction, seen.source, events.est_bin, radii, positions, horizontal
-        )
+        places = seen.direction, seen.source
+        return {key: count_in_camera(*places, events.est_bin, radii, positions, horizontal)}
 
 
 @dataclass(frozen=True, eq=False)

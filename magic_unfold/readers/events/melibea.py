@@ -96,11 +96,13 @@ def _read(
     )
     needs_time = keeps_events or time_range is not None
     timed = replace(events, time=clock.in_days if needs_time else (), time_range=time_range)
-    counter = DataCounter(timed, edges, clock, keeps_events, pulse=pulse)
+    counter = DataCounter(timed, edges, clock, keeps_events, pulse=pulse, with_sky=scanner.with_sky)
     counted = plan.count(scanner, counter, layout.survey(roles, trees, clock))
     data = counted.data
     counts = {"on": data.on[0].sum(axis=1), "off": counted.off, "alpha": counted.alpha}
-    selected = SelectedCounter(gammas, true_edges, edges, phi=roles["mc_phi"])
+    selected = SelectedCounter(
+        gammas, true_edges, edges, phi=roles["mc_phi"], with_psf=scanner.with_sky
+    )
     mc_counter = layout.McCounter(selected, roles, trees, tuple(named.values), impact_max)
     with _cuts_on_mc(cuts):
         pool, of_the_mc = pooled_mc(scanner, mc_files, mc_counter, data, law, uses_azimuth)
@@ -120,8 +122,8 @@ def _read(
         theta2=counted.theta2(np.array(values["theta2"])),
         phase_counts=pulse.phase_counts(data.tally) if pulse else None,
     )
-    # The checks of the sky assume that the ON region is a whole disc.
-    total = with_sky(total, counted.sky, None if "theta2_min" in values else pool.tally["psf"])
+    if counted.sky:  # its checks against the PSF assume that the ON region is a whole disc
+        total = with_sky(total, counted.sky, None if "theta2_min" in values else pool.tally["psf"])
     pieces = counted.off_rate, pool.in_use, counted.off_of_piece
     return total, event_runs(data.runs, total, response, edges, *pieces)
 

@@ -54,7 +54,7 @@ class Counted:
     off: Array
     alpha: Any
     under_theta2: tuple[Array, Array]
-    sky: Sky
+    sky: Sky | None
     warnings: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     off_rate: Array | None = None  # these two are as in `EventRun`
@@ -65,7 +65,7 @@ class Counted:
         """Take the one OFF region of the data."""
         off = data.tally["theta2"][1]
         under = alpha * off, alpha**2 * off
-        return cls({"data": data}, data.off[0], np.array(alpha), under, data.tally["sky"])
+        return cls({"data": data}, data.off[0], np.array(alpha), under, data.tally.get("sky"))
 
     @property
     def data(self) -> Sample:
@@ -120,7 +120,10 @@ class DataPlan:
             counted = self._with_off_runs(scanner, moved)
         elif counter.pulse and (alpha := counter.pulse.alpha) is not None:
             counted = Counted.with_one_alpha(self._read(scanner, moved), alpha)
-            counted.sky = against_other_phases(counted.sky, counted.data.tally["other sky"], alpha)
+            if counted.sky:
+                counted.sky = against_other_phases(
+                    counted.sky, counted.data.tally["other sky"], alpha
+                )
         elif self.ring and isinstance(found := self._with_partners(scanner, moved, files), Counted):
             counted = found
         else:
@@ -133,6 +136,7 @@ class DataPlan:
                     f'"{SAME_RUN}", or flute.bckgMode to 1.'
                 )
         if self.source:
+            counted.sky = counted.sky and replace(counted.sky, centre=self.source)
             counted.notes.append(
                 "The source is moved to RA {:.4f}, Dec {:.4f}.".format(*self.source)
             )
@@ -152,7 +156,7 @@ class DataPlan:
             raise UnfoldError("source cannot be moved with separate OFF runs. Leave one out.")
         data, edges = self._read(scanner, counter), counter.zenith_edges
         whole = replace(counter.selection, time=(), time_range=None)
-        uncut = replace(counter, selection=whole, keeps_events=False)
+        uncut = replace(counter, selection=whole, keeps_events=False, with_sky=False)
         runs = read_sample(scanner, self.off_files, uncut, "OFF")
         if set(runs.identities) & set(data.identities):
             raise UnfoldError("a file is among both the data and the OFF runs. Check the patterns.")
@@ -166,7 +170,7 @@ class DataPlan:
         scale = np.where(off > 0, divide(alpha * off, events), alpha)[:, None]
         under = scale * runs.tally["theta2"][0], scale**2 * runs.tally["theta2"][0]
         counted = Counted(
-            {"data": data, "OFF": runs}, off, alpha, under, data.tally["sky"], warnings
+            {"data": data, "OFF": runs}, off, alpha, under, data.tally.get("sky"), warnings
         )
         if counter.keeps_events:
             counted.off_rate = off_rate(runs, edges)
@@ -196,10 +200,7 @@ class DataPlan:
             return _ALONE
         timed = replace(counter.selection, time=counter.clock.in_days)
         data = self._read(scanner, replace(counter, selection=timed, regions=partners))
-        counted = _normalised(data, partners)
-        if isinstance(counted, Counted):
-            counted.sky = replace(counted.sky, centre=source)
-        return counted
+        return _normalised(data, partners)
 
 
 def _normalised(data: Sample, partners: Partners) -> Counted | str:
@@ -212,7 +213,8 @@ def _normalised(data: Sample, partners: Partners) -> Counted | str:
     overlap, scale = rule.overlap(data.tally["shared"]), rule.alphas(data.off, wanted, rule.by_time)
     off, alpha = rule.background(data.off, wanted, rule.by_time, overlap)
     background = (scale[..., None] * data.tally["theta2"][1:]).sum(axis=0)
-    sky = replace(data.tally["sky"], counted=partners.counted(seconds))
+    if sky := data.tally.get("sky"):
+        sky = replace(sky, counted=partners.counted(seconds), centre=partners.source)
     counted = Counted({"data": data}, off, alpha, (background, alpha[:, None] * background), sky)
     counted.notes.append(
         f"The background is from the wobble partners of {wanted.sum()} pointings. OFF counts are "
