@@ -1,6 +1,6 @@
 """Reducing DL3 runs beside Gammapy: agreement, speed, and time and memory for many runs.
 
-    python -m tests.benchmarks.dl3 [FOLDER] [--runs 1000]
+    python -m tests.benchmarks.dl3 [FOLDER] [--runs 1000] [--only extended pulsars] [--toys 400]
 
 With a FOLDER, that many runs are made in it from the real ones and kept: about 0.6 MB each.
 """
@@ -20,9 +20,10 @@ from astropy.io import fits
 import magic_unfold as mu
 from magic_unfold.readers.dl3.read import dl3_runs
 from tests.benchmarks.timing import peak_memory, side_by_side
-from tests.readers.dl3 import files, test_response
-from tests.readers.dl3.peer import folded, gammapy_datasets, gammapy_folded, read
+from tests.readers.dl3 import files, test_pulsar, test_response
+from tests.readers.dl3.peer import folded, gammapy_datasets, gammapy_extended, gammapy_folded, read
 from tests.readers.dl3.test_reference import CASES
+from tests.readers.dl3.test_regions import MSH
 from tests.toys import REFERENCE
 
 PATTERN, KEYS, *_ = CASES["PKS 2155-304"]
@@ -91,6 +92,57 @@ def speed(paths, folder):
     print(f"| ... and cutting them into minutes | {cut:.3f} s | | |")
 
 
+def extended():
+    """Reduce and fit MSH 15-52 on both sides, in the bins from each run's threshold on."""
+    paths = sorted((REFERENCE / "hess-dl3-extended").glob("*.gz"))
+    edges = np.geomspace(100, 10**4.6, 27)
+
+    def theirs():
+        return gammapy_extended(paths, MSH["source"], MSH["radius"], MSH["exclude"][2], edges)
+
+    ours, peer = side_by_side(
+        lambda: mu.read(paths, **MSH), theirs, rounds=1, clock=time.process_time
+    )
+    observation = read(*paths, est_edges=edges, **MSH)
+    on = [
+        np.array_equal(a.on, b.counts.data.ravel())
+        for a, b in zip(observation.runs, theirs(), strict=True)
+    ]
+    stack = mu.combine([observation], stack=True)
+    fit = mu.forward(stack, "power-law", e0=1400, statistic="poisson")
+    print(f"\nMSH 15-52: ON {stack.on.sum():.0f}, equal to Gammapy's in {sum(on)} runs")
+    print(", ".join(f"{key} {fit.values[key]:.4g} ± {fit.errors[key]:.3g}" for key in ("f0", "a")))
+    print(f"reducing {ours:.3f} s, Gammapy {peer:.1f} s: {peer / ours:.0f} times as fast")
+
+
+def pulsars(toys):
+    """Simulate event lists of a pulsar above a nebula, and measure each with both backgrounds."""
+    print("\n| pulsar / nebula | background | mean pull | width | median sigma | limit holds |")
+    response = test_pulsar.TELESCOPE.hdus()
+    for pulsed in (0, 0.1, 0.6):
+        found = {"other phases": [], "sky": []}
+        for seed in range(1, toys + 1):
+            with tempfile.TemporaryDirectory() as folder:
+                hdus = files.pulsar_hdus(seed, pulsed, psf="king", flux=10)
+                path = files.write(Path(folder, "run.fits"), *hdus, *response)
+                for name, off_phase, nebula in (("other phases", (0.2, 0.8), 0), ("sky", None, 1)):
+                    run = mu.read(path, phase=test_pulsar.PULSE, off_phase=off_phase)
+                    flux = mu.integral_flux(run, (200, 20000), files.INDEX)
+                    truth = (pulsed + nebula) * test_pulsar.FLUX
+                    error = abs(
+                        (flux.flux_high if flux.flux < truth else flux.flux_low) - flux.flux
+                    )
+                    pull = (flux.flux - truth) / error
+                    found[name].append((pull, flux.significance, flux.upper_limit >= truth))
+        for name, rows in found.items():
+            pulls, sigmas, holds = np.transpose(rows)
+            print(
+                f"| {pulsed / 10:.0%} | {name} | {pulls.mean():+.2f} | {pulls.std():.2f} | "
+                f"{np.median(sigmas):.1f} | {holds.mean():.3f} |",
+                flush=True,
+            )
+
+
 def make_runs(paths, folder, count):
     """Write copies of the runs on later days, each with its own number and 90% of the events."""
     folder.mkdir(parents=True, exist_ok=True)
@@ -129,12 +181,20 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, nargs="?")
     parser.add_argument("--runs", type=int, default=1000)
+    parser.add_argument("--toys", type=int, default=400)
+    parser.add_argument("--only", nargs="+", metavar="STUDY")
     arguments = parser.parse_args()
     paths = sorted(REFERENCE.glob(PATTERN))
-    real_runs()
-    layouts()
     with tempfile.TemporaryDirectory() as folder:
-        speed(paths, Path(folder))
+        studies = {
+            "real": real_runs,
+            "layouts": layouts,
+            "speed": lambda: speed(paths, Path(folder)),
+            "extended": extended,
+            "pulsars": lambda: pulsars(arguments.toys),
+        }
+        for name in arguments.only or studies:
+            studies[name]()
     if arguments.folder:
         make_runs(paths, arguments.folder, arguments.runs)
         many_runs(arguments.folder, arguments.runs)
