@@ -1,7 +1,7 @@
 """Placing a run's OFF regions: the ON region, turned about the pointing."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -17,6 +17,7 @@ _MOST_REGIONS = 100  # more would take only 1% off the variance of the backgroun
 # A list holds no field of view if this share of its events outside ON, and at least so many, lie
 # in a few even OFF regions. Those cover a tenth of a camera at most.
 _LISTED_SHARE, _FEWEST_LISTED, _MOST_LISTED_REGIONS = 0.98, 5, 7
+_NEVER_EMPTY = 20  # events in one region, beside which chance leaves no other without any
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,16 +64,16 @@ def place_regions(
 ) -> tuple[Regions, list[str]]:
     """Return a run's regions, and warnings. `radii` are degrees, or 0 in the bins not used."""
     radius, wanted, warnings = float(radii.max()), options.off_positions, []
-    listed = _listed_positions(field, radius, events)
+    listed = _listed_regions(field, radius, events)
     if options.phase and options.phase.off is not None:
         return Regions(field, np.zeros(1), math.pi, "events" if listed else "phase"), []
     if listed:
-        if options.has_off_positions and wanted not in (listed, ALL):
+        regions, count = listed, listed.off_positions
+        if options.has_off_positions and wanted not in (count, ALL):
             warnings.append(
-                f"The list holds events only at the source and at {listed} OFF positions, so "
+                f"The list holds events only at the source and at {count} OFF positions, so "
                 f"off_positions = {wanted} was not used. Leave it out."
             )
-        regions = _even(field, listed, "events")
     elif wanted == ALL or (options.radius and radius >= field.offset):
         return _reflected(field, radius, options.exclude), []
     else:
@@ -138,27 +139,31 @@ def _require_apart(regions: Regions, radii: Array, est_edges: Array) -> None:
     )
 
 
-def _listed_positions(field: sky.Field, radius: float, events: EventList) -> int:
-    """Return the number of OFF positions of a list that holds no other events, or else 0.
+def _listed_regions(field: sky.Field, radius: float, events: EventList) -> Regions | None:
+    """Return the regions of a list that holds no events outside them, or else None.
 
     A source-dependent analysis, such as lstchain's, selects events for the source and for each OFF
     position apart, and writes that position as their direction.
     """
+    if radius == 0:
+        return None
     target = events.target or field.source
     reach = sky.separation(events.pointing, target) + radius
-    if np.count_nonzero(abs(events.dec - events.pointing[1]) <= reach) < _LISTED_SHARE * len(
-        events.dec
-    ):
-        return 0
+    in_reach = abs(events.dec - events.pointing[1]) <= reach
+    if np.count_nonzero(in_reach) < _LISTED_SHARE * len(in_reach):
+        return None
     own = sky.Field(events.pointing, target)
     for count in range(1, _MOST_LISTED_REGIONS + 1):
-        _, region, _ = _even(own, count, "").near(events.ra, events.dec, radius)
-        outside_on = len(events.ra) - np.count_nonzero(region == 0)
-        if np.count_nonzero(region) >= max(_LISTED_SHARE * outside_on, _FEWEST_LISTED):
-            if sky.separation(target, field.source) > radius / 2:
-                raise UnfoldError(
-                    f"holds only the events selected for {sky.describe(target)} and its OFF "
-                    "positions, so no other source can be measured. Leave source out."
-                )
-            return count
-    return 0
+        regions = _even(own, count, "events")
+        held = np.bincount(regions.near(events.ra, events.dec, radius)[1], minlength=count + 1)
+        if held[1:].sum() >= max(_LISTED_SHARE * (len(events.ra) - held[0]), _FEWEST_LISTED):
+            break
+    else:
+        return None
+    if sky.separation(target, field.source) > radius / 2:
+        raise UnfoldError(
+            f"holds only the events selected for {sky.describe(target)} and its OFF positions, so "
+            "no other source can be measured. Leave source out."
+        )
+    is_listed = np.append(True, (held[1:] > 0) | (held[1:].max() < _NEVER_EMPTY))
+    return replace(regions, field=field, turns=regions.turns[is_listed])

@@ -115,23 +115,25 @@ def test_the_mean_response_is_gammapys(reference, gammapy):
     assert folded(ours, -2.3) == pytest.approx(gammapy_folded(theirs, -2.3), rel=0.02)
 
 
-def source_dependent(path, positions, scatter=0.0):
-    """Write background alone, at the source and at some even OFF positions."""
+def source_dependent(path, degrees, scatter):
+    """Write background alone, at the source and where it is after some turns."""
     (events, gti), random = run_hdus(psf=None, flux=0), np.random.default_rng(1)
     pointing, count = place(events.header["RA_PNT"], events.header["DEC_PNT"]), len(events.data)
-    turns = random.integers(0, positions + 1, count) * 360 / (positions + 1) * u.deg
+    turns = random.choice([0, *degrees], count) * u.deg
     turns += pointing.position_angle(place(*files.SOURCE))
     found = pointing.directional_offset_by(turns, random.normal(0.6, scatter, count) * u.deg)
     events.data["RA"], events.data["DEC"] = found.ra.deg, found.dec.deg
     return write(path, events, gti, *Telescope(None, 0.1, per_decade=5).hdus())
 
 
-@pytest.mark.parametrize(("positions", "scatter"), [(1, 0), (1, 0.02), (3, 0), (5, 0)])
-def test_a_source_dependent_list_gives_its_own_off_positions(tmp_path, positions, scatter):
-    path = source_dependent(tmp_path / "run.fits", positions, scatter)
+@pytest.mark.parametrize(
+    ("degrees", "scatter"), [([180], 0), ([180], 0.02), ([90], 0), ([90, 180, 270], 0)]
+)
+def test_a_source_dependent_list_gives_its_own_off_positions(tmp_path, degrees, scatter):
+    path = source_dependent(tmp_path / "run.fits", degrees, scatter)
     for keys in ({}, {"off_positions": "all"}, {"off_positions": 2}):
         run = mu.read(path, **keys)
-        assert run.alpha == pytest.approx(1 / positions) and abs(run.significance) < 2.5
+        assert run.alpha == pytest.approx(1 / len(degrees)) and abs(run.significance) < 2.5
         assert len(run.warnings) == (2 in keys.values())
     with pytest.raises(mu.UnfoldError, match="no other source can be measured"):
         read(path, source=(files.SOURCE[0] + 0.2, files.SOURCE[1]))
