@@ -44,7 +44,7 @@ def _range(values: Iterable[str]) -> str:
 def choices(runs: Sequence[Reduced], options: Options) -> list[str]:
     """Return a sentence for each choice that the counts depend on."""
     origin = "from the header" if options.source is None or options.source_name else "as given"
-    notes = [f"Source at {sky.describe(runs[0].regions.field.source)} degrees, {origin}."]
+    notes = [f"Source at {sky.describe(runs[0].source)} degrees, {origin}."]
     cuts: dict[str, list[str]] = defaultdict(list)
     thresholds: dict[str, list[str]] = defaultdict(list)
     for response in (run.response for run in runs if run.response.usable.any()):

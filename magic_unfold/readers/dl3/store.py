@@ -1,4 +1,9 @@
-"""Finding the runs among files and folders, and the tables that belong to each."""
+"""Finding the runs among files and folders, and the tables that belong to each.
+
+In a folder with an index, the runs are those that obs-index lists, or else all in hdu-index, and
+other files are ignored. Without one, subfolders are searched too, and a response file that names
+an OBS_ID goes with that run.
+"""
 
 import os
 from collections import defaultdict
@@ -18,6 +23,7 @@ _ENDINGS = tuple(name + gz for name in (".fits", ".fit", ".fts") for gz in ("", 
 _TEXT_SAMPLE = 2**16  # bytes; binary data of this length hold a zero byte
 _INDEX_LEVELS = 4  # folders above a run in which its index is sought; data/baseline/gps/ needs 4
 _FROM_INDEX = ("RA_PNT", "DEC_PNT", "RA_OBJ", "DEC_OBJ", "QUALITY")
+_Link = tuple[str, Path, str]  # a row of the index: the role of a table, its file and its name
 _CLASSES = {
     "AEFF_2D": "aeff",
     "EDISP_2D": "edisp",
@@ -201,7 +207,9 @@ class _Indexes:
             )
         indexes = (index, listing) if listing else (index,)
         return [
-            replace(runs[number], listed=row, indexes=indexes) for number, row in listed.items()
+            replace(run, listed=row, indexes=indexes)
+            for number, row in listed.items()
+            for run in runs[number]
         ]
 
     def around(self, path: Path) -> list[RunFiles]:
@@ -218,10 +226,10 @@ class _Indexes:
         if (index := _index_in(folder, "hdu-index")) is not None:
             listing = _index_in(folder, "obs-index")
             listed = _read_obs_index(listing) if listing else {}
-            for number, run in _read_hdu_index(index).items():
-                by_file[run.path].append(
-                    replace(run, listed=listed.get(number, {}), indexes=(index,))
-                )
+            for number, runs in _read_hdu_index(index).items():
+                for run in runs:
+                    own = replace(run, listed=listed.get(number, {}), indexes=(index,))
+                    by_file[run.path].append(own)
         return by_file
 
 
@@ -232,21 +240,35 @@ def _index_table(path: Path, kind: str) -> Table:
     raise UnfoldError("holds no index table. Make the index files again, or remove them.")
 
 
-def _read_hdu_index(path: Path) -> dict[str, RunFiles]:
+def _read_hdu_index(path: Path) -> dict[str, list[RunFiles]]:
+    """Return the event lists of each run: one, or one for each of its event classes."""
     with reading(path, "an index"):
         table = _index_table(path, "hdu-index")
         base = path.parent / table.header.text("BASE_DIR")
         base = base if base.is_dir() else path.parent
-        links: dict[str, dict[str, tuple[Path, str]]] = defaultdict(dict)
+        rows: dict[str, list[_Link]] = defaultdict(list)
         names = ("OBS_ID", "HDU_TYPE", "FILE_DIR", "FILE_NAME", "HDU_NAME")
         for number, kind, folder, name, extension in zip(*map(table.texts, names), strict=True):
-            if (kind := kind.lower()) not in ("events", "gti", *RESPONSES):
+            if (kind := kind.lower()) in ("events", "gti", *RESPONSES):
+                file = _existing(base / os.path.expandvars(folder) / name)
+                rows[number].append((kind, file, extension.upper()))
+        return {number: lists for number, own in rows.items() if (lists := _lists(number, own))}
+
+
+def _lists(number: str, rows: Sequence[_Link]) -> list[RunFiles]:
+    """Tie a run's tables together. Of several event lists, each takes those in its own file."""
+    files = list(dict.fromkeys(file for kind, file, _ in rows if kind == "events"))
+    lists = []
+    for own in files:
+        links: dict[str, tuple[Path, str]] = {}
+        for kind, file, extension in rows:
+            if len(files) > 1 and file != own:
                 continue
-            link = _existing(base / os.path.expandvars(folder) / name), extension.upper()
             # A PSF may be listed in each of its parametrisations.
-            if links[number].setdefault(kind, link) != link and kind != "psf":
+            if links.setdefault(kind, (file, extension)) != (file, extension) and kind != "psf":
                 raise UnfoldError(f"names two {kind} tables for run {number}. Keep one of them.")
-    return {n: RunFiles(own["events"][0], own) for n, own in links.items() if "events" in own}
+        lists.append(RunFiles(own, links))
+    return lists
 
 
 def _existing(path: Path) -> Path:

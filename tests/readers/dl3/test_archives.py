@@ -10,7 +10,7 @@ import magic_unfold as mu
 from magic_unfold.cli.main import main
 from magic_unfold.observation.checks.run_marks import RunMark, repeating_pairs
 from magic_unfold.observation.observation import Origin
-from tests.readers.dl3.files import SOURCE, Telescope, run_hdus, write, write_run
+from tests.readers.dl3.files import SOURCE, Telescope, run_hdus, write, write_index, write_run
 
 SMALL = Telescope(None, 0.15, per_decade=5)
 TABLE = '[[observation]]\nformat = "dl3"\nfiles = "{}"\n'
@@ -96,6 +96,18 @@ def test_event_classes_add_up_and_their_time_counts_once(tmp_path):
         assert both.effective_time == pytest.approx(1080)
     curve = mu.light_curve(classes, "10 min", (200, None), -2.5)
     assert curve.effective_time == pytest.approx([540, 540])
+
+
+def test_an_index_may_list_each_class_of_a_run(tmp_path):
+    rows = []
+    for n in (0, 1):
+        part(tmp_path / f"{n}.fits", slice(n, None, 2), 0.5)
+        file = {"OBS_ID": 1, "FILE_DIR": ".", "FILE_NAME": f"{n}.fits"}
+        rows += [file | {"HDU_TYPE": x, "HDU_NAME": x} for x in ("events", "gti", "aeff", "edisp")]
+    write_index(tmp_path / "hdu-index.fits.gz", "HDU_INDEX", rows)
+    both, one = mu.read(tmp_path), mu.read(tmp_path / "1.fits")
+    assert both.exposure == pytest.approx(2 * one.exposure)
+    assert both.effective_time == pytest.approx(one.effective_time)
 
 
 def test_classes_with_one_response_file_are_doubted(tmp_path):
