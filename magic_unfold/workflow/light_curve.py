@@ -14,7 +14,8 @@ from magic_unfold.readers.mars.flute_light_curve import LightCurveSettings
 from magic_unfold.settings.analysis import Settings
 from magic_unfold.settings.declaration import declared
 from magic_unfold.settings.light_curve import LightCurveOptions
-from magic_unfold.studies.light_curve import LightCurve, measure_curve
+from magic_unfold.studies.curve_analysis import measure_curve
+from magic_unfold.studies.light_curve import LightCurve
 from magic_unfold.studies.result import Result, leading_fit
 from magic_unfold.studies.time_bins import RUN, TimeBins
 from magic_unfold.workflow.read import Reader, split_options
