@@ -29,12 +29,11 @@ from magic_unfold.studies.integral_flux import (
 )
 from magic_unfold.studies.light_curve import LightCurve
 from magic_unfold.studies.models import in_fit_range, names_a_model
-from magic_unfold.studies.time_bins import TimeBins, share_out
+from magic_unfold.studies.time_bins import MOST_NAMED, TimeBins, share_out
 from magic_unfold.studies.variability import constancy, excess_variance
 
 _PER_BIN = ("flux", "flux_low", "flux_high", "significance", "upper_limit")
 _NOT_FOR_SHAPE = ("stack", "true_edges", "minos")  # of a card, for the fit of the shape
-_MOST_NAMED = 10  # bins in one warning
 
 
 def measure_curve(
@@ -49,7 +48,7 @@ def measure_curve(
     shape = _fitted_shape(analysis) if spectrum is None else Shape.of(spectrum)
     in_bins = settings.replace(nuisance=None)  # the runs carry them
     bins, fluxes, remarks = [], [], defaultdict(list)
-    for each in pieces:
+    for each in sorted(pieces, key=_span):
         allowed = _collected([_with_settings(run, analysis) for run in each], settings.stack)
         try:
             selected = _in_range(allowed, ends)
@@ -145,7 +144,7 @@ def _span(runs: Sequence[Observation]) -> tuple[float, float]:
 def _in_which_bins(starts: Sequence[float], bins: int) -> str:
     if len(starts) == bins:
         return "In every bin"
-    listed = first_few([f"{start:.4f}" for start in starts], _MOST_NAMED)
+    listed = first_few([f"{start:.4f}" for start in starts], MOST_NAMED)
     return f"In the bin{'s' * (len(starts) > 1)} from MJD {listed}"
 
 

@@ -11,17 +11,21 @@ import numpy as np
 
 from magic_unfold.core import times, units
 from magic_unfold.core.arrays import Array, nearest
-from magic_unfold.core.errors import UnfoldError, unknown
+from magic_unfold.core.errors import UnfoldError, first_few, unknown
 from magic_unfold.core.limits import require_at_most
 from magic_unfold.observation.observation import Observation
 from magic_unfold.observation.timed_run import TimedRun
 
-RUN, NIGHT = "run", "night"
+RUN, NIGHT, PAIRS = "run", "night", "intervals"
+_NAMES = (RUN, NIGHT)
 # At the latitudes of Cherenkov telescopes, daylight and twilight last longer than this.
 _SHORTEST_DAY = 10 / 24  # days
 # No site is dark for this long. Sites around the globe can leave shorter gaps than a day does.
 _LONGEST_NIGHT = 16 / 24  # days
+MOST_NAMED = 10  # bins in one warning
 _MOST_BINS = 100_000  # they take a quarter of an hour, and some GB
+# Of a duration. A bin with less data has over twice the error of the rest, and only spoils a plot.
+_SLIVER = 0.25
 _SAME_TIME = times.SAME_TIME / times.SECONDS_PER_DAY
 
 
@@ -35,23 +39,32 @@ class TimeBins:
 
     @classmethod
     def of(cls, by: Any) -> "TimeBins":
-        """Take a name, a duration or edges."""
+        """Take a name, a duration, edges, or pairs of start and stop."""
+        if isinstance(by, str) and "," in by:
+            by = [by]
         if isinstance(by, str) and by.strip()[:1].isalpha():
-            if by not in (RUN, NIGHT):
+            if by not in _NAMES:
                 hint = "Or give a duration such as '5 min', or edges in MJD."
-                raise UnfoldError(f"{unknown('binning', by, (RUN, NIGHT))} {hint}")
+                raise UnfoldError(f"{unknown('binning', by, _NAMES)} {hint}")
             return cls(by)
         if isinstance(by, timedelta | np.timedelta64):
-            by = f"{np.timedelta64(by) / np.timedelta64(1, 's')} s"
+            by = f"{np.timedelta64(by) / np.timedelta64(1, 's'):.10g} s"
+        elif hasattr(by, "jd1") and hasattr(by, "sec"):  # astropy's TimeDelta
+            if not by.isscalar:
+                raise UnfoldError("by takes one duration. Give bins of several lengths as edges.")
+            by = f"{by.sec:.10g} s"
         if isinstance(by, list | tuple) or getattr(by, "shape", None):
-            edges = np.array([times.as_mjd(edge, "an edge of by") for edge in by])
+            given = [_typed_pair(x) if isinstance(x, str) and "," in x else x for x in by]
+            if any(isinstance(x, list | tuple) or getattr(x, "shape", None) for x in given):
+                return cls(PAIRS, intervals=_checked_pairs(given))
+            edges = np.array([times.as_mjd(edge, "an edge of by") for edge in given])
             if len(edges) < 2 or (np.diff(edges) <= 0).any():
                 raise UnfoldError("by needs two edges or more, each later than the one before.")
             return cls.between(edges)
         if not units.has_unit(by) or str(by).strip()[-1:].isdigit():
             raise UnfoldError(
                 f"by is {by!r}. Give 'run', 'night', a duration with its unit such as '5 min', or "
-                "a list of edges in MJD."
+                "a list of edges or of (start, stop) pairs in MJD."
             )
         return cls(str(by).strip(), units.scalar(by, units.TIME, "by"))
 
@@ -74,6 +87,25 @@ class TimeBins:
         # An edge that misses the end of a run by rounding must not leave a bin of a microsecond.
         ends = gti.ravel()[nearest(gti.ravel(), bins)]
         return np.where(abs(ends - bins) < _SAME_TIME, ends, bins)
+
+
+def _typed_pair(word: str) -> list[str | None]:
+    """Read START,STOP as the command line gives it."""
+    return [None if end.strip().lower() == "none" else end for end in word.split(",")]
+
+
+def _checked_pairs(pairs: Sequence[Any]) -> Array:
+    """Return pairs as [bin, (start, stop)] in MJD (UTC), in the order in which they were given."""
+    bins = [times.as_intervals(pair, "each bin of by") for pair in pairs]
+    if any(len(each) > 1 for each in bins):
+        raise UnfoldError("each bin of by must be one start and one stop.")
+    starts, stops = np.array(sorted(each[0].tolist() for each in bins)).T
+    if (overlaps := starts[1:] < stops[:-1]).any():
+        raise UnfoldError(
+            f"two bins of by overlap before MJD {stops[overlaps.argmax()]:.5f}, so events would "
+            "count twice. Let each start where the last stops, or later."
+        )
+    return np.concatenate(bins)
 
 
 def nights(gti: Array) -> Array:
@@ -109,22 +141,51 @@ def _steps(gti: Array, days: float) -> Array:
         np.minimum(start + days * np.arange(count + 1), stop)
         for (start, stop), count in zip(of_nights, counts, strict=True)
     ]
+    pause = np.array([0, _SLIVER * days])  # one that is shorter does not end a stretch of data
+    stretches = times.union(gti + pause) - pause
+    edges = [_without_slivers(each, stretches, _SLIVER * days) for each in edges]
     return np.concatenate([np.column_stack([each[:-1], each[1:]]) for each in edges])
 
 
-def share_out(runs: Sequence[TimedRun], by: TimeBins) -> tuple[list[list[Observation]], list[str]]:
-    """Return the pieces of runs in each bin that has any, in order of time, and warnings."""
-    names = [run.name or f"observation {number}" for number, run in enumerate(runs, 1)]
+def _without_slivers(edges: Array, stretches: Array, least: float) -> Array:
+    """Move an edge to the end of a stretch of data, if it leaves a bin fewer than `least` days."""
+    ends = stretches.ravel()
+    elapsed = np.append(0, np.diff(stretches).cumsum()).repeat(2)[1:-1]
+    held = np.diff(np.interp(edges, ends, elapsed))
+    inner, before, after = edges[1:-1], held[:-1], held[1:]
+    cuts = times.contains(stretches, [inner - _SAME_TIME, inner + _SAME_TIME]).all(axis=0)
+    moves = cuts & (np.minimum(before, after) < least)
+    moved = ends[ends.searchsorted(inner[moves], "right") - (before < after)[moves]]
+    return np.unique([edges[0], *inner[~moves], *moved.clip(edges[0], edges[-1]), edges[-1]])
+
+
+def good_times(runs: Sequence[TimedRun]) -> list[Array]:
+    """Return the good time intervals of each run, in MJD (UTC). All must have some."""
     gtis = [run.gti for run in runs if run.gti is not None and len(run.gti)]
     if len(gtis) < len(runs):
-        undated = (n for n, r in zip(names, runs, strict=True) if r.gti is None or not len(r.gti))
+        pairs = zip(_names(runs), runs, strict=True)
+        undated = (name for name, run in pairs if run.gti is None or not len(run.gti))
         raise UnfoldError(
-            f"a light curve needs times, and there are none in {', '.join(undated)}. Give event "
+            f"bins of time need times, and there are none in {', '.join(undated)}. Give event "
             "files, or files with good time intervals."
         )
+    return gtis
+
+
+def _names(runs: Sequence[TimedRun]) -> list[str]:
+    return [run.name or f"observation {number}" for number, run in enumerate(runs, 1)]
+
+
+def share_out(runs: Sequence[TimedRun], by: TimeBins) -> tuple[list[list[Observation]], list[str]]:
+    """Return the pieces of runs in each bin that has any, and warnings.
+
+    The bins are in order of time, but pairs stay in the order in which they were given.
+    """
+    names, gtis = _names(runs), good_times(runs)
     if by.label == RUN:
         return [[runs[n].whole()] for n in np.argsort([gti[0, 0] for gti in gtis])], []
     bins = by.over(everything := times.union(*gtis))
+    bins = bins[order := bins[:, 0].argsort(kind="stable")]
     starts, stops = np.ascontiguousarray(bins.T)
     pieces, cut_through, left_out = defaultdict(list), [], []
     for run, name, gti in zip(runs, names, gtis, strict=True):
@@ -132,7 +193,7 @@ def share_out(runs: Sequence[TimedRun], by: TimeBins) -> tuple[list[list[Observa
         cut = run.cut(bins[first:end]) if end > first else []
         own = {number: piece for number, piece in enumerate(cut, first) if piece is not None}
         for number, piece in own.items():
-            pieces[number].append(piece)
+            pieces[order[number]].append(piece)
         if run.has_events:
             continue
         if not own:
@@ -142,7 +203,10 @@ def share_out(runs: Sequence[TimedRun], by: TimeBins) -> tuple[list[list[Observa
     warnings = _binned_warnings(cut_through, left_out)
     if not pieces:
         span = f"The runs span MJD {everything.min():.5f} to {everything.max():.5f}."
-        raise UnfoldError(" ".join(["no bin of the light curve holds data.", span, *warnings]))
+        raise UnfoldError(" ".join(["no bin of time holds data.", span, *warnings]))
+    if by.label == PAIRS and (empty := [str(n + 1) for n in range(len(bins)) if n not in pieces]):
+        listed = first_few(empty, MOST_NAMED)
+        warnings.append(f"These bins of by hold no data, and are left out: number {listed}.")
     return [pieces[number] for number in sorted(pieces)], warnings
 
 

@@ -6,10 +6,11 @@ from datetime import timedelta
 import astropy.units as u
 import numpy as np
 import pytest
-from astropy.time import Time
+from astropy.time import Time, TimeDelta
 from numpy.testing import assert_allclose
 
 import magic_unfold as mu
+from magic_unfold.core import times
 from magic_unfold.studies.time_bins import TimeBins, nights
 from tests.studies.timed import START, Runs, at
 
@@ -37,11 +38,51 @@ def test_bins_of_days_take_whole_nights():
     assert_allclose(TimeBins.of("2 d").over(gti), hours((2, 28), (49, 75)), rtol=1e-14)
 
 
-@pytest.mark.parametrize("by", ["30 min", "0.5h", 1800 * u.s, timedelta(minutes=30)])
+@pytest.mark.parametrize(
+    "by", ["30 min", "0.5h", 1800 * u.s, timedelta(minutes=30), TimeDelta(30 * u.min)]
+)
 def test_a_duration_starts_anew_each_night(by):
     bins = TimeBins.of(by).over(hours((0, 1), (24.2, 24.9)))
     expected = hours((0, 0.5), (0.5, 1), (24.2, 24.7), (24.7, 24.9))
     assert_allclose(bins[bins[:, 1] > bins[:, 0]], expected, rtol=1e-14)
+
+
+@pytest.mark.parametrize(
+    ("gti", "expected"),
+    [
+        ([(0, 2.1)], [(0, 1), (1, 2.1)]),
+        ([(0, 2.3)], [(0, 1), (1, 2), (2, 2.3)]),
+        ([(0, 1.05), (1.06, 1.1)], [(0, 1.1)]),  # with a pause
+        ([(0, 1.05), (1.95, 3)], [(0, 1.05), (1.95, 3)]),  # each goes to its own run
+        ([(0, 1.05), (1.5, 2)], [(0, 1), (1, 2)]),  # the bin has enough
+        ([(0, 0.1), (1.4, 1.5), (2.95, 3.1)], [(0, 0.1), (1.4, 1.5), (2.95, 3.1)]),  # short runs
+    ],
+)
+def test_a_sliver_of_a_run_joins_its_neighbour(gti, expected):
+    gti = hours(*gti)
+    held = (times.intersection(gti, each[None]) for each in TimeBins.of("1 h").over(gti))
+    found = [(each.min(), each.max()) for each in held if len(each)]
+    assert_allclose(found, hours(*expected), rtol=1e-14)
+
+
+@pytest.mark.parametrize(
+    "by",
+    [
+        [(58000, 58001), ("2017-09-05", 58003)],
+        ["58000,58001", "2017-09-05,58003"],
+        Time([[58000, 58001], [58001, 58003]], format="mjd"),
+        [Time([58000, 58001], format="mjd"), Time([58001, 58003], format="mjd")],
+    ],
+)
+def test_pairs_that_touch_stay_apart(by):
+    assert TimeBins.of(by).intervals.tolist() == [[58000, 58001], [58001, 58003]]
+
+
+def test_pairs_may_leave_gaps_and_have_open_ends(three):
+    pairs = [(START + 2 * HOUR, None), (50_000, 50_001), (None, 50_000), hours(0, 1)]
+    curve = mu.light_curve(three, pairs, spectrum=-2.6)
+    assert_allclose(np.c_[curve.time_min, curve.time_max], hours((0, 1), (2, 3)), rtol=1e-14)
+    assert "left out: number 2, 3." in curve.warnings[-1]
 
 
 @pytest.mark.parametrize("by", [["2017-09-04", 58001], Time([58000, 58001], format="mjd")])
@@ -60,6 +101,11 @@ def test_edges_may_be_dates(by):
         ([58001, 58000], "each later"),
         ([58000], "two edges"),
         ([2017, 2018], "no time of an observation"),
+        ([(58000, 58001), (58000.5, 58002)], "overlap before MJD 58001"),
+        ([(58001, 58000)], "start before it stops"),
+        ([(58000, 58001), 58002], "a start and a stop"),
+        (TimeDelta([1, 2] * u.min), "one duration"),
+        (TimeDelta(-1 * u.min), "positive"),
         ("1 ms", "time bins"),
         ([59000, 59001], "span MJD 58000.00000"),
     ],

@@ -47,7 +47,7 @@ def test_the_flare_by_run_is_gammapys(flare):
     assert (curve.name, curve.warnings) == ("PKS 2155-304", ())
 
 
-@pytest.mark.parametrize(("by", "bins"), [("night", 1), ("10 min", 25), ([53945, 53946, 53947], 2)])
+@pytest.mark.parametrize(("by", "bins"), [("night", 1), ("10 min", 24), ([53945, 53946, 53947], 2)])
 def test_every_event_and_second_is_in_one_bin(flare, by, bins):
     curve = mu.light_curve(flare, by, (500, 10_000), -3.5, workers=1)
     assert (len(curve.flux), curve.on.sum(), curve.off.sum()) == (bins, 3174, 152)
