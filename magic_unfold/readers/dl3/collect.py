@@ -42,16 +42,14 @@ class Collected:
         return skipped, warnings
 
 
-def collect(
-    found: Sequence[RunFiles], scanner: Scanner, options: Options, keep_events: bool
-) -> Collected:
+def collect(found: Sequence[RunFiles], scanner: Scanner, options: Options) -> Collected:
     """Reduce the runs. Raise if they are of several sources, or if none has a usable bin."""
     jobs = [found[at : at + _RUNS_A_JOB] for at in range(0, len(found), _RUNS_A_JOB)]
     small = (
         len(found) < _FEW_RUNS
         and sum(run.path.stat().st_size for run in found if run.path.is_file()) < _FEW_BYTES
     )
-    results = scanner.workers.map(partial(reduce_runs, options, keep_events), jobs, "runs", small)
+    results = scanner.workers.map(partial(reduce_runs, options), jobs, "runs", small)
     collected = Collected()
 
     def skip(cause: str) -> None:

@@ -31,7 +31,7 @@ class Counted:
     by_phase : ndarray or None
         The `counts` of `PhaseCounts`, for a pulsar.
     sky : Sky or None
-        None if the list holds no field of view.
+        None if it is not wanted, or the list holds no field of view.
     events : RegionEvents or None
         Only where they were asked for.
     """
@@ -79,15 +79,14 @@ def count_events(
     selected = RegionEvents(
         events.time[rows[counts & inside]], cell[counts & inside].astype(np.int16)
     )
+    has_sky = options.with_sky and regions.chosen_by != "events"
     return Counted(
         on_and_off(selected.cell, bins),
         alpha,
         theta2.transpose(1, 0, 2).astype(np.int32),
         by_phase,
-        None
-        if regions.chosen_by == "events"
-        else _sky(events, est_bin, regions, response, options),
-        selected,
+        _sky(events, est_bin, regions, response, options) if has_sky else None,
+        selected if options.with_events else None,
     )
 
 

@@ -1,7 +1,7 @@
 """Reducing runs, in a worker: from the files of each to its counts and its response."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -69,9 +69,7 @@ class LeftOut:
     message: str = ""
 
 
-def reduce_runs(
-    options: Options, keep_events: bool, runs: Sequence[RunFiles]
-) -> list[Reduced | LeftOut]:
+def reduce_runs(options: Options, runs: Sequence[RunFiles]) -> list[Reduced | LeftOut]:
     """Reduce the runs of one job. A response file that they share is read once."""
     held: dict[Path, list[Table]] = {}
 
@@ -84,13 +82,13 @@ def reduce_runs(
             held.pop(runs[at - 1].path, None)  # memory that is used again is quicker than new
         try:
             with reading(run.path, "a DL3 run"):
-                outcomes.append(_reduce(run, read, options, keep_events))
+                outcomes.append(_reduce(run, read, options))
         except UnfoldError as error:
             outcomes.append(LeftOut("bad", str(error)))
     return outcomes
 
 
-def _reduce(run: RunFiles, read: Read, options: Options, keep_events: bool) -> Reduced | LeftOut:
+def _reduce(run: RunFiles, read: Read, options: Options) -> Reduced | LeftOut:
     # Whatever is wrong with a run of another field must not matter, so this is asked first.
     if _is_far(Header({}), run, options):
         return LeftOut("field")
@@ -146,7 +144,7 @@ def _reduce(run: RunFiles, read: Read, options: Options, keep_events: bool) -> R
         gti,
         events.live_fraction * times.duration(gti),
         response,
-        counted if keep_events else replace(counted, events=None),
+        counted,
         (*events.warnings, *tables.warnings, *response.warnings, *warnings),
     )
 
