@@ -17,6 +17,7 @@ from magic_unfold.observation.sky.record import MAP_AXIS, PIXELS, Sky
 
 _KERNEL = 0.09  # degrees, the sigma of the Gaussian that smooths the map; a little above a PSF's
 _SEARCHED = np.linspace(-0.3, 0.3, 301)  # degrees; what lies further out is another source
+_SURROUNDINGS = (0.35, 0.6)  # degrees; this ring shows how the background slopes under the source
 _CLEAR_PEAK = 4.0  # sigma; the place of a lower one is noise
 _USUAL_SHARE = 0.75  # of a point source's events inside the cut of a point-like response
 
@@ -59,7 +60,8 @@ def peak(sky: Sky) -> complex | None:
     smoothed = kernel @ excess @ kernel.T
     north, east = np.unravel_index(smoothed.argmax(), smoothed.shape)
     error = np.sqrt(kernel[north] ** 2 @ variance @ kernel[east] ** 2)
-    if divide(smoothed[north, east], error) < _CLEAR_PEAK:
+    is_at_edge = not 0 < min(north, east) <= max(north, east) < len(_SEARCHED) - 1
+    if is_at_edge or divide(smoothed[north, east], error) < _CLEAR_PEAK:
         return None
     return complex(_SEARCHED[east], _SEARCHED[north])
 
@@ -69,6 +71,16 @@ def _gauss(distance: Array) -> Array:
 
 
 def _excess(sky: Sky) -> tuple[Array, Array]:
-    """Return the map's excess and its variance, out to the nearest excluded circle."""
-    counts, background = np.array([sky.counts, sky.background], float) * (abs(PIXELS) < sky.clear)
-    return counts - background, counts + sky.alpha * background
+    """Return the map's excess and its variance, out to the nearest excluded circle.
+
+    An uneven camera tilts the background, which would pull a faint source aside. So a plane is
+    fitted to the surroundings and taken off. That adds too little variance to count.
+    """
+    distance = np.abs(PIXELS)
+    counts, background = np.array([sky.counts, sky.background], float)
+    ring = (distance > _SURROUNDINGS[0]) & (distance < min(_SURROUNDINGS[1], sky.clear))
+    plane = np.stack([np.ones(PIXELS.shape), PIXELS.real, PIXELS.imag], axis=-1)
+    excess = counts - background
+    excess -= plane @ np.linalg.lstsq(plane[ring], excess[ring], rcond=None)[0]
+    is_clear = distance < sky.clear
+    return excess * is_clear, (counts + sky.alpha * background) * is_clear

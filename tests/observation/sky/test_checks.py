@@ -9,6 +9,7 @@ import magic_unfold as mu
 from magic_unfold.observation.selection import restrict
 from magic_unfold.observation.sky.checks import check_sky, checked, is_failure
 from magic_unfold.observation.sky.evidence import bands
+from magic_unfold.observation.sky.record import PIXELS
 from tests.observation.sky.fields import CUT, SIGMA, SIGNAL, Source, observe
 from tests.toys import Toy
 
@@ -179,3 +180,9 @@ def test_a_lopsided_camera_fails_until_the_background_is_from_wobble_partners(re
     card = re.sub(r'(mc|data) = "', rf"\g<0>{folder}/", card) + 'off_from = "wobble-partner"\n'
     (tmp_path / "card.toml").write_text(card)
     assert not failed(mu.read(tmp_path / "card.toml"))
+
+
+def test_a_tilted_background_does_not_move_the_source():
+    run = observe(Source(500), runs=1)
+    tilted = replace(run.sky, counts=run.sky.counts + 100 * (1 + 0.5 * PIXELS.real))
+    assert check_sky(replace(run, sky=tilted))["position"].probability > 0.1
