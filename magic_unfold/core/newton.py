@@ -1,0 +1,147 @@
+"""The package's one quick minimiser: Newton steps with the expected curvature (Fisher scoring).
+
+It makes a stack of small fits in step, which costs little more than one of them. scipy's
+minimisers take one fit at a time, and a spectrum's limits need dozens.
+"""
+
+from collections.abc import Callable
+from typing import Any, Generic, NamedTuple, Protocol, TypeVar
+
+import numpy as np
+
+from magic_unfold.core.arrays import Array
+
+_RIDGE = 1e-10  # of each parameter's own curvature; it keeps a singular one invertible
+_MOST_EVALUATIONS = 300
+_LEAST_GAIN = 0.2  # of the fall that a step promises. Steps that gain less only zigzag.
+# Levenberg and Marquardt's damping: after a step that fails, too little to matter, and hopeless.
+_DAMPING, _NO_DAMPING, _STALLED = 1e-3, 1e-7, 1e8
+_FAR = 3.0  # times the largest step
+NEARLY_THERE = 0.1  # of −2 ln L; a descent that stalls this close, as at a kink, has converged
+
+
+class Slope(Protocol):
+    """A cost at some values of its parameters, or at a stack of them."""
+
+    @property
+    def value(self) -> Any:
+        """−2 ln L."""
+
+    @property
+    def score(self) -> Array:
+        """The gradient of ln L."""
+
+    @property
+    def information(self) -> Array:
+        """The expected curvature of −ln L."""
+
+
+class PlainSlope(NamedTuple):
+    """A `Slope` whose members are all known."""
+
+    value: Any
+    score: Array
+    information: Array
+
+
+S = TypeVar("S", bound=Slope)
+
+
+class Descent(NamedTuple, Generic[S]):
+    """Where the steps have ended. Each array has a row for each fit."""
+
+    values: Array
+    value: Array
+    score: Array
+    information: Array
+    step: Array  # the one that would come next
+    promised: Array  # the fall of `value` by that step
+    converged: Array
+    last: S  # the last evaluation that brought a gain; that at `values`, if there is one fit
+
+
+def solved(information: Array, score: Array, free: Array, damping: Array | None = None) -> Array:
+    """Return the Newton step of the `free` parameters, for a stack. They may differ in scale.
+
+    One of which nothing is known does not move.
+    """
+    own = information.diagonal(0, -2, -1)
+    scale = (own > 0) * free / np.sqrt(np.abs(own) + 1e-300)
+    scaled = information * scale[..., None] * scale[..., None, :]
+    ridge = _RIDGE if damping is None else _RIDGE + damping[:, None]
+    scaled.reshape(-1, own.shape[-1] ** 2)[:, :: own.shape[-1] + 1] = 1 + ridge
+    try:
+        return np.linalg.solve(scaled, (score * scale)[..., None])[..., 0] * scale
+    except np.linalg.LinAlgError:  # which names no row, and only comes of values beyond reason
+        return np.full(score.shape, np.nan)
+
+
+@np.errstate(all="ignore")
+def descend(
+    evaluate: Callable[[Array, Array], S],
+    start: Array,
+    tolerance: float | Callable[[Array], Array],
+    largest_step: Array | float = np.inf,
+    free: Array | bool = True,
+    limits: tuple[Array, Array] | None = None,
+) -> Descent[S]:
+    """Step each fit until its −2 ln L promises to fall by less than the tolerance.
+
+    Parameters
+    ----------
+    evaluate : callable
+        Takes the values of the fits that still move, and the numbers of their rows.
+    start : ndarray
+        [fit, parameter], or the values of one fit. `evaluate` then gets no stack either.
+    tolerance : float or callable
+        A function takes the −2 ln L of all fits, and gives a tolerance for each.
+    largest_step, free, limits
+        For each parameter: how far one step may go, whether it moves, and its range.
+    """
+    values = np.array(start, float, ndmin=2)
+    count, size = values.shape
+    score, step = np.zeros((2, count, size))
+    information, (promised, damping) = np.zeros((count, size, size)), np.zeros((2, count))
+    value, rows, trial = np.full(count, np.inf), np.arange(count), values
+    movable, wanted, last = np.ones((count, size), bool) & free, np.inf, None
+    for _ in range(_MOST_EVALUATIONS):
+        found = evaluate(trial[0] if start.ndim == 1 else trial, rows)
+        gained = found.value < wanted
+        damping[rows] = np.where(gained, damping[rows] / 10, (damping[rows] * 10).clip(_DAMPING))
+        if last is None or gained.any():
+            moved, last = rows[gained], found
+            values[moved], value[moved] = trial[gained], np.reshape(found.value, -1)[gained]
+            score[moved] = found.score.reshape(-1, size)[gained]
+            information[moved] = found.information.reshape(-1, size, size)[gained]
+            if limits is not None:
+                movable = free & np.where(score > 0, values < limits[1], values > limits[0])
+            step[moved] = solved(information[moved], score[moved], movable[moved])
+            promised = np.vecdot(step, score)
+        arrived = promised < (tolerance(value) if callable(tolerance) else tolerance)
+        rows = rows[(~arrived & (damping < _STALLED) & (value < np.inf))[rows]]
+        if not len(rows):
+            break
+        move, slope = step[rows], score[rows]
+        is_far = np.abs(move) > _FAR * largest_step
+        if is_far.any() or damping[rows].max() > _NO_DAMPING:
+            # Cutting a step short for one parameter that is hardly known would stall all others.
+            # Springs of this stiffness hold that one near its largest step, and spare the rest.
+            stiffness = np.abs(slope * np.where(is_far, largest_step, 0)).max(axis=1)
+            springs = np.eye(size) * (stiffness[:, None] / np.square(largest_step))[:, None]
+            move = solved(information[rows] + springs, slope, movable[rows], damping[rows])
+        trial = _moved(values[rows], move, largest_step, limits)
+        wanted = value[rows] - _LEAST_GAIN * np.vecdot(trial - values[rows], slope).clip(0)
+    assert last is not None
+    converged = (arrived | (promised < NEARLY_THERE)) & np.isfinite(value)
+    return Descent(values, value, score, information, step, promised, converged, last)
+
+
+def _moved(
+    values: Array, move: Array, largest_step: Array | float, limits: tuple[Array, Array] | None
+) -> Array:
+    """Go as far as is allowed: up to a limit, and from there along it."""
+    if limits is not None:
+        room = np.where(move > 0, limits[1] - values, values - limits[0]) * (1 + 1e-9)
+        largest_step = np.minimum(largest_step, np.where(room > 0, room, np.inf))
+    moved = values + move / np.abs(move / largest_step).max(axis=1, initial=1, keepdims=True)
+    return moved if limits is None else moved.clip(*limits)
