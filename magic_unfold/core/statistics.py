@@ -8,6 +8,9 @@ import numpy as np
 
 from magic_unfold.core.arrays import Array, divide
 
+# The events from which a bin may stand alone: its counts fix its own background, and a Gaussian
+# error means something. A rule that needs more or fewer says why, as a multiple of this.
+WELL_FILLED = 10.0
 _SINGULAR = 1e-8  # an eigenvalue below this share of the largest is rounding
 
 

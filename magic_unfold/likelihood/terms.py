@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from magic_unfold.core.arrays import Array, filled_groups, renumbered
-from magic_unfold.core.statistics import add_counts
+from magic_unfold.core.statistics import WELL_FILLED, add_counts
 from magic_unfold.likelihood.counts.statistic import Gaussian, Match, OnOff, Statistic
 from magic_unfold.likelihood.likelihood import Point, Term
 from magic_unfold.likelihood.nuisance.effects import Effects
@@ -17,7 +17,8 @@ _NO_PARAMETERS: Mapping[str, float] = MappingProxyType({})
 # Without a prior on its level, the logarithm of a spectrum of which the data show nothing would
 # have no minimum. A hundredth of an event is enough, and moves no flux that is measured.
 _LEVEL_PRIOR_EVENTS = 0.01
-_FILLED_FOR_CHI2 = 5.0  # expected ON counts, from which a bin's WStat is nearly a chi²
+# ON counts from which a bin's WStat is nearly a chi². They are expected, not observed, so half do.
+_FILLED_FOR_CHI2 = WELL_FILLED / 2
 
 
 class _SourceOnly:

@@ -15,13 +15,13 @@ from magic_unfold.core.arrays import (
     spans,
 )
 from magic_unfold.core.errors import AnalysisError
+from magic_unfold.core.statistics import WELL_FILLED
 from magic_unfold.observation.observation import Observation
 
 TRUE_TO_MEASURED_WIDTH = 1.4
 SIGNIFICANT = 2.0  # sigma
 _WIDTHS = (0.1, 0.15, 0.2, 0.3)  # decades; measured bins are joined to the first that is enough
 _TYPICAL_SIGNIFICANCE = 3.0
-_FEWEST_COUNTS = 10  # ON and OFF together, for a Gaussian error to mean something
 
 
 class Counts(NamedTuple):
@@ -125,7 +125,7 @@ def well_filled(observation: Observation, edges: Array, counts: Counts) -> Array
     if counts.events is None:
         return edges
     events = membership(observation.est_edges, edges) @ (counts.events * observation.usable)
-    groups = filled_groups(range(len(events))[::-1], events / _FEWEST_COUNTS)
+    groups = filled_groups(range(len(events))[::-1], events / WELL_FILLED)
     return edges[[*(group[-1] for group in groups[::-1]), -1]]
 
 
@@ -133,7 +133,7 @@ def sparse_warnings(observation: Observation) -> list[str]:
     """Say so if some usable bins have too few counts for a Gaussian error."""
     if observation.on is None or observation.off is None:
         return []
-    sparse = observation.usable & (observation.on + observation.off < _FEWEST_COUNTS)
+    sparse = observation.usable & (observation.on + observation.off < WELL_FILLED)
     if not sparse.any():
         return []
     return [

@@ -12,22 +12,24 @@ import numpy as np
 
 from magic_unfold.core.arrays import Array, centres, spans
 from magic_unfold.core.errors import unique
+from magic_unfold.core.statistics import WELL_FILLED
 from magic_unfold.observation import effective_counts
 from magic_unfold.observation.combine import with_parts
 from magic_unfold.observation.observation import Observation
+from magic_unfold.observation.smooth_counts import smooth_counts
 from magic_unfold.observation.sums import stacked
 
-# With this many events, a 95% limit from the observed variance still covers 95% of the time.
-WELL_FILLED = 25.0
+# An observed variance must also hold two sigma out: with this many events, a 95% limit from it
+# still covers 95% of the time.
+_OWN_VARIANCE = 2.5 * WELL_FILLED
 # Each bin of n events lowers a fitted flux by up to 1 / n, so joined bins aim higher.
-_JOINED_EVENTS = 2 * WELL_FILLED
+_JOINED_EVENTS = 2 * _OWN_VARIANCE
 # Counts scatter: from bin to bin, their logarithm bends by 1.65 / sqrt(n) in the median. Variances
 # that bend by less than this are expected values, and need no help.
 _SMOOTH_BEND = 0.3
 # Events added to the error of a lone bin that stays underfilled: twice that is the limit for none.
 _ERROR_OF_NO_EVENT = 1.5
 _EMPTIEST_BINS = 5  # from which the weight of one event is read
-_TREND_DEGREE, _TREND_STEPS = 2, 25
 
 
 def for_likelihood(observation: Observation) -> Observation:
@@ -103,7 +105,7 @@ def _events(run: Observation) -> tuple[Array, float]:
 def _is_gaussian(run: Observation) -> bool:
     """Tell whether the bins are well filled, or have variances that are not their own counts."""
     events, _ = _events(run)
-    sparse = events < WELL_FILLED
+    sparse = events < _OWN_VARIANCE
     if not sparse.any():
         return True
     if len(events) < 3 or not events.all():
@@ -121,7 +123,7 @@ def _well_filled(runs: Sequence[Observation]) -> tuple[Observation, list[str]]:
     expected[total.usable] = _trend(total.est_edges, total.usable, events)
     edges = _joined_edges(total.est_edges, expected)
     joined = replace(stacked([total], edges), name=runs[0].name, origin=runs[0].origin)
-    underfilled = len(edges) == 2 and events.sum() < WELL_FILLED
+    underfilled = len(edges) == 2 and events.sum() < _OWN_VARIANCE
     if underfilled:
         error = np.sqrt(joined.covariance) + _ERROR_OF_NO_EVENT * weight
         joined = replace(joined, covariance=error**2)
@@ -142,19 +144,9 @@ def _well_filled(runs: Sequence[Observation]) -> tuple[Observation, list[str]]:
 
 def _trend(edges: Array, usable: Array, events: Array) -> Array:
     """Return the events expected in the usable bins: a Poisson fit of a smooth curve."""
-    if len(events) <= _TREND_DEGREE + 1 or not events.any():
+    if len(events) < 2 or not events.any():
         return events
-    logs, widths = np.log(centres(edges))[usable], np.diff(np.log(edges))[usable]
-    basis = np.vander((logs - logs.mean()) / logs.std(), _TREND_DEGREE + 1)
-    # Only the sparse bins need a prediction, and the full ones must not dictate it.
-    weights = 1 / np.maximum(np.convolve(events, np.ones(3) / 3, "same") / WELL_FILLED, 1) ** 2
-    expected = events + 1
-    for _ in range(_TREND_STEPS):
-        root = np.sqrt(weights * expected)
-        target = np.log(expected / widths) + events / expected - 1
-        fitted = basis @ np.linalg.lstsq(basis * root[:, None], target * root)[0]
-        expected = widths * np.exp(fitted.clip(-30, np.log(expected / widths) + 2))
-    return np.where(events > 2 * WELL_FILLED, events, expected)
+    return smooth_counts(events, np.log10(centres(edges))[usable], np.diff(np.log(edges))[usable])
 
 
 def _joined_edges(edges: Array, expected: Array) -> Array:

@@ -10,9 +10,9 @@ import numpy as np
 
 from magic_unfold.core.arrays import Array, centres, divide, membership
 from magic_unfold.likelihood.analysis import Analysis
-from magic_unfold.likelihood.counts.background import smooth_counts
 from magic_unfold.likelihood.counts.statistic import OnOff
 from magic_unfold.observation import binning
+from magic_unfold.observation.smooth_counts import smooth_counts
 
 _LEAST_EXPOSURE = 0.01  # of the largest; default bins stop there
 # A bin that expects this many sigma nearly always reaches the two that make it a point. Were it

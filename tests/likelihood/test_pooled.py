@@ -5,8 +5,8 @@ from scipy.optimize import minimize_scalar
 from scipy.stats import kstest, poisson
 
 import magic_unfold as mu
-from magic_unfold.likelihood.counts.background import smooth_counts
 from magic_unfold.likelihood.counts.statistic import Pooled
+from magic_unfold.observation.smooth_counts import smooth_counts
 from magic_unfold.simulation.telescope import crab
 from tests.benchmarks import runs
 from tests.toys import EDGES, Toy

@@ -19,21 +19,25 @@ from itertools import compress, groupby
 import numpy as np
 
 from magic_unfold.core.arrays import Array, divide, filled_groups, renumbered
-from magic_unfold.core.statistics import chi2_probability
-from magic_unfold.likelihood.counts.background import smooth_counts
+from magic_unfold.core.statistics import WELL_FILLED, chi2_probability
 from magic_unfold.observation.observation import Observation
+from magic_unfold.observation.smooth_counts import smooth_counts
 from magic_unfold.observation.sums import common_edges
 from magic_unfold.spectra.models import TYPICAL_INDEX
 
-# WStat's bias in a bin falls with its counts, and is negligible from here on. Over n runs it grows
-# against the error as √n, so bins then need more.
-_WELL_FILLED = 10.0  # OFF counts
-_WELL_FILLED_PER_ROOT_RUN = 5.0
 # Runs are alike if their alphas, and the widths of their bins, are within this factor. Adding up
 # less like runs would cost precision or resolution.
 _ALIKE = 1.5
 # A source varies if its runs scatter by more than this, beyond doubt.
 _STEADY_WITHIN, _STEADY_PROBABILITY = 0.1, 1e-3
+
+
+def enough_off(runs: int = 1) -> float:
+    """Return the OFF counts from which a bin's own background is known well enough.
+
+    WStat's bias in a bin falls with its counts. Over n runs it grows against the error as √n.
+    """
+    return WELL_FILLED * max(1, runs**0.5 / 2)
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,7 +96,7 @@ class Pooling:
 def pool(runs: Sequence[Observation], cells: Cells) -> Pooling:
     """Decide how to pool the cells of one instrument."""
     if len(runs) == 1:
-        return _pool_alike(cells, _WELL_FILLED)
+        return _pool_alike(cells, WELL_FILLED)
     sizes = np.bincount(cells.run)
     width = np.bincount(cells.run, np.log(np.log(cells.high / cells.low))) / sizes
     kind = _classes(width)
@@ -100,7 +104,7 @@ def pool(runs: Sequence[Observation], cells: Cells) -> Pooling:
     varies = _varies(runs, cells)
     if not varies:
         kind = kind * len(runs) + _classes(np.bincount(cells.run, np.log(cells.alpha)) / sizes)
-    enough = np.inf if varies else max(_WELL_FILLED, _WELL_FILLED_PER_ROOT_RUN * len(runs) ** 0.5)
+    enough = np.inf if varies else enough_off(len(runs))
     if not kind.any():
         return _pool_alike(cells, enough)
     row, levels, shares, rows = np.zeros(len(cells.run), int), [], [], 0
@@ -152,11 +156,11 @@ def _pool_alike(cells: Cells, enough: float) -> Pooling:
     keys, row = renumbered(np.where(is_added[bins], bins, count + np.arange(len(bins))))
     level, share = np.full(count + len(bins), -1), np.ones(count + len(bins))
     total = np.bincount(bins, off)
-    if count > 1 and total.min() < _WELL_FILLED:
+    if count > 1 and total.min() < WELL_FILLED:
         decades = np.log10(edges[occupied] * edges[occupied + 1]) / 2
         expected = smooth_counts(total, decades, _weights(cells, bins, total))
         # Going by the counts themselves would end every group on an upward fluctuation.
-        for group in _groups(expected, is_added & (expected < _WELL_FILLED)):
+        for group in _groups(expected, is_added & (expected < WELL_FILLED)):
             part = slice(group[-1], group[0] + 1)
             level[part], share[part] = group[0], expected[part] / expected[part].sum()
     return Pooling(row, level[keys], share[keys])
@@ -175,7 +179,7 @@ def _weights(cells: Cells, bins: Array, total: Array) -> Array:
 
 def _groups(expected: Array, is_sparse: Array) -> list[list[int]]:
     """Group neighbouring sparse bins, from the top down, until each group is well filled."""
-    groups, fill = [], expected / _WELL_FILLED
+    groups, fill = [], expected / WELL_FILLED
     for sparse, stretch in groupby(range(len(fill)), is_sparse.tolist().__getitem__):
         if sparse:
             groups += filled_groups(list(stretch)[::-1], fill)

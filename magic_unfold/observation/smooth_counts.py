@@ -1,8 +1,9 @@
-"""The smooth shape of a background, from few OFF counts."""
+"""The smooth shape of a background, or of any steeply falling counts, from few events."""
 
 import numpy as np
 
 from magic_unfold.core.arrays import Array
+from magic_unfold.core.newton import PlainSlope, descend
 
 # How far the background's power-law index may drift over a decade, at one sigma. It is nearly a
 # power law above its peak, and turns over sharply at the threshold below.
@@ -10,6 +11,7 @@ _DRIFT_ABOVE_PEAK, _DRIFT_BELOW_PEAK = 1.0, 6.0
 _PEAK_WIDTH = 0.15  # decades
 _INDEX, _INDEX_ERROR = -1.7, 1.5  # of counts per decade; it speaks only where the counts do not
 _FEWEST_COUNTS = 0.5  # in all; a background without any count still needs a shape
+_TOLERANCE = 1e-2  # of −2 ln L, before the last step
 _LN10 = np.log(10)
 
 
@@ -30,11 +32,11 @@ def smooth_counts(counts: Array, decades: Array, weights: Array) -> Array:
     # Start from the counts themselves, and let the empty bins follow the filled ones.
     log_rate, precision = np.log((counts + 0.1) / weights), counts + 1e-6
     log_rate = np.linalg.solve(unit * precision + penalty, precision * log_rate + wanted)
-    for _ in range(50):
-        expected = weights * np.exp(log_rate)
-        score = counts - expected - penalty @ log_rate + wanted
-        step = np.linalg.solve(unit * expected + penalty, score)
-        log_rate += step / max(1, step.max() / 2)
-        if step @ score < 1e-2:
-            break
-    return weights * np.exp(log_rate)
+
+    def cost(log_rate: Array, _: Array) -> PlainSlope:
+        expected, pull = weights * np.exp(log_rate), penalty @ log_rate
+        value = 2 * expected.sum() + log_rate @ (pull - 2 * (counts + wanted))
+        return PlainSlope(value, counts - expected - pull + wanted, unit * expected + penalty)
+
+    end = descend(cost, log_rate, _TOLERANCE)  # the cost is convex, so it has one minimum
+    return weights * np.exp(end.values + end.step)[0]
