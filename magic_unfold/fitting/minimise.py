@@ -2,12 +2,14 @@
 
 from dataclasses import dataclass
 from heapq import nsmallest
+from typing import Any, NamedTuple
 
 import numpy as np
 from iminuit import Minuit
 
 from magic_unfold.core.arrays import Array, divide
 from magic_unfold.core.errors import AnalysisError
+from magic_unfold.core.newton import descend
 from magic_unfold.core.statistics import deviations
 from magic_unfold.fitting.cost import FAR, Cost, scaled_inverse
 from magic_unfold.fitting.parameters import Constraints
@@ -21,6 +23,7 @@ _MOST_DESCENTS = 9
 _TOLERANCE = 1e-5  # of −2 ln L
 SAME_MINIMUM = 0.01  # of −2 ln L
 _NEAR_A_LIMIT = 0.5  # errors
+_RESCUED = 1.0  # of −2 ln L, by which a fresh start must be better than a parameter that ran off
 
 
 @dataclass(frozen=True)
@@ -39,8 +42,27 @@ class Minimum:
         return scaled_inverse(self.point.information * np.outer(self.free, self.free))
 
 
+class _InLog(NamedTuple):
+    """A point, with its derivatives by the logarithms of some parameters."""
+
+    point: Point
+    unit: Array  # the values of those, and 1 for the others
+
+    @property
+    def value(self) -> Any:
+        return self.point.value
+
+    @property
+    def score(self) -> Array:
+        return self.point.score * self.unit
+
+    @property
+    def information(self) -> Array:
+        return self.point.information * self.unit * self.unit[:, None]
+
+
 class Search:
-    """Levenberg–Marquardt steps, in the logarithm of the parameters that are scales."""
+    """Descents from several starts, in the logarithm of the parameters that are scales."""
 
     def __init__(
         self, likelihood: Likelihood, data: Data, constraints: Constraints, low: float, high: float
@@ -70,6 +92,7 @@ class Search:
         scales = (self.model.scale(source.energy, each[:count]) for each in tried)
         self.scale = next((index for index in scales if index is not None), None)
         self.in_log = np.array([name in own for name in names])
+        self._energies = np.geomspace(low, high, 5)[1:-1]
         self.largest_step = np.full(len(names), 2.0 if built_in else np.inf)
         if self.scale is not None:
             self.in_log[self.scale] = True
@@ -85,32 +108,20 @@ class Search:
 
     def descend(self, point: Point, free: Array) -> Point:
         """Return the minimum that is reached from a point, by moving the `free` parameters."""
-        damping = 1e-6
-        for _ in range(100):
-            values = point.values
-            unit = np.where(self.in_log, values, 1.0)
-            descent = point.score * unit
-            blocked = np.where(descent > 0, values >= self.high, values <= self.low)
-            unit = unit * (free & ~blocked)
-            information = point.information * unit * unit[:, None]
-            if not np.isfinite(information).all():
-                break
-            while damping < 1e8:
-                step = scaled_inverse(information, damping) @ descent
-                if step @ descent < _TOLERANCE:
-                    return point
-                step /= max(1, np.abs(step / self.largest_step).max())
-                moved = np.where(self.in_log, values * np.exp(step.clip(-5, 5)), values + step)
-                trial = self.likelihood.at(moved.clip(self.low, self.high))
-                if trial.value < point.value:
-                    break
-                damping = max(damping * 10, 1e-3)
-            else:
-                break
-            gained, point, damping = point.value - trial.value, trial, damping / 10 + 1e-10
-            if gained < _TOLERANCE:
-                break
-        return point
+        origin, in_log = point.values, self.in_log & (point.values != 0)
+
+        def placed(x: Array) -> Array:
+            return np.where(in_log, origin * np.exp(x * in_log), x).clip(self.low, self.high)
+
+        def cost(x: Array, _: Array) -> _InLog:
+            values = placed(x)
+            at = point if (values == origin).all() else self.likelihood.at(values)
+            return _InLog(at, np.where(in_log, values, 1.0))
+
+        ends = np.array([self.low, self.high])
+        logs = np.sort(np.log((ends / origin).clip(0)), axis=0)
+        (low, high), start = np.where(in_log, logs, ends), np.where(in_log, 0, origin)
+        return descend(cost, start, _TOLERANCE, self.largest_step, free, (low, high)).last.point
 
     def follow(self, values: Array, held: int) -> Point:
         """Return the minimum with one more parameter `held`, from that of a neighbouring value.
@@ -140,7 +151,33 @@ class Search:
                 f"{self.model.name} is not finite and positive at any starting values tried. "
                 "Give some with start."
             )
-        return min((self.descend(each, self.free) for each in ranked), key=lambda end: end.value)
+        best = min((self.descend(each, self.free) for each in ranked), key=lambda end: end.value)
+        # A parameter that has run off to where it does nothing is most likely an energy.
+        for place in np.flatnonzero(self.undetermined(best)):
+            for energy in self._energies:
+                values = np.where(np.arange(len(self.free)) == place, energy, best.values)
+                again = self.likelihood.at(self.normalised(values.clip(self.low, self.high)))
+                if again.value < FAR and (again := self.descend(again, self.free)).value < (
+                    best.value - _RESCUED
+                ):
+                    best = again
+        return best
+
+    def undetermined(self, point: Point) -> Array:
+        """Mark the model's free parameters that can move by three errors, and cost less than one.
+
+        The others are held, so the profile rises still less.
+        """
+        own = self.free & (np.arange(len(self.free)) < len(self.model.parameters))
+        errors = deviations(scaled_inverse(point.information * np.outer(self.free, self.free)))
+        moves = 3 * np.diag(errors)[own]
+        tried = point.values + np.vstack([moves, -moves])
+        is_allowed = ((self.low <= tried) & (tried <= self.high)).all(axis=1)
+        rises = np.full(len(tried), np.inf)
+        if is_allowed.any():
+            rises[is_allowed] = self.likelihood.at(tried[is_allowed]).value - point.value
+        own[own] = (rises < 1).reshape(2, -1).any(axis=0)
+        return own
 
 
 def minimise(
@@ -197,6 +234,13 @@ def minimise(
     # Zero is near a normalisation only if it is near with the shape held too.
     reach = np.where((np.arange(len(names)) == scale) & (lower == 0), alone, errors)
     at_limit = search.free & (np.minimum(found - lower, upper - found) < _NEAR_A_LIMIT * reach)
+    with np.errstate(all="ignore"):
+        undetermined = search.undetermined(cost.at(found)) & ~at_limit
+    if undetermined.any():
+        warnings.append(
+            f"The data do not determine {', '.join(np.array(names)[undetermined])}. Fix or limit "
+            "what is named, or choose a simpler model. A model's energies are in GeV."
+        )
     if at_limit.any():
         warnings.append(
             f"Parameters at or near a limit: {', '.join(np.array(names)[at_limit])}. The errors do "
