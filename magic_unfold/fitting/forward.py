@@ -23,7 +23,8 @@ from magic_unfold.likelihood.folded import folded
 from magic_unfold.likelihood.goodness import of_model
 from magic_unfold.likelihood.likelihood import Likelihood, Point, Term
 from magic_unfold.likelihood.points import PointsTerm
-from magic_unfold.likelihood.shape import information_shares
+from magic_unfold.likelihood.profile import Profiles
+from magic_unfold.likelihood.shape import SmoothFit, information_shares
 from magic_unfold.likelihood.sources import ModelSource
 from magic_unfold.likelihood.terms import ConstrainedSum
 from magic_unfold.observation import binning
@@ -244,9 +245,12 @@ def _fit(
 
 def _detection(dataset: Dataset, fitted: Data, point: Point) -> float:
     """Return by how much −2 ln L of the counts and the points is lower than without a source."""
+    # Without a source the nuisance parameters are fitted again.
+    nothing = SmoothFit.fixed(dataset, point.photons)
+    without = Profiles(nothing, np.ones((1, len(point.photons)), bool)).null.least[0]
     points = [term for term in fitted.terms if isinstance(term, PointsTerm)]
-    without = dataset.stat_without_source() + sum(term.stat_without_source() for term in points)
-    terms: list[Term] = [*fitted.row_terms, *points]
+    without += sum(term.stat_without_source() for term in points)
+    terms: list[Term] = [*fitted.terms[: len(dataset.terms)], *points]
     return without - sum(point.share(term)[0] for term in terms)
 
 

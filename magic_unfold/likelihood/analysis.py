@@ -74,6 +74,10 @@ class Analysis:
         edges = settings.true_edges
         if not 0.5 <= settings.confidence < 1:
             raise UnfoldError(f"confidence must be from 0.5 to below 1, not {settings.confidence}.")
+        if not 0 <= settings.limit_floor < 1:
+            raise UnfoldError(
+                f"limit_floor must be a fraction, such as 0.03 for 3%, not {settings.limit_floor}."
+            )
         edges = None if edges is None else _checked_edges(edges, selected)
         statistic = _statistic(ready, settings.statistic)
         return cls(ready, selected, uncut, settings, statistic, nuisances, absorption, edges)
@@ -158,15 +162,21 @@ class Analysis:
             )
         return sentences if self.is_pooled else sentences + self._bias_warnings(photons)
 
-    def limited_by_background(self, point: Point, gain: Array, errors: Array) -> Array:
+    def minds_background(self, shifts: Array, errors: Array, is_limit: bool = False) -> Array:
         """Mark the results that a usual error of the background would move noticeably.
 
-        They depend on the rows' excess as `gain` says. None is marked if the user has seen to it.
+        The whole background would move them by `shifts`. None is marked if the user has seen to it.
         """
-        given = [*self.dataset.widths, *self.settings.systematics]
-        shifts = np.abs(gain @ self.dataset.background(point)) * _USUAL_BACKGROUND_ERROR
+        given = [*self.dataset.widths, *([] if is_limit else self.settings.systematics)]
         is_seen_to = any(name.startswith(BACKGROUND) for name in given) or self.uncut.on is None
-        return (shifts > _NOTICEABLE_SHIFT * errors) & (not is_seen_to)
+        is_seen_to |= is_limit and self.settings.limit_floor >= _USUAL_BACKGROUND_ERROR
+        return (abs(shifts) * _USUAL_BACKGROUND_ERROR > _NOTICEABLE_SHIFT * errors) & (
+            not is_seen_to
+        )
+
+    def limited_by_background(self, point: Point, gain: Array, errors: Array) -> Array:
+        """Apply `minds_background` to results that depend on the rows' excess as `gain` says."""
+        return self.minds_background(gain @ self.dataset.background(point), errors)
 
     def _bias_warnings(self, photons: Array) -> list[str]:
         """Say so if pooling would move the level or the slope of a spectrum."""

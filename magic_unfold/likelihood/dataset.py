@@ -14,7 +14,7 @@ from magic_unfold.core.statistics import add_counts
 from magic_unfold.likelihood.counts.pooling import Cells, Pooling, pool
 from magic_unfold.likelihood.counts.statistic import Gaussian, OnOff, Pooled
 from magic_unfold.likelihood.likelihood import Likelihood, Point
-from magic_unfold.likelihood.nuisance.effects import Effects
+from magic_unfold.likelihood.nuisance.effects import LEAST_FACTOR, Effects
 from magic_unfold.likelihood.sources import LogLinear
 from magic_unfold.likelihood.terms import Constraint, CountsTerm, DataTerm, Measured, OutsideTerm
 from magic_unfold.observation.mc.errors import anticorrelation, mc_groups, mc_sigma
@@ -44,6 +44,7 @@ class Data:
         self.row_terms, self.outside_rows = tuple(terms), sum(term.rows for term in outside)
         self.widths = {k: x for t in terms if t.effects for k, x in t.effects.widths.items()}
         priors = [Constraint(dict.fromkeys(self.widths, 0.0), self.widths)] if self.widths else []
+        self.lowest = np.full(len(self.widths), LEAST_FACTOR - 1)  # of the nuisance parameters
         self.terms: tuple[Measured, ...] = (*terms, *priors, *outside)
         statistics = [term.statistic for term in terms]
         self.matrix = terms[0].matrix if len(terms) == 1 else np.vstack([t.matrix for t in terms])
@@ -71,10 +72,6 @@ class Data:
     def stat(self, point: Point) -> float:
         """Return the data's share of −2 ln L."""
         return float(sum(point.share(term)[0] for term in self.terms))
-
-    def stat_without_source(self) -> float:
-        """Return the data's −2 ln L for no signal at all."""
-        return float(sum(t.statistic.match(np.zeros(len(t.matrix))).value for t in self.row_terms))
 
     def background(self, point: Point) -> Array:
         """Return the background in each row's ON counts; zero where it is not known."""

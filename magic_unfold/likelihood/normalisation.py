@@ -7,19 +7,36 @@ import numpy as np
 from magic_unfold.core.arrays import Array, centres, filled_groups, spans
 from magic_unfold.core.errors import AnalysisError
 from magic_unfold.core.statistics import deviations
-from magic_unfold.likelihood.analysis import Analysis
-from magic_unfold.likelihood.likelihood import Likelihood
-from magic_unfold.likelihood.profile import Estimate, Profiler, Question
+from magic_unfold.likelihood.analysis import BACKGROUND_WARNING, Analysis
+from magic_unfold.likelihood.counts.pooling import enough_off
+from magic_unfold.likelihood.goodness import of_model
+from magic_unfold.likelihood.likelihood import Likelihood, Point
+from magic_unfold.likelihood.limits import no_convergence_warning, no_limit_warning, upper_limits
+from magic_unfold.likelihood.profile import Profiles
 from magic_unfold.likelihood.shape import SmoothFit
 from magic_unfold.likelihood.sources import LogLinear
+from magic_unfold.observation.binning import SIGNIFICANT
 from magic_unfold.observation.observation import Observation
 from magic_unfold.settings.analysis import Settings
 from magic_unfold.spectra.integrals import Function, photons
 
-# Bins are joined until each has this many OFF counts. With few counts the flux is then the plain
-# excess over the exposure, which has no bias; with many, each bin has its proper weight.
-_WELL_FILLED = 20.0
-_HANDFUL = 10  # ON counts
+_OF_COUNTS = ("confidence", "limit_floor", "nuisance", "systematics")  # the settings that count
+_TOLERANCE = 1e-4  # of −2 ln L; this flux is quoted to three digits, and its fits are quick
+
+
+class Estimate(NamedTuple):
+    """A value that may be negative, its 68.3% interval, its upper limit and its significance."""
+
+    value: float
+    low: float
+    high: float
+    limit: float
+    significance: float
+
+    def scaled(self, factor: float) -> "Estimate":
+        """Return the estimate in another unit."""
+        value, low, high, limit = (float(factor * each) for each in self[:4])
+        return Estimate(value, low, high, limit, float(self.significance))
 
 
 class Normalisation(NamedTuple):
@@ -29,7 +46,14 @@ class Normalisation(NamedTuple):
     mc_error: float | None
     analysis: Analysis
     photons: Array  # of the assumed spectrum on the analysis's fine grid, scaled to the counts
-    is_limited_by_background: bool
+    point: Point  # of the likelihood there, with the logarithm of the factor as its parameter
+    warnings: list[str]
+
+    @property
+    def probability(self) -> float:
+        """The chance that counts from a spectrum of that shape would match it less well."""
+        free = np.ones(len(self.point.values), bool)
+        return of_model(self.analysis.dataset, self.point, free).probability
 
 
 def measured_bins(edges: Array, usable: Array, low: float, high: float) -> Array:
@@ -50,20 +74,28 @@ def _measured_edges(observation: Observation, low: float, high: float) -> Array:
     first, last = np.flatnonzero(inside)[[0, -1]]
     if observation.off is None:
         return edges[first : last + 2]
-    groups = filled_groups(range(last, first - 1, -1), observation.off * usable / _WELL_FILLED)
+    # With few counts the flux is then the plain excess over the exposure, which has no bias. Going
+    # by the observed counts ends a group on an upward fluctuation, so we ask for twice enough.
+    fill = observation.off * usable / (2 * enough_off())
+    groups = filled_groups(range(last, first - 1, -1), fill)
     return edges[[*(group[-1] for group in groups[::-1]), last + 1]]
 
 
-def _exact_limit(observation: Observation, confidence: float) -> float:
-    """Return the one-sided Poisson limit on the signal events, for a known background.
-
-    For a handful of events the likelihood's limit falls short of it, and would not cover.
-    """
-    from scipy.special import gammaincinv
-
-    assert observation.on is not None
-    on, excess = (each[observation.usable].sum() for each in (observation.on, observation.excess))
-    return float(gammaincinv(on + 1, confidence) - (on - excess)) if on < _HANDFUL else 0.0
+def _estimate(profile: Profiles, confidence: float, fewest_events: float) -> tuple[Estimate, bool]:
+    """Find the photons, and whether that converged. Below zero the parabola at zero goes on."""
+    row, best, null = np.zeros(1, int), profile.photons[0], profile.null
+    (sigmas,), (converged,) = profile.significance()
+    pull, error = null.slope[0] * null.error[0], null.error[0]
+    value, sigmas = (best, sigmas) if best > 0 else (pull * error, pull)
+    low = error * (pull - np.sqrt(pull**2 + max(1 - sigmas**2, 0))) if best > 0 else value - error
+    ends = np.array([value + error, low])
+    # The ends that lie above zero are searched for.
+    wanted = np.array([np.sqrt(max(1 - min(sigmas, 0) ** 2, 0)), -1.0 * (sigmas > 1)])
+    found = profile.ends(row.repeat(np.count_nonzero(wanted)), wanted[wanted != 0])
+    ends[wanted != 0] = found.values
+    limit = upper_limits(profile, row, confidence, fewest_events, is_signed=True)
+    converged = converged and found.converged.all() and limit.converged[0]
+    return Estimate(value, ends[1], ends[0], limit.values[0], sigmas), bool(converged)
 
 
 def normalise(
@@ -74,7 +106,7 @@ def normalise(
     Of the settings, only those that concern the counts are heeded: the level of the limit, and
     what is said of the instrument's uncertainties.
     """
-    kept = {key: getattr(settings, key) for key in ("confidence", "nuisance", "systematics")}
+    kept = {key: getattr(settings, key) for key in _OF_COUNTS}
     edges = _measured_edges(observation, low, high)
     analysis = Analysis.of(observation, Settings.of(kept | {"est_edges": edges}))
     dataset = analysis.dataset
@@ -83,14 +115,13 @@ def normalise(
         raise AnalysisError(f"the spectrum gives no events between {low:g} and {high:g} GeV.")
     scaled = assumed * dataset.rough_scale(assumed)
     fit = SmoothFit.fixed(dataset, scaled)
-    everywhere = Question(np.ones(len(scaled), bool), lambda x: x.estimate(settings.confidence))
-    (found,) = Profiler(fit).answer([everywhere])
-    if dataset.is_poisson:
-        exact = (
-            _exact_limit(analysis.observation, settings.confidence)
-            / (dataset.matrix @ scaled).sum()
-        )
-        found = found._replace(limit=max(found.limit, exact * scaled.sum()))
+    profile = Profiles(fit, np.ones((1, len(scaled)), bool), _TOLERANCE)
+    background = dataset.background(fit.point)
+    floor = settings.limit_floor * background.sum()
+    found, converged = _estimate(profile, settings.confidence, floor)
+    warnings = [] if converged else [no_convergence_warning("of the integral flux")]
+    if converged and found.limit == np.inf:
+        warnings.append(no_limit_warning("on the integral flux"))
     # To first order the factor follows the excess, as `gain` says.
     level = LogLinear(np.ones((len(scaled), 1)), fit.source.offset)
     point = Likelihood(level, dataset.terms).at_start(np.zeros(1))
@@ -98,10 +129,14 @@ def normalise(
     gain = (inverse @ dataset.sensitivity(point))[:1]
     per_assumed = scaled.sum() / assumed.sum()
     mc = dataset.mc_covariance(gain, scaled * max(found.value, 0) / scaled.sum())
+    is_limit = found.significance < SIGNIFICANT
+    if analysis.minds_background(gain @ background, deviations(inverse)[:1], is_limit)[0]:
+        warnings.append(BACKGROUND_WARNING)
     return Normalisation(
         found.scaled(1 / assumed.sum()),
         None if mc is None else float(deviations(mc)[0] * per_assumed),
         analysis,
         scaled,
-        bool(analysis.limited_by_background(point, gain, deviations(inverse)[:1])[0]),
+        point,
+        warnings,
     )

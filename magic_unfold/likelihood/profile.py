@@ -1,304 +1,261 @@
-"""What the counts alone say of the flux in some true energies: its significance and its limits.
+"""What the counts alone say of the flux in some true energies: its significance and its interval.
 
-That flux is a free parameter which no prior touches. The rest of the spectrum may be refitted for
-every value of it, so that spill-over from the neighbours is accounted for.
+That flux is a free parameter which no prior touches. The rest of the spectrum and any nuisance
+parameters are fitted again for every value of it, so that spill-over from the neighbours is
+accounted for. The least −2 ln L as a function of the flux is its *profile*.
+
+Each array here has a row for each profile, and all rows are searched in step.
 """
 
-import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
-from functools import partial
-from statistics import NormalDist
-from typing import Generic, NamedTuple, TypeVar
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from magic_unfold.core.arrays import Array
-from magic_unfold.likelihood.likelihood import Likelihood
-from magic_unfold.likelihood.scoring import (
-    LARGEST_STEP,
-    Local,
-    Search,
-    climb,
-    held_parabolas,
-    together,
-)
-from magic_unfold.likelihood.shape import SmoothFit
+from magic_unfold.core.newton import NEARLY_THERE, descend, solved
+from magic_unfold.likelihood.likelihood import Likelihood, Point
+from magic_unfold.likelihood.shape import LARGEST_STEP, SmoothFit
 from magic_unfold.likelihood.sources import FreeBin
 from magic_unfold.likelihood.terms import LevelPrior
 
-T = TypeVar("T")
-
-# A search stops this close to its goal, and covers the rest of the way along the local parabola.
-_TOLERANCE = 0.02  # of −2 ln L
-_CLOSE = 0.15  # sigma
-# A fit that stays above a threshold by this many times the fall it promises need not be finished.
+_TOLERANCE = 0.01  # of −2 ln L; the rest of the way is covered along the local parabola
+_MOST_TRIES = 40
+_GROWTH = 4.0  # of an end's distance from the best photons, from one try to the next
+# A profile that is still too low at this many times the first guess has levelled off: a factor on
+# the response is then nearly zero, and any flux is allowed.
+_ENDLESS = 200.0
+# A fit that stays above a threshold by this many times the fall it promises will end above it.
 _SAFE_MARGIN = 10.0
-_LARGEST_FORECAST = 1.0  # of a coefficient; a longer move along the valley is not to be trusted
-# Of a coefficient. Those under the free bins feel only the prior, so they can go far in one step.
-_LONG_STEP = 10.0
-_LARGEST_DEFICIT = 1.5  # sigma, that lowers the limit on a flux that may be negative
-_MOST_CELLS = 300_000  # of the Jacobians that are evaluated at once; more would leave the cache
+_MOST_CELLS = 2_000_000  # of the Jacobians in one stack, to bound the memory
 
 
-class _Best(NamedTuple):
-    photons: float
-    value: float  # −2 ln L
-    nearby: Local
+class Found(NamedTuple):
+    """What searches have found, and whether each has converged."""
 
-
-class Estimate(NamedTuple):
-    """A value that may be negative, its 68.3% interval, its upper limit and its significance."""
-
-    value: float
-    low: float
-    high: float
-    limit: float
-    significance: float
-
-    def scaled(self, factor: float) -> "Estimate":
-        """Return the estimate in another unit."""
-        value, low, high, limit = (float(factor * each) for each in self[:4])
-        return Estimate(value, low, high, limit, self.significance)
-
-
-def two_sided_sigmas(confidence: float) -> float:
-    """Return the half width of a Gaussian interval of that level: 1.96 for 95%."""
-    return NormalDist().inv_cdf((1 + confidence) / 2)
-
-
-def _fully(_: Local) -> float:
-    return _TOLERANCE
-
-
-def _as_a_guide(local: Local) -> float:
-    """Return the tolerance on the way to the best photons: the nearer they are, the tighter."""
-    return min(max((local.slope * local.error) ** 2, _TOLERANCE), 1.0)
-
-
-def _above(threshold: float, local: Local) -> float:
-    """Return the tolerance of a fit of which we only ask whether it stays above a threshold."""
-    return max((local.value - threshold) / _SAFE_MARGIN, _TOLERANCE)
-
-
-class Profile:
-    """The profile likelihood of the photons per m² per s in some fine bins.
-
-    Those photons are the parameter at `place` among the values that it `start`s from, and each
-    gives so many `events`. The methods are searches, which `Profiler.answer` carries out.
-    """
-
-    def __init__(self, start: Array, place: int, events: float, is_poisson: bool) -> None:
-        self._start, self._place, self._fitted = start, place, float(start[place])
-        self._events, self._is_measured, self._is_poisson = events, events > 1e-30, is_poisson
-        # Far from the start, such a parameter can open a valley that no parabola foresees. The
-        # searches then take short steps, and finish the fit at zero.
-        self._has_nuisance = len(start) > place + 1
-        self._first: Local | None = None
-        self._null: Local | None = None
-        self._best: _Best | None = None
-        self._ends: dict[float, float] = {}
-
-    def _at_start(self) -> Search[Local]:
-        if self._first is None:
-            self._first = yield self._start
-        return self._first
-
-    def _at(
-        self, photons: float, nearby: Local, tolerance: Callable[[Local], float] = _fully
-    ) -> Search[Local]:
-        """Fit the rest for some photons, starting where the valley at `nearby` leads."""
-        move = nearby.step + nearby.valley * (photons - nearby.values[self._place])
-        if (largest := max(map(abs, move.tolist()))) > _LARGEST_FORECAST:
-            move *= _LARGEST_FORECAST / largest
-        values = nearby.values + move
-        values[self._place] = photons
-        largest_step = LARGEST_STEP if self._has_nuisance else _LONG_STEP
-        found, _ = yield from climb(values, tolerance, largest_step)
-        return found
-
-    def _at_zero(self) -> Search[Local]:
-        if self._null is None:
-            self._null = yield from self._at(0.0, (yield from self._at_start()))
-        return self._null
-
-    def _find_best(self) -> Search[_Best]:
-        """Find the best photons that are not negative."""
-        here, low, high = (yield from self._at_start()), 0.0, math.inf
-        if here.promised > _as_a_guide(here):
-            here = yield from self._at(self._fitted, here, _as_a_guide)
-        for _ in range(40):
-            photons, shift = here.values.item(self._place), here.slope * here.error**2
-            if abs(shift) < min(_CLOSE * here.error, 0.2 * photons):
-                return _Best(photons + shift, _least(here) - here.slope * shift, here)
-            low, high = (photons, high) if shift > 0 else (low, photons)
-            if low == 0 and shift < -photons / 2:
-                null = yield from self._at_zero()
-                # The profile need not be convex, so a fall from zero does not prove a deficit.
-                if null.slope <= 0 and _least(null) < here.value - here.promised + _TOLERANCE:
-                    return _Best(0.0, _least(null), null)
-                if 0 < null.slope * null.error**2 < high / 2:  # the best is nearer from there
-                    here, photons, shift = null, 0.0, null.slope * null.error**2
-            if high - low < 0.02 * here.error:
-                break
-            photons = photons + shift if low < photons + shift < high else (low + high) / 2
-            here = yield from self._at(photons, here, _as_a_guide)
-        if here.promised > _TOLERANCE:
-            here = yield from self._at(here.values[self._place], here)
-        return _Best(here.values[self._place], _least(here), here)
-
-    def _at_best(self) -> Search[_Best]:
-        if self._best is None:
-            self._best = yield from self._find_best()
-        return self._best
-
-    def significance(self, cap: float) -> Search[float]:
-        """Find the root of the likelihood ratio to no flux, or `cap` if that is less.
-
-        It is zero for a deficit. Where it is plainly above the cap, the slow fits are spared.
-        """
-        if not self._is_measured or cap <= 0:
-            return 0.0
-        first = yield from self._at_start()
-        if self._fitted / first.error + min(first.slope * first.error, 0) > 1.5 * cap + 1:
-            return cap
-        enough = first.value + cap**2  # since the best is no worse than the first
-        tolerance = _fully if self._has_nuisance else partial(_above, enough)
-        null = self._null or (yield from self._at(0.0, first, tolerance))
-        if null.promised < _TOLERANCE or _least(null) < enough:
-            self._null = null
-        if _least(null) >= enough:
-            return cap
-        best = yield from self._at_best()
-        return min(math.sqrt(max(_least(null) - best.value, 0)), cap)
-
-    def upper_end(self, sigmas: float) -> Search[float]:
-        """Find the photons at which −2 ln L has risen by `sigmas` squared."""
-        if self._is_measured and sigmas not in self._ends:
-            self._ends[sigmas] = yield from self._find_end(sigmas)
-        return self._ends.get(sigmas, math.inf)
-
-    def _find_end(self, sigmas: float) -> Search[float]:
-        best, minimum, here = yield from self._at_best()
-        low, high = best, math.inf
-        deficit = -here.slope * here.error if best == 0 else 0.0
-        reach = here.error * (math.hypot(sigmas, deficit) - deficit)
-        event = self._is_poisson / self._events
-        photons = best + max(reach + event * sigmas**2 / 3, event * sigmas)  # as for Poisson counts
-        for _ in range(60):
-            here = yield from self._at(photons, here)
-            rise = math.sqrt(max(_least(here) - minimum, 0))
-            low, high = (photons, high) if rise < sigmas else (low, photons)
-            is_rising = here.slope < 0 < rise
-            guess = photons - (sigmas - rise) * rise / here.slope if is_rising else math.inf
-            if abs(rise - sigmas) < _CLOSE and is_rising:
-                return guess
-            ceiling = min(high, best + 10 * (photons - best))
-            photons = guess if low < guess < ceiling else (low + ceiling) / 2
-            if high - low < 1e-3 * low:
-                break
-        return photons
-
-    def upper_limit(self, confidence: float, deficit: float = 0.0) -> Search[float]:
-        """Find the upper end of the two-sided interval, as Rolke's method and MAGIC do.
-
-        With no events the chi² approximation is too tight, so the limit is never below the
-        exact one for an empty bin: −ln(1 − confidence) expected events. A `deficit`, in sigma,
-        counts as a rise that has already happened below zero.
-        """
-        limit = yield from self.upper_end(math.sqrt(two_sided_sigmas(confidence) ** 2 - deficit**2))
-        if self._is_measured and self._is_poisson:
-            return max(limit, -math.log1p(-confidence) / self._events)
-        return limit
-
-    def _lower_end(self, best: _Best) -> Search[float]:
-        """Find the positive photons below the best at which −2 ln L has risen by one."""
-        low, high, here = 0.0, best.photons, best.nearby
-        photons = best.photons - here.error
-        for _ in range(60):
-            photons = photons if low < photons < high else (low + high) / 2
-            here = yield from self._at(photons, here)
-            rise = math.sqrt(max(_least(here) - best.value, 0))
-            low, high = (low, photons) if rise < 1 else (photons, high)
-            if here.slope > 0:
-                photons -= (1 - rise) * rise / here.slope
-            if abs(rise - 1) < _CLOSE or high - low < 1e-3 * high:
-                break
-        return max(photons, 0.0)
-
-    def estimate(self, confidence: float) -> Search[Estimate]:
-        """Find the photons, allowing negative ones: below zero the parabola at zero goes on.
-
-        A deficit lowers the limit as in Rolke's unbounded method, but counts for 1.5 sigma at
-        most. Beyond that a limit would boast of a sensitivity that the data do not have.
-        """
-        best = yield from self._at_best()
-        null = yield from self._at_zero()
-        pull = null.slope * null.error
-        if best.photons > 0:
-            value, sigmas = best.photons, math.sqrt(max(_least(null) - best.value, 0))
-            high = yield from self.upper_end(1)
-            low = null.error * (pull - math.sqrt(pull**2 + max(1 - sigmas**2, 0)))
-            if sigmas > 1:
-                low = yield from self._lower_end(best)
-        else:
-            value, sigmas = pull * null.error, pull
-            low, high = value - null.error, value + null.error
-            if sigmas > _CLOSE - 1:
-                high = yield from self.upper_end(math.sqrt(1 - sigmas**2))
-        # A limit at a low level must still lie above zero.
-        largest = min(_LARGEST_DEFICIT, 0.9 * two_sided_sigmas(confidence))
-        limit = yield from self.upper_limit(confidence, min(max(-sigmas, 0), largest))
-        return Estimate(value, low, high, limit, sigmas)
-
-
-def _least(local: Local) -> float:
-    """Return −2 ln L with all but the held parameter at their best."""
-    return local.value - min(local.promised, _TOLERANCE)
-
-
-class Question(NamedTuple, Generic[T]):
-    """Something to `ask` of the profile of the fine bins that `mask` marks."""
-
-    mask: Array
-    ask: Callable[[Profile], Search[T]]
+    values: Array
+    converged: Array
 
 
 @dataclass(frozen=True, eq=False)
-class Profiler:
-    """Makes and keeps the profiles of one fit, and runs their searches together."""
+class OnProfile:
+    """One place on each profile, and the parabola that the profile follows there."""
 
-    fit: SmoothFit
-    _profiles: dict[bytes, Profile] = field(default_factory=dict)
+    place: int  # of the photons among the parameters
+    values: Array
+    least: Array  # −2 ln L
+    score: Array
+    information: Array
+    follows: Array  # marks the other parameters that are not at a limit
+    converged: Array
 
-    def answer(self, questions: Sequence[Question[T]]) -> list[T]:
-        """Answer some questions. Many take hardly more steps than the hardest of them."""
-        if not questions:
-            return []
-        fit, place = self.fit, len(self.fit.source.parameters)
-        masks = np.array([each.mask for each in questions])
-        fitted, outside = masks @ fit.photons, 1.0 - masks
-        templates = masks * fit.photons / fitted[:, None]
-        starts = np.empty((len(masks), len(fit.point.values) + 1))
-        starts[:, :place], starts[:, place + 1 :] = (
-            fit.point.values[:place],
-            fit.point.values[place:],
+    def _arrays(self) -> tuple[Array, ...]:
+        return self.values, self.least, self.score, self.information, self.follows, self.converged
+
+    def take(self, rows: Array | slice) -> "OnProfile":
+        """Return some of the rows."""
+        return OnProfile(self.place, *(each[rows] for each in self._arrays()))
+
+    @classmethod
+    def joined(cls, parts: list["OnProfile"]) -> "OnProfile":
+        """Put rows one after another."""
+        columns = zip(*(each._arrays() for each in parts), strict=True)
+        return cls(parts[0].place, *map(np.concatenate, columns))
+
+    @cached_property
+    def valley(self) -> Array:
+        """How all parameters move with the photons."""
+        valley = -solved(self.information, self.information[:, self.place], self.follows)
+        valley[:, self.place] = 1
+        return valley
+
+    @property
+    def slope(self) -> Array:
+        """The derivative of ln L by the photons."""
+        return np.vecdot(self.valley, self.score)
+
+    @cached_property
+    def error(self) -> Array:
+        """The error of the photons."""
+        own = self.information[:, self.place]
+        precision = np.maximum(np.vecdot(self.valley, own), 1e-6 * own[:, self.place])
+        return (precision + 1e-300) ** -0.5
+
+
+class Profiles:
+    """The profiles of the photons per m² per s in the fine bins that each row of `masks` marks.
+
+    Attributes
+    ----------
+    events : ndarray
+        The signal that one photon per m² per s gives. Where it is zero, nothing is measured.
+    """
+
+    def __init__(self, fit: SmoothFit, masks: Array, tolerance: float = _TOLERANCE) -> None:
+        self._fit, self._masks, self._tolerance = fit, masks, tolerance
+        self._place = place = len(fit.source.parameters)
+        fitted, values = masks @ fit.photons, fit.point.values
+        self._outside, self._templates = 1.0 - masks, masks * fit.photons / fitted[:, None]
+        self._start = np.tile(np.insert(values, place, 0), (len(masks), 1))
+        self._start[:, place] = fitted
+        self._is_photons = np.arange(len(values) + 1) == place
+        self._largest_step = np.where(self._is_photons, np.inf, LARGEST_STEP)
+        lowest = np.array([*[-np.inf] * place, 0, *fit.data.lowest])
+        self._limits = lowest, np.full(len(lowest), np.inf)
+        self._rows = np.arange(len(masks))
+        self.events = np.abs(self._templates @ fit.data.matrix.T).sum(axis=1)
+        self.is_poisson = fit.data.is_poisson
+
+    def _at(self, rows: Array, values: Array) -> Point:
+        fit = self._fit
+        source = FreeBin(fit.source, self._outside[rows], self._templates[rows])
+        priors = (fit.penalty, LevelPrior(fit.data.gram, source.outside)) if self._place else ()
+        return Likelihood(source, fit.data.terms + priors).at(values)
+
+    def _fitted(
+        self,
+        rows: Array,
+        start: Array,
+        is_held: Array,
+        tolerance: Callable[[Array, Array], Array] | None = None,
+    ) -> OnProfile:
+        """Fit all parameters, or all but the photons. `tolerance` takes rows and their −2 ln L."""
+        most = _MOST_CELLS // (max(self._fit.data.matrix.shape) * start.shape[1]) + 1
+        if len(rows) > most:
+            parts = (slice(first, first + most) for first in range(0, len(rows), most))
+            return OnProfile.joined(
+                [self._fitted(rows[x], start[x], is_held[x], tolerance) for x in parts]
+            )
+        others, lowest = ~self._is_photons, self._limits[0]
+        end = descend(
+            lambda values, moving: self._at(rows[moving], values),
+            start,
+            self._tolerance if tolerance is None else lambda value: tolerance(rows, value),
+            self._largest_step,
+            others | ~is_held[:, None],
+            self._limits,
         )
-        starts[:, place] = fitted
-        events = np.abs(templates @ fit.data.matrix.T).sum(axis=1).tolist()
-        keys = [mask.tobytes() for mask, _ in questions]
-        rows = {key: row for row, key in enumerate(keys)}  # one for each different mask
-        for key, row in rows.items():
-            if key not in self._profiles:
-                self._profiles[key] = Profile(starts[row], place, events[row], fit.data.is_poisson)
-        searches = [ask(self._profiles[key]) for key, (_, ask) in zip(keys, questions, strict=True)]
-
-        def evaluate(numbers: list[int], values: Array) -> list[Local]:
-            source = FreeBin(fit.source, outside.take(numbers, 0), templates.take(numbers, 0))
-            priors = (fit.penalty, LevelPrior(fit.data.gram, source.outside)) if place else ()
-            return held_parabolas(Likelihood(source, fit.data.terms + priors).at(values), place)
-
-        cells = max(fit.data.matrix.shape) * (len(fit.point.values) + 1)
-        return together(
-            searches, evaluate, [rows[key] for key in keys], max(_MOST_CELLS // cells, 1)
+        is_small = (end.promised < NEARLY_THERE) & (np.abs(end.step) < self._largest_step).all(1)
+        values = np.maximum(end.values + np.where(is_small[:, None], end.step, 0), lowest)
+        least, follows = end.value - np.fmin(end.promised, self._tolerance), end.values > lowest
+        return OnProfile(
+            self._place, values, least, end.score, end.information, follows & others, end.converged
         )
+
+    def _held_at(self, rows: Array, start: Array, tolerance: Any = None) -> OnProfile:
+        return self._fitted(rows, start, np.ones(len(rows), bool), tolerance)
+
+    def _without_photons(self) -> Array:
+        return self._start * ~self._is_photons
+
+    @cached_property
+    def best(self) -> OnProfile:
+        """The likeliest photons that are not negative."""
+        return self._fitted(self._rows, self._start, np.zeros(len(self._rows), bool))
+
+    @cached_property
+    def null(self) -> OnProfile:
+        """The place without any photons."""
+        return self._held_at(self._rows, self._without_photons())
+
+    @property
+    def photons(self) -> Array:
+        """Those at `best`."""
+        return self.best.values[:, self._place]
+
+    @cached_property
+    def deficit(self) -> Array:
+        """By how many sigma the counts would prefer negative photons to none."""
+        return np.maximum(-self.best.slope * self.best.error, 0) * (self.photons == 0)
+
+    def significance(self) -> Found:
+        """Return the root of the likelihood ratio to no photons; zero for a deficit."""
+        if not {"best", "null"} & vars(self).keys():  # one stack serves both
+            rows, count = np.tile(self._rows, 2), len(self._rows)
+            starts = np.vstack([self._start, self._without_photons()])
+            both = self._fitted(rows, starts, np.arange(2 * count) >= count)
+            self.best, self.null = both.take(slice(count)), both.take(slice(count, None))
+        ratio = (self.null.least - self.best.least) * (self.photons > 0) * (self.events > 0)
+        return Found(np.sqrt(ratio.clip(0)), self.null.converged & self.best.converged)
+
+    def significance_up_to(self, caps: Array) -> Found:
+        """Return `significance`, or the `caps` if they are less, which spares the slowest fits.
+
+        With nuisance parameters every fit is finished, because they can open a valley far from
+        the start, which no parabola foresees.
+        """
+        # The best is no worse than the start, so a null above this is beyond the cap.
+        enough = self._at(self._rows, self._start).value + caps**2
+        margin = np.inf if self._fit.data.widths else _SAFE_MARGIN
+
+        def tolerance(rows: Array, value: Array) -> Array:
+            return np.maximum((value - enough[rows]) / margin, self._tolerance)
+
+        null = self._held_at(self._rows, self._without_photons(), tolerance)
+        found = Found(caps.copy(), null.converged)
+        if (below := null.least < enough).any():
+            rest = Profiles(self._fit, self._masks[below], self._tolerance)
+            rest.null = null.take(below)
+            sigmas, found.converged[below] = rest.significance()
+            found.values[below] = np.minimum(sigmas, caps[below])
+        return found
+
+    @np.errstate(all="ignore")
+    def ends(self, rows: Array, sigmas: Array) -> Found:
+        """Return the photons at which some profiles have risen by `sigmas` squared.
+
+        Negative `sigmas` ask for the end below the best photons, which is zero at the lowest. An
+        upper end is infinite if there is none, or if the search has failed.
+
+        This is Newton's method on the root of the rise, which is nearly a straight line, kept
+        inside a bracket. It needs two or three fits. scipy's root finders for arrays cannot use
+        the slope, and need a bracket first.
+        """
+        side, goal, here = np.sign(sigmas), np.abs(sigmas), self.best.take(rows)
+        error = self.best.error[rows]
+        centre, least, converged = self.photons[rows], here.least, here.converged
+        # The first guess is exact for a parabola, and allows for the skewness of few counts.
+        deficit, event = self.deficit[rows], self.is_poisson / self.events[rows]
+        distance = error * (np.hypot(goal, deficit) - deficit) + side * event * goal**2 / 3
+        distance = np.where(
+            side > 0, np.maximum(distance, event * goal), distance.clip(centre / 1e3, 0.9 * centre)
+        )
+        endless = _ENDLESS * (centre + distance) if self._fit.data.widths else np.inf
+        near, far = np.zeros(len(rows)), np.where(side > 0, np.inf, centre)
+        unseen = self.events[rows] == 0
+        distance[unseen] = far[unseen]
+        is_open = ~unseen & (far > 0)
+        here = here.take(is_open)
+        for _ in range(_MOST_TRIES):
+            if not is_open.any():
+                break
+            (at,) = is_open.nonzero()
+            tried = distance[at]
+            here = self._held_at(rows[at], self._along(here, centre[at] + side[at] * tried))
+            rise = np.sqrt(np.maximum(here.least - least[at], 0))
+            near[at], far[at] = np.where(rise < goal[at], (tried, far[at]), (near[at], tried))
+            steepness = -side[at] * here.slope / rise
+            guess = tried + (goal[at] - rise) / np.where(steepness > 0, steepness, np.nan)
+            # What is left after a small correction is about its square.
+            is_close = (guess / tried - 1) ** 2 < self._tolerance / 4
+            is_close &= np.abs(goal[at] - rise) < goal[at] / 4
+            ceiling = np.minimum(far[at], _GROWTH * tried)
+            is_inside = is_close | ((near[at] < guess) & (guess < ceiling))
+            distance[at] = np.where(is_inside, guess, np.fmin(ceiling, (near + far)[at] / 2))
+            is_done = is_close | (near[at] > 0.999 * far[at])
+            converged[at] &= here.converged | ~is_done
+            distance[near > endless] = np.inf
+            is_open[at] = ~is_done & np.isfinite(distance[at])
+            here = here.take(is_open[at])
+        converged &= ~is_open
+        return Found((centre + side * np.where(converged, distance, np.inf)).clip(0), converged)
+
+    def _along(self, here: OnProfile, photons: Array) -> Array:
+        """Return where the valley leads for other photons, as far as it can be trusted."""
+        move = here.valley * (photons - here.values[:, self._place])[:, None] * ~self._is_photons
+        # No coefficient moves by more than 1, and no factor falls to less than a third.
+        trusted = np.minimum((here.values - self._limits[0]) * 2 / 3, 1) + 1e-3
+        values = here.values + move / np.abs(move / trusted).max(axis=1, initial=1, keepdims=True)
+        return np.where(self._is_photons, photons[:, None], np.maximum(values, self._limits[0]))

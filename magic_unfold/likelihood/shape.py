@@ -7,15 +7,16 @@ from functools import cached_property
 import numpy as np
 
 from magic_unfold.core.arrays import Array, centres
+from magic_unfold.core.newton import descend
 from magic_unfold.likelihood.dataset import Data, Dataset
 from magic_unfold.likelihood.likelihood import Likelihood, Point
-from magic_unfold.likelihood.scoring import maximise
 from magic_unfold.likelihood.sources import LogLinear
 from magic_unfold.likelihood.terms import LevelPrior, Penalty
 from magic_unfold.spectra.absorption import Absorption
 from magic_unfold.spectra.models import TYPICAL_INDEX
 
 _LN10 = np.log(10)
+LARGEST_STEP = 3.0  # of a coefficient, which is a logarithm of flux
 # Weak priors on the level, the index and the curvature. They tame a fit to no signal.
 _PARABOLA_PENALTY = np.diag(np.array([300.0, 2 * _LN10, 0.5 * _LN10]) ** -2)
 _INDEX_CHANGES = np.arange(-3, 1.1, 0.25)  # of the typical power law, that a fit may start from
@@ -101,7 +102,10 @@ class SmoothFit:
         values = np.zeros(len(precision)) if values is None else values
         if len(values) < len(likelihood.parameters):
             values = likelihood.start(values)
-        return cls(data, source, penalty, *maximise(likelihood, values, tolerance))
+        lowest = np.append(np.full(len(precision), -np.inf), data.lowest)
+        limits = (lowest, np.full(len(lowest), np.inf)) if data.widths else None
+        end = descend(lambda x, _: likelihood.at(x), values, tolerance, LARGEST_STEP, True, limits)
+        return cls(data, source, penalty, end.last, bool(end.converged[0]))
 
     def under(self, precision: Array) -> "SmoothFit":
         """Fit again under another prior."""

@@ -26,14 +26,16 @@ class Settings(Declared, frozen=True, kw_only=True):
     strength: Annotated[
         float | str | None,
         About(
-            kinds.NUMBER_OR_NAME, "of the main method: a number, trace, l-curve or correlation", "W"
+            kinds.NUMBER_OR_NAME,
+            "of the main method: a number, trace, mars, l-curve or correlation",
+            "W",
         ),
     ] = None
     options: Annotated[
         Mapping[str, Any],
         About(
             kinds.by_name("{'sum_constraint': False}"),
-            "of the main method, as in sum_constraint=false",
+            "of the main method, as in sum_constraint=false or smooth_migration=true",
         ),
     ] = {}
     est_range: Annotated[
@@ -46,6 +48,9 @@ class Settings(Declared, frozen=True, kw_only=True):
         None
     )
     confidence: Annotated[float, About(kinds.NUMBER, "of the upper limits", "P")] = 0.95
+    limit_floor: Annotated[
+        float, About(kinds.NUMBER, "no limit is below this share of the background", "F")
+    ] = 0.0
     above: Annotated[
         Any,
         About(kinds.ENERGY, "the start of the integral flux (default: the threshold)", unit="GeV"),

@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any, TypeVar
 
-from magic_unfold.core.errors import AnalysisError, announce, one_of, unique
+from magic_unfold.core.errors import AnalysisError, announce, one_of, quietly, unique
 from magic_unfold.core.parallel.threads import single_threaded
 from magic_unfold.core.provenance import plain, versions
 from magic_unfold.core.results.ownership import snapshot
@@ -87,7 +87,9 @@ def settings_for(name: str, settings: Settings) -> Settings:
 def analyse(observation: Observation, settings: Settings) -> Result:
     """Compare without putting anything on screen."""
     # The spectra compute some values on first use, from arrays that no user may hold.
-    return snapshot(_analysed(SplineAnalysis.of(snapshot(observation), settings), settings))
+    analysis = SplineAnalysis.of(snapshot(observation), settings)
+    with quietly():
+        return snapshot(verdict.with_checks(_analysed(analysis, settings)))
 
 
 def _analysed(analysis: SplineAnalysis, settings: Settings) -> Result:
@@ -115,6 +117,7 @@ def _analysed(analysis: SplineAnalysis, settings: Settings) -> Result:
         own = settings_for(name, settings)
         if spectrum := attempt(name, partial(unfold_analysis, analysis, own)):
             spectra[name] = spectrum
+            _ = spectrum.is_limit  # its searches may add to the warnings
     main, points_fit = spectra.get(names[0]), None
     if main and fit:
         same = settings.replace(e0=f"{fit.e0!r} GeV", minos=None)

@@ -15,9 +15,9 @@ from magic_unfold.core.errors import UnfoldError, announce, unique
 from magic_unfold.core.parallel.threads import single_threaded
 from magic_unfold.core.results.display import Displayed
 from magic_unfold.fitting.fit import ForwardFit, with_errors
-from magic_unfold.likelihood.analysis import BACKGROUND_WARNING, Analysis
-from magic_unfold.likelihood.normalisation import Normalisation, normalise
-from magic_unfold.likelihood.profile import Estimate, two_sided_sigmas
+from magic_unfold.likelihood.analysis import Analysis
+from magic_unfold.likelihood.limits import two_sided_sigmas
+from magic_unfold.likelihood.normalisation import Estimate, Normalisation, normalise
 from magic_unfold.likelihood.shape import information_shares
 from magic_unfold.observation.binning import SIGNIFICANT
 from magic_unfold.observation.nuisance import BACKGROUND, refuse_absorption
@@ -103,6 +103,7 @@ class Shape:
     label: str
     index: float | None = None
     fit: ForwardFit | None = None
+    variance: float = 0.0  # the relative one that its uncertainty is known to add to the flux
 
     @classmethod
     def of(cls, given: Any) -> "Shape":
@@ -299,12 +300,9 @@ def measure(
     found = normalise(observation, shape.dnde, low, high, settings)
     assumed, used = _integral(shape.dnde, low, high), found.analysis.observation
     estimate = found.estimate.scaled(assumed)
-    if shape.fit:
-        variance = _shape_variance(shape.fit, found, low, high)
-        estimate = _widened(estimate, variance, settings.confidence)
-    warnings = list(used.warnings)
-    if found.is_limited_by_background and estimate.significance >= SIGNIFICANT:
-        warnings.append(BACKGROUND_WARNING)
+    variance = shape.variance + (_shape_variance(shape.fit, found, low, high) if shape.fit else 0)
+    estimate = _widened(estimate, variance, settings.confidence)
+    warnings = [*used.warnings, *found.warnings]
     warnings += _extrapolation_warnings(uncut or observation, shape.dnde, low, high)
     return IntegralFlux(
         flux=estimate.value,

@@ -36,9 +36,8 @@ class SplineAnalysis(Analysis):
         """The fitted spline, and its knots."""
         basis, knots = smoothness.spline_basis(self.start.decades)
         source = LogLinear(basis, self.start.log_photons)
-        return SmoothFit.of(
-            self.dataset, source, smoothness.penalty(knots, smoothness.LIGHT)
-        ), knots
+        penalty = smoothness.penalty(knots, smoothness.LIGHT)
+        return SmoothFit.of(self.dataset, source, penalty), knots
 
     @cached_property
     def _unabsorbed(self) -> "SplineAnalysis":
@@ -59,7 +58,7 @@ class SplineAnalysis(Analysis):
     @cached_property
     def evidence(self) -> Evidence:
         """What the counts say of any true bin."""
-        return Evidence(self.as_observed.spline[0], self.dataset.edges)
+        return Evidence(self, self.as_observed.spline[0])
 
     def findings(self, edges: Array, confidence: float | None) -> Findings:
         """Return `Evidence.of_bins`, which is the same for all methods."""

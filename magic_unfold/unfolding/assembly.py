@@ -78,6 +78,7 @@ def deferred(
         Lazy(lambda: analysis.findings(edges, confidence).significance),
         Lazy(lambda: analysis.findings(edges, confidence).upper_limit),
         Lazy(mc_covariance),
+        Lazy(lambda: analysis.findings(edges, confidence).warnings),
     )
 
 
@@ -88,7 +89,7 @@ def symmetric_interval(
     low, high = flux - deviations(covariance), flux + deviations(covariance)
     if (blind := ~determined).any():
         low[blind] = np.minimum(flux[blind], 0)
-        high[blind] = np.maximum(flux[blind], analysis.evidence.upper_ends(edges, blind)[0])
+        high[blind] = np.maximum(flux[blind], analysis.evidence.upper_ends(edges, blind))
     return low, high
 
 

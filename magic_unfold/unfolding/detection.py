@@ -1,13 +1,18 @@
 """Deciding from the counts which true bins hold a signal. No method's prior has a say."""
 
-from collections.abc import Iterable
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from magic_unfold.core.arrays import Array, membership
-from magic_unfold.likelihood.profile import Profile, Profiler, Question
+from magic_unfold.core.arrays import Array, divide, membership, spans
+from magic_unfold.likelihood.analysis import BACKGROUND_WARNING, Analysis
+from magic_unfold.likelihood.limits import (
+    no_convergence_warning,
+    no_limit_warning,
+    two_sided_sigmas,
+    upper_limits,
+)
+from magic_unfold.likelihood.profile import Found, Profiles
 from magic_unfold.likelihood.shape import SmoothFit
 from magic_unfold.observation.binning import SIGNIFICANT
 from magic_unfold.spectra.integrals import flux_per_photon
@@ -15,14 +20,17 @@ from magic_unfold.spectra.integrals import flux_per_photon
 # A spectrum has many bins, and a few reach two sigma by chance.
 GROUP_SIGNIFICANCE = 3.5
 UNEXPECTED_SIGNIFICANCE = 3.0
+_ENDS = (0.6827, 0.95)  # the levels between which the interval of a weak bin ends
+_FAR_ABOVE = 4.0  # times a cap on the significance
 
 
 class Findings(NamedTuple):
     """What the counts say of some true bins."""
 
     significance: Array  # sigma; without a confidence level, at most 1
-    upper_ends: Array  # of the bins below one sigma: see `Evidence.upper_ends`
+    upper_ends: Array  # of the 68.3% and the 95% intervals, in the bins below one sigma
     upper_limit: Array  # without a confidence level, NaN
+    warnings: tuple[str, ...]
 
 
 class Evidence:
@@ -36,46 +44,78 @@ class Evidence:
     Limits are mean fluxes, TeV⁻¹ cm⁻² s⁻¹, in the bins of `edges` (GeV).
     """
 
-    def __init__(self, fit: SmoothFit, fine_edges: Array) -> None:
-        self._refitted, self._held, self._fine = Profiler(fit), Profiler(fit.held()), fine_edges
+    def __init__(self, analysis: Analysis, fit: SmoothFit) -> None:
+        self._analysis, self._fit = analysis, fit
 
     def of_bins(self, edges: Array, confidence: float | None) -> Findings:
         """Search all bins at once. Without a `confidence`, find only what intervals need."""
-        inside = self._inside(edges)
-        cap = 1.0 if confidence is None else np.inf
-        own = self._held.answer(_significances(inside, [cap] * len(inside)))
-        upwards, downwards = inside.cumsum(axis=1) > 0, inside[:, ::-1].cumsum(axis=1)[:, ::-1] > 0
-        sides = _significances([*upwards, *downwards], 2 * own)
-        limits = []
-        if confidence is not None:
-            limits = [Question(mask, lambda x: x.upper_limit(confidence)) for mask in inside]
-        is_weak = np.less(own, 1)
-        answers = np.array(self._refitted.answer(sides + limits + _upper_ends(inside[is_weak])))
-        significance, answers = answers[: len(sides)].reshape(2, -1).min(0), answers[len(sides) :]
-        to_flux, ends = flux_per_photon(edges), np.empty((2, len(inside)))
-        ends[:, is_weak] = answers[len(limits) :].reshape(2, -1) * to_flux[is_weak]
-        if (by_sides := (significance < 1) & ~is_weak).any():
-            ends[:, by_sides] = self.upper_ends(edges, by_sides)
-        limit = to_flux * (answers[: len(limits)] if limits else np.nan)
-        return Findings(significance, ends[:, significance < 1], limit)
+        inside, to_flux = self._inside(edges), flux_per_photon(edges)
+        significance, converged = self._significance(inside, np.inf if confidence else 1.0)
+        is_weak, limit, warnings = significance < 1, np.full(len(inside), np.nan), []
+        needed = is_weak | bool(confidence)
+        profiles, ends = Profiles(self._fit, inside[needed]), np.zeros((2, 0))
+        if is_weak.any():
+            (rows,) = is_weak[needed].nonzero()
+            both = upper_limits(profiles, np.tile(rows, 2), np.repeat(_ENDS, len(rows)))
+            ends = both.values.reshape(2, -1)
+            converged[is_weak] &= both.converged.reshape(2, -1).all(axis=0)
+        if confidence:
+            background, floor = self._background(inside), self._analysis.settings.limit_floor
+            limit, found = upper_limits(
+                profiles, needed.nonzero()[0], confidence, floor * background
+            )
+            converged &= found
+            is_seen = profiles.events > 0
+            if (endless := np.isinf(limit) & converged & is_seen).any():
+                warnings.append(no_limit_warning(f"from {spans(edges, endless)}"))
+            shown = (significance < SIGNIFICANT) & is_seen
+            # Every long observation has a bin at the threshold that is moved a little, so a point's
+            # limit is warned of from a whole error on.
+            errors = 2 * (limit - profiles.photons)[shown] / two_sided_sigmas(confidence)
+            if self._analysis.minds_background(
+                background[shown], errors * profiles.events[shown], is_limit=True
+            ).any():
+                warnings.append(BACKGROUND_WARNING)
+        if not converged.all():
+            warnings.append(no_convergence_warning(f"from {spans(edges, ~converged)}"))
+        return Findings(significance, ends * to_flux[is_weak], limit * to_flux, tuple(warnings))
+
+    def _significance(self, inside: Array, cap: float) -> Found:
+        own, converged = Profiles(self._fit.held(), inside).significance()
+        upwards = inside.cumsum(axis=1) > 0
+        masks = np.array([upwards, inside | ~upwards])
+        sigmas, is_open = np.tile(np.minimum(own, cap), (2, 1)), np.tile(own > 0, (2, 1))
+
+        def search(chosen: Array) -> None:
+            if chosen.any():
+                found = Profiles(self._fit, masks[chosen]).significance_up_to(sigmas[chosen])
+                sigmas[chosen] = found.values
+                converged[chosen.nonzero()[1][~found.converged]] = False
+
+        if len(clear := np.flatnonzero(own > _FAR_ABOVE * cap)):
+            # A spectrum that cannot end below one bin cannot end below a lower one, and likewise
+            # for its beginning. This spares most of the fits of a closure toy.
+            number = np.arange(len(own))
+            outer = is_open & [number >= clear[-1], number <= clear[0]]
+            search(outer)
+            is_open &= ~outer & (sigmas[[0, 1], clear[[-1, 0]]] < cap)[:, None]
+        search(is_open)
+        return Found(sigmas.min(axis=0), converged)
+
+    def _background(self, inside: Array) -> Array:
+        """Share each row's background events out among the true bins, as a typical signal is."""
+        data, typical = self._fit.data, np.exp(self._fit.source.offset)
+        ratios = divide(data.background(self._fit.point), data.matrix @ typical)
+        return inside @ (ratios @ data.matrix * typical)
 
     def upper_ends(self, edges: Array, chosen: Array) -> Array:
-        """Return the upper ends of the 68.3% and the 95% intervals that the counts alone allow."""
-        photons = self._refitted.answer(_upper_ends(self._inside(edges)[chosen]))
-        return np.reshape(photons, (2, -1)) * flux_per_photon(edges)[chosen]
+        """Return the upper ends of the 68.3% intervals that the counts alone allow."""
+        profiles = Profiles(self._fit, self._inside(edges)[chosen])
+        found = upper_limits(profiles, np.arange(chosen.sum()), _ENDS[0])
+        return found.values * flux_per_photon(edges)[chosen]
 
     def _inside(self, edges: Array) -> Array:
-        return membership(self._fine, edges) > 0
-
-
-def _significances(masks: Iterable[Array], caps: Iterable[float]) -> list[Question[float]]:
-    pairs = zip(masks, caps, strict=True)
-    return [Question(mask, partial(Profile.significance, cap=cap)) for mask, cap in pairs]
-
-
-def _upper_ends(masks: Array) -> list[Question[float]]:
-    asks = (partial(Profile.upper_end, sigmas=1), partial(Profile.upper_limit, confidence=0.95))
-    return [Question(mask, ask) for ask in asks for mask in masks]
+        return membership(self._analysis.dataset.edges, edges) > 0
 
 
 def detected(significance: Array, unexpected: Array | None = None) -> Array:

@@ -46,9 +46,7 @@ def test_no_events_allow_three_and_a_deep_deficit_still_gives_a_limit():
     assert flux.upper_limit * events == pytest.approx(-np.log(0.05))
     deep, typical = (counting(on, 4000)[0] for on in (880, 1000))
     assert deep.flux < 0
-    # For a deficit of z sigma, of which 1.5 count, the limit u solves (u + z)² − z² = 1.96² − 1.5².
-    z = -deep.significance
-    right = (np.sqrt(z**2 + 1.96**2 - 1.5**2) - z) / 1.96
+    right = (1.96 - 1.5) / 1.96  # a deficit counts for 1.5 sigma at most
     assert deep.upper_limit / typical.upper_limit == pytest.approx(right, rel=0.1)
 
 

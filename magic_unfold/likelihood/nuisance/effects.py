@@ -16,7 +16,7 @@ from magic_unfold.observation.nuisance import (
     Nuisance,
 )
 
-_LEAST_FACTOR = 1e-3  # a search may step beyond −100%
+LEAST_FACTOR = 1e-3  # a search may step beyond −100%
 
 
 def bin_name(nuisance: Nuisance, number: int) -> str:
@@ -58,7 +58,7 @@ class Effects:
     @staticmethod
     def _factors(point: Point, names: Any) -> tuple[list[int], Array]:
         places = [point.place(name) for name in names]
-        return places, np.maximum(1 + point.values[..., places], _LEAST_FACTOR)
+        return places, np.maximum(1 + point.values[..., places], LEAST_FACTOR)
 
     def response(self, point: Point, matrix: Array) -> tuple[Array, Array | None]:
         """Return the changed matrix, and the signal's derivative by the log of the energy scale."""

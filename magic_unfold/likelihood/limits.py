@@ -1,0 +1,60 @@
+"""The one rule for upper limits, and what to tell the user when it gives none."""
+
+from typing import Any
+
+import numpy as np
+
+from magic_unfold.core.arrays import Array, divide
+from magic_unfold.likelihood.profile import Found, Profiles
+
+# A larger deficit counts as this many sigma. Beyond it a limit would boast of a sensitivity that
+# the data do not have.
+_LARGEST_DEFICIT = 1.5
+
+
+def two_sided_sigmas(confidence: Array | float) -> Any:
+    """Return the half width of a Gaussian interval of that level: 1.96 for 95%."""
+    from scipy.special import ndtri
+
+    return ndtri((1 + confidence) / 2)
+
+
+def upper_limits(
+    profiles: Profiles,
+    rows: Array,
+    confidence: Array | float,
+    fewest_events: Array | float = 0.0,
+    is_signed: bool = False,
+) -> Found:
+    """Return the upper ends of the two-sided intervals, as Rolke's method and MAGIC do.
+
+    The rise is counted from the best photons. Only if the flux `is_signed` may these be negative.
+    No limit is lower than it would be for the largest deficit that counts, than `fewest_events`,
+    or than Poisson's exact one for the fitted events, which matters if they are fewer than three.
+    """
+    from scipy.special import gammaincinv
+
+    sigmas, deficit, events = two_sided_sigmas(confidence), profiles.deficit, profiles.events[rows]
+    largest = np.minimum(_LARGEST_DEFICIT, 0.9 * sigmas)  # a limit at a low level is above zero too
+    rise = sigmas**2 - is_signed * np.minimum(deficit[rows], largest) ** 2
+    ends, converged = profiles.ends(rows, np.sqrt(rise))
+    at_largest = profiles.best.error[rows] * (np.sqrt(rise + largest**2) - largest)
+    exact = gammaincinv(profiles.photons[rows] * events + 1, confidence) * profiles.is_poisson
+    fewest = divide(np.maximum(exact, fewest_events), events)
+    return Found(np.max([ends, at_largest * (deficit[rows] > largest), fewest], axis=0), converged)
+
+
+def no_limit_warning(where: str) -> str:
+    """Say why a limit is infinite, although there is exposure."""
+    return (
+        f"There is no upper limit {where}: the nuisance parameters are so wide that any flux "
+        "could hide at this confidence level. Lower the confidence, or their widths."
+    )
+
+
+def no_convergence_warning(where: str) -> str:
+    """Say what is left of a search that has failed."""
+    return (
+        f"The profile likelihood {where} did not converge. An end that was not found is infinite, "
+        "and the significance may be too high. Try wider bins, or narrower nuisance parameters."
+    )
