@@ -103,6 +103,7 @@ def test_the_ends_of_error_bars_keep_their_sides():
         "Table 2\nEnergy (GeV);dN/dE (1/(cm2 s TeV));Error\n1000;3,0E-11;2,0E-12\n2000;<5E-12;-\n",
         "E [TeV]\tFlux [10^-12 cm^-2 s^-1 TeV^-1]\tnote\n1\t30 ± 2\tgood\n2\t< 5\n",
         "E/TeV  dF/dE [ph/m2/s/TeV]\n1  3e-7 +/- 2e-8\n2  <5e-8\n",
+        "ENERGY [TEV],DN/DE [TEV-1 CM-2 S-1],ERROR\n1,3E-11,2E-12\n2,<5E-12,\n",
         f"E,dnde\nTeV,{DNDE}\n1,(3.0 ± 0.2)×10⁻¹¹\n2,<5 x 10^{{-12}}\n",
         "E [TeV],E² dN/dE [1e-12 TeV/cm2/s],err-,err+,UL,is_ul\n1,30,2,2,nan,no\n2,4,8,8,20,yes\n",
     ],

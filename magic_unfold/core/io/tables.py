@@ -25,7 +25,7 @@ _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eEdD][-+]?\d+)?", re.ASCII)
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}[,.]\d{3}")
 _IN_PARENTHESES = r"(?:[^()]|\([^()]*\))*"
 _NAME_AND_UNIT = re.compile(  # the slash in dN/dE is part of the name
-    rf"((?:[^\[(/]|/\s*dE\b)*)(?:/?\s*\[([^\]]*)\]?|/?\s*\(({_IN_PARENTHESES})\)?|/(.*))?\s*"
+    rf"((?:[^\[(/]|/\s*(?i:d ?e)\b)*)(?:/?\s*\[([^\]]*)\]?|/?\s*\(({_IN_PARENTHESES})\)?|/(.*))?\s*"
 )
 _SPACED_CELL = re.compile(rf'"[^"]*"|[^\s\[(]+(?:\s*(?:\[[^\]]*\]|\({_IN_PARENTHESES}\)))?|\S')
 # A spreadsheet's error, such as #DIV/0!, is a damaged cell and not a comment.
