@@ -81,3 +81,41 @@ def test_a_dataset_gets_the_checks_of_other_inputs(dataset, read):
     dataset.edisp.edisp_map.data *= 0.05
     with pytest.raises(mu.UnfoldError, match="not normalised"):
         read(dataset)
+
+
+@pytest.mark.slow
+def test_the_files_that_gammapys_makers_leave(gammapy, reference, tmp_path):
+    from gammapy.data import Observation
+    from gammapy.datasets import Datasets, SpectrumDataset
+    from gammapy.makers import ReflectedRegionsBackgroundMaker, SafeMaskMaker, SpectrumDatasetMaker
+    from gammapy.maps import MapAxis, RegionGeom
+    from gammapy.modeling.models import PowerLawSpectralModel, SkyModel
+
+    est = MapAxis.from_energy_bounds("0.5 TeV", "20 TeV", 8)
+    true = MapAxis.from_energy_bounds("0.1 TeV", "60 TeV", 50, name="energy_true")
+    geometry, made = RegionGeom.create("icrs;circle(83.633,22.0145,0.11)", axes=[est]), Datasets()
+    makers = (
+        SpectrumDatasetMaker(["counts", "exposure", "edisp"], containment_correction=True),
+        ReflectedRegionsBackgroundMaker(),
+        SafeMaskMaker(),
+    )
+    for number, path in enumerate(sorted((reference / "hess-dl3").rglob("*0235*.fits*"))[:2]):
+        run = Observation.read(path)
+        dataset = SpectrumDataset.create(geometry, energy_axis_true=true, name=f"run{number}")
+        for maker in makers:
+            dataset = maker.run(dataset, run)
+        made.append(dataset)
+    stacked = made.stack_reduce(name="stacked")
+    model = PowerLawSpectralModel(amplitude="3e-11 TeV-1 cm-2 s-1", index=2.5)
+    for dataset in (*made, stacked):
+        path = tmp_path / ("all" if dataset is stacked else "runs") / f"{dataset.name}.fits"
+        path.parent.mkdir(exist_ok=True)
+        dataset.write(path, format="gadf")
+        dataset.models, found = SkyModel(model, name=dataset.name), mu.read(path)
+        assert_folds_as_gammapy(found, dataset)
+        assert_array_equal(found.usable, dataset.mask_safe.data.ravel())
+    (tmp_path / "set").mkdir()
+    made.write(tmp_path / "set/datasets.yaml", write_covariance=False)
+    for folder in ("runs", "all", "set"):
+        found = mu.read(tmp_path / folder)
+        assert_allclose(found.excess[found.usable], stacked.excess.data[stacked.mask], atol=1e-2)
