@@ -32,6 +32,7 @@ from magic_unfold.workflow.read import Reader
 from magic_unfold.workflow.run import prepare, run_quietly
 from magic_unfold.workflow.save import load, write_closure_folder, write_curve_folder, write_folder
 from magic_unfold.writers.filled import write_filled
+from magic_unfold.writers.ogip import write_ogip
 
 
 def _show(summary: str) -> None:
@@ -98,14 +99,14 @@ def demo(output: str, plots: bool, verbose: bool) -> None:
 
 
 def fill(inputs: list[str], output: str, **flags: Any) -> None:
-    """Write the observation as a ROOT file."""
+    """Write the observation as a ROOT file, or as OGIP if the name ends in .pha."""
     reader, path = Reader(ReadOptions.of(flag_values(flags, ReadOptions))), resolve(output)
     path = path / "filled.root" if path.is_dir() else path
     with step("reading", reader.options.progress):
         observation = reader.read(inputs)
     protect([path], observation.origin.files)
     with step("writing", reader.options.progress):
-        write_filled(observation, path)
+        (write_ogip if path.suffix.lower() == ".pha" else write_filled)(observation, path)
     print(repr(observation))
     _wrote(path)
     if reader.card_settings:

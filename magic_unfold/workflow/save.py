@@ -24,6 +24,7 @@ from magic_unfold.writers.flux_points import write_csv_and_covariance, write_ecs
 from magic_unfold.writers.journal_tables import write_csv, write_latex
 from magic_unfold.writers.light_curve_table import FORMATS as CURVE_FORMATS
 from magic_unfold.writers.light_curve_table import write_curve_table
+from magic_unfold.writers.ogip import write_ogip
 from magic_unfold.writers.result_json import SAVED_TYPES, read_json, write_json
 from magic_unfold.writers.result_root import write_root
 
@@ -48,6 +49,8 @@ _CURVE, _PICTURES = "light_curve", (".png", ".pdf")
 _TABLES = {".ecsv": write_ecsv, ".fits": write_fits, ".csv": write_csv, ".tex": write_latex}
 _WRITERS: list[tuple[Any, str, Callable[[Any, Path], None]]] = [
     (Observation, ".root", write_filled),
+    (Observation, ".pha", write_ogip),
+    (Result, ".pha", lambda result, path: write_ogip(result.observation, path)),
     (SAVED_TYPES, ".json", write_json),
     ((Result, Spectrum), ".root", write_root),
     *((Spectrum, ending, write) for ending, write in _TABLES.items() if ending != ".csv"),
@@ -81,6 +84,10 @@ def save(value: Any, path: PathLike) -> None:
         Spectrum as a table, and ``.pdf`` draws their SED or that of a fit. A LightCurve can be
         ``.ecsv``, ``.fits``, ``.png`` or ``.pdf``. With any other name a Result is written as a
         folder, and so is a LightCurve if the name has no ending.
+
+        ``.pha`` gives an Observation, or that of a Result, as OGIP: the sum of its runs, with the
+        background, the ARF and the RMF beside it. ``.ecsv`` and ``.csv`` points have their
+        covariance beside them.
     """
     path = resolve(path)
     fitting = {suffix: writer for kinds, suffix, writer in _WRITERS if isinstance(value, kinds)}

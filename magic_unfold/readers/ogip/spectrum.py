@@ -21,6 +21,7 @@ from magic_unfold.readers.ogip.links import ROW, Files
 from magic_unfold.readers.ogip.response import Response, read_response
 
 _NO_NAME = ("", "DUMMY", "NONE", "UNKNOWN")
+NOMINAL_TIME = "NOMINALT"  # our own keyword, true where EXPOSURE had to be made up
 
 
 class NotASourceError(UnfoldError):
@@ -140,7 +141,7 @@ def _observation(pha: Extension, background: Extension | None, response: Respons
         exposure=response.area * (on.seconds * on.area_scale)[:, None],
         est_edges=units.Stated(response.est_edges),
         true_edges=units.Stated(response.true_edges),
-        effective_time=on.seconds.max(),
+        effective_time=None if pha.flag(NOMINAL_TIME) else on.seconds.max(),
     )
     return annotated(made, *warnings)
 
