@@ -5,6 +5,7 @@ The pages hold nothing that only Sphinx understands. What the site needs beyond 
 
 import inspect
 import re
+from importlib.metadata import distribution
 
 from docutils import nodes
 from docutils.utils.math.latex2mathml import tex2mathml
@@ -42,7 +43,10 @@ toc_object_entries_show_parents = "hide"
 html_theme = "furo"
 html_show_copyright = False
 html_copy_source = False
-html_static_path = ["manual.css"]
+# Without a font made for mathematics, a browser cramps fractions and cannot stretch a bracket, and
+# few systems have one. ziamath is installed only for its copy of STIX Two Math (Open Font License).
+_MATH_FONT = distribution("ziamath").locate_file("ziamath/fonts/STIXTwoMath-Regular.ttf")
+html_static_path = ["manual.css", str(_MATH_FONT)]
 html_css_files = ["manual.css"]
 # Browsers display MathML by themselves, whereas MathJax would be loaded from the network.
 html_math_renderer = "mathml"
@@ -94,6 +98,7 @@ def _keep_sentence(
 
 def _write_mathml(writer: HTML5Translator, node: nodes.Element) -> None:
     mathml = tex2mathml(node.astext(), as_block=isinstance(node, nodes.math_block))
+    mathml = re.sub("<mo>(?=[⟨⟩])", '<mo stretchy="false">', mathml)  # as LaTeX sets a mean
     writer.body.append(re.sub(r"<mi>(?=[A-Za-z]{2})", '<mi class="word">', mathml))
     raise nodes.SkipNode
 

@@ -1,5 +1,3 @@
-import os
-import shutil
 from dataclasses import replace
 
 import numpy as np
@@ -110,26 +108,19 @@ def test_every_object_shows_itself_and_keeps_names_as_text(toy):
 
 
 @pytest.mark.slow
-def test_the_report_in_chromium_offline(tmp_path, toy):
-    playwright = pytest.importorskip("playwright.sync_api", reason="needs the dev extra")
-    browser_path = os.environ.get("CHROMIUM") or shutil.which("chromium")
-    if browser_path is None:
-        pytest.skip("needs chromium on the PATH, or its path in CHROMIUM")
-    name = NAME.removesuffix(" \x1b[31m")
+def test_the_report_in_chromium_offline(tmp_path, toy, page):
+    name, requests = NAME.removesuffix(" \x1b[31m"), []
     mu.run(replace(toy.draw(1), name=name, warnings=(name,)), tmp_path)
-    with playwright.sync_playwright() as driver:
-        browser = driver.chromium.launch(executable_path=browser_path)
-        page, requests = browser.new_context(offline=True).new_page(), []
-        page.on("request", lambda request: requests.append(request.url))
-        page.goto((tmp_path / "report.html").as_uri())
-        assert page.title() == page.inner_text("h1") == page.inner_text(".warnings li") == name
-        assert page.locator("script").count() == 0
-        widths = page.eval_on_selector_all("img", "images => images.map(i => i.naturalWidth)")
-        assert len(widths) == 11
-        assert min(widths) > 500
-        heights = [
-            page.locator(s).first.bounding_box()["y"]
-            for s in ("img", "table", ".verdict", ".warnings", "details", ".figures")
-        ]
-        assert heights == sorted(heights)
-        assert [url for url in requests if not url.startswith("data:")] == [page.url]
+    page.on("request", lambda request: requests.append(request.url))
+    page.goto((tmp_path / "report.html").as_uri())
+    assert page.title() == page.inner_text("h1") == page.inner_text(".warnings li") == name
+    assert page.locator("script").count() == 0
+    widths = page.eval_on_selector_all("img", "images => images.map(i => i.naturalWidth)")
+    assert len(widths) == 11
+    assert min(widths) > 500
+    heights = [
+        page.locator(s).first.bounding_box()["y"]
+        for s in ("img", "table", ".verdict", ".warnings", "details", ".figures")
+    ]
+    assert heights == sorted(heights)
+    assert [url for url in requests if not url.startswith("data:")] == [page.url]
