@@ -22,7 +22,10 @@ _SOURCE_REACH, _MARGIN = 0.3, 0.1
 _RING_ALPHA = 0.1  # about the share of its ring round the pointing that a source covers
 _SAME_PLACE = 0.02  # degrees; OFF positions are rounded to this, so that runs share them
 _TYPICAL_SLOPE = -1.6  # of a source's photons in bins that are even in the logarithm
-_AROUND = np.exp(2j * np.pi * (np.arange(60) + 0.5) / 60)
+# Points on half of each ring between the PSF's radii.
+_RINGS = (
+    np.outer(PSF_RADII[1:] + PSF_RADII[:-1], np.exp(1j * np.pi * (np.arange(30) + 0.5) / 30)) / 2
+)
 _MAGIC_LATITUDE = np.radians(28.7618)
 
 
@@ -61,9 +64,7 @@ def count_on_sky(
     aim, *others = offsets(given[:, 0], given[:, 1], source)
     turns = np.angle((aim - np.array(others[: len(off)], complex)) * np.conj(aim))
     circles = list(zip(others[len(off) :], (radius for _, radius in exclude), strict=True))
-    sky = _count(offsets(ra, dec, source), aim, est_bin, radii, turns, circles)
-    if wedge is not None:
-        sky = replace(sky, counted=_counted(aim, wedge))
+    sky = _count(offsets(ra, dec, source), aim, est_bin, radii, turns, circles, wedge=wedge)
     gaps = [float(abs(centre) - radius) for centre, radius in circles if abs(centre) > radius]
     own = float(source[0]), float(source[1])
     return replace(sky, clear=min([sky.clear, *gaps]), centre=own, is_extended=is_extended)
@@ -127,8 +128,8 @@ def with_sky(run: Observation, sky: Sky, psf: Array | None = None) -> Observatio
     maps = {name: getattr(sky, name).astype(np.float32) for name in ("counts", "background")}
     sky = replace(sky, **maps)
     if psf is not None and not sky.is_extended:
-        cuts = zip(np.sqrt(run.theta2.cut_max), psf, strict=True)
-        in_cut = np.array([np.interp(radius, PSF_RADII, within) for radius, within in cuts])
+        inside = (np.sqrt(run.theta2.cut_max)[:, None] - PSF_RADII[:-1]) / np.diff(PSF_RADII)
+        in_cut = (np.diff(psf) * inside.clip(0, 1)).sum(axis=1)
         photons = centres(run.true_edges) ** _TYPICAL_SLOPE * np.diff(np.log(run.true_edges))
         scale = divide(run.exposure @ photons, in_cut)
         sky = replace(sky, psf=psf * scale[:, None], psf_in_cut=in_cut * scale)
@@ -167,6 +168,7 @@ def _count(
     turns: Array,
     exclude: Sequence[tuple[complex, float]],
     pointings: Array | None = None,
+    wedge: float | None = None,
 ) -> Sky:
     """Count events of one `pointing`. The OFF positions are the source turned about it, in rad."""
     counts = np.bincount(_pixel(direction), None, PIXELS.size + 1)[:-1].reshape(PIXELS.shape)
@@ -176,7 +178,7 @@ def _count(
     if len(turns):
         own = np.broadcast_to(pointing if pointings is None else pointings, direction.shape)
         regions = _off_regions(direction, own, pointing, est_bin, radii, turns)
-    counted = _counted(pointing, np.pi / (len(turns) + 1))
+    counted = _counted(pointing, wedge or np.pi / (len(turns) + 1))
     return Sky(counts.astype(float), background, _RING_ALPHA, regions, counted)
 
 
@@ -209,6 +211,4 @@ def _off_regions(
 
 def _counted(pointing: complex, wedge: float) -> Array:
     """Return the share of each ring about the source that is within `wedge` of it, in rad."""
-    points = (PSF_RADII[1:] + PSF_RADII[:-1])[:, None] / 2 * _AROUND
-    turn = np.angle((pointing - points) * np.conj(pointing))
-    return np.asarray((np.abs(turn) <= wedge).mean(axis=1))
+    return np.asarray((np.angle(abs(pointing) + _RINGS) <= wedge).mean(axis=1))

@@ -16,7 +16,7 @@ from magic_unfold.observation.sky.evidence import (
 from magic_unfold.observation.sky.record import MAP_AXIS, PIXELS, Sky
 
 _KERNEL = 0.09  # degrees, the sigma of the Gaussian that smooths the map; a little above a PSF's
-_SEARCHED = np.linspace(-0.3, 0.3, 301)  # degrees; what lies further out is another source
+_SEARCHED = np.linspace(-0.3, 0.3, 151)  # degrees; what lies further out is another source
 _SURROUNDINGS = (0.35, 0.6)  # degrees; this ring shows how the background slopes under the source
 _CLEAR_PEAK = 4.0  # sigma; the place of a lower one is noise
 _USUAL_SHARE = 0.75  # of a point source's events inside the cut of a point-like response
@@ -35,7 +35,7 @@ def check_position(observation: Observation) -> tuple[Check, complex]:
     slope = (weights * excess).sum(axis=(1, 2))
     covariance = np.einsum("iyx,jyx,yx", weights, weights, variance)
     probability = chi2_probability(float(((whitening(covariance) @ slope) ** 2).sum()), 2)
-    if probability >= IMPROBABLE or (offset := peak(sky)) is None:
+    if probability >= IMPROBABLE or (offset := _peak(excess, variance)) is None:
         return Check(probability), 0j
     band = bands(observation)[0]
     _, kept = psf_shares(observation, np.zeros(0), abs(offset), _USUAL_SHARE)
@@ -53,9 +53,8 @@ def check_position(observation: Observation) -> tuple[Check, complex]:
     return Check(probability, objection), offset
 
 
-def peak(sky: Sky) -> complex | None:
+def _peak(excess: Array, variance: Array) -> complex | None:
     """Return where near the source the smoothed excess is highest, or None if that is not clear."""
-    excess, variance = _excess(sky)
     kernel = _gauss(_SEARCHED[:, None] - MAP_AXIS)
     smoothed = kernel @ excess @ kernel.T
     north, east = np.unravel_index(smoothed.argmax(), smoothed.shape)

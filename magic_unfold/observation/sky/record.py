@@ -1,7 +1,7 @@
 """What is kept of the events' directions, beside the theta² histogram. It adds up over runs."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -106,9 +106,12 @@ class Sky:
         """Add more events in the same measured bins."""
         return _added([self, other], [None, None])
 
-    def in_bins(self, kept: slice, bins: int) -> "Sky":
-        """Return the record in some of its measured bins, of which it has `bins`."""
-        return _added([self], [np.eye(bins)[kept]])
+    def in_bins(self, kept: slice) -> "Sky":
+        """Return a record that has no PSF yet in some of its measured bins."""
+        if (own := self.regions) is None:
+            return self
+        arrays = (each[:, kept].copy() for each in (own.counts, own.expected, own.totals))
+        return replace(self, regions=OffRegions(own.places, *arrays))
 
 
 def add_sky(records: Sequence[Sky | None], rows: Sequence[Array]) -> Sky | None:

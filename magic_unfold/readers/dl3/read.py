@@ -143,4 +143,4 @@ def _observation(
     if counted.sky is None:
         return made
     psf = None if response.psf is None else response.psf[bins.est]
-    return with_sky(made, counted.sky.in_bins(bins.est, len(options.edges) - 1), psf)
+    return with_sky(made, counted.sky.in_bins(bins.est), psf)
