@@ -99,12 +99,18 @@ def test_an_excluded_neighbour_is_no_extension():
 
 def test_a_source_in_an_off_region_is_named_with_its_effect():
     other = Source(1200, 0.5 + 0.5j)
-    objections = failed(observe(Source(600), other, runs=4))
+    observation = observe(Source(600), other, runs=4)
+    objections = failed(observation)
     assert set(objections) == {"off_regions"}
     assert "exclude = [[180.500, 0.500, 0.2]]" in objections["off_regions"]
     # It is in one of three regions for half of the time.
     assert percent(objections["off_regions"]) == pytest.approx(1200 / 6 / 600, abs=0.06)
     assert "too low" in objections["off_regions"]
+    background = 0
+    for regions in (run.sky.regions for run in observation.runs):
+        background += regions.counts[abs(regions.centres - other.at) > 0.1].sum(axis=1).mean()
+    right = 1 - observation.excess.sum() / (observation.on.sum() - background)
+    assert percent(objections["off_regions"]) == pytest.approx(right, abs=0.006)
 
 
 def test_the_probability_of_the_off_regions_is_binomial():
