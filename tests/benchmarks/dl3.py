@@ -92,18 +92,22 @@ def speed(paths, folder):
     print(f"| ... and cutting them into minutes | {cut:.3f} s | | |")
 
 
-def extended():
+def extended(folder):
     """Reduce and fit MSH 15-52 on both sides, in the bins from each run's threshold on."""
     paths = sorted((REFERENCE / "hess-dl3-extended").glob("*.gz"))
     edges = np.geomspace(100, 10**4.6, 27)
+    (card := folder / "msh.toml").write_text(
+        f"[[observation]]\nformat = 'dl3'\nfiles = '{paths[0].parent.absolute() / '*.gz'}'\n"
+        f"est_edges = {edges.tolist()}"
+    )
 
     def theirs():
         return gammapy_extended(paths, MSH["source"], MSH["radius"], MSH["exclude"][2], edges)
 
     ours, peer = side_by_side(
-        lambda: mu.read(paths, **MSH), theirs, rounds=1, clock=time.process_time
+        lambda: mu.read(card, **MSH), theirs, rounds=2, clock=time.process_time
     )
-    observation = read(*paths, est_edges=edges, **MSH)
+    observation = mu.read(card, **MSH)
     on = [
         np.array_equal(a.on, b.counts.data.ravel())
         for a, b in zip(observation.runs, theirs(), strict=True)
@@ -190,7 +194,7 @@ def main():
             "real": real_runs,
             "layouts": layouts,
             "speed": lambda: speed(paths, Path(folder)),
-            "extended": extended,
+            "extended": lambda: extended(Path(folder)),
             "pulsars": lambda: pulsars(arguments.toys),
         }
         for name in arguments.only or studies:
