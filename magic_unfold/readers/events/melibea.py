@@ -15,11 +15,12 @@ from magic_unfold.observation.observation import Observation, annotated
 from magic_unfold.observation.sky.filling import with_sky
 from magic_unfold.readers.events import melibea_layout as layout
 from magic_unfold.readers.events.assemble import assemble
-from magic_unfold.readers.events.azimuth import TRIAL_BINS, azimuth_bins, azimuth_warnings
+from magic_unfold.readers.events.azimuth import TRIAL_BINS, azimuth_bins
 from magic_unfold.readers.events.data import DataCounter
 from magic_unfold.readers.events.efficiency import cut_values, few_mc_warnings, inner_theta2
 from magic_unfold.readers.events.mc.response import SelectedCounter, energy_bins
 from magic_unfold.readers.events.mc.showers import ZENITH_LAWS
+from magic_unfold.readers.events.mc.view_checks import azimuth_warnings
 from magic_unfold.readers.events.melibea_data import DATA_KEYS, DataPlan
 from magic_unfold.readers.events.melibea_mc import pooled_mc
 from magic_unfold.readers.events.pulse import PULSE_KEYS, Pulse
