@@ -82,8 +82,8 @@ def save(value: Any, path: PathLike) -> None:
         ``.root`` for an Observation, a Result or a Spectrum; ``.json`` for any result; ``.ecsv``
         or ``.fits`` for a Spectrum. ``.csv`` and ``.tex`` give the points of a Result or a
         Spectrum as a table, and ``.pdf`` draws their SED or that of a fit. A LightCurve can be
-        ``.ecsv``, ``.fits``, ``.png`` or ``.pdf``. With any other name a Result is written as a
-        folder, and so is a LightCurve if the name has no ending.
+        ``.ecsv``, ``.fits``, ``.csv``, ``.png`` or ``.pdf``. With any other name a Result is
+        written as a folder, and so is a LightCurve if the name has no ending.
 
         ``.pha`` gives an Observation, or that of a Result, as OGIP: the sum of its runs, with the
         background, the ARF and the RMF beside it. ``.ecsv`` and ``.csv`` points have their

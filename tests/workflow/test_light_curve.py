@@ -1,5 +1,6 @@
 """Light curves from real files, cards and the command line, and the files that they make."""
 
+import csv
 import json
 import pickle
 from dataclasses import fields
@@ -83,7 +84,8 @@ def test_the_command_takes_a_saved_fit_and_removes_old_plots(runs, curve, tmp_pa
     assert main(["light-curve", str(tmp_path / "filled.root"), *flags]) == 0
     again = mu.load(tmp_path / "out")
     assert (again.index, again.energy_range[0], len(again.flux)) == (fit.values["a"], 1000, 2)
-    assert {each.suffix for each in (tmp_path / "out").iterdir()} == {".json", ".ecsv", ".fits"}
+    endings = {each.suffix for each in (tmp_path / "out").iterdir()}
+    assert endings == {".json", ".ecsv", ".fits", ".csv"}
 
 
 @pytest.mark.parametrize(
@@ -145,6 +147,25 @@ def test_gammapy_reads_the_table(gammapy, curve, tmp_path, ending):
     for name, values in zip(("flux", "flux_errp", "flux_errn"), ours, strict=True):
         assert_allclose(getattr(theirs, name).quantity.to_value("cm-2 s-1").ravel(), values, 1e-6)
     assert_allclose(theirs.flux_ul.data.ravel(), curve.upper_limit, 1e-6)
+
+
+def test_the_csv_has_one_number_in_a_cell_and_the_units_in_its_headings(curve, tmp_path):
+    mu.save(curve, path := tmp_path / "curve.csv")
+    rows = list(csv.DictReader(path.read_text().splitlines()))
+    expected = {
+        "time_min [MJD]": curve.time_min,
+        "e_min [TeV]": [0.3] * 4,
+        "flux [cm-2 s-1]": curve.flux,
+        "flux_errp [cm-2 s-1]": curve.flux_high - curve.flux,
+        "flux_ul [cm-2 s-1]": curve.upper_limit,
+        "is_ul": [0, 1, 0, 1],
+        "livetime [s]": [1200] * 4,
+        "ul_conf": [0.95] * 4,
+    }
+    for heading, values in expected.items():
+        assert_allclose([float(row[heading]) for row in rows], values, rtol=1e-12)
+    with pytest.raises(mu.UnfoldError, match="is a light curve"):
+        mu.fit_points(path, "power-law")
 
 
 def test_the_plot_shows_fluxes_and_limits(curve):
