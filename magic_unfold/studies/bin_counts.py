@@ -13,17 +13,14 @@ from functools import cache
 
 import numpy as np
 
-from magic_unfold.core.arrays import Array, divide, filled_groups, membership
+from magic_unfold.core import times
+from magic_unfold.core.arrays import Array, centres, divide, filled_groups, membership
+from magic_unfold.likelihood.counts.pooling import enough_off
 from magic_unfold.likelihood.dataset import Dataset
 from magic_unfold.observation.mc.errors import anticorrelation, mc_groups, mc_sigma
 from magic_unfold.observation.observation import Observation
 from magic_unfold.observation.sums import add_up, common_edges
 from magic_unfold.spectra.integrals import Function, photons
-
-# OFF counts from which a background can stand in a variance. That takes more than a likelihood
-# needs to be free of bias, since an error of the variance is one of the width of chi². It adds up
-# over n bins, and grows against that width as √n.
-_KNOWN_BACKGROUND, _KNOWN_PER_ROOT_BIN = 60.0, 10.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +37,8 @@ class BinCounts:
         Of the excess, if every bin had the mean flux.
     shifts : ndarray
         How one sigma of each MC error and nuisance parameter moves the excess, [bin, cause].
+    by_energy : ndarray
+        The excess, the signal and the background's variance without weights, [bin, 3, energy].
     """
 
     excess: Array
@@ -48,6 +47,13 @@ class BinCounts:
     expected_variance: Array
     third_moment: Array
     shifts: Array
+    by_energy: Array
+
+    @classmethod
+    def gaussian(cls, excess: Array, signal: Array, shifts: Array) -> "BinCounts":
+        """Take values that have unit Gaussian errors."""
+        ones = np.ones(len(excess))
+        return cls(excess, signal, ones, ones, 0 * ones, shifts, np.zeros((len(ones), 3, 0)))
 
     def joined(self, starts: Array) -> "BinCounts":
         """Add neighbouring bins up, from each of the `starts` to the next."""
@@ -115,14 +121,15 @@ def bin_counts(bins: Sequence[Observation], shape: Function) -> BinCounts:
     sums = folding.sums()
     # Join the energies until each has a background that can be weighed by.
     energies = range(sums.shape[2])
-    groups = filled_groups(energies[::-1], sums[3].sum(axis=0) / _KNOWN_BACKGROUND)
+    groups = filled_groups(energies[::-1], sums[3].sum(axis=0) / enough_off())
     members = np.array([np.isin(energies, group) for group in groups], float)
     excess, signal, variance, off = sums @ members.T
     background = variance - excess  # its share of the variance: alpha (1 + alpha) OFF
     weights = _weights(*(each.sum(axis=0) for each in (excess, signal, background)))
     mean = max(float((excess @ weights).sum() / (signal @ weights).sum()), 0.0)
-    instruments = np.array([each.instrument for each in bins])
-    expected = mean * signal + _smoothed(background, off, signal, instruments)
+    thresholds = sums[1] @ np.log(centres(folding.edges)) / (sums[1].sum(axis=1) + 1e-300)
+    smooth = _smoothed(background, off, signal, bins, thresholds)
+    expected = mean * signal + smooth
     whole = folding.variance(weights @ members)
     under_mean = expected @ weights**2 + whole - variance @ weights**2
     return BinCounts(
@@ -132,6 +139,7 @@ def bin_counts(bins: Sequence[Observation], shape: Function) -> BinCounts:
         np.where(under_mean > 0, under_mean, whole),
         expected.clip(0) @ weights**3,
         folding.shifts(np.tile(weights @ members, (len(bins), 1)), np.full(len(bins), mean)),
+        np.stack([excess, signal, smooth.clip(0)], axis=1),
     )
 
 
@@ -143,15 +151,21 @@ def _weights(excess: Array, signal: Array, background: Array) -> Array:
     return weights / weights.max()
 
 
-def _smoothed(background: Array, off: Array, signal: Array, instruments: Array) -> Array:
-    """Share the background of sparse neighbours in time out by their exposure, at each energy."""
-    enough = max(_KNOWN_BACKGROUND, _KNOWN_PER_ROOT_BIN * len(off) ** 0.5)
-    smooth = background.copy()
-    for instrument in np.unique(instruments):
-        own = np.flatnonzero(instruments == instrument).tolist()
-        for energy in range(off.shape[1]):
-            for group in filled_groups(own, off[:, energy] / enough):
-                if len(group) > 1 and (total := signal[group, energy].sum()):
-                    share = signal[group, energy] / total
-                    smooth[group, energy] = share * background[group, energy].sum()
+def _smoothed(
+    background: Array, off: Array, signal: Array, bins: Sequence[Observation], thresholds: Array
+) -> Array:
+    """Share the background of sparse bins out by their time, at each energy.
+
+    Those of one instrument share it that are nearest in their threshold, and then in time: near
+    the threshold, the rate changes tenfold with the zenith angle. For that reason too the groups
+    do not grow with the number of bins, as those of pooling do.
+    """
+    seconds = np.array([each.effective_time or times.duration(each.gti) for each in bins])
+    smooth, order = background.copy(), thresholds.round(6).argsort(kind="stable").tolist()
+    for instrument in {each.instrument for each in bins}:
+        for energy, fill in enumerate(off.T / enough_off()):
+            own = [n for n in order if bins[n].instrument == instrument and signal[n, energy]]
+            for group in filled_groups(own, fill):
+                share = seconds[group] / seconds[group].sum()
+                smooth[group, energy] = share * background[group, energy].sum()
     return smooth

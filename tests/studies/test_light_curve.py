@@ -105,9 +105,7 @@ def test_with_many_counts_the_textbook_formulas_hold():
 
 
 def with_gaussian_errors(flux, error):
-    return BinCounts(
-        flux, np.ones(len(flux)), error**2, error**2, 0 * flux, np.zeros((len(flux), 0))
-    )
+    return BinCounts.gaussian(flux / error, 1 / error, np.zeros((len(flux), 0)))
 
 
 def test_the_fractional_variability_is_gammapys(gammapy):

@@ -10,6 +10,8 @@ from tests.toys import Toy, integral
 
 START, ABOVE, TOP = 58_000.0, 300.0, 30_000.0
 EST_EDGES = np.geomspace(ABOVE, TOP, 11)
+# Zenith angles and measured bins, the lowest of which lose their signal as the source sinks.
+WIDE = np.linspace(5, 60, 12), np.geomspace(100, TOP, 13)
 CRAB_FLUX = integral(crab, ABOVE, TOP) / 1e3
 
 
@@ -18,12 +20,18 @@ def at(run, start, stop, name=None):
     return replace(run, gti=np.array([[start, stop]], float), name=name)
 
 
+def power_law(index):
+    """One with the Crab Nebula's flux from ABOVE to TOP."""
+    scale = integral(crab, ABOVE, TOP) / integral(lambda energy: energy**index, ABOVE, TOP)
+    return lambda energy: scale * energy**index
+
+
 class Runs:
     """Runs of the given seconds, one after another, with the zenith angle rising to 50 degrees."""
 
-    def __init__(self, seconds, alpha=1 / 3, zeniths=(10, 25, 40, 50)):
+    def __init__(self, seconds, alpha=1 / 3, zeniths=(10, 25, 40, 50), edges=EST_EDGES, dnde=crab):
         self.seconds = np.asarray(seconds, float)
-        toys = [Toy(hours=1, zenith=z, alpha=alpha, est_edges=EST_EDGES) for z in zeniths]
+        toys = [Toy(dnde, hours=1, zenith=z, alpha=alpha, est_edges=edges) for z in zeniths]
         hours = [(toy, toy.draw(0)) for toy in toys]
         edges = START + np.append(0, self.seconds.cumsum()) / 86400
         self.templates, self.signal, self.background, self.alpha = [], [], [], alpha
