@@ -13,6 +13,7 @@ from magic_unfold.core import times, units
 from magic_unfold.core.arrays import Array, nearest
 from magic_unfold.core.errors import UnfoldError, first_few, unknown
 from magic_unfold.core.limits import require_at_most
+from magic_unfold.observation.checks.run_marks import event_classes
 from magic_unfold.observation.observation import Observation
 from magic_unfold.observation.timed_run import TimedRun
 
@@ -73,6 +74,13 @@ class TimeBins:
         """Take rising edges in MJD. Bins with gaps between them are given as `only`, in pairs."""
         intervals = np.column_stack([edges[:-1], edges[1:]]) if only is None else np.array(only)
         return cls("edges", intervals=intervals)
+
+    @property
+    def setting(self) -> Any:
+        """The plain value of ``by`` that gives these bins."""
+        if self.intervals is None:
+            return self.label
+        return self.intervals if self.label == PAIRS else np.unique(self.intervals)
 
     def over(self, gti: Array) -> Array:
         """Return the bins for some good time intervals, as [bin, (start, stop)] in MJD (UTC)."""
@@ -150,13 +158,17 @@ def _steps(gti: Array, days: float) -> Array:
 def _without_slivers(edges: Array, stretches: Array, least: float) -> Array:
     """Move an edge to the end of a stretch of data, if it leaves a bin fewer than `least` days."""
     ends = stretches.ravel()
-    elapsed = np.append(0, np.diff(stretches).cumsum()).repeat(2)[1:-1]
-    held = np.diff(np.interp(edges, ends, elapsed))
+    held = np.diff(np.interp(edges, ends, elapsed(stretches)))
     inner, before, after = edges[1:-1], held[:-1], held[1:]
     cuts = times.contains(stretches, [inner - _SAME_TIME, inner + _SAME_TIME]).all(axis=0)
     moves = cuts & (np.minimum(before, after) < least)
     moved = ends[ends.searchsorted(inner[moves], "right") - (before < after)[moves]]
     return np.unique([edges[0], *inner[~moves], *moved.clip(edges[0], edges[-1]), edges[-1]])
+
+
+def elapsed(gti: Array) -> Array:
+    """Return the good time before each start and stop, in days."""
+    return np.append(0, np.diff(gti).cumsum()).repeat(2)[1:-1]
 
 
 def good_times(runs: Sequence[TimedRun]) -> list[Array]:
@@ -183,14 +195,19 @@ def share_out(runs: Sequence[TimedRun], by: TimeBins) -> tuple[list[list[Observa
     """
     names, gtis = _names(runs), good_times(runs)
     if by.label == RUN:
-        return [[runs[n].whole()] for n in np.argsort([gti[0, 0] for gti in gtis])], []
+        wholes = [run.whole() for run in runs]
+        groups = sorted(event_classes(wholes), key=lambda group: gtis[group[0]][0, 0])
+        return [[wholes[n] for n in group] for group in groups], []
     bins = by.over(everything := times.union(*gtis))
     bins = bins[order := bins[:, 0].argsort(kind="stable")]
     starts, stops = np.ascontiguousarray(bins.T)
     pieces, cut_through, left_out = defaultdict(list), [], []
     for run, name, gti in zip(runs, names, gtis, strict=True):
         first, end = stops.searchsorted(gti[0, 0], "right"), starts.searchsorted(gti[-1, 1])
-        cut = run.cut(bins[first:end]) if end > first else []
+        cut: list[Observation | None] = []
+        if end > first:  # a run that stays whole keeps its theta² and its record of the sky
+            is_whole = starts[first] <= gti[0, 0] and gti[-1, 1] <= stops[first]
+            cut = [run.whole()] if is_whole else run.cut(bins[first:end])
         own = {number: piece for number, piece in enumerate(cut, first) if piece is not None}
         for number, piece in own.items():
             pieces[order[number]].append(piece)

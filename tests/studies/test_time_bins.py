@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose
 import magic_unfold as mu
 from magic_unfold.core import times
 from magic_unfold.studies.time_bins import TimeBins, nights
+from tests.readers.dl3.test_archives import part
 from tests.studies.timed import START, Runs, at
 
 HOUR = 1 / 24
@@ -139,6 +140,15 @@ def test_binned_runs_between_the_edges_raise_no_doubt(three):
 def test_a_run_without_times_is_refused_by_name(three):
     with pytest.raises(mu.UnfoldError, match="none in B"):
         mu.light_curve([three[0], replace(three[1], gti=None)])
+
+
+def test_the_event_classes_of_a_run_are_one_bin(tmp_path):
+    whole = mu.light_curve(part(tmp_path / "whole.fits", slice(None), 1), "run", spectrum=-2.5)
+    classes = [part(tmp_path / f"{n}.fits", slice(n, None, 2), 0.5) for n in (0, 1)]
+    both = mu.light_curve(classes, "run", spectrum=-2.5, workers=1)
+    assert_allclose([both.effective_time, both.on], [whole.effective_time, whole.on])
+    assert_allclose(both.flux, whole.flux, rtol=0.02)
+    assert both.warnings == whole.warnings
 
 
 def test_runs_at_one_time_are_said_to_overlap(three):
