@@ -23,7 +23,7 @@ class LightCurveOptions(Declared, frozen=True, kw_only=True):
         Any,
         About(
             kinds.TIME_BINS,
-            "run (default), night, a duration such as 5min, edges as MJD or ISO dates, or "
+            "run (default), night, blocks, a duration such as 5min, edges as MJD or ISO dates, or "
             "pairs START,STOP",
             group=_GROUP,
         ),

@@ -1,23 +1,29 @@
 """Measuring a light curve: what all bins share, and then each bin."""
 
+import math
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import replace
-from typing import Any
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from magic_unfold.core import times, units
 from magic_unfold.core.arrays import Array, bins_inside, membership, short
 from magic_unfold.core.errors import AnalysisError, first_few, unique
+from magic_unfold.fitting.fit import ForwardFit
 from magic_unfold.fitting.forward import fit_analysis
 from magic_unfold.likelihood.analysis import Analysis
 from magic_unfold.likelihood.normalisation import measured_bins
 from magic_unfold.observation.observation import Observation, totals
+from magic_unfold.observation.sky.checks import checked
 from magic_unfold.observation.sums import add_up
 from magic_unfold.observation.timed_run import TimedRun
 from magic_unfold.settings.analysis import Settings
+from magic_unfold.spectra.models import MODELS
 from magic_unfold.studies.bin_counts import bin_counts
+from magic_unfold.studies.blocks import block_starts, slices
 from magic_unfold.studies.integral_flux import (
     DETECTION,
     IntegralFlux,
@@ -29,53 +35,131 @@ from magic_unfold.studies.integral_flux import (
 )
 from magic_unfold.studies.light_curve import LightCurve
 from magic_unfold.studies.models import in_fit_range, names_a_model
-from magic_unfold.studies.time_bins import MOST_NAMED, TimeBins, share_out
-from magic_unfold.studies.variability import constancy, excess_variance
+from magic_unfold.studies.time_bins import BLOCKS, MOST_NAMED, TimeBins, good_times, share_out
+from magic_unfold.studies.variability import UNKNOWN, UNTESTED, constancy, excess_variance
 
 _PER_BIN = ("flux", "flux_low", "flux_high", "significance", "upper_limit")
+_SHARED = ("energy_range", "spectrum", "index", "confidence", "convention", "crab_flux", "nuisance")
 _NOT_FOR_SHAPE = ("stack", "true_edges", "minos")  # of a card, for the fit of the shape
 
 
-def measure_curve(
-    runs: Sequence[TimedRun], by: TimeBins, energy_range: Any, spectrum: Any, settings: Settings
-) -> LightCurve:
-    """Measure a light curve without putting anything on screen."""
-    pieces, warnings = share_out(runs, by)
-    wholes = [run.whole() for run in runs]
-    known = unique(sentence for run in wholes for sentence in run.warnings)
-    analysis = Analysis.of(_collected(wholes), settings.replace(**dict.fromkeys(_NOT_FOR_SHAPE)))
-    ends = _common_range(analysis.selected, energy_range)
-    shape = _fitted_shape(analysis) if spectrum is None else Shape.of(spectrum)
-    in_bins = settings.replace(nuisance=None)  # the runs carry them
-    bins, fluxes, remarks = [], [], defaultdict(list)
-    for each in sorted(pieces, key=_span):
-        allowed = _collected([_with_settings(run, analysis) for run in each], settings.stack)
-        try:
-            selected = _in_range(allowed, ends)
-            fluxes.append(measure(allowed, shape, ends, in_bins))
-            bins.append(selected)
-            said = [sentence for sentence in fluxes[-1].warnings if sentence not in known]
-        except AnalysisError as error:
-            said = [f"There is no flux, since {error}"]
-        for sentence in said:
-            remarks[sentence].append(_span(each)[0])
-    if not bins:
-        raise AnalysisError(" ".join(["no bin has a result.", *remarks]))
-    warnings += [
-        f"{_in_which_bins(starts, len(pieces))}: {text}" for text, starts in remarks.items()
-    ]
-    curve = _assembled(bins, fluxes, shape, by)
-    if (curve.time_min[1:] < curve.time_max[:-1]).any():
-        warnings.append(
-            "Some bins overlap in time, so Gammapy will not read the table. For that, give runs "
-            "that were taken at the same time in separate light curves, or bin by night."
+@dataclass(frozen=True, eq=False)
+class CurveAnalysis:
+    """What all bins of a light curve share.
+
+    Attributes
+    ----------
+    analysis : Analysis
+        Of all the runs together.
+    ends : (float, float)
+        The range of the flux, GeV.
+    shape : Shape
+        Its uncertainty moves all bins together, so it is no part of their errors.
+    fit : ForwardFit or None
+        Where the shape came from.
+    """
+
+    runs: Sequence[TimedRun]
+    analysis: Analysis
+    ends: tuple[float, float]
+    shape: Shape
+    fit: ForwardFit | None
+
+    @classmethod
+    def of(
+        cls, runs: Sequence[TimedRun], energy_range: Any, spectrum: Any, settings: Settings
+    ) -> Self:
+        """Choose the range and the shape, where they are not given."""
+        good_times(runs)  # before any fit
+        total = checked(_collected([run.whole() for run in runs]))
+        analysis = Analysis.of(total, settings.replace(**dict.fromkeys(_NOT_FOR_SHAPE)))
+        ends = _common_range(analysis.selected, energy_range)
+        shape = _fitted_shape(analysis) if spectrum is None else Shape.of(spectrum)
+        fit = spectrum if isinstance(spectrum, ForwardFit) else shape.fit
+        return cls(runs, analysis, ends, replace(shape, fit=None), fit)
+
+    def blocks(self) -> tuple[TimeBins, str]:
+        """Return the Bayesian blocks, and a note on how they were found."""
+        pieces, seconds = slices(self.runs)
+        used = []
+        for piece in sorted(pieces, key=lambda each: _span([each])):
+            with suppress(AnalysisError):
+                used.append(_in_range(_with_settings(piece, self.analysis), self.ends))
+        first = block_starts(bin_counts(used, self.shape.dnde))[1:] if used else []
+        edges = np.unique([-math.inf, *(_span([used[n]])[0] for n in first), math.inf])
+        made_of = {True: f"slices of up to {seconds:.0f} s", False: "whole binned runs"}
+        parts = " and ".join(unique(made_of[run.has_events] for run in self.runs))
+        return replace(TimeBins.between(edges), label=BLOCKS), (
+            f"The blocks are made of {parts}. The data chose them, so take the probability of a "
+            "constant flux and the fractional variability from fixed bins."
         )
-    return replace(
-        curve,
-        name=analysis.uncut.source_name,
-        notes=unique(note for run in wholes for note in run.origin.notes),
-        warnings=(*known, *warnings),
-    )
+
+    def _bin(self, runs: Sequence[Observation], settings: Settings) -> "tuple[_Bin, list[str]]":
+        """Measure the pieces of runs in one bin. Also return what must be said of it."""
+        allowed = _collected([_with_settings(run, self.analysis) for run in runs], settings.stack)
+        selected = _in_range(allowed, self.ends)
+        flux = measure(allowed, self.shape, self.ends, settings)
+        return _Bin(selected, flux), list(flux.warnings)
+
+    def curve(self, by: TimeBins, settings: Settings) -> LightCurve:
+        """Measure a light curve without putting anything on screen."""
+        wholes = self.analysis.uncut.runs
+        notes = [note for run in wholes for note in run.origin.notes]
+        if by.label == BLOCKS:
+            by, note = self.blocks()
+            notes.append(note)
+        pieces, warnings = share_out(self.runs, by)
+        known = unique(x for each in (*wholes, self.analysis.uncut) for x in each.warnings)
+        in_bins = settings.replace(nuisance=None)  # the runs carry them
+        bins, remarks = [], defaultdict(list)
+        for each in sorted(pieces, key=_span):
+            try:
+                found, said = self._bin(each, in_bins)
+                bins.append(found)
+            except AnalysisError as error:
+                said = [f"There is no flux, since {error}"]
+            for sentence in (x for x in said if x not in known):
+                remarks[sentence].append(_span(each)[0])
+        if not bins:
+            raise AnalysisError(" ".join(["no bin has a result.", *remarks]))
+        warnings += [
+            f"{_in_which_bins(starts, len(pieces))}: {text}" for text, starts in remarks.items()
+        ]
+        columns = _columns(bins)
+        if (columns["time_min"][1:] < columns["time_max"][:-1]).any():
+            warnings.append(
+                "Some bins overlap in time, so Gammapy will not read the table. For that, give "
+                "runs that were taken at the same time in separate light curves, or bin by night."
+            )
+        counts = bin_counts([each.observation for each in bins], self.shape.dnde)
+        is_chosen = by.label == BLOCKS
+        variance = UNKNOWN if is_chosen else excess_variance(counts)
+        return LightCurve(
+            **columns,
+            **(UNTESTED if is_chosen else constancy(counts))._asdict(),
+            mean_flux=float(np.average(columns["flux"], weights=counts.signal)),
+            excess_variance=variance.value,
+            excess_variance_error=variance.error,
+            by=by.label,
+            shape_parameters=_shape_parameters(self.fit),
+            name=self.analysis.uncut.source_name,
+            notes=unique(notes),
+            warnings=(*known, *warnings),
+        )
+
+
+class _Bin(NamedTuple):
+    observation: Observation  # with the runs and the measured bins that were used
+    flux: IntegralFlux
+
+
+def _shape_parameters(fit: ForwardFit | None) -> dict[str, float]:
+    """Return those of a fit that say what its shape is."""
+    if fit is None:
+        return {}
+    if fit.model not in MODELS:
+        return dict(fit.values)
+    return {name: value for name, value in fit.values.items() if name != "f0"} | {"e0": fit.e0}
 
 
 def _common_range(observation: Observation, given: Any) -> tuple[float, float]:
@@ -88,16 +172,11 @@ def _common_range(observation: Observation, given: Any) -> tuple[float, float]:
 
 
 def _fitted_shape(analysis: Analysis) -> Shape:
-    """Return the shape of all the data: the model that a card names, or else the recommended one.
-
-    Its uncertainty moves all bins together, so it is no part of their errors.
-    """
+    """Return the shape of all the data: the model that a card names, or the recommended one."""
     for_fits = in_fit_range(analysis)
     if names_a_model(analysis.settings.given()) and detection(analysis) >= DETECTION:
-        shape = Shape.fitted(fit_analysis(for_fits, for_fits.settings))
-    else:
-        shape = default_shape(for_fits)
-    return replace(shape, fit=None)
+        return Shape.fitted(fit_analysis(for_fits, for_fits.settings))
+    return default_shape(for_fits)
 
 
 def _collected(runs: Sequence[Observation], stack: bool = False) -> Observation:
@@ -116,7 +195,7 @@ def _with_settings(run: Observation, analysis: Analysis) -> Observation:
     if analysis.range_is_given:
         usable = usable & bins_inside(run.est_edges, *allowed)
     nuisance = analysis.nuisances.of_run(run.instrument, run.nuisance)
-    return replace(run, usable=usable, nuisance=nuisance, theta2=None)
+    return replace(run, usable=usable, nuisance=nuisance, theta2=None, sky=None, phase_counts=None)
 
 
 def _in_range(total: Observation, ends: tuple[float, float]) -> Observation:
@@ -148,31 +227,17 @@ def _in_which_bins(starts: Sequence[float], bins: int) -> str:
     return f"In the bin{'s' * (len(starts) > 1)} from MJD {listed}"
 
 
-def _assembled(
-    bins: Sequence[Observation], fluxes: Sequence[IntegralFlux], shape: Shape, by: TimeBins
-) -> LightCurve:
+def _columns(bins: Sequence[_Bin]) -> dict[str, Any]:
+    """Return the fields of a light curve that come straight from its bins."""
+
     def column(values: Any) -> Array:
         return np.array(list(values), float)
 
-    arrays: dict[str, Any] = {key: column(getattr(x, key) for x in fluxes) for key in _PER_BIN}
-    sums = [totals(each) for each in bins]
-    arrays |= {key: column(each[key] for each in sums) for key in ("effective_time", "on", "off")}
-    arrays["time_min"], arrays["time_max"] = column(_span([each]) for each in bins).T
+    fluxes, sums = [each.flux for each in bins], [totals(each.observation) for each in bins]
+    found: dict[str, Any] = {key: column(getattr(x, key) for x in fluxes) for key in _PER_BIN}
+    found |= {key: column(each[key] for each in sums) for key in ("effective_time", "on", "off")}
+    found["time_min"], found["time_max"] = column(_span([each.observation]) for each in bins).T
     mc_error = column(each.mc_error for each in fluxes)
+    found["mc_error"] = None if np.isnan(mc_error).all() else mc_error
     first = replace(fluxes[0], nuisance={k: x for each in fluxes for k, x in each.nuisance.items()})
-    shared = ("energy_range", "spectrum", "index", "confidence", "convention", "crab_flux")
-    counts = bin_counts(bins, shape.dnde)
-    variance = excess_variance(counts)
-    return LightCurve(
-        **arrays,
-        **{key: getattr(first, key) for key in (*shared, "nuisance")},
-        **constancy(counts)._asdict(),
-        mc_error=None if np.isnan(mc_error).all() else mc_error,
-        mean_flux=float(np.average(arrays["flux"], weights=counts.signal)),
-        excess_variance=variance.value,
-        excess_variance_error=variance.error,
-        by=by.label,
-        name="",
-        notes=(),
-        warnings=(),
-    )
+    return found | {key: getattr(first, key) for key in _SHARED}

@@ -33,16 +33,19 @@ class LightCurve(Displayed):
     mean_flux : float
         The mean of `flux`, weighted by the exposure.
     probability : float
-        That a constant source would scatter this much or more. NaN if there is nothing to compare.
+        That a constant source would scatter this much or more. NaN if there is nothing to compare,
+        and for blocks, which the data chose.
     chi2, ndf : float, int
         Of that test. Bins that expect very few events are tested together with their neighbours.
     excess_variance, excess_variance_error : float
         The variance beyond the errors, over the squared mean (Vaughan et al. 2003). It may be
-        negative. NaN for one bin, or for a mean flux below three sigma.
+        negative. NaN for one bin, for blocks, or for a mean flux below three sigma.
     by : str
-        ``run``, ``night``, ``edges`` or the duration.
+        ``run``, ``night``, ``blocks``, ``edges``, ``intervals`` or the duration.
     energy_range, spectrum, index, confidence, convention, crab_flux, nuisance
         As in `IntegralFlux`. They hold for all bins.
+    shape_parameters : mapping of float
+        Those of the assumed spectrum, if it is a fit. Energies are GeV.
     name : str
     notes, warnings : tuple of str
     provenance : mapping
@@ -78,6 +81,7 @@ class LightCurve(Displayed):
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
     provenance: Mapping[str, Any] = field(default_factory=dict)
+    shape_parameters: Mapping[str, float] = field(default_factory=dict)
 
     @property
     def is_limit(self) -> Array:

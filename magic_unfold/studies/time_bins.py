@@ -17,8 +17,8 @@ from magic_unfold.observation.checks.run_marks import event_classes
 from magic_unfold.observation.observation import Observation
 from magic_unfold.observation.timed_run import TimedRun
 
-RUN, NIGHT, PAIRS = "run", "night", "intervals"
-_NAMES = (RUN, NIGHT)
+RUN, NIGHT, BLOCKS = _NAMES = ("run", "night", "blocks")
+PAIRS = "intervals"
 # At the latitudes of Cherenkov telescopes, daylight and twilight last longer than this.
 _SHORTEST_DAY = 10 / 24  # days
 # No site is dark for this long. Sites around the globe can leave shorter gaps than a day does.
@@ -32,7 +32,10 @@ _SAME_TIME = times.SAME_TIME / times.SECONDS_PER_DAY
 
 @dataclass(frozen=True, eq=False)
 class TimeBins:
-    """How time is divided: by run, by night, into `seconds`, or into `intervals` in MJD (UTC)."""
+    """How time is divided: by run, by night, into `seconds`, or into `intervals` in MJD (UTC).
+
+    Blocks get their intervals from the data, before any run is shared out.
+    """
 
     label: str
     seconds: float | None = None

@@ -13,7 +13,7 @@ from magic_unfold.studies.bin_counts import BinCounts
 # only a few values, and no smooth distribution describes it.
 _FEWEST_EVENTS = 3.0
 _WELL_MEASURED = 3.0  # sigma, of a mean flux that can be divided by
-_UNKNOWN = Measurement(math.nan, math.nan)
+UNKNOWN = Measurement(math.nan, math.nan)
 
 
 class Constancy(NamedTuple):
@@ -22,6 +22,9 @@ class Constancy(NamedTuple):
     chi2: float
     ndf: int
     probability: float
+
+
+UNTESTED = Constancy(math.nan, 0, math.nan)
 
 
 def constancy(counts: BinCounts) -> Constancy:
@@ -35,7 +38,7 @@ def constancy(counts: BinCounts) -> Constancy:
     fill = np.where(counts.expected_variance > 0, events / _FEWEST_EVENTS, 0)
     starts = [group[0] for group in filled_groups(range(len(fill)), fill)]
     if (ndf := len(starts) - 1) < 1:
-        return Constancy(math.nan, 0, math.nan)
+        return UNTESTED
     counts = counts.joined(np.array(starts))
     error = np.sqrt(counts.expected_variance)
     # The flux is fitted freely, and each shift under its unit Gaussian.
@@ -64,7 +67,7 @@ def excess_variance(counts: BinCounts) -> Measurement:
     flux, variance = counts.excess / counts.signal, counts.variance / counts.signal**2
     bins, mean = len(flux), flux.mean()
     if bins < 2 or mean <= _WELL_MEASURED * math.sqrt(variance.sum()) / bins:
-        return _UNKNOWN
+        return UNKNOWN
     shifts = counts.shifts / counts.signal[:, None]
     variance = variance + ((shifts - shifts.mean(axis=0)) ** 2).sum(axis=1) * bins / (bins - 1)
     found = flux.var(ddof=1) - variance.mean()

@@ -10,11 +10,13 @@ from magic_unfold.core.parallel.threads import single_threaded
 from magic_unfold.core.provenance import describe_files, plain, versions
 from magic_unfold.fitting.fit import ForwardFit
 from magic_unfold.observation.nuisance import refuse_absorption
+from magic_unfold.observation.timed_run import TimedRun
 from magic_unfold.readers.mars.flute_light_curve import LightCurveSettings
 from magic_unfold.settings.analysis import Settings
 from magic_unfold.settings.declaration import declared
 from magic_unfold.settings.light_curve import LightCurveOptions
-from magic_unfold.studies.curve_analysis import measure_curve
+from magic_unfold.settings.reading import ReadOptions
+from magic_unfold.studies.curve_analysis import CurveAnalysis
 from magic_unfold.studies.light_curve import LightCurve
 from magic_unfold.studies.result import Result, leading_fit
 from magic_unfold.studies.time_bins import RUN, TimeBins
@@ -23,7 +25,11 @@ from magic_unfold.workflow.save import load
 
 
 def light_curve(
-    inputs: Any, by: Any = None, energy_range: Any = None, spectrum: Any = None, **settings: Any
+    inputs: Any,
+    by: Any = None,
+    energy_range: Any = None,
+    spectrum: Any = None,
+    **settings: Any,
 ) -> LightCurve:
     """Measure the integral flux in bins of time, and test whether it is constant.
 
@@ -36,7 +42,8 @@ def light_curve(
         its ``gti`` and goes whole into one bin. A card's analysis applies, and so do the light
         curve's keys of a flute card, for whatever is not given here.
     by : str, quantity or list, optional
-        ``"run"`` (the default), ``"night"``, a duration such as ``"5 min"``, or edges in MJD (UTC).
+        ``"run"`` (the default), ``"night"``, ``"blocks"`` for Bayesian blocks, a duration such as
+        ``"5 min"`` or a TimeDelta, edges in MJD (UTC), or a list of (start, stop) pairs.
     energy_range : (float, float), optional
         True energy in GeV. None is an end of the data: below, the highest of the runs' thresholds.
     spectrum : float, ForwardFit, Result, path or callable, optional
@@ -58,6 +65,22 @@ def light_curve(
     return curve
 
 
+def _analysis(
+    reader: Reader, runs: list[TimedRun], options: LightCurveOptions, spectrum: Any
+) -> tuple[CurveAnalysis, Settings]:
+    """Apply the options, and where they are silent the cards that were read."""
+    overrides = {key: x for key, x in options.given().items() if key in declared(Settings)}
+    settings = Settings.of(reader.card_settings | overrides | {"stack": reader.options.stack})
+    flute = reader.found.light_curve
+    energy_range = options.energy_range
+    if energy_range is None:
+        above = settings.above
+        energy_range = flute.energy_range if flute and above is None else (above, None)
+    if spectrum is None and flute:
+        spectrum = flute.spectrum
+    return CurveAnalysis.of(runs, energy_range, spectrum, settings), settings
+
+
 def _read_and_measure(given: Mapping[str, Any], inputs: Any) -> LightCurve:
     options, reading = split_options(given, LightCurveOptions)
     if options.above is not None and options.energy_range is not None:
@@ -68,21 +91,18 @@ def _read_and_measure(given: Mapping[str, Any], inputs: Any) -> LightCurve:
     spectrum, fit_files = _spectrum(options.spectrum)
     reader = Reader(reading)
     runs = reader.timed_runs(inputs)
-    overrides = {key: x for key, x in options.given().items() if key in declared(Settings)}
-    settings = Settings.of(reader.card_settings | overrides | {"stack": reader.options.stack})
-    flute = reader.found.light_curve
-    energy_range = options.energy_range
-    if energy_range is None:
-        above = settings.above
-        energy_range = flute.energy_range if flute and above is None else (above, None)
-    if spectrum is None and flute:
-        spectrum = flute.spectrum
-    curve = measure_curve(runs, by or _default_bins(flute), energy_range, spectrum, settings)
+    analysis, settings = _analysis(reader, runs, options, spectrum)
+    curve = analysis.curve(
+        by or _default_bins(reader.found.light_curve), settings
+    )
+    recorded = options.given() | reader.options.recorded()
+    if by:  # as numbers, whatever kind of times was given
+        recorded["by"] = by.setting
     files = (name for run in runs for name in run.whole().origin.files)
     provenance = {
         "inputs": describe_files(unique([*reader.cards, *files, *fit_files])),
         "cards": reader.cards,
-        "settings": plain(options.given() | reader.options.recorded()),
+        "settings": plain(recorded),
         "versions": versions(),
     }
     return replace(

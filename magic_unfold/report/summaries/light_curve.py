@@ -4,13 +4,16 @@ import numpy as np
 
 from magic_unfold.core.arrays import short
 from magic_unfold.report.summaries.block import MOST_ROWS, Block, cells, warning_blocks
+from magic_unfold.spectra.models import ENERGY_PARAMETERS
 from magic_unfold.studies.light_curve import LightCurve
+from magic_unfold.studies.time_bins import BLOCKS
 
 
 def light_curve_blocks(curve: LightCurve) -> list[Block]:
     """Return the bins, the variability, and what else must be known."""
     notes = [Block("Notes", curve.notes)] if curve.notes else []
-    return [_bins_block(curve), _variability_block(curve), *notes, *warning_blocks(curve.warnings)]
+    results = [_bins_block(curve), _variability_block(curve)]
+    return [*results, *notes, *warning_blocks(curve.warnings)]
 
 
 def _bins_block(curve: LightCurve) -> Block:
@@ -32,9 +35,14 @@ def _bins_block(curve: LightCurve) -> Block:
     }
     if curve.mc_error is not None:
         columns["MC error"] = cells(curve.mc_error, ".1e", limit)
+    parameters = ", ".join(
+        f"{name} = {value:.4g}" + " GeV" * (name in ("e0", *ENERGY_PARAMETERS))
+        for name, value in curve.shape_parameters.items()
+    )
     lines = [
         f"Flux from {low} to {high} GeV in cm-2 s-1, with 68.3% errors",
         f"All bins assume {curve.spectrum}.",
+        *([f"Its parameters are {parameters}."] if parameters else []),
         *([f"A limit is {curve.convention}."] if limit.any() else []),
         *([f"Errors include the nuisances {', '.join(curve.nuisance)}."] if curve.nuisance else []),
         *([f"The first {MOST_ROWS} of {len(flux)} bins:"] if len(flux) > MOST_ROWS else []),
@@ -47,13 +55,15 @@ def _variability_block(curve: LightCurve) -> Block:
     """Return the mean flux, and whether and how much the flux varies."""
     mean, excess = curve.mean_flux, curve.excess_variance
     lines = [f"Mean flux {mean:.3e} cm-2 s-1, or {mean / curve.crab_flux:.3g} Crab"]
+    if curve.by == BLOCKS:
+        lines.append("The test of a constant flux is not valid for bins that the data chose.")
+        return Block("Variability", lines)
     if np.isnan(curve.probability):
         lack = "is one bin" if len(curve.flux) == 1 else "are too few events"
         return Block("Variability", [*lines, f"There {lack}, so a constant flux is not tested."])
-    chance = f"{curve.probability:.2g}" if curve.probability > 1e-99 else "below 1e-99"
     lines.append(
-        f"Probability of a constant flux {chance} (chi2 {curve.chi2:.1f} for {curve.ndf} degrees "
-        "of freedom)"
+        f"Probability of a constant flux {_chance(curve.probability)} (chi2 {curve.chi2:.1f} for "
+        f"{curve.ndf} degrees of freedom)"
     )
     if np.isnan(excess):
         lines.append("No fractional variability, since the mean of the bins is below 3 sigma.")
@@ -66,3 +76,7 @@ def _variability_block(curve: LightCurve) -> Block:
             f"normalised excess variance is {excess:.2g} +- {curve.excess_variance_error:.2g}."
         )
     return Block("Variability", lines)
+
+
+def _chance(probability: float) -> str:
+    return f"{probability:.2g}" if probability > 1e-99 else "below 1e-99"

@@ -46,3 +46,4 @@ class LightCurveRecord(Record, kw_only=True):
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
     provenance: dict[str, Any]
+    shape_parameters: dict[str, float] = {}
