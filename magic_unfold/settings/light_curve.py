@@ -41,6 +41,9 @@ class LightCurveOptions(Declared, frozen=True, kw_only=True):
             group=_GROUP,
         ),
     ] = None
+    free_index: Annotated[
+        bool, About(kinds.SWITCH, "fit the spectral index in each bin", group=_GROUP)
+    ] = False
     est_range: Annotated[Any, _of_analysis("est_range")] = None
     confidence: Annotated[float, _of_analysis("confidence")] = 0.95
     nuisance: Annotated[Mapping[str, Any], _of_analysis("nuisance")] = {}

@@ -23,6 +23,7 @@ from magic_unfold.observation.timed_run import TimedRun
 from magic_unfold.settings.analysis import Settings
 from magic_unfold.spectra.models import MODELS
 from magic_unfold.studies.bin_counts import bin_counts
+from magic_unfold.studies.bin_index import Tilt, assumed_index, constant_tilt, fit_tilt, tilted
 from magic_unfold.studies.blocks import block_starts, slices
 from magic_unfold.studies.integral_flux import (
     DETECTION,
@@ -94,14 +95,23 @@ class CurveAnalysis:
             "constant flux and the fractional variability from fixed bins."
         )
 
-    def _bin(self, runs: Sequence[Observation], settings: Settings) -> "tuple[_Bin, list[str]]":
+    def _bin(
+        self, runs: Sequence[Observation], settings: Settings, free_index: bool
+    ) -> "tuple[_Bin, list[str]]":
         """Measure the pieces of runs in one bin. Also return what must be said of it."""
         allowed = _collected([_with_settings(run, self.analysis) for run in runs], settings.stack)
-        selected = _in_range(allowed, self.ends)
-        flux = measure(allowed, self.shape, self.ends, settings)
-        return _Bin(selected, flux), list(flux.warnings)
+        selected, shape, tilt, said = _in_range(allowed, self.ends), self.shape, None, []
+        try:
+            tilt = fit_tilt(selected, shape.dnde, self.ends) if free_index else None
+        except AnalysisError as error:
+            said.append(f"There is no index, since {error}")
+        if tilt:
+            own = tilted(shape.dnde, tilt.value, self.ends[0])
+            shape = replace(shape, dnde=own, variance=tilt.flux_variance)
+        flux = measure(allowed, shape, self.ends, settings)
+        return _Bin(selected, flux, tilt), [*said, *flux.warnings]
 
-    def curve(self, by: TimeBins, settings: Settings) -> LightCurve:
+    def curve(self, by: TimeBins, settings: Settings, free_index: bool) -> LightCurve:
         """Measure a light curve without putting anything on screen."""
         wholes = self.analysis.uncut.runs
         notes = [note for run in wholes for note in run.origin.notes]
@@ -114,7 +124,7 @@ class CurveAnalysis:
         bins, remarks = [], defaultdict(list)
         for each in sorted(pieces, key=_span):
             try:
-                found, said = self._bin(each, in_bins)
+                found, said = self._bin(each, in_bins, free_index)
                 bins.append(found)
             except AnalysisError as error:
                 said = [f"There is no flux, since {error}"]
@@ -125,7 +135,7 @@ class CurveAnalysis:
         warnings += [
             f"{_in_which_bins(starts, len(pieces))}: {text}" for text, starts in remarks.items()
         ]
-        columns = _columns(bins)
+        columns = _columns(bins) | (self._indices(bins) if free_index else {})
         if (columns["time_min"][1:] < columns["time_max"][:-1]).any():
             warnings.append(
                 "Some bins overlap in time, so Gammapy will not read the table. For that, give "
@@ -147,10 +157,27 @@ class CurveAnalysis:
             warnings=(*known, *warnings),
         )
 
+    def _indices(self, bins: "Sequence[_Bin]") -> dict[str, Any]:
+        """Return the fields of a light curve that `free_index` fills."""
+        assumed, meaning = assumed_index(self.shape, self.fit, self.ends[0])
+        tilts = [each.tilt for each in bins]
+        rows = [(x.value, x.error, x.correlation) if x else (math.nan,) * 3 for x in tilts]
+        values, errors, correlations = np.array(rows).T
+        common = constant_tilt([each for each in tilts if each], self.shape.dnde)
+        return {
+            "bin_index": assumed + values,
+            "bin_index_error": errors,
+            "index_flux_correlation": correlations,
+            "mean_index": assumed + common.value,
+            "index_probability": common.probability,
+            "index_meaning": meaning,
+        }
+
 
 class _Bin(NamedTuple):
     observation: Observation  # with the runs and the measured bins that were used
     flux: IntegralFlux
+    tilt: Tilt | None
 
 
 def _shape_parameters(fit: ForwardFit | None) -> dict[str, float]:

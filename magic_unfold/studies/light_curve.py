@@ -15,6 +15,8 @@ from magic_unfold.observation.binning import SIGNIFICANT
 if TYPE_CHECKING:
     from astropy.table import Table
 
+_OF_INDEX = ("bin_index", "bin_index_error", "index_flux_correlation")
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class LightCurve(Displayed):
@@ -46,6 +48,15 @@ class LightCurve(Displayed):
         As in `IntegralFlux`. They hold for all bins.
     shape_parameters : mapping of float
         Those of the assumed spectrum, if it is a fit. Energies are GeV.
+    bin_index, bin_index_error : ndarray or None
+        With ``free_index``, each bin's own index, which its flux then has too. NaN for a bin that
+        is too faint for one, which keeps the assumed spectrum.
+    index_flux_correlation : ndarray or None
+        The correlation of the errors of each bin's index and flux.
+    mean_index, index_probability : float
+        The one index that fits those bins best, and the chance that it would fit as badly.
+    index_meaning : str
+        Which index that is, where the spectrum is curved or absorbed.
     name : str
     notes, warnings : tuple of str
     provenance : mapping
@@ -82,6 +93,12 @@ class LightCurve(Displayed):
     warnings: tuple[str, ...]
     provenance: Mapping[str, Any] = field(default_factory=dict)
     shape_parameters: Mapping[str, float] = field(default_factory=dict)
+    bin_index: Array | None = None
+    bin_index_error: Array | None = None
+    index_flux_correlation: Array | None = None
+    mean_index: float = math.nan
+    index_probability: float = math.nan
+    index_meaning: str = ""
 
     @property
     def is_limit(self) -> Array:
@@ -127,7 +144,8 @@ class LightCurve(Displayed):
         return Table(
             {"time_min": self.time_min, "time_max": self.time_max}
             | {name: values[:, None] for name, values in (energies | fluxes | flags).items()}
-            | {"livetime": self.effective_time, "n_on": self.on, "n_off": self.off},
+            | {"livetime": self.effective_time, "n_on": self.on, "n_off": self.off}
+            | {name: getattr(self, name) for name in _OF_INDEX if self.bin_index is not None},
             units={"time_min": "d", "time_max": "d", "livetime": "s"}
             | dict.fromkeys(energies, "TeV")
             | dict.fromkeys(fluxes, "cm-2 s-1"),

@@ -29,6 +29,8 @@ def light_curve(
     by: Any = None,
     energy_range: Any = None,
     spectrum: Any = None,
+    *,
+    free_index: bool = False,
     **settings: Any,
 ) -> LightCurve:
     """Measure the integral flux in bins of time, and test whether it is constant.
@@ -50,6 +52,9 @@ def light_curve(
         The shape as observed, which is held fixed in all bins: an index such as −2.6, a fit or
         a result, saved or not, or dN/dE as a function of energy in GeV. By default the recommended
         fit to all the data, or −2.6 if the source is not detected.
+    free_index : bool
+        Fit the index in each bin that is bright enough, with the rest of the shape held. The bin's
+        flux is then for that index, and its errors include the index's.
     **settings
         The options of `read`; ``confidence`` and ``nuisance`` as in `integral_flux`; ``est_range``;
         and ``above``, which is short for an `energy_range` with an open end.
@@ -59,6 +64,7 @@ def light_curve(
     LightCurve
     """
     given = settings | {"by": by, "energy_range": energy_range, "spectrum": spectrum}
+    given["free_index"] = free_index or None
     with quietly(), single_threaded():
         curve = _read_and_measure(given, inputs)
     announce(curve.warnings)
@@ -93,7 +99,7 @@ def _read_and_measure(given: Mapping[str, Any], inputs: Any) -> LightCurve:
     runs = reader.timed_runs(inputs)
     analysis, settings = _analysis(reader, runs, options, spectrum)
     curve = analysis.curve(
-        by or _default_bins(reader.found.light_curve), settings
+        by or _default_bins(reader.found.light_curve), settings, options.free_index
     )
     recorded = options.given() | reader.options.recorded()
     if by:  # as numbers, whatever kind of times was given

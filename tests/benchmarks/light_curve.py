@@ -1,6 +1,6 @@
-"""Light curves: the flare beside Gammapy, speed, pulls over zenith, bias, and constancy.
+"""Light curves: the flare beside Gammapy, speed, pulls over zenith, bias, indices and blocks.
 
-python -m tests.benchmarks.light_curve [flare] [many] [zenith] [bias] [constancy]
+python -m tests.benchmarks.light_curve [flare] [many] [zenith] [bias] [constancy] [index] [blocks]
 """
 
 import sys
@@ -16,11 +16,12 @@ import magic_unfold as mu
 from magic_unfold.simulation.nights import simulate_nights
 from magic_unfold.simulation.telescope import crab
 from magic_unfold.studies.bin_counts import bin_counts
+from magic_unfold.studies.blocks import block_starts
 from magic_unfold.studies.variability import constancy as test_constancy
 from tests.benchmarks.dl3 import CARD, KEYS, PATTERN
 from tests.benchmarks.timing import side_by_side
 from tests.readers.dl3.peer import gammapy_datasets
-from tests.studies.timed import ABOVE, CRAB_FLUX, TOP, Runs
+from tests.studies.timed import ABOVE, CRAB_FLUX, TOP, WIDE, Runs, power_law
 from tests.toys import REFERENCE, integral
 
 RANGE, INDEX = (500, 10_000), -3.5
@@ -42,6 +43,21 @@ def gammapy_curve(datasets):
         return estimator.run(joint)
 
 
+def gammapy_indices(datasets):
+    """Return each run's index and its error, from the loop that Gammapy's users write."""
+    from gammapy.modeling import Fit
+    from gammapy.modeling.models import PowerLawSpectralModel, SkyModel
+
+    found = []
+    for dataset in datasets:
+        shape = PowerLawSpectralModel(index=-INDEX, amplitude="1e-10 TeV-1 cm-2 s-1")
+        dataset.models = SkyModel(spectral_model=shape, name="source")
+        with warnings.catch_warnings(action="ignore"):
+            assert Fit().run([dataset]).success
+        found.append((-shape.index.value, shape.index.error))
+    return np.array(found).T
+
+
 def flare(folder):
     (card := folder / "flare.toml").write_text(CARD)
     observation, paths = mu.read(card), sorted(REFERENCE.glob(PATTERN))
@@ -49,19 +65,27 @@ def flare(folder):
     def reduced():
         return gammapy_datasets(paths, KEYS["source"], observation.est_edges, KEYS["theta2"])
 
-    def ours(inputs):
-        return mu.light_curve(inputs, "run", RANGE, INDEX)
+    def ours(inputs, **options):
+        return mu.light_curve(inputs, "run", RANGE, INDEX, **options)
 
     datasets = reduced()
     curve, peer = ours(card), gammapy_curve(datasets)
     for name, own in (("flux", curve.flux), ("flux_ul", curve.upper_limit)):
         shift = (own - getattr(peer, name).data.ravel()) / peer.flux_err.data.ravel()
         print(f"{name}: at most {abs(shift).max():.3f} errors from Gammapy's")
-    works = (lambda: ours(observation), lambda: ours(card), lambda: gammapy_curve(datasets))
-    read, whole, theirs, reducing = side_by_side(*works, reduced, rounds=2, clock=time.process_time)
+    curve, (index, error) = ours(card, free_index=True), gammapy_indices(datasets)
+    print(f"Gammapy's indices {index.round(3)} +- {error.round(3)}")
+    print(f"index: at most {abs((curve.bin_index - index) / error).max():.3f} errors from these")
+    print(f"its error: {(curve.bin_index_error / error).round(3)} times Gammapy's")
+    works = {
+        "light curve, read": (lambda: ours(observation), lambda: gammapy_curve(datasets)),
+        "light curve, files": (lambda: ours(card), lambda: gammapy_curve(reduced())),
+        "indices, files": (lambda: ours(card, free_index=True), lambda: gammapy_indices(reduced())),
+    }
     print("\n| work | ours | Gammapy | times as fast |\n|---|---|---|---|")
-    for name, own, other in (("read", read, theirs), ("files", whole, theirs + reducing)):
-        print(f"| from {name} | {own:.3f} s | {other:.2f} s | {other / own:.0f} |")
+    for name, pair in works.items():
+        own, other = side_by_side(*pair, rounds=2, seconds=0.5, clock=time.process_time)
+        print(f"| {name} | {own:.3f} s | {other:.2f} s | {other / own:.0f} |")
 
 
 def many(folder):
@@ -105,19 +129,67 @@ def constancy(_, toys=400):
         *((0, [seconds] * bins, 1 / 3) for seconds, bins in ((120, 100),)),
         (0, [600] * 30, 1),
         (0.1, uneven, 1 / 3),
+        (0, [60] * 60, 1 / 3, *WIDE),
+        (1, [20] * 60, 1, *WIDE),
     ]
-    for number, (flux, seconds, alpha) in enumerate(cases):
-        rng, runs = np.random.default_rng(number), Runs(seconds, alpha)
+    for number, (flux, seconds, *setup) in enumerate(cases):
+        rng, runs = np.random.default_rng(number), Runs(seconds, *setup)
         drawn = (bin_counts(runs.draw(rng, flux), crab) for _ in range(toys))
         found = np.array([test_constancy(each).probability for each in drawn])
         on = (flux * np.sum(runs.signal) + np.sum(runs.background)) / len(seconds)
         shares = " | ".join(f"{(found < level).mean():.3f}" for level in (0.01, 0.05, 0.5))
         uniform = kstest(found, "uniform").pvalue
-        print(f"| {flux} | {len(seconds)} | {alpha:.2f} | {on:.1f} | {shares} | {uniform:.2f} |")
+        print(
+            f"| {flux} | {len(seconds)} | {runs.alpha:.2f} | {on:.1f} | {shares} | {uniform:.2f} |"
+        )
+
+
+def index(_, toys=60, bins=10):
+    print("\n| Crab | bin, s | ON | with index | index pulls | flux pulls | P < 0.05 | KS test |")
+    for flux, seconds in ((1, 150), (1, 250), (1, 1200), (0.1, 7200), (0.1, 30_000)):
+        rng, runs = np.random.default_rng(seconds), Runs([seconds] * bins, dnde=power_law(-2.8))
+        curves = [
+            mu.light_curve(runs.draw(rng, flux), "run", (ABOVE, TOP), -2.5, free_index=True)
+            for _ in range(toys)
+        ]
+        names = ("bin_index", "bin_index_error", "flux", "flux_low", "flux_high", "on")
+        value, error, found, low, high, on = (np.ravel([vars(x)[k] for x in curves]) for k in names)
+        truth, known = flux * CRAB_FLUX, np.isfinite(value)
+        of_flux = (found - truth) / np.where(found < truth, high - found, found - low)
+        pulls = " | ".join(
+            f"{np.median(x):+.2f}, width {x.std():.2f}"
+            for x in (((value + 2.8) / error)[known], of_flux)
+        )
+        chances = np.array([x.index_probability for x in curves])
+        chances = chances[np.isfinite(chances)]
+        print(
+            f"| {flux} | {seconds} | {on.mean():.0f} | {known.mean():.2f} | {pulls} | "
+            f"{(chances < 0.05).mean():.3f} | {kstest(chances, 'uniform').pvalue:.2f} |"
+        )
+
+
+def blocks(_, toys=200):
+    print("\n| Crab | slices | s | alpha | one block |")
+    cases = [
+        (1, 400, 10, 1 / 3),
+        (0, 400, 30, 1),
+        (0.1, 400, 300, 1),
+        (10, 200, 10, 1),
+        (1, 12, 1200, 1 / 3),
+    ]
+    for number, (flux, count, seconds, alpha) in enumerate(cases):
+        rng, runs = (
+            np.random.default_rng(number),
+            Runs([seconds] * count, alpha, *WIDE),
+        )
+        found = [len(block_starts(bin_counts(runs.draw(rng, flux), crab))) for _ in range(toys)]
+        print(f"| {flux} | {count} | {seconds} | {alpha:.2f} | {found.count(1) / toys:.3f} |")
 
 
 def main():
-    studies = {each.__name__: each for each in (flare, many, zenith, bias, constancy)}
+    studies = {
+        each.__name__: each for each in (flare, many, zenith, bias, constancy, index, blocks)
+    }
     for name in sys.argv[1:] or studies:
         with tempfile.TemporaryDirectory() as folder:
             studies[name](Path(folder))

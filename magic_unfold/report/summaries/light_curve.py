@@ -5,6 +5,7 @@ import numpy as np
 from magic_unfold.core.arrays import short
 from magic_unfold.report.summaries.block import MOST_ROWS, Block, cells, warning_blocks
 from magic_unfold.spectra.models import ENERGY_PARAMETERS
+from magic_unfold.studies.bin_index import FAINTEST
 from magic_unfold.studies.light_curve import LightCurve
 from magic_unfold.studies.time_bins import BLOCKS
 
@@ -12,7 +13,7 @@ from magic_unfold.studies.time_bins import BLOCKS
 def light_curve_blocks(curve: LightCurve) -> list[Block]:
     """Return the bins, the variability, and what else must be known."""
     notes = [Block("Notes", curve.notes)] if curve.notes else []
-    results = [_bins_block(curve), _variability_block(curve)]
+    results = [_bins_block(curve), _variability_block(curve), *_index_blocks(curve)]
     return [*results, *notes, *warning_blocks(curve.warnings)]
 
 
@@ -35,13 +36,14 @@ def _bins_block(curve: LightCurve) -> Block:
     }
     if curve.mc_error is not None:
         columns["MC error"] = cells(curve.mc_error, ".1e", limit)
+    own_index = "" if curve.bin_index is None else ", but for their own index where they have one"
     parameters = ", ".join(
         f"{name} = {value:.4g}" + " GeV" * (name in ("e0", *ENERGY_PARAMETERS))
         for name, value in curve.shape_parameters.items()
     )
     lines = [
         f"Flux from {low} to {high} GeV in cm-2 s-1, with 68.3% errors",
-        f"All bins assume {curve.spectrum}.",
+        f"All bins assume {curve.spectrum}{own_index}.",
         *([f"Its parameters are {parameters}."] if parameters else []),
         *([f"A limit is {curve.convention}."] if limit.any() else []),
         *([f"Errors include the nuisances {', '.join(curve.nuisance)}."] if curve.nuisance else []),
@@ -80,3 +82,30 @@ def _variability_block(curve: LightCurve) -> Block:
 
 def _chance(probability: float) -> str:
     return f"{probability:.2g}" if probability > 1e-99 else "below 1e-99"
+
+
+def _index_blocks(curve: LightCurve) -> list[Block]:
+    """Return the bins that have an index, and whether it varies; nothing if it was not free."""
+    if curve.bin_index is None:
+        return []
+    title, known = "Spectral index", np.flatnonzero(np.isfinite(curve.bin_index))
+    faint = (
+        f"have no index, which needs a flux {FAINTEST:g} times its error and enough range in "
+        "energy. Longer bins may help."
+    )
+    if not len(known):
+        return [Block(title, [f"The bins {faint}"])]
+    lines = [f"The index is {curve.index_meaning}. Its mean is {curve.mean_index:.3f}."]
+    if len(known) > 1:
+        lines.append(f"Probability of a constant index {_chance(curve.index_probability)}")
+    if missing := len(curve.flux) - len(known):
+        lines.append(f"{missing} of {len(curve.flux)} bins {faint}")
+    if len(known) > MOST_ROWS:
+        lines.append(f"The first {MOST_ROWS} of {len(known)} bins:")
+    columns = {
+        "from MJD": cells(curve.time_min, ".5f"),
+        "index": cells(curve.bin_index, ".3f"),
+        "error": cells(curve.bin_index_error, ".3f"),
+        "correlation with flux": cells(curve.index_flux_correlation, ".2f"),
+    }
+    return [Block(title, lines, {k: [x[n] for n in known[:MOST_ROWS]] for k, x in columns.items()})]

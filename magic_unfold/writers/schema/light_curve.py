@@ -1,5 +1,6 @@
 """What is saved of a light curve."""
 
+import math
 from typing import Annotated, Any
 
 from magic_unfold.studies.light_curve import LightCurve
@@ -47,3 +48,9 @@ class LightCurveRecord(Record, kw_only=True):
     warnings: tuple[str, ...]
     provenance: dict[str, Any]
     shape_parameters: dict[str, float] = {}
+    bin_index: Annotated[Numbers | None, _IN_TIME] = None
+    bin_index_error: Annotated[Numbers | None, _IN_TIME] = None
+    index_flux_correlation: Annotated[Numbers | None, _IN_TIME] = None
+    mean_index: Number = math.nan
+    index_probability: Number = math.nan
+    index_meaning: str = ""

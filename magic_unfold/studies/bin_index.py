@@ -1,0 +1,177 @@
+"""The spectral index in each bin of a light curve, and whether it is constant.
+
+A bin's spectrum is the assumed one times a power of the energy. That power is its *tilt*. It adds
+to the index, and leaves the curvature, any cut-off and the absorption as they are.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from magic_unfold.core.arrays import Array, centres, short
+from magic_unfold.core.errors import AnalysisError
+from magic_unfold.core.statistics import deviations
+from magic_unfold.fitting.fit import ForwardFit
+from magic_unfold.likelihood.analysis import Analysis
+from magic_unfold.likelihood.dataset import Dataset
+from magic_unfold.likelihood.likelihood import Likelihood
+from magic_unfold.likelihood.shape import SmoothFit
+from magic_unfold.likelihood.sources import LogLinear
+from magic_unfold.observation.combine import with_parts
+from magic_unfold.observation.observation import Observation
+from magic_unfold.settings.analysis import Settings
+from magic_unfold.spectra.integrals import Function, photons
+from magic_unfold.spectra.models import MODELS
+from magic_unfold.studies.bin_counts import BinCounts, Folding
+from magic_unfold.studies.integral_flux import Shape
+from magic_unfold.studies.variability import constancy
+
+# A bin has an index if its flux is this many errors from zero, and the index can be expected to
+# be this precise. Both are judged at the assumed shape: the fitted index's own error is smaller
+# where it came out hard, so a cut on that would bias it.
+FAINTEST, LARGEST_ERROR = 4.0, 1.0
+# Priors on the logarithm of the level and on the tilt, which only keep a search finite.
+_WIDTHS = np.array([300.0, 20.0])
+_PRIOR = np.diag(_WIDTHS**-2)
+_TOLERANCE = 1e-4  # of −2 ln L, which leaves a hundredth of an error
+
+
+def assumed_index(shape: Shape, fit: ForwardFit | None, low: float) -> tuple[float, str]:
+    """Return the index to which tilts are added, and what it is in words.
+
+    For a function it is the slope at `low`, GeV.
+    """
+    if fit is not None and fit.model in MODELS:
+        kind = "intrinsic " * bool(fit.absorption) + fit.model
+        place = f" at {short(fit.e0)} GeV" * ("b" in fit.values)
+        return fit.values["a"], f"the parameter a of the {kind}{place}"
+    if shape.index is not None:
+        return shape.index, "that of a power law"
+    energy = low * np.array([1 / 1.001, 1.001])
+    slope = np.diff(np.log(shape.dnde(energy) + 1e-300))[0] / np.diff(np.log(energy))[0]
+    return float(slope), f"the slope of dN/dE at {short(low)} GeV"
+
+
+def tilted(shape: Function, tilt: float, low: float) -> Function:
+    """Return dN/dE times a power of the energy, which is 1 at `low`, GeV."""
+    return lambda energy: shape(energy) * (energy / low) ** tilt
+
+
+@dataclass(frozen=True, eq=False)
+class Tilt:
+    """One bin's tilt, fitted together with its level and any nuisances.
+
+    Attributes
+    ----------
+    value, error : float
+    flux_variance : float
+        The relative variance that the tilt's error adds to the integral flux.
+    correlation : float
+        Of the tilt and that flux.
+    level : float
+        The factor on the assumed spectrum that has about the bin's counts.
+    """
+
+    value: float
+    error: float
+    flux_variance: float
+    correlation: float
+    level: float
+    observation: Observation
+    statistical: SmoothFit  # without the nuisances, most of which move all bins alike
+
+
+def fit_tilt(observation: Observation, shape: Function, ends: tuple[float, float]) -> Tilt | None:
+    """Fit the usable bins, for a flux between two energies in GeV. None if they are too faint."""
+    dataset = Analysis.of(observation, Settings()).dataset
+    source, level = _source(dataset, shape, ends[0])
+    start = Likelihood(source, dataset.terms).at_start(np.zeros(2))
+    information = start.information[0, 0]
+    sigmas = (information + start.score[0]) / math.sqrt(information)
+    if sigmas < FAINTEST or _covariance(start.information)[1, 1] > LARGEST_ERROR**2:
+        return None
+    fit = statistical = _fitted(dataset, source, np.zeros(2))
+    if dataset.widths:
+        bare = with_parts(observation, [replace(run, nuisance=()) for run in observation.runs])
+        statistical = _fitted(Analysis.of(bare, Settings()).dataset, source, np.zeros(2))
+    covariance, value = _covariance(fit.point.information), float(fit.point.values[1])
+    own = tilted(shape, value, ends[0])
+    weighted = photons(lambda energy: own(energy) * np.log(energy / ends[0]), np.array(ends))
+    of_flux = np.append(1, weighted / photons(own, np.array(ends)))  # the derivatives of its log
+    error = float(deviations(covariance)[1])
+    shared = float(of_flux @ covariance[1]) / error
+    correlation = shared / math.sqrt(of_flux @ covariance @ of_flux)
+    return Tilt(value, error, shared**2, correlation, level, observation, statistical)
+
+
+def _source(dataset: Dataset, shape: Function, low: float) -> tuple[LogLinear, float]:
+    """Return the spectrum with a free level and tilt, and the factor that it starts from."""
+    assumed = photons(shape, dataset.edges)
+    if not (dataset.matrix @ assumed).any():
+        raise AnalysisError("the spectrum gives no events.")
+    level, logs = dataset.rough_scale(assumed), np.log(centres(dataset.edges) / low)
+    return LogLinear(np.vander(logs, 2, increasing=True), np.log(level * assumed + 1e-300)), level
+
+
+def _covariance(information: Array) -> Array:
+    """Return that of the level and the tilt, with any other parameters free."""
+    return np.linalg.inv(information + np.pad(_PRIOR, (0, len(information) - 2)))[:2, :2]
+
+
+def _fitted(dataset: Dataset, source: LogLinear, values: Array) -> SmoothFit:
+    count = len(values)
+    fit = SmoothFit.of(dataset, source, _PRIOR[:count, :count], values, _TOLERANCE)
+    if not fit.converged:
+        raise AnalysisError("its fit did not converge. Try longer bins.")
+    return fit
+
+
+class ConstantTilt(NamedTuple):
+    """The tilt that fits all bins best, and the chance that it would fit as badly."""
+
+    value: float
+    probability: float
+
+
+def constant_tilt(tilts: Sequence[Tilt], shape: Function) -> ConstantTilt:
+    """Test one tilt for all bins by their likelihood ratios, with each bin's level free.
+
+    The signed root of a ratio is nearly a unit Gaussian even for a dozen events, which the
+    deviation over its own error is not.
+    """
+    if len(tilts) < 2:
+        return ConstantTilt(tilts[0].value if tilts else math.nan, math.nan)
+    fits = [each.statistical for each in tilts]
+    values = np.array([fit.point.values[1] for fit in fits])
+    covariances = np.array([_covariance(fit.point.information) for fit in fits])
+    mean = float(np.average(values, weights=1 / covariances[:, 1, 1]))
+    pulls, errors = np.array([_pull(*x, mean) for x in zip(fits, covariances, strict=True)]).T
+    test = constancy(BinCounts.gaussian(pulls, 1 / errors, _shifts(tilts, shape) / errors[:, None]))
+    return ConstantTilt(mean + (pulls / errors).sum() / (errors**-2).sum(), test.probability)
+
+
+def _pull(fit: SmoothFit, covariance: Array, tilt: float) -> tuple[float, float]:
+    """Return by how many sigma a bin's tilt exceeds a given one, and its error."""
+    (level, own), (ones, logs) = fit.point.values[:2], fit.source.basis.T
+    guess = level + (tilt - own) * covariance[0, 1] / covariance[1, 1]
+    source = LogLinear(ones[:, None], fit.source.offset + tilt * logs)
+    held = SmoothFit.of(fit.data, source, _PRIOR[:1, :1], np.array([guess]), _TOLERANCE)
+    rise = fit.data.stat(held.point) - fit.data.stat(fit.point)
+    return math.copysign(math.sqrt(max(rise, 0)), own - tilt), math.sqrt(covariance[1, 1])
+
+
+def _shifts(tilts: Sequence[Tilt], shape: Function) -> Array:
+    """Return how one sigma of each MC error and nuisance moves the tilts, [bin, cause].
+
+    They matter only with many counts, where the fit is one of least squares.
+    """
+    bins, levels = [each.observation for each in tilts], np.array([each.level for each in tilts])
+    folding = Folding(bins, shape)
+    _, signal, variance, _ = folding.sums()
+    by_tilt = Folding(bins, lambda energy: shape(energy) * np.log(energy)).sums()[1]
+    slopes = np.stack([signal, by_tilt], axis=1) * levels[:, None, None]
+    weighted = slopes / (variance[:, None] + 1)
+    return folding.shifts((np.linalg.pinv(weighted @ slopes.mT) @ weighted)[:, 1], levels)
