@@ -38,6 +38,7 @@ _MODULES = {
     "save": "workflow.save",
     "simulate": "simulation.simulate",
     "solve": "solvers.solve",
+    "split": "workflow.light_curve",
     "unfold": "unfolding.unfold",
 }
 __all__ = list(_MODULES)
@@ -66,6 +67,7 @@ if _TYPE_CHECKING:
     from magic_unfold.unfolding.spectrum import Spectrum as Spectrum
     from magic_unfold.unfolding.unfold import unfold as unfold
     from magic_unfold.workflow.light_curve import light_curve as light_curve
+    from magic_unfold.workflow.light_curve import split as split
     from magic_unfold.workflow.read import read as read
     from magic_unfold.workflow.run import run as run
     from magic_unfold.workflow.save import load as load

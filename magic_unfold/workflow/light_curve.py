@@ -1,4 +1,4 @@
-"""From inputs to a light curve, in one call."""
+"""From inputs to a light curve, or to an observation for each bin of time, in one call."""
 
 import os
 from collections.abc import Mapping
@@ -9,7 +9,10 @@ from magic_unfold.core.errors import UnfoldError, announce, quietly, unique
 from magic_unfold.core.parallel.threads import single_threaded
 from magic_unfold.core.provenance import describe_files, plain, versions
 from magic_unfold.fitting.fit import ForwardFit
+from magic_unfold.observation.combine import combine
 from magic_unfold.observation.nuisance import refuse_absorption
+from magic_unfold.observation.observation import Observation, annotated, sourced
+from magic_unfold.observation.sky.checks import checked
 from magic_unfold.observation.timed_run import TimedRun
 from magic_unfold.readers.mars.flute_light_curve import LightCurveSettings
 from magic_unfold.settings.analysis import Settings
@@ -19,7 +22,7 @@ from magic_unfold.settings.reading import ReadOptions
 from magic_unfold.studies.curve_analysis import CurveAnalysis
 from magic_unfold.studies.light_curve import LightCurve
 from magic_unfold.studies.result import Result, leading_fit
-from magic_unfold.studies.time_bins import RUN, TimeBins
+from magic_unfold.studies.time_bins import BLOCKS, NIGHT, RUN, TimeBins, share_out
 from magic_unfold.workflow.read import Reader, split_options
 from magic_unfold.workflow.save import load
 
@@ -69,6 +72,46 @@ def light_curve(
         curve = _read_and_measure(given, inputs)
     announce(curve.warnings)
     return curve
+
+
+def split(inputs: Any, by: Any = NIGHT, **options: Any) -> list[Observation]:
+    """Read the inputs once, and return an observation for each bin of time.
+
+    Parameters
+    ----------
+    inputs : path, Observation, or a list of them
+        As in `light_curve`.
+    by : str, quantity or list
+        As in `light_curve`. Blocks are those of the light curve with its default range and shape.
+    **options
+        Those of `read`.
+
+    Returns
+    -------
+    list of Observation
+        In order of time, or in that of the pairs that were given. Bins without data are left out.
+        Each has its times in ``gti``.
+    """
+    bins, reader = TimeBins.of(NIGHT if by is None else by), Reader(ReadOptions.of(options))
+    with quietly(), single_threaded():
+        runs = reader.timed_runs(inputs)
+        if bins.label == BLOCKS:
+            bins, _ = _analysis(reader, runs, LightCurveOptions(), None)[0].blocks()
+        pieces, warnings = share_out(runs, bins)
+        found = [_observation(each, reader) for each in pieces]
+    announce(unique([*reader.warnings, *warnings, *(x for each in found for x in each.warnings)]))
+    return found
+
+
+def _observation(pieces: list[Observation], reader: Reader) -> Observation:
+    """Combine the pieces of runs in one bin, and name them by the source and the time."""
+    total = checked(combine(pieces, stack=reader.options.stack))
+    assert total.gti is not None
+    span = f"MJD {total.gti[0, 0]:.4f} to {total.gti[-1, 1]:.4f}"
+    name = ", ".join(filter(None, [reader.name or total.source_name, span]))
+    return sourced(
+        annotated(total, *reader.warnings, name=name), *reader.cards, *total.origin.files
+    )
 
 
 def _analysis(
