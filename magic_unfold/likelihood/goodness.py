@@ -1,7 +1,8 @@
 """Whether a fitted spectrum describes the counts, however few they are or however they are split.
 
 WStat follows a chi² distribution only where bins are well filled. So the counts are added over the
-runs, and neighbouring bins are joined until each expects enough of them. The fit was made in finer
+runs, and neighbouring bins are joined, from the top down, until each holds enough of them. No model
+has a say in that, so one more parameter takes one degree of freedom. The fit was made in finer
 bins, and is therefore moved to its best place for these, in one linear step.
 """
 
@@ -15,8 +16,7 @@ from magic_unfold.likelihood.dataset import Data
 from magic_unfold.likelihood.likelihood import Point
 
 _LEAST_EIGENVALUE = 1e-10  # of a correlation matrix; below it a direction is not measured
-_SPARE_BINS = 2  # beyond the free parameters, which we try to keep even for very few counts
-_SMOOTH_PARAMETERS = 3  # what a spline fitted to few counts amounts to
+_FEWEST_BINS = 5  # that we try to keep even for very few counts: two more than a curved model needs
 
 
 @dataclass(frozen=True)
@@ -32,14 +32,14 @@ class Goodness:
         return chi2_probability(self.chi2, self.ndf) if self.ndf > 0.5 else 1.0
 
 
-def _residuals(data: Data, point: Point, parameters: int) -> tuple[Array, Array]:
-    pairs = [term.residuals(point, parameters + _SPARE_BINS) for term in data.terms]
+def _residuals(data: Data, point: Point) -> tuple[Array, Array]:
+    pairs = [term.residuals(point, _FEWEST_BINS) for term in data.terms]
     return np.concatenate([each for each, _ in pairs]), np.vstack([each for _, each in pairs])
 
 
 def of_model(data: Data, point: Point, free: Array) -> Goodness:
     """Judge a model of which the `free` parameters were fitted."""
-    residuals, jacobian = _residuals(data, point, int(free.sum()))
+    residuals, jacobian = _residuals(data, point)
     jacobian = divide(jacobian[:, free], np.linalg.norm(jacobian[:, free], axis=0))
     if not (np.isfinite(jacobian).all() and np.isfinite(residuals).all()):
         return Goodness(np.inf, len(residuals))
@@ -50,7 +50,7 @@ def of_model(data: Data, point: Point, free: Array) -> Goodness:
 
 def of_spline(data: Data, point: Point, precision: Array) -> Goodness:
     """Judge a spectrum whose parameters have a Gaussian prior of that `precision` about zero."""
-    residuals, jacobian = _residuals(data, point, _SMOOTH_PARAMETERS)
+    residuals, jacobian = _residuals(data, point)
     gain = np.linalg.solve(jacobian.T @ jacobian + precision, jacobian.T)
     # The prior pulls towards zero, not towards the fit.
     left = residuals + jacobian @ point.values

@@ -17,7 +17,7 @@ _NO_PARAMETERS: Mapping[str, float] = MappingProxyType({})
 # Without a prior on its level, the logarithm of a spectrum of which the data show nothing would
 # have no minimum. A hundredth of an event is enough, and moves no flux that is measured.
 _LEVEL_PRIOR_EVENTS = 0.01
-# ON counts from which a bin's WStat is nearly a chi². They are expected, not observed, so half do.
+# ON counts from which a bin's WStat is nearly a chi². A joined bin mostly holds more than it must.
 _FILLED_FOR_CHI2 = WELL_FILLED / 2
 
 
@@ -123,15 +123,20 @@ class CountsTerm(DataTerm):
     ) -> None:
         super().__init__(statistic, matrix, effects)
         self._off, self._bins = off, bins
+        # With alpha above 1, the background is known only as well as its OFF events tell.
+        self._scaled_up = np.maximum(statistic.alpha - 1, 0) * off
 
     def residuals(self, point: Point, fewest: int) -> tuple[Array, Array]:
-        """Return the residuals of the runs' sum in well-filled bins, and the signal's slopes."""
+        """Return the residuals of the runs' sum in well-filled bins, and the signal's slopes.
+
+        The counts alone decide the bins, so all models of them are judged in the same ones.
+        """
         state = point.share(self)[1]
         on, alpha, signal = state.statistic.on, state.statistic.alpha, state.signal
-        expected = np.bincount(self._bins, signal + state.match.background / np.maximum(alpha, 1))
-        enough = min(_FILLED_FOR_CHI2, expected.sum() / (2 * fewest)) + 1e-30
-        joined = [0] * len(expected)
-        for number, group in enumerate(filled_groups(range(len(joined))[::-1], expected / enough)):
+        counts = np.bincount(self._bins, on - self._scaled_up).clip(0)
+        enough = min(_FILLED_FOR_CHI2, counts.sum() / (2 * fewest)) + 1e-30
+        joined = [0] * len(counts)
+        for number, group in enumerate(filled_groups(range(len(joined))[::-1], counts / enough)):
             for index in group:
                 joined[index] = number
         into = renumbered(np.array(joined)[self._bins])[1]
