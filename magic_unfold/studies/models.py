@@ -21,6 +21,9 @@ SIMPLEST, CURVED = "power-law", ("log-parabola", "power-law-cutoff")
 CURVATURE = 9.0
 # A difference in AIC that says nothing. Within it the customary log-parabola stays.
 _UNDECIDED = 2.0
+# What a fit that is not valid, say with a parameter at its limit, must make up for in −2 ln L. Its
+# errors do not hold, but a model that is far worse would give wrong values too.
+NOT_VALID = 9.0
 _OF_ONE_MODEL = ("start", "fixed", "limits")
 
 
@@ -69,12 +72,12 @@ def fit_models(analysis: Analysis, known: ForwardFit | None = None) -> dict[str,
 
 
 def recommend(fits: Mapping[str, ForwardFit]) -> str | None:
-    """Return the power law, unless a curved model is better by three sigma."""
+    """Return the power law, unless a curved model is better by three sigma.
+
+    A fit that is not valid starts with a handicap of `NOT_VALID`.
+    """
     if SIMPLEST not in fits:
         return None
-    better = [
-        name
-        for name in CURVED
-        if name in fits and fits[name].valid and fits[SIMPLEST].stat - fits[name].stat >= CURVATURE
-    ]
-    return min(better, key=lambda x: fits[x].aic + _UNDECIDED * CURVED.index(x), default=SIMPLEST)
+    stat = {name: fit.stat + NOT_VALID * (not fit.valid) for name, fit in fits.items()}
+    better = [name for name in CURVED if name in fits and stat[SIMPLEST] - stat[name] >= CURVATURE]
+    return min(better, key=lambda x: stat[x] + _UNDECIDED * CURVED.index(x), default=SIMPLEST)
