@@ -25,7 +25,7 @@ from magic_unfold.simulation.telescope import crab
 from magic_unfold.spectra.integrals import Function
 from magic_unfold.spectra.user_models import model_from
 from magic_unfold.studies.closure import closure as closure_test
-from magic_unfold.studies.result import Result, quotes_named_model
+from magic_unfold.studies.result import Result, leading_fit, quotes_named_model
 from magic_unfold.workflow.inspection.describe import inspect as describe
 from magic_unfold.workflow.light_curve import light_curve as measure_light_curve
 from magic_unfold.workflow.read import Reader
@@ -131,7 +131,7 @@ def closure(
 ) -> None:
     """Run a closure test."""
     fit = None if truth is None else load(truth)
-    fit = fit.forward if isinstance(fit, Result) else fit
+    fit = (leading_fit(fit) or fit.forward) if isinstance(fit, Result) else fit
     if truth is not None and not isinstance(fit, ForwardFit):
         raise UnfoldError(
             f"{truth}: holds no fit to simulate. Give the result.json of an analysis."

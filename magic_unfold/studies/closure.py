@@ -14,6 +14,7 @@ from magic_unfold.core.limits import MAX_TOYS, require_at_most
 from magic_unfold.core.parallel.threads import single_threaded
 from magic_unfold.core.parallel.workers import open_workers
 from magic_unfold.core.results.display import Displayed
+from magic_unfold.fitting.fit import ForwardFit
 from magic_unfold.fitting.forward import fit_analysis
 from magic_unfold.likelihood.dataset import floored_covariance
 from magic_unfold.observation.combine import with_parts
@@ -21,8 +22,10 @@ from magic_unfold.observation.observation import Observation, excess_of
 from magic_unfold.settings.analysis import Settings
 from magic_unfold.spectra.integrals import mean_flux, photons
 from magic_unfold.studies import compare
-from magic_unfold.studies.models import in_fit_range
+from magic_unfold.studies.integral_flux import DETECTION, Shape, detection
+from magic_unfold.studies.models import fit_models, in_fit_range, names_a_model, recommend
 from magic_unfold.studies.points import observed_function
+from magic_unfold.studies.result import Result, leading_fit
 from magic_unfold.unfolding.analysis import SplineAnalysis
 from magic_unfold.unfolding.methods import METHODS
 from magic_unfold.unfolding.unfold import checked_method, unfold_analysis
@@ -69,6 +72,8 @@ class Closure(Displayed):
     toys, seed : int
     name : str
     warnings : tuple of str
+    truth : str
+        The spectrum that was simulated, in words.
     """
 
     methods: Mapping[str, Figures]
@@ -76,6 +81,7 @@ class Closure(Displayed):
     seed: int
     name: str
     warnings: tuple[str, ...]
+    truth: str = ""
 
 
 def closure(
@@ -96,9 +102,10 @@ def closure(
     Parameters
     ----------
     observation : Observation
-    truth : ForwardFit or callable, optional
-        A fit, or the observed dN/dE in TeV⁻¹ cm⁻² s⁻¹ as a function of energy in GeV. By default
-        the forward fit that the settings ask for.
+    truth : ForwardFit, Result or callable, optional
+        A fit, the one that a result quotes, or the observed dN/dE in TeV⁻¹ cm⁻² s⁻¹ as a function
+        of energy in GeV. By default the fit of the model that the settings name, or else of the
+        recommended one.
     toys : int
     seed : int
         The result depends on it, and not on the number of workers.
@@ -119,8 +126,10 @@ def closure(
     with single_threaded():
         analysis, warnings = SplineAnalysis.of(observation, chosen), []
         if truth is None:
-            truth = fit_analysis(in_fit_range(analysis), chosen)
+            truth = _quoted_fit(analysis, chosen)
             warnings = [f"forward: {x}" for x in truth.warnings if x not in observation.warnings]
+        elif isinstance(truth, Result):
+            truth = leading_fit(truth) or truth.forward
         dnde = observed_function(truth, "truth")
         on_grid = photons(dnde, analysis.dataset.edges)
         edges = {name: METHODS[name].true_edges(analysis) for name in compare.method_list(chosen)}
@@ -139,7 +148,16 @@ def closure(
         if points:
             figures[name] = _figures(own, mean_flux(dnde, own), np.array(points), toys)
     announce(warnings)
-    return Closure(figures, toys, seed, observation.name, (*observation.warnings, *warnings))
+    said = (*observation.warnings, *warnings)
+    return Closure(figures, toys, seed, observation.name, said, Shape.of(truth).label)
+
+
+def _quoted_fit(analysis: SplineAnalysis, settings: Settings) -> ForwardFit:
+    """Return the fit of the user's model, or else the recommended one of a detected source."""
+    for_fits = in_fit_range(analysis)
+    is_open = not names_a_model(settings.given()) and detection(analysis) >= DETECTION
+    fits = fit_models(for_fits) if is_open else {}
+    return fits.get(recommend(fits) or "") or fit_analysis(for_fits, settings)
 
 
 def _toys(

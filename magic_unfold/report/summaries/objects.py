@@ -81,6 +81,7 @@ def _(value: Closure) -> list[Block]:
             "coverage": cells(figures.coverage, ".2f"),
         }
         toys = f"{value.toys - figures.failed} toys, seed {value.seed}"
-        line = f"{toys}; E in GeV; nominal coverage 0.68"
+        truth = f"; the truth is {value.truth}" * bool(value.truth)
+        line = f"{toys}{truth}; E in GeV; nominal coverage 0.68"
         found.append(Block(f"Closure: {name}", [line], columns))
     return found + warning_blocks(value.warnings)

@@ -33,3 +33,4 @@ class ClosureRecord(Record, kw_only=True):
     seed: int
     name: str
     warnings: tuple[str, ...]
+    truth: str = ""

@@ -1,0 +1,66 @@
+"""The comparison of models, and which of them the other outputs take."""
+
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import magic_unfold as mu
+from magic_unfold.simulation.telescope import crab
+from magic_unfold.studies.models import recommend
+from tests.toys import Toy, bin_means
+
+pytestmark = pytest.mark.filterwarnings("ignore::magic_unfold.UnfoldWarning")
+MODELS = ("power-law", "log-parabola", "power-law-cutoff")
+
+
+def cut_off(energy):
+    return 3e-11 * (energy / 1000) ** -2 * np.exp(-energy / 1000)
+
+
+@pytest.mark.parametrize(("hours", "alpha"), [(1, 1 / 3), (20, 1 / 3), (0.3, 2.0)])
+def test_one_more_parameter_takes_one_degree_of_freedom(hours, alpha):
+    observation = Toy(cut_off, hours, alpha=alpha).draw(1)
+    ndf = [mu.forward(observation, model).goodness.ndf for model in MODELS]
+    assert ndf == [ndf[0], ndf[0] - 1, ndf[0] - 1]
+
+
+@pytest.mark.parametrize(
+    ("gains", "invalid", "expected"),
+    [
+        ((8.9, 8.9), "", 0),
+        ((5, 9.1), "", 2),
+        ((20, 21.9), "", 1),
+        ((20, 22.1), "", 2),
+        ((17, 0), "1", 0),
+        ((62, 0), "1", 1),
+        ((62, 40), "012", 1),
+        ((30, 35), "2", 1),
+        ((30, 60), "2", 2),
+    ],
+)
+def test_a_fit_that_is_not_valid_yields_only_to_a_close_one(gains, invalid, expected):
+    fits = {
+        name: SimpleNamespace(stat=100 - gain, valid=str(n) not in invalid)
+        for n, (name, gain) in enumerate(zip(MODELS, (0, *gains), strict=True))
+    }
+    assert recommend(fits) == MODELS[expected]
+
+
+def test_an_absorption_at_its_limit_leaves_the_right_model():
+    absent = ([10, 1e3, 1e4, 1e5], np.exp([0, -0.02, -0.2, -2]))
+    keys = {"attenuation": absent, "nuisance": {"ebl_scale": None}, "methods": []}
+    result = mu.compare(Toy(crab, 30).expected(), **keys)
+    assert not result.models["log-parabola"].valid
+    assert result.recommended == "log-parabola"
+
+
+def test_closure_simulates_the_fit_that_is_quoted():
+    observation, quick = Toy(cut_off, 20).expected(), {"toys": 2, "workers": 1, "methods": []}
+    test = mu.closure(observation, **quick)
+    figures = test.methods["likelihood"]
+    assert_allclose(figures.truth[:-1], bin_means(cut_off, figures.edges)[:-1], 0.03)
+    assert "the fitted power-law-cutoff" in repr(test)
+    assert mu.closure(observation, mu.compare(observation, methods=[]), **quick).truth == test.truth
+    assert "log-parabola" in mu.closure(observation, model="log-parabola", **quick).truth
