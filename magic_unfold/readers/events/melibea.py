@@ -20,7 +20,8 @@ from magic_unfold.readers.events.data import DataCounter
 from magic_unfold.readers.events.efficiency import cut_values, few_mc_warnings, inner_theta2
 from magic_unfold.readers.events.mc.response import SelectedCounter, energy_bins
 from magic_unfold.readers.events.mc.showers import ZENITH_LAWS
-from magic_unfold.readers.events.mc.view_checks import azimuth_warnings
+from magic_unfold.readers.events.mc.view_checks import azimuth_warnings, thin_mc_warnings
+from magic_unfold.readers.events.mc.view_pool import ViewPool
 from magic_unfold.readers.events.melibea_data import DATA_KEYS, DataPlan
 from magic_unfold.readers.events.melibea_mc import pooled_mc
 from magic_unfold.readers.events.pulse import PULSE_KEYS, Pulse
@@ -115,8 +116,6 @@ def _read(
     total, response = assemble(
         counts, counted.samples, pool, scanner, warnings, cuts=values, notes=notes
     )
-    if not uses_azimuth:
-        total = annotated(total, *azimuth_warnings(total, pool.by_view.during(pool.views.time)))
     total = replace(
         total,
         instrument=_INSTRUMENT,
@@ -126,7 +125,19 @@ def _read(
     if counted.sky:  # its checks against the PSF assume that the ON region is a whole disc
         total = with_sky(total, counted.sky, None if "theta2_min" in values else pool.tally["psf"])
     pieces = counted.off_rate, pool.in_use, counted.off_of_piece
-    return total, event_runs(data.runs, total, response, edges, *pieces)
+    runs = event_runs(data.runs, total, response, edges, *pieces)
+    total = annotated(total, *_view_warnings(pool, total, runs))
+    return total, [replace(run, total=total) for run in runs]
+
+
+def _view_warnings(pool: ViewPool, total: Observation, runs: list[EventRun]) -> list[str]:
+    """Judge the response by view. Runs whose shifts cancel in the total still fake variability."""
+    warnings = thin_mc_warnings(total) if pool.in_use else []
+    if not pool.uses_azimuth:
+        warnings += azimuth_warnings([(total, pool.by_view.during(pool.views.time))]) or (
+            azimuth_warnings((run.whole(), run.response_in(pool.by_view)) for run in runs)
+        )
+    return warnings
 
 
 def _cuts(section: Section, roles: dict[str, Quantity]) -> tuple[Array, Cuts, Cuts, Cuts]:

@@ -28,7 +28,9 @@ def test_the_independent_figures(tmp_path, independent, changes, ratio, error):
     assert flux_ratio(found, lambda e: 8e-11 * (e / 1000) ** -2.2) == pytest.approx(
         ratio, abs=error
     )
-    assert len(found.warnings) == ("azimuth_bins" in changes)
+    # The other calculation has errors of 3% and, with the diffuse MC, of 6%.
+    expected = ["too high"] * ("azimuth_bins" in changes) + ["about 6%"] * ("mc" in changes)
+    assert all(words in each for words, each in zip(expected, found.warnings, strict=True))
 
 
 @pytest.mark.parametrize(

@@ -1,5 +1,7 @@
 """The response in bins of azimuth, and in rings of diffuse MC."""
 
+import re
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -9,6 +11,7 @@ from magic_unfold.readers.events.mc.views import Views
 from magic_unfold.simulation.events import Generator
 from magic_unfold.simulation.melibea_trees import write_mc
 from magic_unfold.simulation.telescope import Telescope
+from magic_unfold.simulation.wobble import FIRST_NIGHT, Sky, Wobble
 from tests.readers.events.files import (
     assert_same,
     load_trees,
@@ -17,7 +20,7 @@ from tests.readers.events.files import (
     rows,
     write_trees,
 )
-from tests.readers.events.tracked import TELESCOPE, flux_ratio
+from tests.readers.events.tracked import TELESCOPE, bright, flux_ratio, write_runs
 
 PHI = "MMcEvt_1.fTelescopePhi", "MMcEvtBasic_1.fTelescopePhi"
 
@@ -31,7 +34,8 @@ def small_mc(path, offsets, telescope=TELESCOPE):
 def test_azimuth_bins_give_the_true_flux_and_one_bin_is_warned_of(tmp_path, on_track):
     found = read_card(tmp_path, **on_track)
     assert flux_ratio(found) == pytest.approx(1, abs=0.05)
-    assert not found.warnings
+    (warning,) = found.warnings  # the runs use a sixth of the MC
+    assert "an error of about 4%, beside 2.8% from the counts" in warning
     # Half of the area is left in the east, and three quarters on average.
     with pytest.warns(mu.UnfoldWarning, match=r"about 3\d% too low. Set azimuth_bins"):
         averaged = read_card(tmp_path, **on_track | {"azimuth_bins": 1})
@@ -42,6 +46,15 @@ def test_azimuth_bins_give_the_true_flux_and_one_bin_is_warned_of(tmp_path, on_t
 def test_one_bin_is_enough_for_an_even_area(tmp_path, on_track):
     mc = small_mc(tmp_path / "mc.root", (0.4, 0.4), Telescope(azimuth_loss=0))
     assert not read_card(tmp_path, **on_track | {"azimuth_bins": 1, "mc": mc}).warnings
+
+
+def test_azimuths_that_cancel_in_the_total_are_warned_of_in_a_light_curve(tmp_path, on_track):
+    """Half of the area is left in the east, and all in the west."""
+    east, west = (Wobble(35, FIRST_NIGHT + days, 300) for days in (0.01, 0.208))
+    keys = on_track | {"data": write_runs(tmp_path, Sky(bright), [east, west]), "azimuth_bins": 1}
+    assert not read_card(tmp_path, **keys).warnings
+    (warning,) = read_runs(tmp_path, **keys)[0].whole().warnings
+    assert re.search(r"flux of run0(1.root is about 3\d% too low|2.root .* 3\d% too high)", warning)
 
 
 def without_azimuths(tracked, path, low, high):

@@ -1,36 +1,70 @@
-"""Whether the flux needs the response by view."""
+"""Whether the flux needs the response by view, and whether the MC is large enough to give it.
+
+The flux here is that of a typical power law, fitted to the excess by least squares.
+"""
+
+from collections.abc import Iterable
 
 import numpy as np
 
-from magic_unfold.core.arrays import centres
+from magic_unfold.core.arrays import Array, centres, divide
 from magic_unfold.observation.observation import Observation, ZenithResponse
 from magic_unfold.readers.events.azimuth import TRIAL_BINS
 from magic_unfold.spectra.models import TYPICAL_INDEX
 
 _OF_THE_ERROR = 0.5  # a smaller shift of the flux is not worth a warning
-_BEYOND_MC_NOISE = 3.0  # standard deviations
+_BEYOND_MC_NOISE = 3.0  # standard deviations, in one trial
+_SMALL_MC_ERROR = 0.02  # relative; this is lost in any telescope's systematic errors
 
 
-def azimuth_warnings(total: Observation, in_bins: ZenithResponse) -> list[str]:
-    """Warn if the response `in_bins` of azimuth would give another flux than that of `total`.
+def _fit(run: Observation) -> tuple[Array, Array, float, float]:
+    """Return the photons, the measured bins' weights, their signal, and the flux over its error."""
+    photons = centres(run.true_edges) ** TYPICAL_INDEX * np.diff(run.true_edges)
+    signal = run.exposure @ photons
+    weight = run.usable * signal / (run.covariance.diagonal() + 1)
+    total = weight @ signal
+    return photons, weight, total, float(divide(weight @ run.excess, np.sqrt(total)))
 
-    The flux is that of a typical power law, fitted to the excess by least squares.
+
+def _shift(run: Observation, in_bins: ZenithResponse) -> tuple[float, float]:
+    """Return how much too high the flux is without bins of azimuth, and the square of its sigmas.
+
+    A shift that does not matter beside the flux's error is returned as zero.
     """
-    assert total.exposure_variance is not None
-    edges = total.true_edges
-    photons = centres(edges) ** TYPICAL_INDEX * np.diff(edges)
-    exposure, variance = in_bins.exposure()
-    signal = total.exposure @ photons
-    weight = total.usable * signal / (total.covariance.diagonal() + 1)
-    used, right = weight @ signal, weight @ exposure @ photons
+    assert run.exposure_variance is not None
+    (photons, weight, used, sigmas), (exposure, variance) = _fit(run), in_bins.exposure()
+    right = weight @ exposure @ photons
+    if right <= 0 or abs((used / right - 1) * sigmas) < _OF_THE_ERROR:
+        return 0.0, 0.0
     # The MC of some azimuths is a part of all, so the variances subtract.
-    noise = weight**2 @ (variance - total.exposure_variance).clip(0) @ photons**2
-    if right <= 0 or (used - right) ** 2 < _BEYOND_MC_NOISE**2 * noise:
+    noise = weight**2 @ (variance - run.exposure_variance).clip(0) @ photons**2
+    return right / used - 1, float(divide((right - used) ** 2, noise, np.inf))
+
+
+def azimuth_warnings(runs: Iterable[tuple[Observation, ZenithResponse]]) -> list[str]:
+    """Warn if for any of these runs the response in bins of azimuth gives another flux."""
+    found = [(*_shift(run, in_bins), run.name) for run, in_bins in runs]
+    least = _BEYOND_MC_NOISE**2 + 2 * np.log(len(found) or 1)  # as rare by chance, however many
+    shifts = [(abs(shift), shift, name) for shift, chi2, name in found if chi2 > least]
+    if not shifts:
         return []
-    if abs((used / right - 1) * (weight @ total.excess)) < _OF_THE_ERROR * np.sqrt(used):
+    size, shift, name = max(shifts)
+    return [
+        "The MC's area at the azimuths of the data is not its mean over azimuth, so the flux "
+        f"{f'of {name} ' * bool(name)}is about {size:.0%} too {'low' if shift < 0 else 'high'}. "
+        f"Set azimuth_bins = {TRIAL_BINS}, or flute.nBinsAz."
+    ]
+
+
+def thin_mc_warnings(total: Observation) -> list[str]:
+    """Warn if the part of the MC that is used leaves the flux less certain than the counts do."""
+    assert total.exposure_variance is not None
+    photons, weight, signal, sigmas = _fit(total)
+    error = float(divide(np.sqrt(weight**2 @ total.exposure_variance @ photons**2), signal))
+    if error * sigmas <= 1 or error < _SMALL_MC_ERROR:
         return []
     return [
-        "The MC's area at the azimuths of the data is not its mean over azimuth, so the flux is "
-        f"about {abs(right / used - 1):.0%} too {'low' if right < used else 'high'}. Set "
-        f"azimuth_bins = {TRIAL_BINS}, or flute.nBinsAz."
+        "So little of the MC lies at the data's azimuths and offset that it gives the flux an "
+        f"error of about {error:.0%}, beside {1 / sigmas:.1%} from the counts. Add the MC error "
+        "to your errors (mc_errors does so for the fit), or use more MC or fewer azimuth_bins."
     ]

@@ -143,16 +143,24 @@ class EventRun:
             pieces[index] = self._piece(template, *intervals[index])
         return pieces
 
+    @property
+    def _zenith_bins(self) -> slice:
+        return slice(self.first_bin, self.first_bin + len(self.response.time))
+
+    def response_in(self, views: ViewResponse, *interval: float) -> ZenithResponse:
+        """Return the mean of a response by view over the run, or between two times in MJD."""
+        shape = views.column.shape[1], self._zenith_bins.stop
+        time = self.data.timeline.by_azimuth(shape, *interval)
+        return views.of_run(self.data.offset, time[:, self._zenith_bins])
+
     def _piece(self, template: Observation, start: float, stop: float) -> Observation | None:
-        zenith_bins = slice(self.first_bin, self.first_bin + len(self.response.time))
+        zenith_bins = self._zenith_bins
         time = self.data.timeline.by_zenith(zenith_bins.stop, start, stop)[zenith_bins]
         if not time.any():
             return None
         zenith, bins = replace(self.response, time=time), len(template.usable)
         if self.by_view is not None:
-            shape = self.by_view.column.shape[1], zenith_bins.stop
-            by_azimuth = self.data.timeline.by_azimuth(shape, start, stop)[:, zenith_bins]
-            zenith = self.by_view.of_run(self.data.offset, by_azimuth)
+            zenith = self.response_in(self.by_view, start, stop)
         exposure, variance = np.zeros((2, *template.exposure.shape))
         for z in np.flatnonzero(zenith.time):  # a short piece has one or two out of dozens
             exposure += zenith.area[..., z] * zenith.time[z]
