@@ -22,6 +22,7 @@ from magic_unfold.readers.mars.flute_light_curve import (
 from magic_unfold.readers.mars.tenv import TEnv, has_key
 
 _PULSAR_KEYS = ("onSelection", "offSelection", "fixedBckgNormalization")
+_FLOOR_KEY, _DEFAULT_FLOOR = "MinAllowedUpperLimitAsFractionOfBackground", 0.03
 _FOLLOWED = (
     *("data", "mcdata", "posContainer", "NameEnergyEst", "deadTimePerEvent"),
     *("nBinsEnergyEst", "minEnergyEst", "maxEnergyEst", "estTrueFactor", "minZd", "maxZd"),
@@ -30,7 +31,7 @@ _FOLLOWED = (
     *("hadCut", "hadCuts", "theta2Cut", "theta2Cuts", "allowedHadRange", "allowedTheta2Range"),
     *("nBinsTheta2", "maxTheta2", "SourceRedshift", "EBLModel", *LIGHT_CURVE_KEYS),
     *("normRangeTheta2Min", "normRangeTheta2Max", "thetaMin2Cut", "thetaMin2Cuts", "nBinsAz"),
-    *("sourceRa", "sourceDec", "fluxCorrectionFactor", *_PULSAR_KEYS),
+    *("sourceRa", "sourceDec", "fluxCorrectionFactor", _FLOOR_KEY, *_PULSAR_KEYS),
 )
 # These change the displays only, or act only with a key that we refuse. Diffuse MC is always used
 # in a ring, whatever McRingAnalysis says.
@@ -51,7 +52,6 @@ _NOT_FOLLOWED = {
     "maximumRelError": (0.5, _OWN_LIMITS),
     "maximumRelErrorLC": (0.5, _OWN_LIMITS),
     "AllowNegativeExcessInUpperLimit": (1, _OWN_LIMITS),
-    "MinAllowedUpperLimitAsFractionOfBackground": (0.03, _OWN_LIMITS),
     "PropagateEffAreaError": (1, _OWN_MC_ERRORS),
     "PropagateEffAreaErrorToLightCurve": (1, _OWN_MC_ERRORS),
 }
@@ -129,8 +129,9 @@ def parse_flute_card(text: str, folder: Path) -> FluteCard:
         "time_range": _pair(keys, "StartMJD", "EndMJD"),
         "branches": _branches(keys) or None,
     }
-    analysis = _absorption(keys)
-    light_curve = light_curve_settings(keys, energy_range, analysis)
+    absorption = _absorption(keys)
+    light_curve = light_curve_settings(keys, energy_range, absorption)
+    analysis = absorption | {"limit_floor": _limit_floor(keys)}
     true_edges = None
     if (factor := keys.number("flute.estTrueFactor", None)) is not None:
         if not 1 <= factor < len(edges):
@@ -294,6 +295,13 @@ def _branches(keys: TEnv) -> dict[str, str]:
         members = {"direction_x": "fDirectionX", "direction_y": "fDirectionY", "valid": "fValid"}
         branches |= {role: f"{position}.{member}" for role, member in members.items()}
     return branches
+
+
+def _limit_floor(keys: TEnv) -> float:
+    floor = keys.number(f"flute.{_FLOOR_KEY}", _DEFAULT_FLOOR)
+    if not 0 <= floor < 1:
+        raise UnfoldError(f"flute.{_FLOOR_KEY} is {floor:g}. Give a fraction, such as 0.03.")
+    return floor
 
 
 def _absorption(keys: TEnv) -> dict[str, Any]:

@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import magic_unfold as mu
 from magic_unfold.cli.main import main
 from magic_unfold.readers.mars.flute_card import parse_flute_card
+from magic_unfold.spectra.integrals import photons
 from tests.readers.events.tracked import flux_ratio
 
 CARD = """
@@ -54,6 +55,15 @@ def write(reference, tmp_path):
         return tmp_path / "flute.rc"
 
     return written
+
+
+def of_wobble_runs(write, reference, *lines):
+    folder = reference / "melibea-wobble"
+    files = f"flute.data: {folder}/2014*.root", f"flute.mcdata: {folder}/GA_ringwobble*.root"
+    bins = "flute.minEnergyEst: 94.87", "flute.maxEnergyEst: 9487", "flute.nBinsEnergyEst: 12"
+    card = write(*lines, *files, *bins, "flute.nBinsAz: 12")
+    card.write_text(card.read_text().replace("+flute.mcdata", "#"))
+    return card
 
 
 def counted(reference, keep=lambda _: True):
@@ -136,7 +146,7 @@ def test_keys_of_the_observation(tmp_path):
     assert (table["off_positions"], table["time_range"]) == (1, [57000.9, 57001.1])
     assert table["branches"]["est_energy"] == "MEnergyRF.fEnergy"
     assert table["branches"]["direction_y"] == "MStereoPar.fDirectionY"
-    assert card.tables["analysis"] == {"redshift": 0.03, "ebl": "dominguez"}
+    assert card.tables["analysis"] == {"redshift": 0.03, "ebl": "dominguez", "limit_floor": 0.03}
     assert not card.warnings
 
 
@@ -179,15 +189,31 @@ def test_keys_of_the_background_and_the_response(tmp_path):
     ],
 )
 def test_the_true_flux_of_wobble_runs_and_of_their_pulsar(write, reference, lines, share):
-    folder = reference / "melibea-wobble"
-    files = f"flute.data: {folder}/2014*.root", f"flute.mcdata: {folder}/GA_ringwobble*.root"
-    bins = "flute.minEnergyEst: 94.87", "flute.maxEnergyEst: 9487", "flute.nBinsEnergyEst: 12"
-    card = write(*lines, *files, *bins, "flute.nBinsAz: 12")
-    card.write_text(card.read_text().replace("+flute.mcdata", "#"))
-    found = mu.read(card, workers=1)
+    found = mu.read(of_wobble_runs(write, reference, *lines), workers=1)
     ratio = flux_ratio(found, lambda energy: 8e-11 * (energy / 1000) ** -2.2)
     assert ratio == pytest.approx(share, abs=0.03)
     assert not found.warnings
+
+
+@pytest.mark.slow
+def test_no_limit_is_below_the_floor(write, reference):
+    """Both selections lie between the pulses, so there is no signal."""
+    card = of_wobble_runs(
+        write,
+        reference,
+        "flute.bckgMode: 3",
+        "flute.onSelection: MPhase.fPhase > 0.2 && MPhase.fPhase < 0.5",
+        "flute.offSelection: MPhase.fPhase > 0.5 && MPhase.fPhase < 0.8",
+        "flute.fixedBckgNormalization: 1",
+        "flute.MinAllowedUpperLimitAsFractionOfBackground: 0.5",
+        "flute.EminLC: 94.87",
+    )
+    found, curve = mu.read(card, workers=1), mu.light_curve(card, workers=1)
+    shape = photons(lambda energy: energy**-2.6, found.true_edges)
+    per_flux = (found.exposure @ shape).sum() / photons(
+        lambda energy: energy**-2.6, np.array(curve.energy_range)
+    )
+    assert curve.upper_limit * 1e4 * per_flux == pytest.approx([0.5 * found.off.sum()], rel=0.05)
 
 
 def test_keys_of_the_light_curve(tmp_path):
@@ -238,6 +264,7 @@ def test_keys_that_are_not_followed(tmp_path, line, message):
         ("flute.bckgMode: 0\nflute.onSelection: MPhase.fPhase < 0.1", "need flute.bckgMode 1 or 3"),
         ("flute.sourceRa: 5.57", "flute.sourceDec is missing"),
         ("flute.sourceRa: 83.6\nflute.sourceDec: 22", "in hours"),
+        ("flute.MinAllowedUpperLimitAsFractionOfBackground: 3", "Give a fraction"),
         ("flute.StartMJD: 57000", "flute.EndMJD is missing"),
         ("flute.hadCuts: 0.3, 0.4", "20 numbers"),
         ("flute.minSise: 50", "Did you mean 'flute.minSize'"),
