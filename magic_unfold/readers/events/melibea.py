@@ -119,6 +119,7 @@ def _read(
     total = replace(
         total,
         instrument=_INSTRUMENT,
+        source_name="" if plan.source else layout.source_name(each.path for each in data.files),
         theta2=counted.theta2(np.array(values["theta2"])),
         phase_counts=pulse.phase_counts(data.tally) if pulse else None,
     )

@@ -1,8 +1,10 @@
 """Where MARS keeps things in a melibea file, and reading its MC."""
 
 import math
-from collections.abc import Mapping
+import re
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -84,6 +86,12 @@ def quantities(overrides: Section, required: tuple[str, ...] = ()) -> dict[str, 
         is_optional = role in _OPTIONAL and role not in overrides and role not in required
         found[role] = Quantity(formulas, factor, is_optional)
     return found
+
+
+def source_name(paths: Iterable[Path]) -> str:
+    """Return the sources in names such as ``20141209_05039000_Q_CrabNebula-W0.40+035.root``."""
+    found = (re.search(r"_Q_(.+)-W\d\.\d\d[+-]\d{3}", path.name) for path in paths)
+    return " + ".join(sorted({each[1] for each in found if each}))
 
 
 def survey(roles: Mapping[str, Quantity], trees: Mapping[str, str], clock: Clock) -> Survey:

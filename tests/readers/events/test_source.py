@@ -33,6 +33,7 @@ def test_the_headers_source_is_where_another_program_put_it(tmp_path, independen
     stored = read_card(tmp_path, **independent)
     moved = read_card(tmp_path, {"source": "05:34:31.9 +22:00:52"}, **independent)
     assert np.abs(moved.on - stored.on).sum() < 0.003 * stored.on.sum()
+    assert (stored.source_name, moved.source_name) == ("Source", "")
 
 
 def test_the_stored_place_must_be_reproduced(tmp_path, tracked, on_track, keys):
