@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from magic_unfold.core import times
-from magic_unfold.core.arrays import Array
+from magic_unfold.core.arrays import Array, divide
 from magic_unfold.core.errors import UnfoldError, blame
 from magic_unfold.observation.sky.filling import count_in_camera
 from magic_unfold.readers.events.pulse import Pulse
@@ -28,6 +28,8 @@ from magic_unfold.readers.trees.filling import Axis, Filler
 from magic_unfold.readers.trees.reader import Chunk, Tree
 from magic_unfold.readers.trees.scan import Piece, Scanner
 from magic_unfold.readers.trees.tally import Extent, Tally, add_into, steps
+
+_STEPS_A_DEGREE = 1e5  # offsets are added as whole numbers, so that the chunks do not matter
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,7 +81,9 @@ class DataCounter:
             return [events], {}
         places = self.selection.camera.places(chunk, events.which)
         every = seen = InCamera(events, *places, path, None if mjd is None else mjd[events.which])
-        found: Tally = {"offset": Extent.of(np.abs(seen.source))}
+        offset = np.abs(seen.source)
+        sums = np.array([np.rint(offset * _STEPS_A_DEGREE).sum(), len(offset) * _STEPS_A_DEGREE])
+        found: Tally = {"offset": Extent.of(offset), "mean offset": sums}
         if self.pulse:
             in_phase, of_pulse = self.pulse.mark(self.selection, chunk, every)
             seen, found = every.taken(in_phase[0]), found | of_pulse
@@ -113,7 +117,7 @@ class DataFile:
 
     path: Path
     time: Array  # s, as [azimuth, zenith]
-    offset: float  # degrees from the camera's centre; NaN if no event passed
+    offset: float  # degrees from the camera's centre, on average; NaN if no event passed
 
 
 @dataclass
@@ -192,7 +196,7 @@ def _data_file(
     time = timeline.by_azimuth(clock.shape) if timeline else np.zeros(clock.shape)
     if timeline is None:
         time[-1] = seconds
-    return DataFile(path, time, tally["offset"].middle)
+    return DataFile(path, time, float(divide(*tally["mean offset"], otherwise=np.nan)))
 
 
 def _time_of(tally: Tally, counter: DataCounter) -> tuple[Array, Timeline | None, list[str]]:

@@ -87,6 +87,15 @@ def test_diffuse_mc_is_used_in_a_ring(tmp_path, tracked, on_track):
     )
 
 
+def test_a_few_events_without_a_source_do_not_move_the_ring(tmp_path, tracked, on_track):
+    trees = load_trees(tracked / "run01.root")
+    for axis in "XY":
+        trees["Events"][f"MSrcPosCam_1.f{axis}"][::500] = 0
+    data = [write_trees(tmp_path / "run.root", trees), tracked / "run03.root"]
+    keys = {"data": data, "mc": tracked / "diffuse.root", "off_from": "wobble-partner"}
+    assert "from 0.30 to 0.50 degrees" in read_card(tmp_path, **on_track | keys).origin.notes[-1]
+
+
 def test_runs_have_their_own_response_whatever_the_chunks(tmp_path, tracked, on_track):
     keys = on_track | {"mc": [tracked / "GA_mc.root", tracked / "diffuse.root"]}
     total = read_card(tmp_path, **keys)
