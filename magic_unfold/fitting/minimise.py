@@ -208,7 +208,7 @@ def minimise(
     guess = 0.1 * np.abs(values) + 1e-30
     errors = np.where(np.isfinite(errors) & (errors > 0), errors, guess)
     alone = divide(1.0, np.sqrt(information.diagonal()), np.inf)  # with the others held
-    lower, upper, scale = search.low, search.high, search.scale
+    lower, upper, scale = search.low, search.high.copy(), search.scale
     if scale is not None and values[scale] > 0:
         # Minuit's one-sided limit loses all precision at 1e-11; two sides make it scale-free.
         lower[scale] = max(lower[scale], 0)

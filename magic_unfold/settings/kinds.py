@@ -128,7 +128,8 @@ def _table(value: Any, what: str) -> Any:
 def _tables(value: Any, what: str) -> tuple[Any, ...]:
     several = value if isinstance(value, list | tuple) else [value]
     for each in several:
-        if not (isinstance(each, str | os.PathLike) or hasattr(each, "colnames")):
+        is_read = hasattr(each, "to_dnde")  # as a saved fit holds its points
+        if not (isinstance(each, str | os.PathLike) or hasattr(each, "colnames") or is_read):
             raise UnfoldError(
                 f"{what} must be file names or astropy tables, not a {type(each).__name__}."
             )
