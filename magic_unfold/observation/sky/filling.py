@@ -6,8 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 from magic_unfold.core.arrays import Array, centres, divide
+from magic_unfold.core.positions import Position
 from magic_unfold.observation.observation import Observation
-from magic_unfold.observation.sky.geometry import Position, offsets
+from magic_unfold.observation.sky.geometry import offsets
 from magic_unfold.observation.sky.record import (
     MAP_AXIS,
     PIXEL,

@@ -1,30 +1,25 @@
 """Directions near a source, as complex numbers: degrees to the east, plus i × to the north."""
 
+import erfa
 import numpy as np
 
 from magic_unfold.core.arrays import Array, divide
-
-Position = tuple[float, float]  # RA and Dec in degrees
+from magic_unfold.core.positions import Position
 
 
 def offsets(ra: Array | float, dec: Array | float, centre: Position) -> Array:
-    """Project RA and Dec in degrees about a centre, by Lambert's projection, which keeps areas."""
-    # Single precision is several times quicker, and good to a tenth of an arcsecond.
-    across = np.radians(np.asarray(ra) - centre[0]).astype(np.float32)
-    latitude, own = np.radians(dec).astype(np.float32), np.radians(centre[1])
-    sin, cos, sin_own, cos_own = np.sin(latitude), np.cos(latitude), np.sin(own), np.cos(own)
-    towards = cos * np.cos(across)
-    scale = np.degrees(np.sqrt(2 / np.maximum(1 + sin_own * sin + cos_own * towards, 1e-6)))
-    return np.asarray(scale * (cos * np.sin(across) + 1j * (cos_own * sin - sin_own * towards)))
+    """Project RA and Dec in degrees onto the plane that touches the sky at a centre.
+
+    That stretches 2 degrees by 0.04%. The far side of the sky is put at 180 degrees.
+    """
+    east, north, is_behind = erfa.ufunc.tpxes(np.radians(ra), np.radians(dec), *np.radians(centre))
+    return np.where(is_behind, 180, np.degrees(east) + 1j * np.degrees(north))
 
 
 def position_of(offset: complex, centre: Position) -> Position:
     """Return the RA and Dec in degrees that `offsets` projects to an offset."""
-    distance, own = 2 * np.arcsin(np.radians(abs(offset)) / 2), np.radians(centre[1])
-    step = np.sin(distance) * np.exp(1j * np.angle(offset))
-    dec = np.arcsin(np.cos(distance) * np.sin(own) + step.imag * np.cos(own))
-    across = np.arctan2(step.real, np.cos(distance) * np.cos(own) - step.imag * np.sin(own))
-    return float((centre[0] + np.degrees(across)) % 360), float(np.degrees(dec))
+    ra, dec = np.degrees(erfa.tpsts(*np.radians([offset.real, offset.imag, *centre])))
+    return float(ra), float(dec)
 
 
 def share_inside(ring: Array, radius: Array | float, distance: float) -> Array:

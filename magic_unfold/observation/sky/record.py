@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from magic_unfold.core.arrays import Array
-from magic_unfold.observation.sky.geometry import Position
+from magic_unfold.core.positions import Position
 
 # Degrees. A pixel is about the width of a PSF, and the map holds the OFF regions of a usual wobble
 # offset. Each run keeps two such maps, in single precision: 13 kB.

@@ -21,8 +21,9 @@ pytestmark = pytest.mark.filterwarnings("ignore::magic_unfold.UnfoldWarning")
 def test_offsets_are_astropys(centre):
     far = SkyCoord(*centre, unit="deg").directional_offset_by(70 * u.deg, 1.2 * u.deg)
     offset = complex(offsets(far.ra.deg, far.dec.deg, centre))
-    assert offset == pytest.approx(1.2j * np.exp(-1j * np.radians(70)), abs=1e-4)
-    assert SkyCoord(*position_of(offset, centre), unit="deg").separation(far).deg < 1e-4
+    assert offset == pytest.approx(np.degrees(np.tan(1.2 * u.deg).value) * 1j ** (1 - 70 / 90))
+    assert SkyCoord(*position_of(offset, centre), unit="deg").separation(far).deg < 1e-8
+    assert offsets(centre[0] + 180, -centre[1], centre) == 180
 
 
 def test_the_share_of_a_ring_in_a_circle():
