@@ -31,7 +31,7 @@ class Counted:
     by_phase : ndarray or None
         The `counts` of `PhaseCounts`, for a pulsar.
     sky : Sky or None
-        None if it is not wanted, or the list holds no field of view.
+        None if the list holds no field of view.
     events : RegionEvents or None
         Only where they were asked for.
     """
@@ -79,7 +79,7 @@ def count_events(
     selected = RegionEvents(
         events.time[rows[counts & inside]], cell[counts & inside].astype(np.int16)
     )
-    has_sky = options.with_sky and regions.chosen_by != "events"
+    has_sky = regions.chosen_by != "events"
     return Counted(
         on_and_off(selected.cell, bins),
         alpha,

@@ -51,8 +51,8 @@ class Options:
         No OFF region may reach into these.
     time_range : ndarray or None
         Intervals in MJD (UTC).
-    with_sky, with_events : bool
-        Whether to keep the record of the sky, and the ON and OFF events.
+    with_events : bool
+        Whether to keep the ON and OFF events.
     """
 
     source: Position | None
@@ -65,7 +65,6 @@ class Options:
     est_edges: Array | None
     exclude: tuple[Circle, ...]
     time_range: Array | None
-    with_sky: bool = True
     with_events: bool = False
 
     @property

@@ -42,7 +42,7 @@ def _read(
 ) -> Iterator[tuple[Observation, RegionEvents | None]]:
     """Yield each run in the bins that all share, with its events if they are wanted."""
     options, paths = read_options(section, time_range), section.files("files")
-    options = replace(options, with_sky=scanner.with_sky, with_events=keep_events)
+    options = replace(options, with_events=keep_events)
     text_files = list(filter(is_text, paths))
     # If there is nothing but text, it is refused as any other file that is no run.
     found = find_runs([path for path in paths if path not in text_files] or paths)

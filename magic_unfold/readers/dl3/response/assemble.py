@@ -92,7 +92,7 @@ def make_response(
         curves["psf"] = spread = psf.read_psf(_psf_table(tables), offset)
         cut = chosen_cut(spread, threshold, options.theta2)
         values *= spread.containment(cut.radii, energies)[:, 0]
-        shares = spread.containment(PSF_RADII, centres(options.edges)) if options.with_sky else None
+        shares = spread.containment(PSF_RADII, centres(options.edges))
     else:
         rad_max = _one(tables, "rad_max", kind) if tables["rad_max"] else None
         cut = own_cut(rad_max, aeff, edisp, offset, options.theta2)
