@@ -1,14 +1,15 @@
 """The binary tables of a FITS file, read column by column.
 
-The libraries are too slow for an archive. For eight H.E.S.S. runs, of whose time 25 ms go to
-unpacking, this takes 28 ms, fitsio 1.4 takes 132 ms and astropy 8.0 takes 161 ms, which would
-triple the whole reduction. DL3 needs only binary tables, which are plain arrays behind a header.
+The libraries are too slow for an archive. For eight H.E.S.S. runs this takes 37 ms, most of it for
+unpacking. fitsio 1.4 takes 180 ms and astropy 370 ms, while all the rest of the reduction takes
+70 ms. DL3 needs only binary tables, which are plain arrays behind a header.
 """
 
 import gzip
 import io
 import math
 import re
+import struct
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
@@ -25,8 +26,8 @@ from magic_unfold.core.io.fits_files import FITS, GZIP
 from magic_unfold.core.limits import MAX_FITS_BYTES, require_at_most
 
 _BLOCK = 2880  # bytes
-_CARD = re.compile(r"(.{8})(.{72})", re.S)
-_END = "END".ljust(8)
+_CARD = struct.Struct("8s72s")  # a keyword, and the rest of its card
+_END = b"END".ljust(8)
 _VALUE = re.compile(r"=\s*(?:'((?:[^']|'')*)'|([^/]*))")
 _WITH_UNIT = re.compile(r"([-+]?\d*\.?\d+(?:[eE][-+]?\d+)?)\s*([A-Za-z]+)")
 _UNIT_IN_COMMENT = re.compile(r"([^/]*)/\s*\[(\w+)\]")
@@ -36,20 +37,20 @@ _BYTES = {"X": 1 / 8, "L": 1, "A": 1, "C": 8, "M": 16, "P": 8, "Q": 16}
 
 
 @lru_cache(4096)  # most cards are the same in every run
-def _value(card: str) -> str:
-    found = _VALUE.match(card)
+def _value(card: bytes) -> str:
+    found = _VALUE.match(card.decode("latin-1"))
     return (found[2] or (found[1] or "").replace("''", "'")).strip() if found else ""
 
 
 class Header:
     """The keywords of one extension. A value is parsed only when it is asked for."""
 
-    def __init__(self, cards: dict[str, str]) -> None:
+    def __init__(self, cards: dict[bytes, bytes]) -> None:
         self._cards = cards  # the rest of each card, by its first eight characters
 
     def text(self, keyword: str) -> str:
         """Return a keyword's value as text, or nothing."""
-        return _value(self._cards.get(keyword.ljust(8), ""))
+        return _value(self._cards.get(keyword.ljust(8).encode(), b""))
 
     def word(self, keyword: str) -> str:
         """Return a keyword's text in upper case."""
@@ -78,7 +79,8 @@ class Header:
         number = float(written[1]) if written else self.number_in(keyword)
         if number is None:
             return None
-        stated = written or _UNIT_IN_COMMENT.match(self._cards[keyword.ljust(8)])
+        card = self._cards[keyword.ljust(8).encode()].decode("latin-1")
+        stated = written or _UNIT_IN_COMMENT.match(card)
         with blame(keyword):
             return number * units.factor(stated[2] if stated else standard, kind)
 
@@ -247,11 +249,11 @@ def _extensions(block_at: Callable[[int], bytes]) -> Iterator[tuple[Header, int,
     if not block.startswith(FITS):
         raise UnfoldError("is not a FITS file. Give DL3 event lists, or their folder.")
     while block.startswith((FITS, b"XTENSION=")):
-        cards: dict[str, str] = {}
+        cards: dict[bytes, bytes] = {}
         while _END not in cards:
             if len(block := block_at(start)) < _BLOCK:
                 raise EOFError("the file ends inside a header")
-            cards = dict(reversed(_CARD.findall(block.decode("latin-1")))) | cards
+            cards = dict(reversed(list(_CARD.iter_unpack(block)))) | cards  # the first one counts
             start += _BLOCK
         header = Header(cards)
         axes = [header.count(f"NAXIS{n + 1}") for n in range(min(header.count("NAXIS"), 999))]

@@ -31,10 +31,8 @@ def monotone_cubic(nodes: Array, values: Array, points: Array, curve: Array | in
 
 def _slopes(secants: Array, widths: Array) -> Array:
     """Return the slope at each node: a harmonic mean of the secants beside it, or 0 at a turn."""
-    before, after, total = secants[:, :-1], secants[:, 1:], widths[:-1] + widths[1:]
-    product, weighted = (
-        before * after,
-        (total + widths[1:]) * after + (total + widths[:-1]) * before,
-    )
-    inner = np.divide(3 * total * product, weighted, out=np.zeros(product.shape), where=product > 0)
+    before, after = secants[:, :-1], secants[:, 1:]
+    weight = (1 + widths[1:] / (widths[:-1] + widths[1:])) / 3
+    mean = before + weight * (after - before)
+    inner = np.maximum(before * after, 0) / (mean + (mean == 0))
     return np.concatenate([secants[:, :1], inner, secants[:, -1:]], axis=1)
