@@ -12,6 +12,7 @@ from magic_unfold.core.parallel.threads import single_threaded
 from magic_unfold.core.provenance import describe_files, plain
 from magic_unfold.fitting.checked_points import read_points
 from magic_unfold.observation.observation import Observation, annotated
+from magic_unfold.observation.titles import title
 from magic_unfold.readers.mars.combunfold import is_mars_card, with_mars_rule
 from magic_unfold.settings.analysis import Settings
 from magic_unfold.settings.declaration import declared
@@ -19,7 +20,6 @@ from magic_unfold.studies.compare import analyse, method_list
 from magic_unfold.studies.result import Result
 from magic_unfold.workflow.read import Reader, split_options
 from magic_unfold.workflow.save import write_folder
-from magic_unfold.workflow.titles import title
 
 
 def run(

@@ -7,9 +7,9 @@ import pytest
 import magic_unfold as mu
 from magic_unfold.cli.main import main
 from magic_unfold.core.results.lazy import known
+from magic_unfold.observation.titles import title
 from magic_unfold.report.diagnostics import diagnostics
 from magic_unfold.report.page import report_page
-from magic_unfold.workflow.titles import title
 from tests.toys import Toy
 
 pytestmark = pytest.mark.filterwarnings("ignore::magic_unfold.UnfoldWarning")
