@@ -1,6 +1,5 @@
 """What a result is called, where nobody has named it."""
 
-import os
 import re
 from pathlib import Path
 
@@ -12,7 +11,7 @@ _ANY_FILE = re.compile(r"(output|status)_\w+|analysis( \d+)?|filled|result", re.
 
 
 def title(observation: Observation) -> str:
-    """Return the source that the files name, or else what best tells these data from others."""
+    """Return a name that somebody chose, or else the source that the files name, or nothing."""
     name, files = observation.name, [Path(each) for each in observation.origin.files]
     of_files = {each.name.partition(".")[0] for each in files} | {each.stem for each in files}
     is_made_up = all(
@@ -22,14 +21,9 @@ def title(observation: Observation) -> str:
     is_joined = bool(observation.parts) and " + " in name
     if observation.source_name and (is_made_up or is_joined):
         return _sources(observation.source_name)
-    folders = {Path(os.path.abspath(each)).parent.name for each in files}
-    folder = folders.pop() if len(folders) == 1 else ""
-    if _ANY_FILE.fullmatch(name) and folder:
-        return f"{folder}/{name}"
-    if observation.parts and is_made_up and (" + " in name or _MADE_UP.fullmatch(name)):
-        runs = " ".join(filter(None, (str(len(observation.runs)), observation.instrument, "runs")))
-        return f"{runs} in {folder}" if folder else runs
-    return name
+    # One file may well be named after its source, as m87.root is.
+    is_telling = not observation.parts and not _ANY_FILE.fullmatch(name)
+    return name if is_telling or not is_made_up else ""
 
 
 def _sources(joined: str) -> str:

@@ -12,6 +12,7 @@ from magic_unfold.core.results.lazy import Lazy
 from magic_unfold.core.statistics import deviations
 from magic_unfold.observation.nuisance import OF_BACKGROUND, Nuisance
 from magic_unfold.observation.observation import Observation
+from magic_unfold.observation.titles import title
 from magic_unfold.spectra.integrals import flux_per_photon
 from magic_unfold.spectra.smearing import Shift, Smearing
 from magic_unfold.unfolding.analysis import SplineAnalysis
@@ -44,6 +45,8 @@ def shared_fields(
         "determined": determined,
         "confidence": analysis.settings.confidence,
         "name": analysis.observation.name,
+        "title": None if (own := title(analysis.observation)) == analysis.observation.name else own,
+        "instrument": analysis.observation.instrument,
         "warnings": unique(warnings),
         "slope": (shares @ local_slope).clip(-20, 20),
         "smearing": smearing,

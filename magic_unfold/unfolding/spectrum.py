@@ -105,6 +105,8 @@ class Spectrum(Displayed):
     nuisance: Mapping[str, Measurement] = field(default_factory=dict)
     nuisance_covariance: Array | None = None  # their share of `covariance`
     unexpected: Array | None = None  # marks the default bins in which no signal was expected
+    instrument: str = ""
+    title: str | None = None  # replaces `name` on a figure, if that is only of runs or files
 
     @property
     def statistical_covariance(self) -> Array:

@@ -109,9 +109,9 @@ def test_verbose_has_the_rest_and_numbers_come_before_files(toy, tmp_path, capsy
         (["HESS run 7"], ["Crab"], ["x.fits.gz"], "Crab"),
         (["my choice"], ["Crab"], ["x.root"], "my choice"),
         (["a", "b"], ["CrabNebula", "Crab Nebula"], ["a.fits", "b.fits"], "Crab Nebula"),
-        (list("abcd"), [""] * 4, list("abcd"), "4 MAGIC runs in night"),
-        (["Output_fold"], [""], ["Output_fold.root"], "night/Output_fold"),
-        (["pha_1", "pha_2"], ["", ""], ["pha_1.fits", "pha_2.fits"], "2 MAGIC runs in night"),
+        (list("abcd"), [""] * 4, list("abcd"), ""),
+        (["Output_fold"], [""], ["Output_fold.root"], ""),
+        (["pha_1", "pha_2"], ["", ""], ["pha_1.fits", "pha_2.fits"], ""),
         (["m87"], [""], ["m87.root"], "m87"),
     ],
 )

@@ -149,6 +149,8 @@ class SpectrumRecord(PointsRecord, kw_only=True):
     response: ResponseRecord | None
     solution: SolutionRecord | None
     unexpected: Annotated[Flags | None, Axes("point")] = None
+    instrument: str = ""
+    title: str | None = None
     nuisance: dict[str, MeasurementRecord] = {}
     nuisance_covariance: Annotated[Numbers | None, Axes("point", "point")] = None
 
