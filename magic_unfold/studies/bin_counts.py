@@ -9,7 +9,6 @@ can be written down, however few the events.
 from collections import defaultdict
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
-from functools import cache
 
 import numpy as np
 
@@ -61,13 +60,20 @@ class BinCounts:
 
 
 class Folding:
-    """The bins of a light curve in their common measured bins, with an assumed dN/dE."""
+    """The bins of a light curve in their common measured bins, with a dN/dE for all or for each."""
 
-    def __init__(self, bins: Sequence[Observation], shape: Function) -> None:
+    def __init__(self, bins: Sequence[Observation], shape: Function | Sequence[Function]) -> None:
         self.bins = bins
         self._runs = [(number, run) for number, each in enumerate(bins) for run in each.runs]
         self.edges = common_edges([run for _, run in self._runs])
-        self._photons = cache(lambda edges: photons(shape, np.frombuffer(edges)))
+        self._shapes = [shape] * len(bins) if callable(shape) else shape
+        self._known: dict[tuple[int, bytes], Array] = {}
+
+    def _photons(self, number: int, edges: Array) -> Array:
+        shape = self._shapes[number]
+        if (key := (id(shape), edges.tobytes())) not in self._known:
+            self._known[key] = photons(shape, edges)
+        return self._known[key]
 
     def _into(self, run: Observation) -> Array:
         return membership(run.est_edges, self.edges) * run.usable
@@ -76,7 +82,7 @@ class Folding:
         """Return the excess, the signal, the variance and OFF, each as [bin, measured bin]."""
         sums = np.zeros((4, len(self.bins), len(self.edges) - 1))
         for number, run in self._runs:
-            signal = run.exposure @ self._photons(run.true_edges.tobytes())
+            signal = run.exposure @ self._photons(number, run.true_edges)
             variance = run.covariance.diagonal()
             off = variance if run.off is None else run.off
             sums[:, number] += np.array([run.excess, signal, variance, off]) @ self._into(run).T
@@ -98,7 +104,7 @@ class Folding:
         for sample, group in enumerate(mc_groups([run for _, run in self._runs])):
             for number, run in (self._runs[index] for index in group):
                 own = weights[number] @ self._into(run)
-                squared = (fluxes[number] * self._photons(run.true_edges.tobytes())) ** 2
+                squared = (fluxes[number] * self._photons(number, run.true_edges)) ** 2
                 for zenith, sigma in mc_sigma(run).items():
                     variance = own**2 @ sigma**2
                     if run.mc_fixed_share is not None:
@@ -108,15 +114,23 @@ class Folding:
             runs = self.bins[number].runs
             total = replace(add_up(runs, self.edges), parts=runs)
             dataset = Dataset(total, None, "poisson")
-            point = dataset.fixed(fluxes[number] * self._photons(dataset.edges.tobytes()))
+            point = dataset.fixed(fluxes[number] * self._photons(number, dataset.edges))
             slopes = weights[number] @ dataset.expected_excess(total, point)[1]
             for name, width in dataset.widths.items():
                 causes[name][number] = width * slopes[point.place(name)]
         return np.array(list(causes.values())).reshape(-1, len(self.bins)).T
 
 
-def bin_counts(bins: Sequence[Observation], shape: Function) -> BinCounts:
-    """Sum the usable measured bins of each time bin, for a spectrum of that dN/dE."""
+def bin_counts(
+    bins: Sequence[Observation],
+    shape: Function | Sequence[Function],
+    shape_variance: Array | float = 0.0,
+) -> BinCounts:
+    """Sum the usable measured bins of each time bin, for a spectrum of that dN/dE.
+
+    If each bin has a shape of its own, all must have one integral flux. `shape_variance` is then
+    the relative variance that the fit of each shape adds to its flux.
+    """
     folding = Folding(bins, shape)
     sums = folding.sums()
     # Join the energies until each has a background that can be weighed by.
@@ -135,8 +149,9 @@ def bin_counts(bins: Sequence[Observation], shape: Function) -> BinCounts:
     return BinCounts(
         excess @ weights,
         signal @ weights,
-        whole,
-        np.where(under_mean > 0, under_mean, whole),
+        whole + shape_variance * (excess @ weights) ** 2,
+        np.where(under_mean > 0, under_mean, whole)
+        + shape_variance * (mean * signal @ weights) ** 2,
         expected.clip(0) @ weights**3,
         folding.shifts(np.tile(weights @ members, (len(bins), 1)), np.full(len(bins), mean)),
         np.stack([excess, signal, smooth.clip(0)], axis=1),

@@ -13,7 +13,6 @@ import numpy as np
 
 from magic_unfold.core.arrays import Array, centres, short
 from magic_unfold.core.errors import AnalysisError
-from magic_unfold.core.statistics import deviations
 from magic_unfold.fitting.fit import ForwardFit
 from magic_unfold.likelihood.analysis import Analysis
 from magic_unfold.likelihood.dataset import Dataset
@@ -55,9 +54,14 @@ def assumed_index(shape: Shape, fit: ForwardFit | None, low: float) -> tuple[flo
     return float(slope), f"the slope of dN/dE at {short(low)} GeV"
 
 
-def tilted(shape: Function, tilt: float, low: float) -> Function:
-    """Return dN/dE times a power of the energy, which is 1 at `low`, GeV."""
-    return lambda energy: shape(energy) * (energy / low) ** tilt
+def _tilted(shape: Function, tilt: float, ends: Array) -> Function:
+    """Return dN/dE times a power of the energy, with the same flux between two `ends` in GeV."""
+
+    def unscaled(energy: Array) -> Array:
+        return shape(energy) * (energy / ends[0]) ** tilt
+
+    factor = photons(shape, ends) / photons(unscaled, ends)
+    return lambda energy: factor * unscaled(energy)
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,8 +71,10 @@ class Tilt:
     Attributes
     ----------
     value, error : float
-    flux_variance : float
-        The relative variance that the tilt's error adds to the integral flux.
+    dnde : callable
+        The tilted spectrum, with the integral flux of the assumed one.
+    flux_variance, statistical_flux_variance : float
+        The relative variance that the tilt's error adds to that flux, with and without nuisances.
     correlation : float
         Of the tilt and that flux.
     level : float
@@ -77,7 +83,9 @@ class Tilt:
 
     value: float
     error: float
+    dnde: Function
     flux_variance: float
+    statistical_flux_variance: float
     correlation: float
     level: float
     observation: Observation
@@ -97,14 +105,23 @@ def fit_tilt(observation: Observation, shape: Function, ends: tuple[float, float
     if dataset.widths:
         bare = with_parts(observation, [replace(run, nuisance=()) for run in observation.runs])
         statistical = _fitted(Analysis.of(bare, Settings()).dataset, source, np.zeros(2))
-    covariance, value = _covariance(fit.point.information), float(fit.point.values[1])
-    own = tilted(shape, value, ends[0])
-    weighted = photons(lambda energy: own(energy) * np.log(energy / ends[0]), np.array(ends))
-    of_flux = np.append(1, weighted / photons(own, np.array(ends)))  # the derivatives of its log
-    error = float(deviations(covariance)[1])
-    shared = float(of_flux @ covariance[1]) / error
-    correlation = shared / math.sqrt(of_flux @ covariance @ of_flux)
-    return Tilt(value, error, shared**2, correlation, level, observation, statistical)
+    value, span = float(fit.point.values[1]), np.array(ends)
+    own = _tilted(shape, value, span)
+    weighted = photons(lambda energy: own(energy) * np.log(energy / ends[0]), span)
+    # From the level and the tilt to the logarithm of the flux and the tilt.
+    slopes = np.array([[1, *weighted / photons(own, span)], [0, 1]])
+    whole, part = (slopes @ _covariance(x.point.information) @ slopes.T for x in (fit, statistical))
+    return Tilt(
+        value=value,
+        error=math.sqrt(whole[1, 1]),
+        dnde=own,
+        flux_variance=whole[0, 1] ** 2 / whole[1, 1],
+        statistical_flux_variance=part[0, 1] ** 2 / part[1, 1],
+        correlation=whole[0, 1] / math.sqrt(whole[0, 0] * whole[1, 1]),
+        level=level,
+        observation=observation,
+        statistical=statistical,
+    )
 
 
 def _source(dataset: Dataset, shape: Function, low: float) -> tuple[LogLinear, float]:

@@ -23,7 +23,7 @@ from magic_unfold.observation.timed_run import TimedRun
 from magic_unfold.settings.analysis import Settings
 from magic_unfold.spectra.models import MODELS
 from magic_unfold.studies.bin_counts import bin_counts
-from magic_unfold.studies.bin_index import Tilt, assumed_index, constant_tilt, fit_tilt, tilted
+from magic_unfold.studies.bin_index import Tilt, assumed_index, constant_tilt, fit_tilt
 from magic_unfold.studies.blocks import block_starts, slices
 from magic_unfold.studies.integral_flux import (
     DETECTION,
@@ -106,8 +106,7 @@ class CurveAnalysis:
         except AnalysisError as error:
             said.append(f"There is no index, since {error}")
         if tilt:
-            own = tilted(shape.dnde, tilt.value, self.ends[0])
-            shape = replace(shape, dnde=own, variance=tilt.flux_variance)
+            shape = replace(shape, dnde=tilt.dnde, variance=tilt.flux_variance)
         flux = measure(allowed, shape, self.ends, settings)
         return _Bin(selected, flux, tilt), [*said, *flux.warnings]
 
@@ -141,7 +140,11 @@ class CurveAnalysis:
                 "Some bins overlap in time, so Gammapy will not read the table. For that, give "
                 "runs that were taken at the same time in separate light curves, or bin by night."
             )
-        counts = bin_counts([each.observation for each in bins], self.shape.dnde)
+        counts = bin_counts(
+            [each.observation for each in bins],
+            [each.tilt.dnde if each.tilt else self.shape.dnde for each in bins],
+            np.array([each.tilt.statistical_flux_variance if each.tilt else 0 for each in bins]),
+        )
         is_chosen = by.label == BLOCKS
         variance = UNKNOWN if is_chosen else excess_variance(counts)
         return LightCurve(

@@ -1,12 +1,15 @@
 """Light curves: the flare beside Gammapy, speed, pulls over zenith, bias, indices and blocks.
 
-python -m tests.benchmarks.light_curve [flare] [many] [zenith] [bias] [constancy] [index] [blocks]
+python -m tests.benchmarks.light_curve [STUDY ...]
+
+The studies are flare, many, zenith, bias, constancy, index, steady_flux and blocks.
 """
 
 import sys
 import tempfile
 import time
 import warnings
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -168,6 +171,29 @@ def index(_, toys=60, bins=10):
         )
 
 
+def steady_flux(_, toys=100):
+    """The test of a constant flux, where the index swings but the flux does not."""
+    print(
+        "\n| bin, s | used from, GeV | ON | P < 0.01 | P < 0.05 | P < 0.5 | index held: P < 0.05 |"
+    )
+    for seconds, lowest in ((300, 0), (3600, 0), (1200, 400), (20_000, 400)):
+        rng = np.random.default_rng(seconds)
+        states = [Runs([seconds] * 8, dnde=power_law(each)) for each in (-2.2, -3.0)]
+        chances = []
+        for _ in range(toys):
+            drawn = [each.draw(rng) for each in states]
+            runs = [drawn[n % 2][n] for n in range(8)]
+            runs = [replace(run, usable=run.est_edges[:-1] > lowest) for run in runs]
+            curves = [
+                mu.light_curve(runs, "run", (ABOVE, TOP), -2.6, free_index=x) for x in (True, False)
+            ]
+            chances.append([each.probability for each in curves])
+        free, held = np.transpose(chances)
+        shares = " | ".join(f"{(free < level).mean():.2f}" for level in (0.01, 0.05, 0.5))
+        on = curves[0].on.mean()
+        print(f"| {seconds} | {lowest} | {on:.0f} | {shares} | {(held < 0.05).mean():.2f} |")
+
+
 def blocks(_, toys=200):
     print("\n| Crab | slices | s | alpha | one block |")
     cases = [
@@ -178,18 +204,14 @@ def blocks(_, toys=200):
         (1, 12, 1200, 1 / 3),
     ]
     for number, (flux, count, seconds, alpha) in enumerate(cases):
-        rng, runs = (
-            np.random.default_rng(number),
-            Runs([seconds] * count, alpha, *WIDE),
-        )
+        rng, runs = np.random.default_rng(number), Runs([seconds] * count, alpha, *WIDE)
         found = [len(block_starts(bin_counts(runs.draw(rng, flux), crab))) for _ in range(toys)]
         print(f"| {flux} | {count} | {seconds} | {alpha:.2f} | {found.count(1) / toys:.3f} |")
 
 
 def main():
-    studies = {
-        each.__name__: each for each in (flare, many, zenith, bias, constancy, index, blocks)
-    }
+    every = (flare, many, zenith, bias, constancy, index, steady_flux, blocks)
+    studies = {each.__name__: each for each in every}
     for name in sys.argv[1:] or studies:
         with tempfile.TemporaryDirectory() as folder:
             studies[name](Path(folder))

@@ -37,6 +37,16 @@ def test_a_changing_index_is_found_and_its_flux_is_right(varying):
     assert curve.index_probability < 1e-50
     held = mu.light_curve(varying, "run", RANGE, -2.6)
     assert abs(held.flux / CRAB_FLUX - 1).max() > 0.1 and held.bin_index is None
+    assert held.probability < 1e-10 and 0.01 < curve.probability < 0.99
+
+
+def test_the_test_of_a_constant_flux_has_the_errors_of_the_free_indices():
+    runs = Runs([36_000] * 4, zeniths=[55]).draw(np.random.default_rng(2), [1, 1.1, 1, 0.9])
+    runs = [replace(run, usable=run.est_edges[:-1] > 500) for run in runs]
+    curve, held = free(runs), mu.light_curve(runs, "run", RANGE, -2.6)
+    weights = (2 / (curve.flux_high - curve.flux_low)) ** 2
+    expected = weights @ (curve.flux - np.average(curve.flux, weights=weights)) ** 2
+    assert curve.chi2 == pytest.approx(expected, rel=0.15) and held.chi2 > 2 * expected
 
 
 @pytest.mark.parametrize("nuisance", [None, {"area": 0.05, "background": 0.3}])

@@ -20,7 +20,7 @@ RANGE = (ABOVE, TOP)
 class WholeCells(Events):
     """astropy's own gives the first and the last cell half a width."""
 
-    def fitness(self, N_k, T_k):  # noqa: N803
+    def fitness(self, N_k, T_k):
         return super().fitness(N_k, np.arange(len(N_k), 0, -1.0))
 
 
