@@ -36,10 +36,12 @@ def _write_pdf(value: Result | Spectrum | ForwardFit, path: Path) -> None:
         temporary.write_bytes(sed_files(value, ["pdf"])["pdf"])
 
 
-def _write_curve_plots(curve: LightCurve, *paths: Path) -> None:
+def _write_curve_plots(curve: LightCurve, *paths: Path, plot: str = "light_curve") -> None:
     from magic_unfold.report.figures import files_of
+    from magic_unfold.report.plots import light_curves
 
-    pictures = files_of(curve.plot, [path.suffix.lower()[1:] for path in paths])
+    draw = partial(getattr(light_curves, plot), curve)
+    pictures = files_of(draw, [path.suffix.lower()[1:] for path in paths])
     for path, content in zip(paths, pictures.values(), strict=True):
         with atomic(path) as temporary:
             temporary.write_bytes(content)
@@ -206,14 +208,16 @@ def write_folder(
 
 def write_curve_folder(curve: LightCurve, folder: Path, plots: bool = True) -> list[Path]:
     """Write a light curve in every format. The folder changes only once all of them are ready."""
-    record, pictures = f"{_CURVE}.json", [_CURVE + ending for ending in _PICTURES]
+    record, names = f"{_CURVE}.json", (_CURVE, "index_curve", "index_flux")
+    pictures = [name + ending for name in names for ending in _PICTURES]
+    drawn = () if not plots else names[:1] if curve.bin_index is None else names
 
     def write(stage: Path) -> None:
         write_json(curve, stage / record)
         for ending in CURVE_FORMATS:
             write_curve_table(curve, stage / f"{_CURVE}{ending}")
-        if plots:
-            _write_curve_plots(curve, *(stage / name for name in pictures))
+        for name in drawn:
+            _write_curve_plots(curve, *(stage / (name + end) for end in _PICTURES), plot=name)
 
     return _replace_files(folder, write, record, pictures, _inputs(curve))
 

@@ -69,7 +69,7 @@ def flare(folder):
         return gammapy_datasets(paths, KEYS["source"], observation.est_edges, KEYS["theta2"])
 
     def ours(inputs, **options):
-        return mu.light_curve(inputs, "run", RANGE, INDEX, **options)
+        return mu.light_curve(inputs, "run", RANGE, INDEX, workers=1, **options)
 
     datasets = reduced()
     curve, peer = ours(card), gammapy_curve(datasets)
@@ -80,6 +80,9 @@ def flare(folder):
     print(f"Gammapy's indices {index.round(3)} +- {error.round(3)}")
     print(f"index: at most {abs((curve.bin_index - index) / error).max():.3f} errors from these")
     print(f"its error: {(curve.bin_index_error / error).round(3)} times Gammapy's")
+    unpooled = [mu.forward(x, "power-law", statistic="poisson") for x in mu.split(card, "run")]
+    shift = ([fit.values["a"] for fit in unpooled] - index) / error
+    print(f"with Gammapy's statistic: at most {abs(shift).max():.3f} errors")
     works = {
         "light curve, read": (lambda: ours(observation), lambda: gammapy_curve(datasets)),
         "light curve, files": (lambda: ours(card), lambda: gammapy_curve(reduced())),

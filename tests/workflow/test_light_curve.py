@@ -3,14 +3,16 @@
 import csv
 import json
 import pickle
-from dataclasses import fields
+from dataclasses import fields, replace
 
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
 from numpy.testing import assert_allclose, assert_equal
 
 import magic_unfold as mu
 from magic_unfold.cli.main import main
+from magic_unfold.report.plots.light_curves import index_curve, index_flux
 from tests.readers.dl3.test_reference import PKS
 from tests.readers.mars.test_flute_card import CARD as FLUTE_CARD
 from tests.studies.timed import START, Runs
@@ -18,6 +20,9 @@ from tests.studies.timed import START, Runs
 # Gammapy 2.1's light curve of the flare, from 500 GeV to 10 TeV for an index of −3.5.
 FLUX = np.array([3.628, 2.640, 2.250, 1.160, 1.333, 1.144, 1.455, 1.019]) * 1e-10
 ERROR = np.array([0.130, 0.111, 0.104, 0.075, 0.081, 0.075, 0.085, 0.071]) * 1e-10
+# Its fits of a power law to each run.
+INDEX = -np.array([3.704, 3.673, 3.622, 4.231, 3.569, 3.897, 3.734, 3.862])
+INDEX_ERROR = np.array([0.088, 0.102, 0.111, 0.197, 0.144, 0.183, 0.145, 0.188])
 
 
 @pytest.fixture(scope="module")
@@ -168,9 +173,61 @@ def test_the_csv_has_one_number_in_a_cell_and_the_units_in_its_headings(curve, t
         mu.fit_points(path, "power-law")
 
 
-def test_the_plot_shows_fluxes_and_limits(curve):
-    from matplotlib.figure import Figure
+@pytest.mark.slow
+def test_the_indices_of_the_flare_are_gammapys(flare, tmp_path):
+    flags = ["--energy-range", "500", "10000", "--spectrum", "-3.5", "--free-index"]
+    assert main(["light-curve", str(flare), *flags, "--workers", "1", "-o", str(tmp_path)]) == 0
+    curve = mu.load(tmp_path)
+    # Most bins of a run have no OFF count. Gammapy does not pool them, and so far we differ.
+    unpooled = [mu.forward(x, "power-law", statistic="poisson") for x in mu.split(flare, "run")]
+    assert abs(([fit.values["a"] for fit in unpooled] - INDEX) / INDEX_ERROR).max() < 0.03
+    assert abs((curve.bin_index - INDEX) / INDEX_ERROR).max() < 0.35
+    assert_allclose(curve.bin_index_error, INDEX_ERROR, rtol=0.07)
+    assert_allclose(curve.to_table()["bin_index"], curve.bin_index)
+    assert len([*tmp_path.glob("index_*.p*")]) == 4
+    mu.save(replace(curve, bin_index=None), tmp_path)
+    assert not [*tmp_path.glob("index_*")]
 
+
+@pytest.mark.parametrize(
+    ("ends", "index", "label"),
+    [
+        ((500, None), -2.5, "F(> 500 GeV)"),
+        ((1500, 30_000), -3, "F(> 1.5 TeV)"),
+        ((500, 2000), -2.5, "F(500 GeV to 2 TeV)"),
+        ((500, None), -1.5, "F(500 GeV to 30 TeV)"),
+    ],
+)
+def test_the_axis_has_an_upper_end_where_that_matters(runs, ends, index, label):
+    ax = mu.light_curve(runs, "run", ends, index).plot(Figure().subplots())
+    assert ax.get_ylabel().startswith(label) and not ax.get_title()
+
+
+def test_an_ellipse_has_the_errors_and_the_correlation_of_its_bin(runs, curve):
+    free = mu.light_curve(runs, "run", (300, None), -2.5, free_index=True)
+    free = replace(free, index_flux_correlation=np.full(4, -0.6))
+    bright, _ = index_flux(free, Figure().subplots()).patches
+    flux, index = bright.get_xy().T
+    assert_allclose([flux.min(), flux.max()], [free.flux_low[0], free.flux_high[0]])
+    assert np.ptp(index) / 2 == pytest.approx(free.bin_index_error[0], rel=1e-3)
+    assert np.corrcoef(flux, index)[0, 1] == pytest.approx(-0.6, abs=0.02)
+    ax = index_curve(free, Figure().subplots())
+    assert_allclose(ax.containers[0][0].get_ydata(), free.bin_index[::2])
+    assert ax.get_xlim() == pytest.approx(free.plot(Figure().subplots()).get_xlim(), abs=1e-6)
+    with pytest.raises(mu.UnfoldError, match="free_index=True"):
+        index_flux(curve)
+
+
+@pytest.mark.slow
+def test_limits_that_do_not_exist_are_said_and_can_be_saved(runs, tmp_path):
+    with pytest.warns(mu.UnfoldWarning, match="no upper limit"):
+        curve = mu.light_curve(runs, spectrum=-2.5, nuisance={"area": 0.45}, confidence=0.9999)
+    assert np.isinf(curve.upper_limit).all() and "< inf" not in repr(curve)
+    mu.save(curve, tmp_path)
+    assert np.isinf(mu.load(tmp_path).upper_limit).all()
+
+
+def test_the_plot_shows_fluxes_and_limits(curve):
     points, _, limits = curve.plot(Figure().subplots()).containers
     assert_allclose(points[0].get_ydata(), curve.flux[::2])
     assert_allclose(limits[0].get_ydata(), curve.upper_limit[1::2])

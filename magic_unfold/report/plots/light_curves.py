@@ -1,19 +1,33 @@
-"""The flux against time."""
+"""The flux and the spectral index against time, and against each other."""
 
 import math
 
 import numpy as np
 from matplotlib.axes import Axes
 
-from magic_unfold.core.arrays import short
-from magic_unfold.report.plots.style import BLUE, GREY, bars, expect, legend, literal, prepared
+from magic_unfold.core.arrays import Array, short
+from magic_unfold.core.errors import UnfoldError
+from magic_unfold.core.units import GEV_PER_TEV
+from magic_unfold.report.plots.style import (
+    BLACK,
+    BLUE,
+    GREY,
+    bars,
+    expect,
+    legend,
+    literal,
+    prepared,
+)
+from magic_unfold.spectra.models import TYPICAL_INDEX
 from magic_unfold.studies.light_curve import LightCurve
 
+_INDEX_LABEL = "spectral index"
 _CROWDED = 60  # bins; more get smaller markers
 _ARROW = 0.06  # of the range of fluxes
 # A bin of a few seconds at the end of a run has a limit far above the rest. One that is this many
 # times the usual top of a bin does not set the scale.
 _FAR_ABOVE = 4.0
+_NEGLIGIBLE = 0.02  # share of the flux beyond the upper end; far below any telescope's calibration
 
 
 def light_curve(curve: LightCurve, ax: Axes | None = None, *, limits: bool = True) -> Axes:
@@ -32,13 +46,13 @@ def light_curve(curve: LightCurve, ax: Axes | None = None, *, limits: bool = Tru
     matplotlib.axes.Axes
     """
     curve = expect(curve, LightCurve)
-    low, high = map(short, curve.energy_range)
-    ax = prepared(ax, "MJD (UTC)", f"Flux, {low} to {high} GeV [cm$^{{-2}}$ s$^{{-1}}$]")
+    ax = _against_time(ax, curve, _flux_label(curve))
     ends, is_limit = (curve.time_min, curve.time_max), curve.is_limit & limits
     time = (curve.time_min + curve.time_max) / 2
     errors = np.array([curve.flux - curve.flux_low, curve.flux_high - curve.flux])
     look = {"markersize": 2.5, "elinewidth": 0.6} if len(time) > _CROWDED else {}
     tops = np.where(is_limit, curve.upper_limit, curve.flux_high)
+    tops = np.where(np.isfinite(tops), tops, abs(curve.flux) + errors[0])  # an end may not exist
     top = tops[~curve.is_limit | (tops <= _FAR_ABOVE * np.median(abs(tops)))].max()
     bottom = min(max(curve.flux_low.min(), -top), 0)
     bars(ax, ends, time, curve.flux, errors, ~is_limit, **look)
@@ -51,13 +65,105 @@ def light_curve(curve: LightCurve, ax: Axes | None = None, *, limits: bool = Tru
         ax.plot([], [], color=GREY, marker=r"$\downarrow$", linestyle="none", label=label)
     ax.axhline(0, color=GREY, linewidth=0.5)
     if math.isfinite(curve.probability):
-        chance = f"= {curve.probability:.2g}" if curve.probability > 1e-99 else "< 1e-99"
-        label = f"mean; P(constant) {chance}"
-        ax.axhline(curve.mean_flux, color=BLUE, linestyle="--", linewidth=1, label=label)
+        _mean_line(ax, curve.mean_flux, "flux", curve.probability)
     ax.set_ylim(bottom - 0.04 * (top - bottom), top + 0.2 * (top - bottom))
-    ax.ticklabel_format(axis="x", useOffset=False, style="plain")
     ax.ticklabel_format(axis="y", useMathText=True)
-    ax.locator_params(axis="x", nbins=5)
     ax.set_title(literal(curve.name))
     legend(ax, loc="upper right", ncols=2)
     return ax
+
+
+def index_curve(curve: LightCurve, ax: Axes | None = None) -> Axes:
+    """Draw the spectral index against time, with its mean.
+
+    Parameters
+    ----------
+    curve : LightCurve
+        One that was measured with ``free_index``.
+    ax : matplotlib.axes.Axes, optional
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    index, error, _ = _indices(curve)
+    ax, ends = _against_time(ax, curve, _INDEX_LABEL), (curve.time_min, curve.time_max)
+    bars(ax, ends, (ends[0] + ends[1]) / 2, index, error, np.isfinite(index))
+    return _finished(ax, curve)
+
+
+def index_flux(curve: LightCurve, ax: Axes | None = None) -> Axes:
+    """Draw the spectral index against the flux, with an ellipse for the errors of each bin.
+
+    An ellipse reaches one sigma in each of the two. It leans where their errors are correlated,
+    and a trend along that direction may be noise.
+
+    Parameters
+    ----------
+    curve : LightCurve
+        One that was measured with ``free_index``.
+    ax : matplotlib.axes.Axes, optional
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    index, error, correlation = _indices(curve)
+    ax, angle = prepared(ax, _flux_label(curve), _INDEX_LABEL), np.linspace(0, 2 * np.pi, 73)
+    for n in np.flatnonzero(np.isfinite(index)):
+        flux, along = curve.flux[n], np.cos(angle)
+        reach = np.where(along > 0, curve.flux_high[n] - flux, flux - curve.flux_low[n])
+        across = np.cos(angle - np.arccos(correlation[n]))
+        ax.fill(flux + reach * along, index[n] + error[n] * across, color=GREY, alpha=0.25, lw=0)
+    ax.plot(curve.flux, index, "o", color=BLACK, markersize=4)
+    ax.ticklabel_format(axis="x", useMathText=True)
+    return _finished(ax, curve)
+
+
+def _indices(curve: LightCurve) -> tuple[Array, Array, Array]:
+    """Return the indices, their errors, and their correlations with the flux."""
+    curve = expect(curve, LightCurve)
+    index, error, correlation = curve.bin_index, curve.bin_index_error, curve.index_flux_correlation
+    if index is None or error is None or correlation is None:
+        raise UnfoldError("this light curve has no indices. Measure it with free_index=True.")
+    return index, error, correlation
+
+
+def _finished(ax: Axes, curve: LightCurve) -> Axes:
+    """Add the mean index, the title and the legend."""
+    if math.isfinite(curve.index_probability):
+        _mean_line(ax, curve.mean_index, "index", curve.index_probability)
+    elif math.isnan(curve.mean_index):
+        ax.text(0.5, 0.5, "All bins are too faint.", ha="center", transform=ax.transAxes)
+    ax.margins(y=0.15)
+    ax.set_title(literal(curve.name))
+    legend(ax, loc="upper right")
+    return ax
+
+
+def _flux_label(curve: LightCurve) -> str:
+    """Name the flux as papers do, with an upper end only where that matters."""
+    low, high = curve.energy_range
+    index = curve.index or curve.shape_parameters.get("a", TYPICAL_INDEX)
+    is_open = (high / low) ** (index + 1) < _NEGLIGIBLE
+    span = f"> {_energy(low)}" if is_open else f"{_energy(low)} to {_energy(high)}"
+    return f"F({span}) [cm$^{{-2}}$ s$^{{-1}}$]"
+
+
+def _energy(gev: float) -> str:
+    return f"{short(gev)} GeV" if gev < GEV_PER_TEV else f"{short(gev / GEV_PER_TEV)} TeV"
+
+
+def _against_time(ax: Axes | None, curve: LightCurve, ylabel: str) -> Axes:
+    """Return axes that span all bins, also those of which nothing will be drawn."""
+    ax = prepared(ax, "MJD (UTC)", ylabel)
+    ax.update_datalim([(curve.time_min.min(), 0), (curve.time_max.max(), 0)], updatey=False)
+    ax.ticklabel_format(axis="x", useOffset=False, style="plain")
+    ax.locator_params(axis="x", nbins=5)
+    return ax
+
+
+def _mean_line(ax: Axes, mean: float, of: str, probability: float) -> None:
+    chance = f"= {probability:.2g}" if probability >= 0.001 else "< 0.001"
+    label = f"mean; P(constant {of}) {chance}"
+    ax.axhline(mean, color=BLUE, linestyle="--", linewidth=1, label=label)

@@ -27,7 +27,7 @@ def _bins_block(curve: LightCurve) -> Block:
         "ON": cells(curve.on, ".0f"),
         "OFF": cells(curve.off, ".0f"),
         "flux": [
-            f"< {top:.2e}" if hide else f"{value:.3e}"
+            f"{value:.3e}" if not hide else f"< {top:.2e}" if top < np.inf else "no limit"
             for value, top, hide in zip(flux, curve.upper_limit, limit, strict=True)
         ],
         "- error": cells(flux - curve.flux_low, ".2e", limit),
