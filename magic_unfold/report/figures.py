@@ -1,10 +1,13 @@
 """Figures as files, fit for print. They never touch pyplot, so need no window or backend."""
 
 import io
-from collections.abc import Callable, Iterable
+import threading
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
+from matplotlib import rcParams
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.layout_engine import ConstrainedLayoutEngine
@@ -20,12 +23,27 @@ _STAMP = f"magic-unfold format {FORMAT}"
 _PRINT_DPI = 180
 # Without a date, the same result gives the same PDF.
 _METADATA = {"png": {"Comment": _STAMP}, "pdf": {"Subject": _STAMP, "CreationDate": None}}
+_FONT_LOCK = threading.Lock()
+
+
+@contextmanager
+def _true_type() -> Iterator[None]:
+    """Embed TrueType fonts, since journals refuse matplotlib's Type 3.
+
+    The setting is the whole process's. `rc_context` would undo another thread's other settings.
+    """
+    with _FONT_LOCK:
+        before, rcParams["pdf.fonttype"] = rcParams["pdf.fonttype"], 42
+        try:
+            yield
+        finally:
+            rcParams["pdf.fonttype"] = before
 
 
 def file_of(figure: Figure, kind: str) -> bytes:
     """Return a figure as "png" or "pdf", with the format version in the metadata."""
     stream = io.BytesIO()
-    with muted(UserWarning):  # of a name in a script that the font lacks
+    with _true_type(), muted(UserWarning):  # of a name in a script that the font lacks
         figure.savefig(stream, format=kind, dpi=figure.dpi, metadata=_METADATA[kind])
     return stream.getvalue()
 

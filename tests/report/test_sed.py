@@ -1,5 +1,6 @@
 from dataclasses import replace
 
+import matplotlib
 import numpy as np
 import pytest
 from astropy import units as u
@@ -9,6 +10,7 @@ from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 
 import magic_unfold as mu
+from magic_unfold.core.results.lazy import known
 from tests.toys import EDGES, Toy
 
 
@@ -42,7 +44,7 @@ def xy(line):
 
 def test_several_spectra_differ_and_are_all_in_view(ax, bright, faint):
     bright.plot(ax)
-    assert (labels(ax)[0], ax.get_title()) == ("likelihood", "bright")
+    assert (labels(ax)[0], ax.get_title()) == ("bright", "bright")
     faint.plot(ax)
     assert (labels(ax)[:2], ax.get_title()) == (["bright", "faint"], "")
     first, second = markers(ax, "bright"), markers(ax, "faint")
@@ -66,6 +68,42 @@ def test_labels_say_what_differs(ax, result, bright):
     assert any("x^" in each for each in labels(ax))
     assert {to_hex(x.get_color()) for x in ax.lines if "one" in x.get_label()} == {"#000000"}
     ax.figure.draw_without_rendering()
+
+
+@pytest.mark.parametrize(
+    ("runs", "expected", "title"),
+    [
+        ([("run 1", "MAGIC", "M87")], ["MAGIC"], "M87"),
+        ([("Output_fold", "MAGIC", "")], ["MAGIC"], ""),
+        ([("", "", "")], ["flux points"], ""),
+        ([("run 1", "MAGIC", "M87"), ("run 2", "HESS", "M87")], ["MAGIC", "HESS"], "M87"),
+        ([("run 1", "MAGIC", "M87"), ("run 2", "MAGIC", "Crab")], ["M87", "Crab"], ""),
+        ([("run 1", "MAGIC", "M87"), ("run 2", "MAGIC", "M87")], ["run 1", "run 2"], "M87"),
+    ],
+)
+def test_points_are_labelled_with_the_instrument_or_the_source(ax, toy, runs, expected, title):
+    for name, instrument, source in runs:
+        observation = replace(toy.draw(1, name=name, instrument=instrument), source_name=source)
+        mu.unfold(observation, true_edges=EDGES[:5]).plot(ax)
+    assert (labels(ax), ax.get_title()) == (expected, title)
+
+
+def test_a_pdf_has_no_type_3_font_and_the_users_setting_stays(tmp_path, bright):
+    for name in "ab":
+        mu.save(bright, tmp_path / f"{name}.pdf")
+    content = (tmp_path / "a.pdf").read_bytes()
+    assert b"/CIDFontType2" in content and b"/Type3" not in content
+    assert content == (tmp_path / "b.pdf").read_bytes()
+    assert matplotlib.rcParams["pdf.fonttype"] == 3
+
+
+def test_an_infinite_limit_is_not_drawn(ax, faint):
+    limits, sigmas = faint.flux * 3, np.zeros(len(faint.flux))
+    limits[-1] = np.inf
+    deferred = replace(faint.deferred, significance=known(sigmas), upper_limit=known(limits))
+    replace(faint, deferred=deferred).plot(ax).figure.draw_without_rendering()
+    assert len(ax.containers[0].lines[0].get_xdata()) == len(limits) - 1
+    assert ax.get_ylim()[1] < 1e-10
 
 
 def test_the_users_title_and_limits_stay_and_shared_axes_hold_both(ax, bright, faint):
@@ -125,14 +163,16 @@ def test_the_residuals_of_a_spectrum_show_a_fit_that_is_too_low(ax, toy):
         spectrum.plot(ax, residuals=True)
 
 
-@pytest.mark.parametrize("kind", ["spectrum", "forward"])
+@pytest.mark.parametrize("kind", ["spectrum", "forward", "whole"])
 def test_the_systematic_band_of_a_10_percent_area(ax, result, kind):
-    value = getattr(result, kind)
+    value = getattr(result, kind, result)
     value.plot(ax)
     band = next(each for each in ax.collections if each.get_label() == "systematic errors")
     x, y = band.get_paths()[0].vertices.T
     at = np.unique(x)[2]
     assert_allclose(y[x == at].max() / y[x == at].min(), 1.1 / 0.9, 0.04)
+    top = np.log([y[x == each].max() for each in np.unique(x)])
+    assert len(top) > 100 and np.abs(np.diff(top, 2)).max() < 0.005  # no step and no kink
     ax.clear()
     value.plot(ax, systematics=False)
     assert "systematic errors" not in labels(ax)

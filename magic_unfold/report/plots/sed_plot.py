@@ -48,7 +48,8 @@ def sed(
     truth : callable, optional
         dN/dE in TeV⁻¹ cm⁻² s⁻¹ as a function of energy in GeV.
     label : str, optional
-        Plain text for the legend. By default the method, or among several spectra the name.
+        Plain text for the legend. By default the instrument or the source, with whatever else
+        tells several spectra apart.
     color, marker : optional
         As in matplotlib.
     energy_unit : {"GeV", "TeV", "MeV"}, optional
@@ -58,7 +59,8 @@ def sed(
     crab : bool
         Add the Crab Nebula as MAGIC published it in 2015.
     systematics : bool
-        Shade the systematic errors, added in quadrature, if the analysis was asked for any.
+        Shade the systematic errors, added in quadrature, if the analysis was asked for any. The
+        band follows the fit if that has them, and else a smooth curve through the points.
     residuals : bool or matplotlib.axes.Axes
         Show the points over the fit, less one, in a panel below or on the given axes.
 
@@ -79,11 +81,11 @@ def sed(
         series.fit(data, data.energy_range, alone=True, systematics=systematics)
     else:
         if isinstance(data, Spectrum):
-            series.spectrum(data, systematics)
+            series.spectrum(data, systematics and not (fitted and fitted.systematics))
         else:
             series.points(data)
         if fitted and (detected := detected_range(data)):
-            series.fit(fitted, detected, alone=False)
+            series.fit(fitted, detected, alone=False, systematics=systematics)
         if fitted and residuals:
             panel = canvas.residual_axes(residuals if isinstance(residuals, Axes) else None)
             _draw_residuals(panel, series, data, fitted)
@@ -114,8 +116,8 @@ def _fit(value: Any, given: Any) -> ForwardFit | None:
 
 
 def _title(canvas: SedAxes) -> str:
-    """Return the name that all spectra on the axes share, if they do."""
-    names = {each.name for each in canvas.series}
+    """Return the title that all spectra on the axes share, if they do."""
+    names = {each.title for each in canvas.series}
     return style.literal(names.pop()) if len(names) == 1 else ""
 
 

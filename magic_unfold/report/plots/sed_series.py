@@ -20,6 +20,7 @@ from magic_unfold.unfolding.spectrum import Spectrum
 
 _SYSTEMATIC_ALPHA = 0.13
 _FIT = "fit: "
+_DRIFT_DEGREE = 2  # of the polynomial in ln E that smooths the points' relative systematic errors
 _ARROW: dict[str, Any] = {"marker": r"$\downarrow$", "linestyle": "none"}  # limits, in the legend
 
 
@@ -42,6 +43,11 @@ def points_of(spectrum: Spectrum) -> FluxPoints:
     )
 
 
+def heading(spectrum: Spectrum) -> str:
+    """Return what a figure of a spectrum is called."""
+    return spectrum.name if spectrum.title is None else spectrum.title
+
+
 def detected_range(value: Spectrum | FluxPoints) -> tuple[float, float] | None:
     """Return the range of the points that are no limits, GeV."""
     value = points_of(value) if isinstance(value, Spectrum) else value
@@ -55,6 +61,8 @@ class Series:
 
     canvas: SedAxes
     name: str
+    title: str  # the source, or a name that somebody chose
+    instrument: str
     kind: str  # the method, or the model of a fit
     label: str | None  # the user's
     colour: Any
@@ -80,9 +88,13 @@ class Series:
         if marker is None:
             marker = min(style.MARKERS, key=lambda m: sum(x.marker == m for x in others))
         is_given, colour = colour is not None, free if colour is None else colour
-        kind = data.method if isinstance(data, Spectrum) else ""
-        kind = _FIT + data.model if isinstance(data, ForwardFit) else kind
-        others.append(cls(canvas, data.name, kind, label, colour, marker, is_given))
+        title, instrument, kind = data.name, "", ""
+        if isinstance(data, Spectrum):
+            title, instrument, kind = heading(data), data.instrument, data.method
+        elif isinstance(data, ForwardFit):
+            kind = _FIT + data.model
+        names = data.name, title, instrument, kind
+        others.append(cls(canvas, *names, label, colour, marker, is_given))
         if len(others) == 2:
             others[0].take_one_colour()
         return others[-1]
@@ -134,15 +146,26 @@ class Series:
                 self._points_band(intrinsic, colour)
 
     def _points_band(self, spectrum: Spectrum, colour: Any) -> None:
-        """Shade the systematic errors across each significant bin, along the slope inside it."""
+        """Shade the systematic errors about a smooth curve through the significant points."""
+        from scipy.interpolate import CubicSpline
+
         shown = ~spectrum.is_limit & (spectrum.flux > 0)
         if not spectrum.systematics or not shown.any():
             return
-        below, above = total_shifts(spectrum.systematics.values())
-        energy = np.array([spectrum.edges[:-1], spectrum.edges[1:]])
-        shape = np.where(shown, (energy / spectrum.energy) ** spectrum.slope, np.nan)
-        ends = ((each * shape).T.ravel() for each in (spectrum.flux - below, spectrum.flux + above))
-        self._systematic_band(energy.T.ravel(), *ends, colour=colour)
+        x, flux = np.log(spectrum.energy[shown]), spectrum.flux[shown]
+        energy = np.geomspace(spectrum.edges[:-1][shown][0], spectrum.edges[1:][shown][-1], 200)
+        inside = np.log(energy).clip(x[0], x[-1])
+        curve, slopes = np.log(flux), spectrum.slope[shown][[0, -1]]
+        if len(x) > 1:
+            curve = CubicSpline(x, curve, bc_type=[(1, each) for each in slopes])(inside)
+        beyond = np.log(energy) - inside
+        dnde = np.exp(curve + beyond * np.where(beyond < 0, *slopes))
+        # A shifted response puts other noise into each bin, which is no part of the error.
+        below, above = (
+            np.polyval(np.polyfit(x, each[shown] / flux, min(_DRIFT_DEGREE, len(x) - 1)), inside)
+            for each in total_shifts(spectrum.systematics.values())
+        )
+        self._systematic_band(energy, dnde * (1 - below), dnde * (1 + above), colour=colour)
 
     def _systematic_band(self, energy: Array, *ends: Array, colour: Any) -> None:
         band = self.canvas.band(energy, *ends, color=colour, alpha=_SYSTEMATIC_ALPHA, zorder=0.6)
@@ -179,7 +202,8 @@ class Series:
             self.artists += [curve, self.canvas.band(energy, *band, color=colour, alpha=0.2)]
             if systematics and fit.systematics:
                 below, above = total_shifts(_shifted(fit, energy, observed))
-                self._systematic_band(energy, dnde * (1 - below), dnde * (1 + above), colour=colour)
+                pale = colour if alone or not observed else self.colour
+                self._systematic_band(energy, dnde * (1 - below), dnde * (1 + above), colour=pale)
             suffix = "" if not fit.absorption else ", absorbed" if observed else ", intrinsic"
             suffix += "" if fit.valid else " (not valid)"
             own = _FIT + style.literal(fit.model) + suffix
@@ -208,17 +232,29 @@ def _shifted_model(fit: ForwardFit, energy: Array) -> list[Array]:
     return [np.array(list(map(moved, changes))) / dnde - 1 for changes in fit.systematics.values()]
 
 
+def _default_label(own: Series, series: Sequence[Series]) -> str:
+    """Return the source or the instrument, and whatever else tells a series from the others."""
+    is_fit = own.kind.startswith(_FIT)
+    rivals = [x for x in series if x is not own and x.kind.startswith(_FIT) == is_fit]
+    words = [own.title] * (len({each.title for each in series}) > 1)
+    rivals = [x for x in rivals if x.title == own.title]
+    if not any(words) or any(x.instrument != own.instrument for x in rivals):
+        words.append(own.instrument)
+    rivals = [x for x in rivals if x.instrument == own.instrument and x.label is None]
+    if any(x.name != own.name for x in rivals):
+        words = [own.name]
+    if is_fit or any(x.name == own.name and x.kind != own.kind for x in rivals):
+        words.append(own.kind)
+    return ", ".join(filter(None, words)) or own.title or "flux points"
+
+
 def write_labels(series: Sequence[Series]) -> None:
-    """Label each series by what tells it from the others: its name, its kind, or else a number."""
-    unlabelled = [each for each in series if each.label is None]
-    by_name = len({each.name for each in series}) > 1
-    names, seen = Counter(each.name for each in unlabelled), Counter[str]()
+    """Label each series. Those that nothing tells apart are numbered."""
+    unlabelled, seen = [each for each in series if each.label is None], Counter[str]()
     for each in series:
         label = each.label
         if label is None:
-            name = each.name if by_name else ""
-            kind = each.kind if not name or names[name] > 1 or each.kind.startswith(_FIT) else ""
-            label = ", ".join(filter(None, (name, kind))) or each.name or "flux points"
+            label = _default_label(each, series)
             seen[label] += 1
             label += f" ({seen[label]})" if seen[label] > 1 else ""
         for artist, own, suffix in each.entries:
