@@ -98,13 +98,11 @@ def _read(
     )
     needs_time = keeps_events or time_range is not None
     timed = replace(events, time=clock.in_days if needs_time else (), time_range=time_range)
-    counter = DataCounter(timed, edges, clock, keeps_events, pulse=pulse, with_sky=scanner.with_sky)
+    counter = DataCounter(timed, edges, clock, keeps_events, pulse=pulse)
     counted = plan.count(scanner, counter, layout.survey(roles, trees, clock))
     data = counted.data
     counts = {"on": data.on[0].sum(axis=1), "off": counted.off, "alpha": counted.alpha}
-    selected = SelectedCounter(
-        gammas, true_edges, edges, phi=roles["mc_phi"], with_psf=scanner.with_sky
-    )
+    selected = SelectedCounter(gammas, true_edges, edges, phi=roles["mc_phi"])
     mc_counter = layout.McCounter(selected, roles, trees, tuple(named.values), impact_max)
     with _cuts_on_mc(cuts):
         pool, of_the_mc = pooled_mc(scanner, mc_files, mc_counter, data, law, uses_azimuth)

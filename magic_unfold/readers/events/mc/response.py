@@ -56,7 +56,6 @@ class SelectedCounter:
     zenith_edges: Array
     views: Views | None = None  # with these, the events are filled by view too
     phi: Quantity | None = None  # degrees
-    with_psf: bool = False
 
     def __call__(self, file: Any, piece: Piece) -> Tally:
         """Histogram one piece. Diffuse MC is given up at once, if the views have no rings."""
@@ -74,8 +73,7 @@ class SelectedCounter:
                 theta2, offset2 = selection.camera.theta2(chunk, events.which)
                 kept = selection.in_theta2_cut(theta2, events.est_bin)
                 found["step: theta2"] = int(kept.sum())
-                if self.with_psf:
-                    found["psf"] = self._psf(theta2, offset2, events.est_bin)
+                found["psf"] = self._psf(theta2, offset2, events.est_bin)
             true = chunk[selection.true_energy][events.which]
             kept &= (true >= self.true_edges[0]) & (true < self.true_edges[-1])
             found["step: inside true_edges"] = int(kept.sum())
