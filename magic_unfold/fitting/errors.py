@@ -7,6 +7,7 @@ import numpy as np
 from magic_unfold.core.arrays import Array
 from magic_unfold.core.statistics import Measurement, deviations
 from magic_unfold.fitting.cost import scaled_inverse
+from magic_unfold.fitting.log_likelihood import at_minimum
 from magic_unfold.fitting.minimise import Minimum
 from magic_unfold.likelihood.dataset import Data
 from magic_unfold.likelihood.terms import ConstrainedSum
@@ -68,5 +69,6 @@ def minimum_fields(
         "valid": not minimum.warnings,
         "minos": asymmetric,
         "minuit": minuit,
+        "deferred": at_minimum(minimum),
         "warnings": (*known, *warnings),
     }

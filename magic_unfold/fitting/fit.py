@@ -2,8 +2,9 @@
 
 import copy
 import pickle
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
 from typing import Any, SupportsIndex
 
 import numpy as np
@@ -14,6 +15,7 @@ from magic_unfold.core.arrays import Array, divide, subdivide
 from magic_unfold.core.errors import UnfoldError
 from magic_unfold.core.results.display import Displayed
 from magic_unfold.core.statistics import Measurement, chi2_probability, deviations
+from magic_unfold.fitting.log_likelihood import LogLikelihood, refuse
 from magic_unfold.fitting.profile_scan import Profile
 from magic_unfold.likelihood.folded import Folded
 from magic_unfold.likelihood.goodness import Goodness
@@ -29,6 +31,14 @@ _TABLE_REACH = 300
 _TABLE_POINTS = 1500  # some 200 a decade, between which a spectrum is a power law
 _PEAK_REACH = 30.0  # a peak is looked for up to this factor beyond the data
 _MISFIT_PROBABILITY = 1e-3  # a true model is warned of once in a thousand fits
+_SAVED_ALONE = (
+    "it was saved without its data. Take a fit of the whole result, as in "
+    "load('result.root').forward, or fit again."
+)
+CODE_IS_NOT_SAVED = (
+    "its model is a function of yours, which was not saved. Give that to forward again, with the "
+    "observation and the settings."
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -103,6 +113,7 @@ class ForwardFit(Displayed):
     profiles: Mapping[str, Profile] = field(default_factory=dict)
     depth_errors: DepthErrors | None = None
     outside_points: tuple[FluxPoints, ...] = ()
+    deferred: Callable[[], LogLikelihood] = partial(refuse, _SAVED_ALONE)  # noqa: RUF009
 
     def __reduce_ex__(self, protocol: SupportsIndex) -> str | tuple[Any, ...]:
         try:
@@ -116,6 +127,17 @@ class ForwardFit(Displayed):
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "ForwardFit":
         return replace(self, minuit=copy.deepcopy(self.minuit, memo))
+
+    @cached_property
+    def log_likelihood(self) -> LogLikelihood:
+        """The function that gives ln L for a vector of values, or for a stack [n, parameter].
+
+        Its ``parameters`` name the free ones in order, nuisances included, and ``best``,
+        ``errors`` and ``limits`` go with them. Values are in the units of `values`. It includes
+        priors and outside points, is −inf outside the limits, and pickles if the model does.
+        The fits of a loaded Result have it too, but not a fit that was saved by itself.
+        """
+        return self.deferred()
 
     @property
     def errors(self) -> dict[str, float]:
@@ -294,6 +316,7 @@ def without_code(fit: ForwardFit) -> ForwardFit:
         dnde = np.nan_to_num(function(energy, values), posinf=0)
         of_log = divide(function.gradient(energy, values, dnde), dnde)
         function = Tabulated(fit.model, energy, dnde, of_log)
+        fit = replace(fit, deferred=partial(refuse, CODE_IS_NOT_SAVED))
     return replace(fit, function=function, minuit=None)
 
 

@@ -1,6 +1,7 @@
 import dataclasses
 import json
 from collections.abc import Mapping
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +14,7 @@ import magic_unfold as mu
 from magic_unfold.core.results.lazy import Lazy
 from magic_unfold.core.version import FORMAT
 from magic_unfold.simulation.telescope import crab
+from magic_unfold.unfolding.spectrum import Deferred
 from tests.problems import image_problem
 from tests.toys import EDGES, PROJECT, Toy
 
@@ -22,10 +24,13 @@ FORMAT_1 = Path(__file__).parent / "format_1"
 def assert_equal(first, second, skip=("minuit", "files")):
     if isinstance(first, Lazy):
         assert_equal(first.get(), second.get())
+    elif isinstance(first, partial):  # how a fit finds its likelihood
+        assert callable(second)
     elif dataclasses.is_dataclass(first):
         assert type(first) is type(second)
         for field in dataclasses.fields(first):
-            if field.name not in skip:
+            # A search's warnings are saved among the spectrum's own.
+            if field.name not in skip and (type(first), field.name) != (Deferred, "warnings"):
                 assert_equal(getattr(first, field.name), getattr(second, field.name))
     elif isinstance(first, Mapping):
         assert list(first) == list(second)
