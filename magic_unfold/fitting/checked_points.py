@@ -16,8 +16,8 @@ _ROUNDING = 1e-3  # of a correlation that was written with few digits
 
 
 def read_points(given: tuple[Any, ...] | None) -> tuple[FluxPoints, ...]:
-    """Read tables or files, and check that every row can be fitted."""
-    tables = tuple(map(read_flux_points, given or ()))
+    """Read tables or files, and check that every row can be fitted. Read ones pass."""
+    tables = tuple(x if isinstance(x, FluxPoints) else read_flux_points(x) for x in given or ())
     for number, points in enumerate(tables):
         with blame(_label(points)):
             _check(points)

@@ -25,7 +25,7 @@ from magic_unfold.writers.journal_tables import write_csv, write_latex
 from magic_unfold.writers.light_curve_table import FORMATS as CURVE_FORMATS
 from magic_unfold.writers.light_curve_table import write_curve_table
 from magic_unfold.writers.ogip import write_ogip
-from magic_unfold.writers.result_json import SAVED_TYPES, read_json, write_json
+from magic_unfold.writers.result_json import SAVED_TYPES, read_json, read_root_result, write_json
 from magic_unfold.writers.result_root import write_root
 
 
@@ -92,6 +92,8 @@ def save(value: Any, path: PathLike) -> None:
         covariance beside them.
     """
     path = resolve(path)
+    if isinstance(value, Spectrum):
+        _ = value.is_limit  # its searches may add to the warnings, which are written too
     fitting = {suffix: writer for kinds, suffix, writer in _WRITERS if isinstance(value, kinds)}
     if path.suffix.lower() in fitting:
         protect([path], _inputs(value))
@@ -108,7 +110,7 @@ def save(value: Any, path: PathLike) -> None:
 
 
 def load(path: PathLike) -> Any:
-    """Load a result that was saved as JSON.
+    """Load a result that was saved as JSON, or a ``result.root``.
 
     Parameters
     ----------
@@ -125,6 +127,8 @@ def load(path: PathLike) -> Any:
         result, curve = path / "result.json", path / f"{_CURVE}.json"
         path = curve if curve.exists() and not result.exists() else result
     kind = detect(path)
+    if kind == "filled":
+        return read_root_result(path)
     if kind != "json" and path.suffix.lower() != ".json":
         raise UnfoldError(f"{path}: {_not_a_result(path, kind)}")
     return read_json(path)
@@ -140,7 +144,7 @@ def _not_a_result(path: Path, kind: str) -> str:
                 "a table of flux points",
                 "Give it to fit_points, compare_model or plot.sed",
             )
-    return f"is {what}, and load opens only results saved as JSON, such as result.json. {remedy}."
+    return f"is {what}, and load opens only saved results, such as result.json. {remedy}."
 
 
 def _inputs(value: Any) -> list[str]:

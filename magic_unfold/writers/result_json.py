@@ -1,16 +1,21 @@
-"""Results as JSON. The file alone loads back whole."""
+"""Results as JSON, in a file or inside a ROOT file. Either alone loads back whole."""
 
+import json
 from pathlib import Path
 from typing import Any
 
-from magic_unfold.core.errors import choose, reading
+from magic_unfold.core.errors import UnfoldError, choose, reading
 from magic_unfold.core.io.files import read_text, write_text
+from magic_unfold.core.io.root_files import open_root
 from magic_unfold.core.limits import MAX_RESULT_BYTES
+from magic_unfold.studies.result import Result
 from magic_unfold.writers.documents import dumps, loads, stamp
+from magic_unfold.writers.filled import read_filled
 from magic_unfold.writers.schema.closure import ClosureRecord
 from magic_unfold.writers.schema.fit import FitRecord
 from magic_unfold.writers.schema.integral_flux import IntegralFluxRecord
 from magic_unfold.writers.schema.light_curve import LightCurveRecord
+from magic_unfold.writers.schema.observation import ObservationRecord
 from magic_unfold.writers.schema.record import Record
 from magic_unfold.writers.schema.result import ResultRecord
 from magic_unfold.writers.schema.solution import SolutionRecord
@@ -26,6 +31,7 @@ KINDS: dict[str, type[Record]] = {
     "light curve": LightCurveRecord,
 }
 SAVED_TYPES = tuple(record.builds for record in KINDS.values())
+_IN_ROOT = "magic_unfold_result"
 
 
 def write_json(value: Any, path: Path) -> None:
@@ -39,3 +45,24 @@ def read_json(path: Path) -> Any:
     with reading(path, "a saved result"):
         document = loads(read_text(path, MAX_RESULT_BYTES))
         return choose("kind of result", document["kind"], KINDS).from_json(document).build()
+
+
+def put_result(file: Any, result: Result) -> None:
+    """Write a result's JSON into an open ROOT file, which has the observation as histograms."""
+    file[_IN_ROOT] = json.dumps(
+        stamp("result") | ResultRecord.of(result, observation=None).to_json()
+    )
+
+
+def read_root_result(path: Path) -> Result:
+    """Read what `put_result` wrote."""
+    with open_root(path) as file:
+        if _IN_ROOT not in file:
+            raise UnfoldError(
+                "holds no whole result: it is an observation, one spectrum, or from an earlier "
+                "release. Open its counts with read, or load result.json."
+            )
+        document = loads(str(file[_IN_ROOT]))
+    document["observation"] = ObservationRecord.of(read_filled(path)).to_json()
+    with reading(path, "a saved result"):
+        return ResultRecord.from_json(document).build()

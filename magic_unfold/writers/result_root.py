@@ -15,6 +15,7 @@ from magic_unfold.studies.result import Result, leading_fit
 from magic_unfold.unfolding.spectrum import Spectrum
 from magic_unfold.writers.documents import stamp
 from magic_unfold.writers.filled import HEADER, put_observation
+from magic_unfold.writers.result_json import put_result
 from magic_unfold.writers.root_graph import asymmetric_graph
 
 _SED = "E^{2} dN/dE [TeV cm^{-2} s^{-1}]"
@@ -78,27 +79,33 @@ def _put_spectrum(file: Any, folder: str, spectrum: Spectrum) -> None:
         file[f"{folder}/{name}"] = each
 
 
-def _put_main(file: Any, spectrum: Spectrum, fit: ForwardFit | None) -> None:
+def _put_main(file: Any, spectrum: Spectrum, fits: dict[str, ForwardFit | None]) -> None:
     """Write the graphs that MARS scripts read. As in MARS, they are corrected for absorption."""
     shown = spectrum.intrinsic or spectrum
     kind = "intrinsic" if shown.is_intrinsic else "observed"
     file["fGraph1E2"] = _points(shown, f"{kind} SED, {spectrum.method}")
     file["limits"] = _points(shown, f"{kind} upper limits", limits=True)
-    if fit:
-        x = np.geomspace(*fit.energy_range, 100)
-        file["fit"] = _graph(f"{kind} {fit.model}", x, fit.dnde(x), (x, x), fit.band(x))
+    for name, fit in fits.items():
+        if fit:
+            x = np.geomspace(*fit.energy_range, 100)
+            file[name] = _graph(f"{kind} {fit.model}", x, fit.dnde(x), (x, x), fit.band(x))
 
 
 def write_root(value: Result | Spectrum, path: Path) -> None:
     """Write a whole result, or one spectrum."""
     with create_root(path) as file:
         if isinstance(value, Spectrum):
-            header, spectra, fit = stamp("spectrum"), {value.method: value}, None
+            header, spectra, fits = stamp("spectrum"), {value.method: value}, {}
         else:
             header = stamp("result") | put_observation(file, value.observation)
-            spectra, fit = dict(value.methods), leading_fit(value) and value.forward
+            put_result(file, value)
+            spectra = dict(value.methods)
+            fits = {
+                "fit": leading_fit(value) and value.forward,
+                "fit_recommended": value.models.get(value.recommended or ""),
+            }
         file[HEADER] = json.dumps(header | {"method": value.method, "warnings": value.warnings})
         if value.method in spectra:
-            _put_main(file, spectra[value.method], fit)
+            _put_main(file, spectra[value.method], fits)
         for name, spectrum in spectra.items():
             _put_spectrum(file, name.replace("-", "_"), spectrum)

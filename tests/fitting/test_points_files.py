@@ -192,7 +192,7 @@ def test_a_light_curve_is_refused_as_one_and_load_says_what_a_table_is(tmp_path,
     mu.save(curve, tmp_path / f"curve.{ending}")
     with pytest.raises(mu.UnfoldError, match="is a light curve"):
         mu.fit_points(tmp_path / f"curve.{ending}")
-    with pytest.raises(mu.UnfoldError, match="load opens only results"):
+    with pytest.raises(mu.UnfoldError, match="load opens only saved"):
         mu.load(tmp_path / f"curve.{ending}")
     dated = published()
     dated["mjd"] = [53945.0, 53946, 53947, 53948]

@@ -3,6 +3,7 @@
 from typing import Any, Self
 
 from magic_unfold.observation.observation import totals
+from magic_unfold.studies.refit import with_likelihoods
 from magic_unfold.studies.result import Result
 from magic_unfold.writers.schema.fit import FitRecord
 from magic_unfold.writers.schema.instruments import AgreementRecord
@@ -64,6 +65,10 @@ class ResultRecord(Record, kw_only=True):
         """Return the record of a result."""
         observation, main = value.observation, value.methods.get(value.method)
         return super().of(value, name=observation.name, data=observation, spectrum=main, **given)
+
+    def build(self) -> Result:
+        """Return the result, whose fits can give their likelihoods."""
+        return with_likelihoods(super().build())
 
     def __post_init__(self) -> None:
         super().__post_init__()

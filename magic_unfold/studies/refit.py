@@ -1,0 +1,84 @@
+"""The likelihoods of a loaded result, which are found by making its fits again.
+
+A file holds the observation and the settings, and no likelihood. A fit takes milliseconds, and the
+way to it is then the one that the analysis took.
+"""
+
+from dataclasses import replace
+from functools import partial
+
+from magic_unfold.core.errors import UnfoldError, quietly
+from magic_unfold.core.parallel.threads import single_threaded
+from magic_unfold.core.results.ownership import snapshot
+from magic_unfold.fitting.fit import CODE_IS_NOT_SAVED, ForwardFit
+from magic_unfold.fitting.forward import fit_analysis
+from magic_unfold.fitting.log_likelihood import LogLikelihood, refuse
+from magic_unfold.fitting.minimise import SAME_MINIMUM
+from magic_unfold.likelihood.analysis import Analysis
+from magic_unfold.settings.analysis import Settings
+from magic_unfold.settings.declaration import declared
+from magic_unfold.spectra.models import BuiltIn
+from magic_unfold.spectra.varied_absorption import REDSHIFT
+from magic_unfold.studies.models import fit_models, in_fit_range
+from magic_unfold.studies.points import fit_spectrum
+from magic_unfold.studies.result import Result
+
+_FORWARD, _POINTS = "forward", "points_fit"
+_OF_ERRORS = ("minos", "mc_errors", "systematics")  # these take time, and change no likelihood
+_BY_PARAMETER = ("start", "fixed", "limits", "priors")
+_REMEDY = "Fit its observation with forward, and take the log_likelihood of that fit."
+
+
+def with_likelihoods(result: Result) -> Result:
+    """Let each fit of a loaded result find its likelihood on first use."""
+    saved = snapshot(result)
+
+    def ready(name: str, fit: ForwardFit) -> ForwardFit:
+        return replace(fit, deferred=partial(_log_likelihood, saved, name))
+
+    return replace(
+        result,
+        forward=result.forward and ready(_FORWARD, result.forward),
+        points_fit=result.points_fit and ready(_POINTS, result.points_fit),
+        models={name: ready(name, fit) for name, fit in result.models.items()},
+    )
+
+
+def _log_likelihood(saved: Result, name: str) -> LogLikelihood:
+    fit: ForwardFit = saved.models.get(name) or getattr(saved, name)
+    if not isinstance(fit.function, BuiltIn):
+        refuse(CODE_IS_NOT_SAVED)
+    try:
+        with quietly(), single_threaded():
+            again = _fitted(saved, name, _settings(saved, fit))
+    except UnfoldError as error:
+        refuse(f"the saved analysis cannot be repeated: {error} {_REMEDY}")
+    if again is None or not abs(again.stat - fit.stat) < SAME_MINIMUM:
+        refuse(
+            "this release does not find the saved minimum again, as when an earlier one wrote the "
+            f"file. {_REMEDY}"
+        )
+    return again.log_likelihood
+
+
+def _settings(saved: Result, fit: ForwardFit) -> Settings:
+    """Return the settings, with the tables that the result holds in place of their files."""
+    known = declared(Settings).keys() - _OF_ERRORS
+    given = {key: value for key, value in saved.settings.items() if key in known}
+    given |= {"e0": f"{fit.e0!r} GeV", "statistic": fit.statistic}  # defaults may have changed
+    given |= {"points": fit.outside_points or None, "stack": None}  # it is stacked already
+    nominal = next((each.absorption for each in saved.methods.values()), None)
+    if nominal and "attenuation" in given and REDSHIFT not in (saved.forward or fit).nuisance:
+        given |= {"attenuation": nominal, "redshift": None}
+    if saved.forward and not isinstance(saved.forward.function, BuiltIn):
+        for key in given.keys() & _BY_PARAMETER:  # what is said of a user's function goes with it
+            given[key] = {k: x for k, x in given[key].items() if k not in saved.forward.values}
+        del given["model"]
+    return Settings.of(given)
+
+
+def _fitted(saved: Result, name: str, settings: Settings) -> ForwardFit | None:
+    if name == _POINTS:
+        return fit_spectrum(saved.spectrum, settings, resolution=False)
+    analysis = in_fit_range(Analysis.of(saved.observation, settings))
+    return fit_analysis(analysis, settings) if name == _FORWARD else fit_models(analysis).get(name)
