@@ -82,9 +82,11 @@ def read_event_list(
         raise UnfoldError("the columns of EVENTS must hold one number for each event.")
     valid = np.isfinite(time + ra + dec + energy)
     rows = np.flatnonzero(valid)
-    rows = rows[time[rows].argsort(kind="stable")]
+    rows = _distinct(rows[time[rows].argsort(kind="stable")], time, ra, dec, energy)
     time = time[rows]
     good, mjd, warnings = run_times.good_times(header, gti, time)
+    if len(rows) < valid.sum():
+        warnings.append("The list repeats events. Each was counted once: check how it was made.")
     start, stop = good[0, 0], good[-1, 1]
     # A few events may lie outside the rounded ends. If none lies further out, they are moved in.
     if len(time) and max(start - time[0], time[-1] - stop) <= run_times.ROUNDED_TIME:
@@ -123,6 +125,15 @@ def read_event_list(
         int((~kept).sum()),
         tuple(warnings),
     )
+
+
+def _distinct(rows: Array, time: Array, *others: Array) -> Array:
+    """Return rows that are in order of time, without those that equal another in all columns."""
+    if np.diff(time[rows]).all():
+        return rows
+    columns = np.array([each[rows] for each in (*others, time)])
+    order = np.lexsort(columns)
+    return rows[order[np.append(True, np.diff(columns[:, order]).any(axis=0))]]
 
 
 def _phases(table: Table, rows: Array) -> Array:

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 
 from magic_unfold.core import phases, times
 from magic_unfold.core.arrays import short
-from magic_unfold.core.errors import first_few
+from magic_unfold.core.errors import first_few, unique
 from magic_unfold.readers.dl3 import sky
 from magic_unfold.readers.dl3.options import ALL, Options
 from magic_unfold.readers.dl3.reduce import Reduced
@@ -31,9 +31,9 @@ _THRESHOLDS = {
 }
 
 
-def listed(names: Sequence[str]) -> str:
+def listed(names: Iterable[str]) -> str:
     """Name some runs, and count the rest."""
-    return first_few(names, _MOST_NAMES)
+    return first_few(unique(names), _MOST_NAMES)
 
 
 def _range(values: Iterable[str]) -> str:
@@ -62,12 +62,10 @@ def choices(runs: Sequence[Reduced], options: Options) -> list[str]:
     notes += _background(runs, options)
     for by, each in thresholds.items():
         notes.append(f"The safe bins start at {_range(each)} GeV, set by {_THRESHOLDS[by]}.")
-    if loose := list(dict.fromkeys(path.name for run in runs for path in run.loose)):
+    if loose := [path.name for run in runs for path in run.loose]:
         notes.append(f"Runs without a response of their own use {listed(loose)}.")
     if classes := _classes(runs):
-        notes.append(
-            f"These come as event classes, whose time counts once: {listed(list(classes))}."
-        )
+        notes.append(f"These come as event classes, whose time counts once: {listed(classes)}.")
     if outside := sum(run.outside_gti for run in runs):
         notes.append(f"Events left out for lying outside the good time intervals: {outside}.")
     return notes

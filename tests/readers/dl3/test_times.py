@@ -71,6 +71,16 @@ def test_the_live_time_is_the_best_that_is_there(tmp_path, keys, live, said):
     assert [said in each for each in found.warnings] == ([True] if said else [])
 
 
+def test_a_repeated_row_counts_once_but_a_shared_time_does_not(tmp_path):
+    events, gti = run_hdus(psf=None)
+    events.data["TIME"] = events.data["TIME"].round()
+    once = read(write(tmp_path / "once.fits", events, gti, *RESPONSE))
+    events.data = events.data[np.arange(len(events.data) * 3 // 2) % len(events.data)]
+    again = read(write(tmp_path / "again.fits", events, gti, *RESPONSE))
+    assert once.on.tolist() == again.on.tolist() == run(tmp_path).on.tolist()
+    assert not once.warnings and "repeats events" in again.warnings[0]
+
+
 def test_sparse_rounded_or_fading_events_make_no_pause():
     random, good = np.random.default_rng(1), np.array([[0, 500], [700, 1200.0]])
     lists = [random.uniform(0, 1000, n) for n in (0, 1, 5, 40, 150, 3000) for _ in range(30)]
