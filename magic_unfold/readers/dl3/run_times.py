@@ -143,6 +143,7 @@ def live_time(header: Header, good: float, running: float) -> tuple[float, list[
     live, on = (header.quantity(key, units.TIME, "s") for key in ("LIVETIME", "ONTIME"))
     fraction = header.number_in("DEADC")
     fraction = fraction if fraction and 0 < fraction <= 1 else None
+    is_confirmed = bool(live and fraction and fraction < 1)
     if not live:
         if fraction is None:
             raise UnfoldError("has no live time. Write LIVETIME in the header of EVENTS.")
@@ -162,12 +163,18 @@ def live_time(header: Header, good: float, running: float) -> tuple[float, list[
             f"LIVETIME is {live / span:.0%} of the run's time, but DEADC says {fraction:.0%}. "
             "LIVETIME was used, and the flux is off by their ratio if it is wrong. Check both."
         )
+    if live < _LOWEST_LIVE_FRACTION * min(span, running) and not is_confirmed:
+        warnings.append(
+            f"The header says that only {live / span:.0%} of the time is live. If not, the flux is "
+            "too high: LIVETIME must be in seconds, and DEADC the share that is not dead."
+        )
     if _agree(span, running):
         return live, warnings
     if span < running:
         doubt = (
-            "ONTIME is shorter than the good time intervals, but the events show no pause. The "
-            "live time was spread evenly, so parts of a run may get too much: check the GTI table."
+            "ONTIME is shorter than the good time intervals, but the events show no pause. If "
+            "ONTIME is wrong, the flux may be too high. If the GTI table is, parts of a run get "
+            "too much time. Check both."
         )
         return live, [*warnings, doubt] if on or fraction != 1 else warnings
     pause = f"No events came for {good - running:.0f} s of the {good:.0f} s of good time."
