@@ -101,7 +101,8 @@ def _even(field: sky.Field, off_positions: int, chosen_by: str) -> Regions:
 def _reflected(field: sky.Field, radius: float, exclude: tuple[sky.Circle, ...]) -> Regions:
     """Put regions side by side wherever there is room, clear of what spills out of ON."""
     step = max(field.turn_within(field.offset, 2 * radius), math.tau / (_MOST_REGIONS + 1))
-    spill = sky.Circle(field.source, radius + SOURCE_SIZE)
+    # The margin gives way where it would cost the only region, which lies opposite.
+    spill = sky.Circle(field.source, radius + min(SOURCE_SIZE, 1.99 * (field.offset - radius)))
     blocked = _blocked(field, radius, (spill, *exclude))
     turns = [0.0]
     for start, stop in times.difference(np.array([[step, math.tau - step]]), blocked):

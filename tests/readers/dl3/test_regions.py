@@ -83,6 +83,11 @@ def test_a_run_without_room_is_left_out(tmp_path, keys):
         read(tmp_path, radius=0.75, **keys)
 
 
+def test_a_circle_nearly_as_wide_as_the_offset_has_one_region(tmp_path):
+    run = read(write_run(tmp_path / "run.fits", FULL, offset=0.5, background=100), radius=0.49)
+    assert run.alpha[0] == 1
+
+
 def test_radius_needs_a_full_enclosure_response_and_overrides_a_cards_cut(tmp_path):
     with pytest.raises(mu.UnfoldError, match=r"point-like.*radius needs"):
         read(write_run(tmp_path / "a.fits", Telescope(None, 0.1, per_decade=5)), radius=0.1)
