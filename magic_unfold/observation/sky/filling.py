@@ -131,10 +131,14 @@ def with_sky(run: Observation, sky: Sky, psf: Array | None = None) -> Observatio
     if psf is not None and not sky.is_extended:
         inside = (np.sqrt(run.theta2.cut_max)[:, None] - PSF_RADII[:-1]) / np.diff(PSF_RADII)
         in_cut = (np.diff(psf) * inside.clip(0, 1)).sum(axis=1)
-        photons = centres(run.true_edges) ** _TYPICAL_SLOPE * np.diff(np.log(run.true_edges))
-        scale = divide(run.exposure @ photons, in_cut)
+        scale = divide(run.exposure @ typical_photons(run.true_edges), in_cut)
         sky = replace(sky, psf=psf * scale[:, None], psf_in_cut=in_cut * scale)
     return replace(run, sky=sky)
+
+
+def typical_photons(edges: Array) -> Array:
+    """Return the photons of a typical source in bins of true energy, on an arbitrary scale."""
+    return np.asarray(centres(edges) ** _TYPICAL_SLOPE * np.diff(np.log(edges)))
 
 
 def count_psf(theta2: Array, est_bin: Array, bins: int) -> Array:

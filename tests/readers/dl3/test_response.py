@@ -223,21 +223,22 @@ def test_a_threshold_at_the_start_of_the_axis_is_none(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("offsets", "energies", "offset"),
+    ("offsets", "energies", "offset", "warnings"),
     [
-        (slice(3, None), slice(None), 0.85),  # the table ends early
-        (2, slice(None), 0.7),  # the source's own bin
-        (2, slice(25, 40), 0.7),
-        (2, slice(45, None), 0.7),
+        (slice(3, None), slice(None), 0.85, 0),  # the table ends early
+        (2, slice(None), 0.7, 1),  # the source's own bin
+        (2, slice(25, 40), 0.7, 1),
+        (2, slice(45, None), 0.7, 0),  # few events come from there
     ],
 )
-def test_the_area_is_not_drawn_towards_a_hole(tmp_path, offsets, energies, offset):
+def test_the_area_is_not_drawn_towards_a_hole(tmp_path, offsets, energies, offset, warnings):
     telescope = Telescope(None, 0.1, files.BINS)
     response = telescope.hdus()
     response[0].data["EFFAREA"][0, offsets, energies] = np.nan
     hdus = files.run_hdus(psf=None, offset=offset, background=300)
     observation = reduced(write(tmp_path / "run.fits", *hdus, *response), telescope)
     assert truth(observation, telescope, offset) == pytest.approx(1, abs=0.01)
+    assert sum("has holes" in each for each in observation.warnings) == warnings
 
 
 def test_a_source_beyond_the_filled_offsets_is_refused_and_a_wide_hole_is_named(tmp_path):

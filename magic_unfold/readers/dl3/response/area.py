@@ -6,11 +6,15 @@ import numpy as np
 
 from magic_unfold.core import units
 from magic_unfold.core.arrays import Array
+from magic_unfold.observation.sky.filling import typical_photons
 from magic_unfold.readers.dl3.response import grids
 from magic_unfold.readers.dl3.response.cubic import monotone_cubic
 from magic_unfold.readers.dl3.tables import Table
 
 THRESHOLD_SHARE = 0.1  # of the largest area; below it, the area is too steep to be trusted
+# Of a source's events. An area that is taken from other offsets is off by up to a tenth, so this
+# moves the flux by 1%.
+_MOST_PATCHED = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,6 +24,7 @@ class Area:
     energies: Array
     values: Array
     span: tuple[float, float]
+    warnings: tuple[str, ...]
 
     def at(self, energies: Array) -> Array:
         """Return the area in m² at true energies in GeV.
@@ -50,10 +55,18 @@ def read_area(table: Table, offsets: Array) -> Area:
         grids.require_filled(has_mc, table)
         theta = grids.Axis(theta.name, theta.low[has_mc], theta.high[has_mc], theta.order[has_mc])
     entries, weights = grids.around_offsets(theta, offsets, table, extend=True)
-    values = _without_holes(values[:, has_mc][:, entries]) @ weights
+    columns = np.flatnonzero(has_mc)[entries]
+    stated, values = values[:, columns] @ weights, _without_holes(values[:, columns]) @ weights
     filled = values > 0
     grids.require_filled(filled, table)
-    return Area(energy.centres[filled], values[filled], energy.span(filled))
+    photons = typical_photons(energy.edges)
+    is_patched = stated @ photons < (1 - _MOST_PATCHED) * values @ photons
+    warning = (
+        "The effective area has holes at the source's offset, which were filled from other "
+        "offsets. The flux may be off by several per cent: check the response."
+    )
+    warnings = (warning,) if is_patched or np.ptp(columns) >= len(columns) else ()
+    return Area(energy.centres[filled], values[filled], energy.span(filled), warnings)
 
 
 def _without_holes(values: Array) -> Array:

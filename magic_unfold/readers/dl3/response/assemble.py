@@ -79,7 +79,7 @@ def make_response(
     area = read_area(aeff, offsets)
     edisp = _one(tables, "edisp", kind)
     dispersion = read_dispersion(edisp, offsets)
-    warnings = [*dispersion.warnings, *odd_area(area.values.max())]
+    warnings = [*area.warnings, *dispersion.warnings, *odd_area(area.values.max())]
     first = max(int(np.searchsorted(TRUE_EDGES, area.span[0])) - 1, 0)
     energies = _SAMPLED[first * _SAMPLES : np.searchsorted(TRUE_EDGES, area.span[1]) * _SAMPLES]
     values = area.at(energies)
