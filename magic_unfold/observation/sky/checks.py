@@ -4,10 +4,11 @@ from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 
+from magic_unfold.core.errors import unique
 from magic_unfold.observation.observation import Observation
 from magic_unfold.observation.sky.evidence import IMPROBABLE, Check
 from magic_unfold.observation.sky.off_regions import check_off_regions
-from magic_unfold.observation.sky.point_like import check_point_like
+from magic_unfold.observation.sky.point_like import beyond_radius, check_point_like
 from magic_unfold.observation.sky.position import check_position
 from magic_unfold.observation.sums import add_up
 
@@ -66,6 +67,7 @@ def is_failure(warning: str) -> bool:
 
 def checked(observation: Observation) -> Observation:
     """Return an observation that warns of the checks that it fails."""
-    warnings = with_failures(observation.warnings, check_sky(observation))
+    known = unique([*observation.warnings, *beyond_radius(observation)])
+    warnings = with_failures(known, check_sky(observation))
     is_same = warnings == observation.warnings
     return observation if is_same else replace(observation, warnings=warnings)

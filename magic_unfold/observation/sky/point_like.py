@@ -20,7 +20,7 @@ _GRADIENT = 0.08
 # Real tails are this much higher than the simulated ones, as the flare of PKS 2155-304 shows for
 # H.E.S.S. A surplus must be significant beyond that.
 _TAIL_ERROR = 0.1
-_NEARLY_ALL = 0.9  # of the excess, inside the radius that is suggested
+_NEARLY_ALL = 0.9  # of the excess; a radius that holds this much holds the source
 
 
 def check_point_like(observation: Observation, offset: float, is_uneven: bool) -> Check | None:
@@ -55,7 +55,7 @@ def check_point_like(observation: Observation, offset: float, is_uneven: bool) -
         variance = (theta2.on + theta2.background_variance)[ring].sum()
         variance += k**2 @ observation.covariance.diagonal()
         chance, beyond_tail = (
-            len(trials) * math.erfc(events / math.sqrt(2 * max(variance, 1))) / 2
+            len(trials) * _chance(events, variance)
             for events in (surplus, surplus - _TAIL_ERROR * expected)
         )
         least = min(least, chance)
@@ -71,6 +71,35 @@ def check_point_like(observation: Observation, offset: float, is_uneven: bool) -
                     f"either {_if_uneven(observation, band, surplus, background)}, or {objection}"
                 )
     return Check(least, objection)
+
+
+def beyond_radius(observation: Observation) -> list[str]:
+    """Warn if an extended source goes on outside its circle. The user may mean only a part."""
+    sky, theta2 = observation.sky, observation.theta2
+    if sky is None or theta2 is None or not sky.is_extended:
+        return []
+    outside = theta2.edges[:-1] >= theta2.cut_max[:, None] * (1 - RANGE_TOLERANCE)
+    tested = bands(observation)
+    for band in tested:
+        ring = outside & band.bins[:, None] & (theta2.edges[1:] <= sky.clear**2)
+        background = theta2.background[ring].sum()
+        surplus = theta2.on[ring].sum() - background
+        chance = len(tested) * _chance(
+            surplus, (theta2.on + theta2.background_variance)[ring].sum()
+        )
+        doubtless = surplus - _unevenness(sky) * background
+        if chance < IMPROBABLE and band.excess < _NEARLY_ALL * (band.excess + doubtless):
+            return [
+                f"The excess{band.words} goes on outside radius, with at least {surplus:.0f} "
+                f"events beside {band.excess:.0f} inside. They are not in the flux, and may reach "
+                "the OFF regions. For the whole source, raise radius as the map shows."
+            ]
+    return []
+
+
+def _chance(surplus: float, variance: float) -> float:
+    """Return the probability of at least this surplus."""
+    return math.erfc(surplus / math.sqrt(2 * max(variance, 1))) / 2
 
 
 def _unevenness(sky: Sky) -> float:

@@ -83,6 +83,16 @@ def test_a_run_without_room_is_left_out(tmp_path, keys):
         read(tmp_path, radius=0.75, **keys)
 
 
+def test_a_source_that_goes_on_outside_its_circle_is_said_to(tmp_path):
+    events, gti = run_hdus(offset=1.0, background=0, psf="king", flux=3)
+    for column in ("RA", "DEC"):
+        events.data[column] += np.random.default_rng(len(column)).normal(0, 0.15, len(events.data))
+    path = write(tmp_path / "run.fits", events, gti, *FULL.hdus())
+    with pytest.warns(mu.UnfoldWarning, match="goes on outside radius"):
+        assert len(mu.read(mu.read(path, radius=0.2)).warnings) == 1
+    assert not mu.read(path, radius=0.45).warnings
+
+
 def test_a_circle_nearly_as_wide_as_the_offset_has_one_region(tmp_path):
     run = read(write_run(tmp_path / "run.fits", FULL, offset=0.5, background=100), radius=0.49)
     assert run.alpha[0] == 1
