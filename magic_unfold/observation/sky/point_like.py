@@ -66,7 +66,8 @@ def check_point_like(observation: Observation, offset: float, is_uneven: bool) -
             excess = divide(band.bins @ (theta2.on - theta2.background), counted)
             remedy = _remedy(sky, _radius(radii[1:], excess))
             objection = f"{_finding(band, surplus, share)} ({remedy})"
-            if is_uneven:
+            # MAGIC's camera is lopsided, which the OFF regions of a few runs cannot show.
+            if is_uneven or (sky.is_from_camera and sky.regions is not None):
                 objection = (
                     f"either {_if_uneven(observation, band, surplus, background)}, or {objection}"
                 )
@@ -132,10 +133,7 @@ def _if_uneven(observation: Observation, band: Band, surplus: float, background:
     remedy = "leave out the lowest energies with est_range"
     if observation.sky.is_from_camera:
         remedy = 'set off_from = "wobble-partner"'
-    return (
-        "the camera is uneven, as the OFF regions suggest, "
-        f"{band.effect(-under * surplus / max(background, 1))} ({remedy})"
-    )
+    return f"the camera is uneven, {band.effect(-under * surplus / max(background, 1))} ({remedy})"
 
 
 def _radius(radii: Array, excess: Array) -> float:

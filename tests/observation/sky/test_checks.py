@@ -183,8 +183,10 @@ def test_a_lopsided_camera_fails_until_the_background_is_from_wobble_partners(re
     assert 'too high (set off_from = "wobble-partner")' in objection
     assert percent(objection) == pytest.approx(0.067, abs=0.025)
     card = (folder / "analysis.toml").read_text()
-    card = re.sub(r'(mc|data) = "', rf"\g<0>{folder}/", card) + 'off_from = "wobble-partner"\n'
-    (tmp_path / "card.toml").write_text(card)
+    card = re.sub(r'(mc|data) = "', rf"\g<0>{folder}/", card)
+    (tmp_path / "card.toml").write_text(re.sub(r'data = ".*"', f'data = "{folder}/*01_Q*"', card))
+    assert "the camera is uneven" in failed(mu.read(tmp_path / "card.toml"))["point_like"]
+    (tmp_path / "card.toml").write_text(card + 'off_from = "wobble-partner"\n')
     assert not failed(mu.read(tmp_path / "card.toml"))
 
 
