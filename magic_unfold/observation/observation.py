@@ -72,6 +72,8 @@ class Origin(ReadOnly):
         The true bins that MARS would unfold into, GeV, where the input has such.
     notes : tuple of str
         What the reader chose, such as the position of the source. They are no warnings.
+    zenith_angle : float or None
+        The mean zenith angle of a run's pointing in degrees, where its file states one.
     """
 
     files: tuple[str, ...] = ()
@@ -82,6 +84,7 @@ class Origin(ReadOnly):
     skipped: tuple[str, ...] = ()
     coarse_edges: tuple[float, ...] = ()
     notes: tuple[str, ...] = ()
+    zenith_angle: float | None = None
 
 
 _NO_ORIGIN = Origin()

@@ -3,6 +3,7 @@
 import hashlib
 import math
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -168,6 +169,16 @@ def _require_fixed_sky(header: Header) -> None:
         raise UnfoldError(
             f"its OBS_MODE is {mode}, so the source moves across the camera. Leave the run out."
         )
+
+
+def stated_zenith(header: Header, listed: Mapping[str, float]) -> float | None:
+    """Return the zenith angle in degrees of the header, or else of the index. It is only shown."""
+    for lookup in (header.number_in, listed.get):
+        for keyword in ("ALT_PNT", "ZEN_PNT"):
+            with suppress(UnfoldError):
+                if (angle := lookup(keyword)) and 0 < angle <= 90:  # converters write 0 for none
+                    return 90 - angle if keyword == "ALT_PNT" else angle
+    return None
 
 
 def stated_position(header: Header, listed: Mapping[str, float], ending: str) -> Position | None:

@@ -69,6 +69,7 @@ def _read(
             cuts={"theta2": tuple((run.response.radii[bins.est] ** 2).tolist())},
             skipped=tuple(skipped),
             notes=tuple(said),
+            zenith_angle=run.zenith_angle,
         )
         own = (*of_skipped, *(warnings[sentence] for sentence in run.warnings))
         events = run.counted.events

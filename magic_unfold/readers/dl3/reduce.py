@@ -13,7 +13,7 @@ from magic_unfold.core.positions import Position
 from magic_unfold.observation.checks.run_marks import RunMark
 from magic_unfold.readers.dl3 import sky
 from magic_unfold.readers.dl3.counting import Counted, count_events
-from magic_unfold.readers.dl3.event_list import read_event_list, stated_position
+from magic_unfold.readers.dl3.event_list import read_event_list, stated_position, stated_zenith
 from magic_unfold.readers.dl3.options import Options
 from magic_unfold.readers.dl3.regions import SOURCE_SIZE, Regions, place_regions, touches
 from magic_unfold.readers.dl3.response.assemble import Response, make_response
@@ -51,6 +51,7 @@ class Reduced:
     regions: Regions
     gti: Array
     live_time: float
+    zenith_angle: float | None
     response: Response
     counted: Counted
     warnings: tuple[str, ...]
@@ -143,6 +144,7 @@ def _reduce(run: RunFiles, read: Read, options: Options) -> Reduced | LeftOut:
         regions,
         gti,
         events.live_fraction * times.duration(gti),
+        stated_zenith(table.header, run.listed),
         response,
         counted,
         (*events.warnings, *tables.warnings, *response.warnings, *warnings),

@@ -25,6 +25,7 @@ class OriginRecord(Record, kw_only=True):
     skipped: tuple[str, ...]
     coarse_edges: tuple[Number, ...]
     notes: tuple[str, ...] = ()
+    zenith_angle: Number | None = None
 
 
 class McRecord(Record, kw_only=True):

@@ -134,6 +134,15 @@ def test_clocks_are_read_as_they_were_meant(tmp_path, first, clock, late, said):
     assert [said in each for each in found.warnings] == ([True] if said else [])
 
 
+@pytest.mark.parametrize(
+    ("header", "angle"),
+    [({"ALT_PNT": 70.0}, 20), ({"ALT_PNT": "high", "ZEN_PNT": 35.0}, 35), ({"ALT_PNT": 0}, None)],
+)
+def test_the_zenith_angle_is_kept_if_it_is_stated(tmp_path, header, angle):
+    mu.save(run(tmp_path, **header), tmp_path / "run.root")
+    assert mu.read(tmp_path / "run.root").origin.zenith_angle == angle
+
+
 def test_two_offsets_of_one_clock_are_refused(tmp_path):
     with pytest.raises(mu.UnfoldError, match="TIMEZERO and TIMEOFFS"):
         run(tmp_path, TIMEZERO=5.0, TIMEOFFS=6.0)
