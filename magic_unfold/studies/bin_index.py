@@ -135,7 +135,9 @@ def _source(dataset: Dataset, shape: Function, low: float) -> tuple[LogLinear, f
 
 def _covariance(information: Array) -> Array:
     """Return that of the level and the tilt, with any other parameters free."""
-    return np.linalg.inv(information + np.pad(_PRIOR, (0, len(information) - 2)))[:2, :2]
+    with_prior = information.copy()
+    with_prior[:2, :2] += _PRIOR
+    return np.linalg.inv(with_prior)[:2, :2]
 
 
 def _fitted(dataset: Dataset, source: LogLinear, values: Array) -> SmoothFit:
