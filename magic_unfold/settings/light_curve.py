@@ -46,4 +46,5 @@ class LightCurveOptions(Declared, frozen=True, kw_only=True):
     ] = False
     est_range: Annotated[Any, _of_analysis("est_range")] = None
     confidence: Annotated[float, _of_analysis("confidence")] = 0.95
+    limit_floor: Annotated[float, _of_analysis("limit_floor")] = 0.0
     nuisance: Annotated[Mapping[str, Any], _of_analysis("nuisance")] = {}

@@ -59,8 +59,8 @@ def light_curve(
         Fit the index in each bin that is bright enough, with the rest of the shape held. The bin's
         flux is then for that index, and its errors include the index's.
     **settings
-        The options of `read`; ``confidence`` and ``nuisance`` as in `integral_flux`; ``est_range``;
-        and ``above``, which is short for an `energy_range` with an open end.
+        The options of `read`; ``confidence``, ``limit_floor``, ``nuisance`` and ``est_range`` as in
+        `run`; and ``above``, which is short for an `energy_range` with an open end.
 
     Returns
     -------
@@ -83,6 +83,7 @@ def split(inputs: Any, by: Any = NIGHT, **options: Any) -> list[Observation]:
         As in `light_curve`.
     by : str, quantity or list
         As in `light_curve`. Blocks are those of the light curve with its default range and shape.
+        For those of another curve, give ``list(zip(curve.time_min, curve.time_max))``.
     **options
         Those of `read`.
 

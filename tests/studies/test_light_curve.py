@@ -13,7 +13,7 @@ from magic_unfold.simulation.nights import FIRST_START, simulate_nights
 from magic_unfold.simulation.telescope import crab
 from magic_unfold.studies.bin_counts import BinCounts, bin_counts
 from magic_unfold.studies.variability import constancy, excess_variance
-from tests.studies.timed import ABOVE, CRAB_FLUX, TOP, Runs
+from tests.studies.timed import ABOVE, CRAB_FLUX, TOP, Runs, power_law
 
 RANGE = (ABOVE, TOP)
 FLUXES = ("flux", "flux_low", "flux_high", "significance", "upper_limit")
@@ -179,6 +179,22 @@ def test_an_energy_scale_moves_a_flux_by_its_integral_index(index):
 
     as_area = chi2_with("area", -0.05 * (index + 1))
     assert chi2_with("energy_scale", 0.05) == pytest.approx(as_area, rel=0.02)
+
+
+@pytest.mark.parametrize("index", [-1.5, -3.5])
+def test_an_energy_scale_widens_a_bins_errors_by_its_integral_index(index):
+    runs = Runs([3.6e6], zeniths=[20], dnde=power_law(index)).draw(np.random.default_rng(1))
+    curve = mu.light_curve(runs, "run", RANGE, index, nuisance={"energy_scale": 0.05})
+    error = (curve.flux_high - curve.flux_low) / 2 / curve.flux
+    assert error == pytest.approx(-0.05 * (index + 1), rel=0.1)
+
+
+def test_no_limit_is_below_the_floor():
+    runs = drawn([36_000] * 2, 0)
+    curve = mu.light_curve(runs, "run", RANGE, crab, limit_floor=0.5)
+    toy = Runs([36_000] * 2)
+    floors = 0.5 * np.sum(toy.background, axis=1) / np.sum(toy.signal, axis=1) * CRAB_FLUX
+    assert_allclose(curve.upper_limit, floors, rtol=0.1)
 
 
 def test_a_background_nuisance_explains_a_false_flux_that_follows_the_background():
