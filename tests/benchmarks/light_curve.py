@@ -2,7 +2,7 @@
 
 python -m tests.benchmarks.light_curve [STUDY ...]
 
-The studies are flare, many, zenith, bias, constancy, index, steady_flux and blocks.
+The studies are flare, many, zenith, bias, constancy, index, steady_flux, blocks and fitted_blocks.
 """
 
 import sys
@@ -212,8 +212,26 @@ def blocks(_, toys=200):
         print(f"| {flux} | {count} | {seconds} | {alpha:.2f} | {found.count(1) / toys:.3f} |")
 
 
+def fitted_blocks(_, toys=100):
+    """Blocks as a user finds them, with the shape fitted to the same counts."""
+    print("\n| Crab | runs | s | above, GeV | steady: one block | doubled for a sixth: three |")
+    for flux, count, seconds, above in (
+        (1, 60, 120, None),
+        (3, 24, 1200, 100),
+        (0.1, 48, 1200, 100),
+    ):
+        rng, runs = np.random.default_rng(count), Runs([seconds] * count, 1 / 3, *WIDE)
+        flare = 1 + (np.arange(count) * 6 // count == 2)
+        steady, flaring = (
+            np.array([len(mu.light_curve(x, "blocks", above=above).flux) for x in drawn])
+            for drawn in ([runs.draw(rng, flux * each) for _ in range(toys)] for each in (1, flare))
+        )
+        shares = f"{(steady == 1).mean():.2f} | {(flaring == 3).mean():.2f}"
+        print(f"| {flux} | {count} | {seconds} | {above or 'default'} | {shares} |")
+
+
 def main():
-    every = (flare, many, zenith, bias, constancy, index, steady_flux, blocks)
+    every = (flare, many, zenith, bias, constancy, index, steady_flux, blocks, fitted_blocks)
     studies = {each.__name__: each for each in every}
     for name in sys.argv[1:] or studies:
         with tempfile.TemporaryDirectory() as folder:

@@ -42,6 +42,12 @@ def test_a_steady_source_from_5_to_60_degrees_is_one_block(flux, alpha):
     assert found.count(1) >= 57
 
 
+def test_a_setting_source_is_one_block_although_its_rate_falls():
+    runs = Runs([1200] * 24, 1 / 3, *WIDE).draw(np.random.default_rng(0), 3)
+    assert runs[0].excess.sum() > 2 * runs[-1].excess.sum()
+    assert len(mu.light_curve(runs, "blocks", (100, None)).flux) == 1
+
+
 def test_a_flare_of_a_source_that_is_not_seen_otherwise_is_found():
     flux = np.where(np.arange(48) == 30, 0.5, 0)
     runs = Runs([1200] * 48, 1 / 3, *WIDE).draw(np.random.default_rng(0), flux)
@@ -64,12 +70,12 @@ def test_a_step_that_a_nuisance_explains_is_none():
 
 @pytest.mark.slow
 def test_a_flare_inside_a_run_gets_its_edges_from_the_events(tmp_path):
-    start, stop = FIRST_START + 1 + np.array([25, 33]) / 1440
+    start, stop = FIRST_START + np.array([25, 33]) / 1440
 
     def flare(mjd):
         return np.where((mjd > start) & (mjd < stop), 6.0, 1.0)
 
-    card = simulate_nights(tmp_path, relative_flux=flare)
+    card = simulate_nights(tmp_path, crab, flare, nights=1, runs_a_night=3, showers=400_000)
     curve = mu.light_curve(card, "blocks", RANGE, crab, workers=1)
     assert_allclose(curve.time_min[1:], [start, stop], atol=30 / 86400, rtol=0)
     assert_allclose(curve.flux / CRAB_FLUX, [1, 6, 1], rtol=0.15)
