@@ -36,12 +36,16 @@ class LightCurve(Displayed):
         The mean of `flux`, weighted by the exposure.
     probability : float
         That a constant source would scatter this much or more. NaN if there is nothing to compare,
-        and for blocks, which the data chose.
+        and for blocks, which the data chose. With separate OFF runs, whose counts all bins share,
+        it is too high where the background dominates.
     chi2, ndf : float, int
         Of that test. Bins that expect very few events are tested together with their neighbours.
     excess_variance, excess_variance_error : float
         The variance beyond the errors, over the squared mean (Vaughan et al. 2003). It may be
-        negative. NaN for one bin, for blocks, or for a mean flux below three sigma.
+        negative. NaN for one bin, for blocks, or for a mean flux below three sigma. The error is
+        that of the measurement, without whatever moves all bins alike. All bins count equally, so
+        a few very short ones make it large. It comes from weighted sums of the counts, so a value
+        computed from `flux` agrees within the error, but not digit for digit.
     by : str
         ``run``, ``night``, ``blocks``, ``edges``, ``intervals`` or the duration.
     energy_range, spectrum, index, confidence, convention, crab_flux, nuisance
@@ -122,7 +126,8 @@ class LightCurve(Displayed):
         -------
         astropy.table.Table
             That format has an energy axis, so the columns of energies and fluxes have the shape
-            [bin, 1]. Its energies are in TeV.
+            [bin, 1]. Its energies are in TeV. The times are MJD (UTC) as they stand: ``MJDREFF``
+            holds the leap seconds that Gammapy would lose, and is not to be added.
         """
         from astropy.table import Table
 

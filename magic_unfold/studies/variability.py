@@ -33,6 +33,9 @@ def constancy(counts: BinCounts) -> Constancy:
     From each squared deviation we take the bin's own variance, and add the expected one. For
     Poisson counts the sum then has the mean and the variance of a chi², however few they are.
     Only its skewness is larger, which the probability allows for.
+
+    MC errors and nuisances are fitted along with the mean. One that moves all bins by one factor
+    changes nothing. One that differs between bins, such as a telescope's area, can explain scatter.
     """
     events = divide(counts.expected_variance**3, counts.third_moment**2, np.inf)
     fill = np.where(counts.expected_variance > 0, events / _FEWEST_EVENTS, 0)
@@ -61,8 +64,9 @@ def constancy(counts: BinCounts) -> Constancy:
 def excess_variance(counts: BinCounts) -> Measurement:
     """Return the normalised excess variance of Vaughan et al. (2003), with its error.
 
-    It is NaN unless there are two bins and a well-measured mean. The error is theirs where all
-    bins have equal errors, and larger otherwise.
+    It is NaN unless there are two bins and a well-measured mean. The error is theirs, and that of
+    Gammapy's ``compute_fvar``, where all bins have equal errors. Otherwise their ⟨σ²⟩² gives less
+    than the scatter of repeated measurements, so we take ⟨σ⁴⟩.
     """
     flux, variance = counts.excess / counts.signal, counts.variance / counts.signal**2
     bins, mean = len(flux), flux.mean()

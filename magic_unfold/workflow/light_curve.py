@@ -48,7 +48,9 @@ def light_curve(
         curve's keys of a flute card, for whatever is not given here.
     by : str, quantity or list, optional
         ``"run"`` (the default), ``"night"``, ``"blocks"`` for Bayesian blocks, a duration such as
-        ``"5 min"`` or a TimeDelta, edges in MJD (UTC), or a list of (start, stop) pairs.
+        ``"5 min"`` or a TimeDelta, edges in MJD (UTC), or a list of (start, stop) pairs. A duration
+        of a day or more takes whole nights. Each bin is trimmed to its data, or left out if it has
+        none.
     energy_range : (float, float), optional
         True energy in GeV. None is an end of the data: below, the highest of the runs' thresholds.
     spectrum : float, ForwardFit, Result, path or callable, optional
