@@ -1,4 +1,12 @@
-"""ROOT histograms that a card names."""
+"""ROOT histograms that a card names.
+
+Paths reach into directories, lists and the members of an object. The area may have an azimuth axis,
+if the time has the same one to weight it with. Measured binnings may differ if one's edges are
+among the other's. ON and OFF must be events as they were counted: a histogram that was weighted
+is refused, and so is one with a bin that has stopped counting, as a TH1S does at 32767 and a TH1F
+at 2²⁴. A measured bin is left out, with a warning, if over 2% of its MC events lie in the flow
+bins of the true axis or beyond the ends of the area.
+"""
 
 from collections.abc import Mapping
 from contextlib import ExitStack, suppress

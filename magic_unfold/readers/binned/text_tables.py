@@ -1,4 +1,10 @@
-"""Counts and responses in text tables that a card names."""
+"""Counts and responses in text tables that a card names.
+
+A unit follows its column's name, or stands in a second row of the header, in ECSV's header, or in
+a comment above the numbers. The card's ``energy_unit`` is for the columns that state none, and not
+for ``true_edges``. A bare matrix has a row for each measured bin, and without ``true_edges`` its
+columns are the area's bins.
+"""
 
 from collections.abc import Mapping
 from dataclasses import replace

@@ -1,4 +1,8 @@
-"""The counts of one OGIP spectrum, in the channels of its response."""
+"""The counts of one OGIP spectrum, in the channels of its response.
+
+Whole counts are Poisson if their STAT_ERR is absent, √n or Gehrels's. Others need STAT_ERR.
+Channels may count from 0 or 1, and a spectrum that lacks some is aligned by its TLMIN.
+"""
 
 from dataclasses import dataclass
 

@@ -1,4 +1,9 @@
-"""Following the links between OGIP files, and taking type II tables apart."""
+"""Following the links between OGIP files, and taking type II tables apart.
+
+A linked file may lie beside the PHA, may be gzipped, or may be one of its extensions. A link may
+choose an extension or a row, as in ``bkg.fits[SPECTRUM]{2}``. In type II each row is a run, and any
+keyword may be a column.
+"""
 
 import re
 from collections.abc import Sequence

@@ -1,4 +1,8 @@
-"""The OGIP response: RMF and ARF."""
+"""The OGIP response: RMF and ARF.
+
+The MATRIX holds the area if its unit or its sums say so. Otherwise each true bin must add up to
+about 1, or to less with HDUCLAS3 = DETECTOR. Units come from TUNIT, and are else keV and cm².
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass

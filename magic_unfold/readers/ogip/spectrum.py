@@ -1,4 +1,10 @@
-"""OGIP spectra: a PHA file, and the background and response that it links to."""
+"""OGIP spectra: a PHA file, and the background and response that it links to.
+
+Alpha is EXPOSURE × BACKSCAL × AREASCAL of the source over that of the background. A channel is used
+if its QUALITY is 0 in both. A NET spectrum is an excess. Beside a background whose errors are not
+Poisson's, ON stays Poisson. Times come from a GTI extension and TSTART and TSTOP, or else from
+DATE-OBS and DATE-END; if they are unclear, a note says why, and the run has none.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
