@@ -1,10 +1,11 @@
 """Integrating dN/dE over energy bins."""
 
 from collections.abc import Callable
+from functools import lru_cache
 
 import numpy as np
 
-from magic_unfold.core.arrays import Array, membership, subdivide
+from magic_unfold.core.arrays import Array, centres, subdivide
 from magic_unfold.core.units import PHOTONS_PER_FLUX_GEV
 
 Function = Callable[[Array], Array]
@@ -25,10 +26,16 @@ def quadrature(edges: Array) -> tuple[Array, Array]:
 
 def photons(dnde: Function, edges: Array) -> Array:
     """Return the photons per m² per s in bins of any width."""
-    fine = subdivide(edges, 0.02)
-    energies, weights = quadrature(fine)
-    values = np.reshape(dnde(energies.ravel()), energies.shape)
-    return membership(fine, edges) @ (values * weights).sum(axis=1)
+    energies, weights, into = _rule(np.asarray(edges, float).tobytes())
+    values = np.reshape(dnde(energies.flatten()), energies.shape)
+    return np.bincount(into, (values * weights).sum(axis=1), len(edges) - 1)
+
+
+@lru_cache(maxsize=16)  # a light curve asks for the same few grids in every bin
+def _rule(edges: bytes) -> tuple[Array, Array, Array]:
+    """Return the `quadrature` of narrow parts of some bins, and the bin of each part."""
+    fine = subdivide(whole := np.frombuffer(edges), 0.02)
+    return *quadrature(fine), whole[1:-1].searchsorted(centres(fine))
 
 
 def flux_per_photon(edges: Array) -> Array:
