@@ -50,7 +50,10 @@ def _checks(observation: Observation) -> dict[str, Check]:
         checks["position"], offset = check_position(observation)
         allowed = abs(offset) if abs(offset) <= _SMALL_OFFSET else 0.0
         is_uneven = regions is not None and regions.probability < IMPROBABLE
-        checks["point_like"] = check_point_like(observation, allowed, is_uneven)
+        width = check_point_like(observation, allowed, is_uneven)
+        if width and width.objection and abs(offset) > _SMALL_OFFSET:
+            width = replace(width, objection=f"if the position given is right, {width.objection}")
+        checks["point_like"] = width
     return {name: check for name, check in checks.items() if check}
 
 

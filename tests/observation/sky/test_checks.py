@@ -54,6 +54,12 @@ def test_a_wrong_position_is_found_and_not_called_extended():
     assert percent(objections["position"]) == pytest.approx(lost(offset=0.0922), abs=0.03)
 
 
+def test_a_source_far_from_its_position_is_called_extended_only_with_a_condition():
+    objections = failed(observe(Source(1500, 0.22j)))
+    assert "0.22 degrees" in objections["position"]
+    assert objections["point_like"].startswith("if the position given is right")
+
+
 def test_an_arcminute_of_mispointing_is_seen_but_does_not_fail():
     checks = check_sky(observe(Source(20_000, 1j / 60)))
     assert checks["position"].probability < 1e-20
