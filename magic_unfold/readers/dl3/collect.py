@@ -11,8 +11,9 @@ from magic_unfold.core import times
 from magic_unfold.core.errors import UnfoldError
 from magic_unfold.observation.checks.run_marks import repeating_pairs
 from magic_unfold.observation.timed_run import OutOfTimeError
-from magic_unfold.readers.dl3 import notes, sky
-from magic_unfold.readers.dl3.options import Options
+from magic_unfold.readers.dl3 import notes
+from magic_unfold.readers.dl3.field import SAME_SOURCE, separation
+from magic_unfold.readers.dl3.options import DL3Options
 from magic_unfold.readers.dl3.reduce import LeftOut, Reduced, reduce_runs
 from magic_unfold.readers.dl3.store import RunFiles
 from magic_unfold.readers.dl3.targets import require_one_target
@@ -42,7 +43,7 @@ class Collected:
         return skipped, warnings
 
 
-def collect(found: Sequence[RunFiles], scanner: Scanner, options: Options) -> Collected:
+def collect(found: Sequence[RunFiles], scanner: Scanner, options: DL3Options) -> Collected:
     """Reduce the runs. Raise if they are of several sources, or if none has a usable bin."""
     jobs = [found[at : at + _RUNS_A_JOB] for at in range(0, len(found), _RUNS_A_JOB)]
     small = (
@@ -63,7 +64,7 @@ def collect(found: Sequence[RunFiles], scanner: Scanner, options: Options) -> Co
     for files, outcome in zip(found, chain.from_iterable(results), strict=True):
         if not isinstance(outcome, LeftOut):
             runs.append(outcome)
-            if sky.separation(outcome.source, runs[0].source) > sky.SAME_SOURCE:
+            if separation(outcome.source, runs[0].source) > SAME_SOURCE:
                 out_of_time = set(collected.unused["time"])
                 require_one_target([each for each in found if each.path not in out_of_time])
         elif outcome.reason == "bad":
@@ -85,7 +86,7 @@ def collect(found: Sequence[RunFiles], scanner: Scanner, options: Options) -> Co
     return collected
 
 
-def _require_a_bin(collected: Collected, options: Options) -> None:
+def _require_a_bin(collected: Collected, options: DL3Options) -> None:
     if any(run.response.usable.any() for run in collected.runs):
         return
     if collected.runs:

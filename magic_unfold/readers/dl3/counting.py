@@ -10,16 +10,16 @@ from magic_unfold.observation.phase_counts import count_phases
 from magic_unfold.observation.sky.filling import against_other_phases, count_on_sky
 from magic_unfold.observation.sky.record import Sky
 from magic_unfold.observation.theta2 import THETA2_EDGES
-from magic_unfold.readers.dl3.event_list import EventList
-from magic_unfold.readers.dl3.options import Options
-from magic_unfold.readers.dl3.regions import Regions
-from magic_unfold.readers.dl3.response.assemble import Response
+from magic_unfold.readers.dl3.event_list import RunEvents
+from magic_unfold.readers.dl3.options import DL3Options
+from magic_unfold.readers.dl3.regions import SkyRegions
+from magic_unfold.readers.dl3.response.assemble import RunResponse
 from magic_unfold.readers.dl3.run import RegionEvents, on_and_off
 
 
 @dataclass(frozen=True, eq=False)
-class Counted:
-    """A run's events in the measured bins of its `Options`.
+class RunCounts:
+    """A run's events in the measured bins of its `DL3Options`.
 
     Attributes
     ----------
@@ -44,14 +44,14 @@ class Counted:
     events: RegionEvents | None
 
 
-def theta2_edges(options: Options) -> Array:
+def theta2_edges(options: DL3Options) -> Array:
     """Return the usual bins in deg², stretched to twice the area of a wide circle."""
     return THETA2_EDGES * max(1, 2 * (options.radius or 0) ** 2 / THETA2_EDGES[-1])
 
 
 def count_events(
-    events: EventList, regions: Regions, response: Response, options: Options
-) -> Counted:
+    events: RunEvents, regions: SkyRegions, response: RunResponse, options: DL3Options
+) -> RunCounts:
     """Count the events. With a phase, OFF is the sky at those phases, or else ON at off_phase."""
     bins, edges = len(options.edges) - 1, theta2_edges(options)
     keep = (events.energy >= options.edges[0]) & (events.energy < options.edges[-1])
@@ -80,7 +80,7 @@ def count_events(
         events.time[rows[counts & inside]], cell[counts & inside].astype(np.int16)
     )
     has_sky = regions.chosen_by != "events"
-    return Counted(
+    return RunCounts(
         on_and_off(selected.cell, bins),
         alpha,
         theta2.transpose(1, 0, 2).astype(np.int32),
@@ -91,7 +91,11 @@ def count_events(
 
 
 def _sky(
-    events: EventList, est_bin: Array, regions: Regions, response: Response, options: Options
+    events: RunEvents,
+    est_bin: Array,
+    regions: SkyRegions,
+    response: RunResponse,
+    options: DL3Options,
 ) -> Sky:
     def at(intervals: Array | None) -> Sky:
         keep = response.usable[est_bin]

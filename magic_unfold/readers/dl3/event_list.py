@@ -13,7 +13,7 @@ from magic_unfold.core.arrays import Array
 from magic_unfold.core.errors import UnfoldError
 from magic_unfold.core.positions import Position
 from magic_unfold.readers.dl3 import run_times
-from magic_unfold.readers.dl3.tables import Header, Table
+from magic_unfold.readers.dl3.tables import FitsTable, Header
 
 _JUST_INSIDE = 1e-5  # s; more than the rounding of an MJD
 _PHASE_COLUMNS = ("PHASE", "PULSE_PHASE")
@@ -22,7 +22,7 @@ _UNSET_TARGET = ("OBJ", 0.0, 0.0)  # what converters write for a source that the
 
 
 @dataclass(frozen=True, eq=False)
-class EventList:
+class RunEvents:
     """The events inside the good time intervals, and what the header says of the run.
 
     Attributes
@@ -59,15 +59,15 @@ class EventList:
     outside_gti: int
     warnings: tuple[str, ...]
 
-    def only(self, rows: Array) -> "EventList":
+    def only(self, rows: Array) -> "RunEvents":
         """Return the list of some of the events."""
         columns = {name: getattr(self, name) for name in ("time", "ra", "dec", "energy", "phase")}
         return replace(self, **{name: x[rows] for name, x in columns.items() if x is not None})
 
 
 def read_event_list(
-    table: Table, gti: Table | None, listed: Mapping[str, float], with_phase: bool
-) -> EventList:
+    table: FitsTable, gti: FitsTable | None, listed: Mapping[str, float], with_phase: bool
+) -> RunEvents:
     """Read EVENTS and GTI. `listed` is the run's row of the index of observations, if any."""
     header = table.header
     _require_fixed_sky(header)
@@ -109,7 +109,7 @@ def read_event_list(
         warnings.append("Events whose time, direction or energy is not a number were left out.")
     if listed.get("QUALITY", 0) > 0:
         warnings.append("The index marks the run as unfit for spectra. Consider leaving it out.")
-    return EventList(
+    return RunEvents(
         np.interp(time, good.ravel(), mjd.ravel()),
         ra[rows],
         dec[rows],
@@ -137,7 +137,7 @@ def _distinct(rows: Array, time: Array, *others: Array) -> Array:
     return rows[order[np.append(True, np.diff(columns[:, order]).any(axis=0))]]
 
 
-def _phases(table: Table, rows: Array) -> Array:
+def _phases(table: FitsTable, rows: Array) -> Array:
     name = next((each for each in _PHASE_COLUMNS if each in table.columns), None)
     if name is None:
         raise UnfoldError(

@@ -6,8 +6,8 @@ from collections.abc import Iterable, Sequence
 from magic_unfold.core import phases, times
 from magic_unfold.core.arrays import short
 from magic_unfold.core.errors import first_few, unique
-from magic_unfold.readers.dl3 import sky
-from magic_unfold.readers.dl3.options import ALL, Options
+from magic_unfold.readers.dl3.field import ra_and_dec
+from magic_unfold.readers.dl3.options import ALL, DL3Options
 from magic_unfold.readers.dl3.reduce import Reduced
 from magic_unfold.readers.dl3.response.area import THRESHOLD_SHARE
 from magic_unfold.readers.dl3.response.cut import CONTAINMENT_ENERGY, DEFAULT_CONTAINMENT
@@ -41,10 +41,10 @@ def _range(values: Iterable[str]) -> str:
     return " to ".join(dict.fromkeys((ordered[0], ordered[-1])))
 
 
-def choices(runs: Sequence[Reduced], options: Options) -> list[str]:
+def choices(runs: Sequence[Reduced], options: DL3Options) -> list[str]:
     """Return a sentence for each choice that the counts depend on."""
     origin = "from the header" if options.source is None or options.source_name else "as given"
-    notes = [f"Source at {sky.describe(runs[0].source)} degrees, {origin}."]
+    notes = [f"Source at {ra_and_dec(runs[0].source)} degrees, {origin}."]
     cuts: dict[str, list[str]] = defaultdict(list)
     thresholds: dict[str, list[str]] = defaultdict(list)
     for response in (run.response for run in runs if run.response.usable.any()):
@@ -71,7 +71,7 @@ def choices(runs: Sequence[Reduced], options: Options) -> list[str]:
     return notes
 
 
-def _background(runs: Sequence[Reduced], options: Options) -> list[str]:
+def _background(runs: Sequence[Reduced], options: DL3Options) -> list[str]:
     notes = []
     if pulse := options.phase:
         notes.append(f"Phases {phases.describe(pulse.on)}. The flux is the mean over the period.")

@@ -12,7 +12,7 @@ from magic_unfold.core.errors import UnfoldError
 from magic_unfold.core.phases import PhaseCut, phase_cut
 from magic_unfold.core.positions import Position, as_position
 from magic_unfold.core.section import Section
-from magic_unfold.readers.dl3.sky import Circle
+from magic_unfold.readers.dl3.field import Circle
 from magic_unfold.readers.event_keys import as_est_edges, off_positions
 from magic_unfold.settings.kinds import SOURCE
 
@@ -28,7 +28,7 @@ _WIDEST_THETA2 = 4.0  # deg²; no cut on a point source is wider
 
 
 @dataclass(frozen=True, eq=False)
-class Options:
+class DL3Options:
     """How to reduce each run. None leaves a choice to the files.
 
     Attributes
@@ -73,7 +73,7 @@ class Options:
         return DEFAULT_EST_EDGES if self.est_edges is None else self.est_edges
 
 
-def read_options(section: Section, time_range: Array | None) -> Options:
+def read_options(section: Section, time_range: Array | None) -> DL3Options:
     """Check the keys of an observation in a card."""
     source, theta2, edges = (section.get(key, None) for key in ("source", "theta2", "est_edges"))
     source = source if source is None else SOURCE.check(source, "source")
@@ -92,7 +92,7 @@ def read_options(section: Section, time_range: Array | None) -> Options:
     positions = section.get("off_positions", ALL if radius else None)
     if isinstance(positions, str) and positions != ALL:
         raise UnfoldError(f"off_positions must be a number or {ALL!r}, not {positions!r}.")
-    return Options(
+    return DL3Options(
         (source[0], source[1]) if isinstance(source, list) else None,
         source if isinstance(source, str) else "",
         theta2,

@@ -16,7 +16,7 @@ from magic_unfold.observation.theta2 import Theta2
 from magic_unfold.readers.dl3 import notes
 from magic_unfold.readers.dl3.collect import collect
 from magic_unfold.readers.dl3.counting import theta2_edges
-from magic_unfold.readers.dl3.options import TRUE_EDGES, Options, read_options
+from magic_unfold.readers.dl3.options import TRUE_EDGES, DL3Options, read_options
 from magic_unfold.readers.dl3.reduce import Reduced
 from magic_unfold.readers.dl3.run import DL3Run, RegionEvents
 from magic_unfold.readers.dl3.store import find_runs, is_text
@@ -87,7 +87,7 @@ class _Bins:
     true_edges: Array
 
     @classmethod
-    def needed(cls, runs: Sequence[Reduced], options: Options) -> "_Bins":
+    def needed(cls, runs: Sequence[Reduced], options: DL3Options) -> "_Bins":
         """Drop the default measured bins that no run can use, and true bins that feed none."""
         usable = np.flatnonzero(np.any([run.response.usable for run in runs], axis=0))
         est = slice(usable[0], usable[-1] + 1)
@@ -108,7 +108,7 @@ class _Bins:
 
 
 def _observation(
-    run: Reduced, bins: _Bins, options: Options, origin: Origin, warnings: tuple[str, ...]
+    run: Reduced, bins: _Bins, options: DL3Options, origin: Origin, warnings: tuple[str, ...]
 ) -> Observation:
     response, counted = run.response, run.counted
     on, off = counted.counts[:, bins.est]

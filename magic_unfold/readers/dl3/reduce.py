@@ -11,16 +11,16 @@ from magic_unfold.core.arrays import Array
 from magic_unfold.core.errors import UnfoldError, reading
 from magic_unfold.core.positions import Position
 from magic_unfold.observation.checks.run_marks import RunMark
-from magic_unfold.readers.dl3 import sky
-from magic_unfold.readers.dl3.counting import Counted, count_events
+from magic_unfold.readers.dl3.counting import RunCounts, count_events
 from magic_unfold.readers.dl3.event_list import read_event_list, stated_position, stated_zenith
-from magic_unfold.readers.dl3.options import Options
-from magic_unfold.readers.dl3.regions import SOURCE_SIZE, Regions, place_regions, touches
-from magic_unfold.readers.dl3.response.assemble import Response, make_response
+from magic_unfold.readers.dl3.field import Circle, Field, ra_and_dec, separation
+from magic_unfold.readers.dl3.options import DL3Options
+from magic_unfold.readers.dl3.regions import SOURCE_SIZE, SkyRegions, place_regions, touches
+from magic_unfold.readers.dl3.response.assemble import RunResponse, make_response
 from magic_unfold.readers.dl3.response.grids import OutsideResponseError
 from magic_unfold.readers.dl3.run_tables import Read, event_tables, response_tables
 from magic_unfold.readers.dl3.store import RunFiles
-from magic_unfold.readers.dl3.tables import Header, Table, read_tables
+from magic_unfold.readers.dl3.tables import FitsTable, Header, read_tables
 
 _OTHER_FIELD = 6.0  # degrees from the pointing; no Cherenkov camera sees so far
 # If this few of this many events have an energy that the response covers, a unit is wrong.
@@ -29,13 +29,13 @@ _FEWEST_COVERED, _ENOUGH_EVENTS = 0.05, 100
 
 @dataclass(frozen=True, eq=False)
 class Reduced:
-    """A run in the measured bins of its `Options`.
+    """A run in the measured bins of its `DL3Options`.
 
     Attributes
     ----------
     files, loose : tuple of Path
         Its own files, with that of the events first; and response files that no index ties to it.
-    regions : Regions
+    regions : SkyRegions
     live_time : float
         Seconds.
     """
@@ -48,12 +48,12 @@ class Reduced:
     loose: tuple[Path, ...]
     outside_gti: int
     source_name: str
-    regions: Regions
+    regions: SkyRegions
     gti: Array
     live_time: float
     zenith_angle: float | None
-    response: Response
-    counted: Counted
+    response: RunResponse
+    counted: RunCounts
     warnings: tuple[str, ...]
 
     @property
@@ -70,11 +70,11 @@ class LeftOut:
     message: str = ""
 
 
-def reduce_runs(options: Options, runs: Sequence[RunFiles]) -> list[Reduced | LeftOut]:
+def reduce_runs(options: DL3Options, runs: Sequence[RunFiles]) -> list[Reduced | LeftOut]:
     """Reduce the runs of one job. A response file that they share is read once."""
-    held: dict[Path, list[Table]] = {}
+    held: dict[Path, list[FitsTable]] = {}
 
-    def read(path: Path) -> list[Table]:
+    def read(path: Path) -> list[FitsTable]:
         return held.get(path) or held.setdefault(path, read_tables(path))
 
     outcomes: list[Reduced | LeftOut] = []
@@ -89,7 +89,7 @@ def reduce_runs(options: Options, runs: Sequence[RunFiles]) -> list[Reduced | Le
     return outcomes
 
 
-def _reduce(run: RunFiles, read: Read, options: Options) -> Reduced | LeftOut:
+def _reduce(run: RunFiles, read: Read, options: DL3Options) -> Reduced | LeftOut:
     # Whatever is wrong with a run of another field must not matter, so this is asked first.
     if _is_far(Header({}), run, options):
         return LeftOut("field")
@@ -108,10 +108,10 @@ def _reduce(run: RunFiles, read: Read, options: Options) -> Reduced | LeftOut:
             "does not say where its source is. Give source = [RA, Dec] in a card, or --source RA "
             "DEC, in degrees."
         )
-    field = sky.Field(events.pointing, source)
+    field = Field(events.pointing, source)
     tables = response_tables(run, events.number, read)
     size = max(SOURCE_SIZE, options.radius or 0)
-    is_target = events.target is not None and sky.separation(source, events.target) <= size
+    is_target = events.target is not None and separation(source, events.target) <= size
     try:
         response = make_response(tables.by_role, field.offset, options)
     except OutsideResponseError:
@@ -124,9 +124,9 @@ def _reduce(run: RunFiles, read: Read, options: Options) -> Reduced | LeftOut:
     if not regions.off_positions and not (options.phase and options.phase.off is not None):
         return LeftOut("room")
     other = None if is_target else events.target
-    if other and touches(regions, radii.max(), sky.Circle(other, SOURCE_SIZE)):
+    if other and touches(regions, radii.max(), Circle(other, SOURCE_SIZE)):
         warnings.append(
-            f"An OFF region lies on the run's target, {sky.describe(other)}. If that is a "
+            f"An OFF region lies on the run's target, {ra_and_dec(other)}. If that is a "
             "gamma-ray source, the background is too high: add it to exclude."
         )
     counted = count_events(events, regions, response, options)
@@ -140,7 +140,7 @@ def _reduce(run: RunFiles, read: Read, options: Options) -> Reduced | LeftOut:
         tuple(dict.fromkeys([run.path, *linked, *run.indexes])),
         tables.loose,
         events.outside_gti,
-        options.source_name or (sky.describe(source) if other else events.target_name),
+        options.source_name or (ra_and_dec(source) if other else events.target_name),
         regions,
         gti,
         events.live_fraction * times.duration(gti),
@@ -151,12 +151,10 @@ def _reduce(run: RunFiles, read: Read, options: Options) -> Reduced | LeftOut:
     )
 
 
-def _is_far(header: Header, run: RunFiles, options: Options) -> bool:
+def _is_far(header: Header, run: RunFiles, options: DL3Options) -> bool:
     """Tell whether the header, or else the index, has the run point far from a given source."""
     pointing = options.source and stated_position(header, run.listed, "PNT")
-    return bool(
-        options.source and pointing and sky.separation(pointing, options.source) > _OTHER_FIELD
-    )
+    return bool(options.source and pointing and separation(pointing, options.source) > _OTHER_FIELD)
 
 
 def _require_covered(energies: Array, span: tuple[float, float]) -> None:

@@ -8,9 +8,9 @@ import numpy as np
 from magic_unfold.core import times
 from magic_unfold.core.arrays import Array
 from magic_unfold.core.errors import UnfoldError
-from magic_unfold.readers.dl3 import sky
-from magic_unfold.readers.dl3.event_list import EventList
-from magic_unfold.readers.dl3.options import ALL, Options
+from magic_unfold.readers.dl3.event_list import RunEvents
+from magic_unfold.readers.dl3.field import Circle, Field, ra_and_dec, separation
+from magic_unfold.readers.dl3.options import ALL, DL3Options
 
 SOURCE_SIZE = 0.1  # degrees; most of a point source's events lie within this
 _MOST_REGIONS = 100  # more would take only 1% off the variance of the background in ON
@@ -21,7 +21,7 @@ _NEVER_EMPTY = 20  # events in one region, beside which chance leaves no other w
 
 
 @dataclass(frozen=True, eq=False)
-class Regions:
+class SkyRegions:
     """The centres of the ON region and of the OFF regions.
 
     Attributes
@@ -36,7 +36,7 @@ class Regions:
         even, all, phase, or events if the list holds no others than those in the regions.
     """
 
-    field: sky.Field
+    field: Field
     turns: Array
     wedge: float
     chosen_by: str
@@ -60,13 +60,13 @@ class Regions:
 
 
 def place_regions(
-    field: sky.Field, radii: Array, events: EventList, options: Options
-) -> tuple[Regions, list[str]]:
+    field: Field, radii: Array, events: RunEvents, options: DL3Options
+) -> tuple[SkyRegions, list[str]]:
     """Return a run's regions, and warnings. `radii` are degrees, or 0 in the bins not used."""
     radius, wanted, warnings = float(radii.max()), options.off_positions, []
     listed = _listed_regions(field, radius, events)
     if options.phase and options.phase.off is not None:
-        return Regions(field, np.zeros(1), math.pi, "events" if listed else "phase"), []
+        return SkyRegions(field, np.zeros(1), math.pi, "events" if listed else "phase"), []
     if listed:
         regions, count = listed, listed.off_positions
         if options.has_off_positions and wanted not in (count, ALL):
@@ -85,32 +85,32 @@ def place_regions(
         raise UnfoldError(
             "exclude leaves it no OFF position. Raise off_positions, or make the circles smaller."
         )
-    return Regions(field, turns, regions.wedge, regions.chosen_by), warnings
+    return SkyRegions(field, turns, regions.wedge, regions.chosen_by), warnings
 
 
-def touches(regions: Regions, radius: float, circle: sky.Circle) -> bool:
+def touches(regions: SkyRegions, radius: float, circle: Circle) -> bool:
     """Tell whether an OFF region of `radius` degrees reaches into a circle."""
     return bool(times.contains(_blocked(regions.field, radius, (circle,)), regions.turns[1:]).any())
 
 
-def _even(field: sky.Field, off_positions: int, chosen_by: str) -> Regions:
+def _even(field: Field, off_positions: int, chosen_by: str) -> SkyRegions:
     step = math.tau / (off_positions + 1)
-    return Regions(field, step * np.arange(off_positions + 1), step / 2, chosen_by)
+    return SkyRegions(field, step * np.arange(off_positions + 1), step / 2, chosen_by)
 
 
-def _reflected(field: sky.Field, radius: float, exclude: tuple[sky.Circle, ...]) -> Regions:
+def _reflected(field: Field, radius: float, exclude: tuple[Circle, ...]) -> SkyRegions:
     """Put regions side by side wherever there is room, clear of what spills out of ON."""
     step = max(field.turn_within(field.offset, 2 * radius), math.tau / (_MOST_REGIONS + 1))
     # The margin gives way where it would cost the only region, which lies opposite.
-    spill = sky.Circle(field.source, radius + min(SOURCE_SIZE, 1.99 * (field.offset - radius)))
+    spill = Circle(field.source, radius + min(SOURCE_SIZE, 1.99 * (field.offset - radius)))
     blocked = _blocked(field, radius, (spill, *exclude))
     turns = [0.0]
     for start, stop in times.difference(np.array([[step, math.tau - step]]), blocked):
         turns += np.arange(max(start, turns[-1] + step), stop, step).tolist()
-    return Regions(field, np.array(turns), step / 2, ALL)
+    return SkyRegions(field, np.array(turns), step / 2, ALL)
 
 
-def _blocked(field: sky.Field, radius: float, circles: tuple[sky.Circle, ...]) -> Array:
+def _blocked(field: Field, radius: float, circles: tuple[Circle, ...]) -> Array:
     """Return the intervals of turns at which a region would reach into one of the circles."""
     arcs = []
     for circle in circles:
@@ -120,7 +120,7 @@ def _blocked(field: sky.Field, radius: float, circles: tuple[sky.Circle, ...]) -
     return times.union(*(each.round(12) for each in arcs))
 
 
-def _require_apart(regions: Regions, radii: Array, est_edges: Array) -> None:
+def _require_apart(regions: SkyRegions, radii: Array, est_edges: Array) -> None:
     """Raise if evenly spaced regions overlap in a measured bin that is used."""
     field, radius = regions.field, float(radii.max())
     spacing = float(field.angle(field.offset, regions.turns[1]))
@@ -140,7 +140,7 @@ def _require_apart(regions: Regions, radii: Array, est_edges: Array) -> None:
     )
 
 
-def _listed_regions(field: sky.Field, radius: float, events: EventList) -> Regions | None:
+def _listed_regions(field: Field, radius: float, events: RunEvents) -> SkyRegions | None:
     """Return the regions of a list that holds no events outside them, or else None.
 
     A source-dependent analysis, such as lstchain's, selects events for the source and for each OFF
@@ -149,11 +149,11 @@ def _listed_regions(field: sky.Field, radius: float, events: EventList) -> Regio
     if radius == 0:
         return None
     target = events.target or field.source
-    reach = sky.separation(events.pointing, target) + radius
+    reach = separation(events.pointing, target) + radius
     in_reach = abs(events.dec - events.pointing[1]) <= reach
     if np.count_nonzero(in_reach) < _LISTED_SHARE * len(in_reach):
         return None
-    own = sky.Field(events.pointing, target)
+    own = Field(events.pointing, target)
     for count in range(1, _MOST_LISTED_REGIONS + 1):
         regions = _even(own, count, "events")
         held = np.bincount(regions.near(events.ra, events.dec, radius)[1], minlength=count + 1)
@@ -161,9 +161,9 @@ def _listed_regions(field: sky.Field, radius: float, events: EventList) -> Regio
             break
     else:
         return None
-    if sky.separation(target, field.source) > radius / 2:
+    if separation(target, field.source) > radius / 2:
         raise UnfoldError(
-            f"holds only the events selected for {sky.describe(target)} and its OFF positions, so "
+            f"holds only the events selected for {ra_and_dec(target)} and its OFF positions, so "
             "no other source can be measured. Leave source out."
         )
     is_listed = np.append(True, (held[1:] > 0) | (held[1:].max() < _NEVER_EMPTY))

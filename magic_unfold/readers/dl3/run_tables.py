@@ -7,21 +7,21 @@ from typing import TypeAlias
 
 from magic_unfold.core.errors import UnfoldError
 from magic_unfold.readers.dl3.store import RESPONSES, RunFiles, role
-from magic_unfold.readers.dl3.tables import Table
+from magic_unfold.readers.dl3.tables import FitsTable
 
-Read: TypeAlias = Callable[[Path], list[Table]]
+Read: TypeAlias = Callable[[Path], list[FitsTable]]
 
 
 @dataclass(frozen=True)
 class ResponseTables:
     """A run's response tables of each kind, and the loose files that they were taken from."""
 
-    by_role: dict[str, list[Table]]
+    by_role: dict[str, list[FitsTable]]
     loose: tuple[Path, ...] = ()
     warnings: tuple[str, ...] = ()
 
 
-def event_tables(run: RunFiles, read: Read) -> tuple[Table, Table | None]:
+def event_tables(run: RunFiles, read: Read) -> tuple[FitsTable, FitsTable | None]:
     """Return a run's EVENTS, and its GTI if it has one."""
     events, gti = (_linked(run, kind, read, run.path) for kind in ("events", "gti"))
     if len(events) != 1 or len(gti) > 1:
@@ -51,7 +51,7 @@ def response_tables(run: RunFiles, number: str, read: Read) -> ResponseTables:
     return ResponseTables(tables, tuple(paths), tuple(warnings))
 
 
-def _linked(run: RunFiles, kind: str, read: Read, otherwise: Path) -> list[Table]:
+def _linked(run: RunFiles, kind: str, read: Read, otherwise: Path) -> list[FitsTable]:
     """Return the tables of a kind where the index says, or else in the file `otherwise`."""
     path, name = run.links.get(kind, (otherwise, ""))
     found = [table for table in read(path) if role(table.header) == kind]

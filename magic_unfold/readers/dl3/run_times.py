@@ -8,7 +8,7 @@ import numpy as np
 from magic_unfold.core import times, units
 from magic_unfold.core.arrays import Array
 from magic_unfold.core.errors import UnfoldError, blame
-from magic_unfold.readers.dl3.tables import Header, Table
+from magic_unfold.readers.dl3.tables import FitsTable, Header
 from magic_unfold.readers.fits_times import Epoch, read_epoch, stated_date, time_zero
 
 ROUNDED_TIME = 1.0  # s; H.E.S.S. rounds a run's start and stop to the second
@@ -21,7 +21,9 @@ _LOWEST_LIVE_FRACTION = 0.8  # cameras in use are dead for less than a fifth of 
 _MISSING_EVENTS, _NEIGHBOURS = 30, 50
 
 
-def good_times(header: Header, gti: Table | None, time: Array) -> tuple[Array, Array, list[str]]:
+def good_times(
+    header: Header, gti: FitsTable | None, time: Array
+) -> tuple[Array, Array, list[str]]:
     """Return the good time intervals in the seconds of `time` and in MJD (UTC), and warnings."""
     epoch = _epoch(header, *([gti.header] if gti else []))
     good = _intervals(header, gti, epoch, time)
@@ -85,7 +87,7 @@ def _epoch(header: Header, *others: Header) -> Epoch | None:
     return read_epoch([header, *others], time_zero(header) * _second(header))
 
 
-def _intervals(header: Header, gti: Table | None, epoch: Epoch | None, time: Array) -> Array:
+def _intervals(header: Header, gti: FitsTable | None, epoch: Epoch | None, time: Array) -> Array:
     """Return the GTI table, or else TSTART to TSTOP, or else the span of the events."""
     if gti is not None:
         unit = gti.header.text("TIMEUNIT") or header.text("TIMEUNIT") or "s"

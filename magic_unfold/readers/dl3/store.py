@@ -15,7 +15,7 @@ from pathlib import Path
 from magic_unfold.core.errors import UnfoldError, reading
 from magic_unfold.core.io.files import first_bytes
 from magic_unfold.core.io.fits_files import FITS, GZIP
-from magic_unfold.readers.dl3.tables import Header, Table, read_headers, read_tables
+from magic_unfold.readers.dl3.tables import FitsTable, Header, read_headers, read_tables
 
 RESPONSES = ("aeff", "edisp", "psf", "rad_max")
 _INDEXES = ("hdu-index", "obs-index")
@@ -233,7 +233,7 @@ class _Indexes:
         return by_file
 
 
-def _index_table(path: Path, kind: str) -> Table:
+def _index_table(path: Path, kind: str) -> FitsTable:
     for table in read_tables(path):
         if role(table.header) == kind or (kind == "obs-index" and "OBS_ID" in table.columns):
             return table

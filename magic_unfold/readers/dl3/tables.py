@@ -95,7 +95,7 @@ class Header:
 
 
 @dataclass(frozen=True, eq=False)
-class Table:
+class FitsTable:
     """A binary table: its header and its bytes."""
 
     header: Header
@@ -197,7 +197,7 @@ def _row_type(forms: tuple[str, ...]) -> np.dtype[Any]:
     return np.dtype(fields)
 
 
-def read_tables(path: Path) -> list[Table]:
+def read_tables(path: Path) -> list[FitsTable]:
     """Read the binary tables of a FITS file, which may be gzipped."""
     with reading(path, "a FITS file"):
         stored = first_bytes(path, limit=MAX_FITS_BYTES)
@@ -207,7 +207,7 @@ def read_tables(path: Path) -> list[Table]:
             if start + size > len(content):
                 raise EOFError("the file ends inside a table")
             if header.word("XTENSION") == "BINTABLE":
-                tables.append(Table(header, content[start : start + size]))
+                tables.append(FitsTable(header, content[start : start + size]))
         return tables
 
 

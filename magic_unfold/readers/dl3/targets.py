@@ -7,8 +7,8 @@ from dataclasses import dataclass, field
 
 from magic_unfold.core.errors import UnfoldError, first_few, unknown
 from magic_unfold.core.positions import Position
-from magic_unfold.readers.dl3 import sky
 from magic_unfold.readers.dl3.event_list import stated_position
+from magic_unfold.readers.dl3.field import SAME_SOURCE, ra_and_dec, separation
 from magic_unfold.readers.dl3.store import RunFiles, role
 from magic_unfold.readers.dl3.tables import Header, read_headers
 
@@ -26,7 +26,7 @@ class Target:
     def __str__(self) -> str:
         if self.position is None:
             return "No source is stated"
-        return f"{next(filter(None, self.names), 'A source')} at {sky.describe(self.position)}"
+        return f"{next(filter(None, self.names), 'A source')} at {ra_and_dec(self.position)}"
 
 
 def find_targets(runs: Sequence[RunFiles]) -> list[Target]:
@@ -48,8 +48,8 @@ def _is_at(target: Target, position: Position | None) -> bool:
     if target.position is None or position is None:
         return target.position == position
     # The declinations come first, since an archive has hundreds of targets.
-    is_near = abs(target.position[1] - position[1]) <= sky.SAME_SOURCE
-    return is_near and sky.separation(target.position, position) <= sky.SAME_SOURCE
+    is_near = abs(target.position[1] - position[1]) <= SAME_SOURCE
+    return is_near and separation(target.position, position) <= SAME_SOURCE
 
 
 def require_one_target(runs: Sequence[RunFiles]) -> None:

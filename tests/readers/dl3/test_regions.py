@@ -6,8 +6,8 @@ import pytest
 from astropy.coordinates import SkyCoord
 
 import magic_unfold as mu
+from magic_unfold.readers.dl3.field import Circle, Field
 from magic_unfold.readers.dl3.regions import _reflected
-from magic_unfold.readers.dl3.sky import Circle, Field
 from tests.readers.dl3 import files
 from tests.readers.dl3.files import Telescope, run_hdus, write, write_run
 from tests.readers.dl3.peer import folded, gammapy_extended, gammapy_folded, read

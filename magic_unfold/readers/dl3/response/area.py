@@ -9,7 +9,7 @@ from magic_unfold.core.arrays import Array
 from magic_unfold.observation.sky.filling import typical_photons
 from magic_unfold.readers.dl3.response import grids
 from magic_unfold.readers.dl3.response.cubic import monotone_cubic
-from magic_unfold.readers.dl3.tables import Table
+from magic_unfold.readers.dl3.tables import FitsTable
 
 THRESHOLD_SHARE = 0.1  # of the largest area; below it, the area is too steep to be trusted
 # Of a source's events. An area that is taken from other offsets is off by up to a tenth, so this
@@ -43,7 +43,7 @@ class Area:
         return np.exp(curve) * ((energies >= self.span[0]) & (energies <= self.span[1]))
 
 
-def read_area(table: Table, offsets: Array) -> Area:
+def read_area(table: FitsTable, offsets: Array) -> Area:
     """Read AEFF_2D, as the mean over some angles from the pointing in degrees.
 
     An empty offset means that there was no MC, so the axis is taken to lack it.
@@ -53,7 +53,9 @@ def read_area(table: Table, offsets: Array) -> Area:
     values = grids.not_negative(values, table)
     if not (has_mc := values.max(axis=0) > 0).all():
         grids.require_filled(has_mc, table)
-        theta = grids.Axis(theta.name, theta.low[has_mc], theta.high[has_mc], theta.order[has_mc])
+        theta = grids.GridAxis(
+            theta.name, theta.low[has_mc], theta.high[has_mc], theta.order[has_mc]
+        )
     entries, weights = grids.around_offsets(theta, offsets, table, extend=True)
     columns = np.flatnonzero(has_mc)[entries]
     stated, values = values[:, columns] @ weights, _without_holes(values[:, columns]) @ weights

@@ -11,12 +11,12 @@ from magic_unfold.core.arrays import Array, bins_inside, centres, short
 from magic_unfold.core.errors import UnfoldError
 from magic_unfold.observation.checks.counts import odd_area
 from magic_unfold.observation.sky.record import PSF_RADII
-from magic_unfold.readers.dl3.options import TRUE_EDGES, Options
+from magic_unfold.readers.dl3.options import TRUE_EDGES, DL3Options
 from magic_unfold.readers.dl3.response import psf
 from magic_unfold.readers.dl3.response.area import THRESHOLD_SHARE, Area, read_area
 from magic_unfold.readers.dl3.response.cut import Cut, chosen_cut, own_cut, require_own_radius
 from magic_unfold.readers.dl3.response.dispersion import Dispersion, read_dispersion
-from magic_unfold.readers.dl3.tables import Table
+from magic_unfold.readers.dl3.tables import FitsTable
 
 _SAMPLES = 4  # true energies averaged in each fine bin, so that a narrow dispersion is resolved
 _SAMPLED = centres(
@@ -36,7 +36,7 @@ _NAMES = {
 
 
 @dataclass(frozen=True, eq=False)
-class Response:
+class RunResponse:
     """What turns a flux into one run's counts.
 
     Attributes
@@ -67,8 +67,8 @@ class Response:
 
 
 def make_response(
-    tables: Mapping[str, Sequence[Table]], offset: float, options: Options
-) -> Response:
+    tables: Mapping[str, Sequence[FitsTable]], offset: float, options: DL3Options
+) -> RunResponse:
     """Return the response for a source `offset` degrees from the pointing.
 
     `tables` holds the run's tables of each kind. With a radius, area and dispersion are the means
@@ -110,7 +110,7 @@ def make_response(
     matrix = matrix.reshape(len(matrix), -1, _SAMPLES).mean(axis=2)
     usable = bins_inside(options.edges, low, high) & (smallest > 0) & matrix.any(axis=1)
     require_own_radius(np.append(smallest[usable], largest[usable]), options.theta2)
-    return Response(
+    return RunResponse(
         matrix, first, cut, largest, usable, threshold_from, area.span, shares, tuple(warnings)
     )
 
@@ -126,11 +126,11 @@ def _wide_holes(role: str, energies: Array, low: float, high: float) -> list[str
     ]
 
 
-def _kind(table: Table) -> str:
+def _kind(table: FitsTable) -> str:
     return table.header.word("HDUCLAS3").replace("_", "-").replace("POINTLIKE", _POINT_LIKE)
 
 
-def _one(tables: Mapping[str, Sequence[Table]], role: str, kind: str) -> Table:
+def _one(tables: Mapping[str, Sequence[FitsTable]], role: str, kind: str) -> FitsTable:
     """Return the table of a role. Of several, the one for this kind of response."""
     found = tables[role]
     if not found:
@@ -148,7 +148,9 @@ def _one(tables: Mapping[str, Sequence[Table]], role: str, kind: str) -> Table:
     return found[0]
 
 
-def _area_table(tables: Mapping[str, Sequence[Table]], options: Options) -> tuple[Table, str]:
+def _area_table(
+    tables: Mapping[str, Sequence[FitsTable]], options: DL3Options
+) -> tuple[FitsTable, str]:
     """Return the area and its kind. Where a run has both kinds, a cut picks full-enclosure."""
     wanted = _FULL_ENCLOSURE if options.theta2 or options.radius else _POINT_LIKE
     table = _one(tables, "aeff", wanted)
@@ -169,13 +171,13 @@ def _area_table(tables: Mapping[str, Sequence[Table]], options: Options) -> tupl
     return table, kind
 
 
-def _psf_table(tables: Mapping[str, Sequence[Table]]) -> Table:
+def _psf_table(tables: Mapping[str, Sequence[FitsTable]]) -> FitsTable:
     by_kind = ([each for each in tables["psf"] if mark in each.columns] for mark in psf.KINDS)
     return _one({"psf": next(filter(None, by_kind), [])}, "psf", _FULL_ENCLOSURE)
 
 
 def _safe_range(
-    table: Table, area: Area, energies: Array, options: Options
+    table: FitsTable, area: Area, energies: Array, options: DL3Options
 ) -> tuple[float, float, str]:
     """Return the safe range in GeV, and what gave its lower end.
 

@@ -10,7 +10,7 @@ from magic_unfold.core.arrays import RANGE_TOLERANCE, Array, centres
 from magic_unfold.core.errors import UnfoldError
 from magic_unfold.readers.dl3.response import grids
 from magic_unfold.readers.dl3.response.psf import PSF
-from magic_unfold.readers.dl3.tables import Table
+from magic_unfold.readers.dl3.tables import FitsTable
 
 DEFAULT_CONTAINMENT = 0.68  # of the PSF at the next energy; near the best cut for a faint source
 CONTAINMENT_ENERGY = 1000.0  # GeV
@@ -57,7 +57,7 @@ def chosen_cut(psf: PSF, threshold: float, theta2: float | None) -> Cut:
 
 
 def own_cut(
-    table: Table | None, aeff: Table, edisp: Table, offset: float, theta2: float | None
+    table: FitsTable | None, aeff: FitsTable, edisp: FitsTable, offset: float, theta2: float | None
 ) -> Cut:
     """Return a point-like response's cut: a RAD_MAX `table`, a keyword, or a constant column."""
     if table is not None:

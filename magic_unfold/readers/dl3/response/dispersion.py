@@ -7,7 +7,7 @@ import numpy as np
 from magic_unfold.core.arrays import Array, divide
 from magic_unfold.readers.dl3.response import grids
 from magic_unfold.readers.dl3.response.cubic import monotone_cubic
-from magic_unfold.readers.dl3.tables import Table
+from magic_unfold.readers.dl3.tables import FitsTable
 
 # The integral of the density over migra, at a typical energy. It is below 1 by the events that
 # fall outside the table. Outside this range the table cannot be a probability density.
@@ -47,7 +47,7 @@ class Dispersion:
         return np.where(chance > 1e-12, chance, 0.0)  # less is rounding
 
 
-def read_dispersion(table: Table, offsets: Array) -> Dispersion:
+def read_dispersion(table: FitsTable, offsets: Array) -> Dispersion:
     """Read EDISP_2D, as the mean over some angles from the pointing in degrees."""
     energy, migra, theta = (grids.read_axis(table, name) for name in ("ENERG", "MIGRA", "THETA"))
     entries, weights = grids.around_offsets(theta, offsets, table)

@@ -11,7 +11,7 @@ import numpy as np
 from magic_unfold.core import units
 from magic_unfold.core.arrays import Array, divide
 from magic_unfold.core.errors import UnfoldError
-from magic_unfold.readers.dl3.tables import Table
+from magic_unfold.readers.dl3.tables import FitsTable
 
 # Degrees that a source may lie beyond a response's offsets. A response for one offset has an axis
 # as narrow as 0.39 to 0.41, which real pointings miss; the area changes by about 1% over this.
@@ -30,7 +30,7 @@ class OutsideResponseError(UnfoldError):
 
 
 @dataclass(frozen=True, eq=False)
-class Axis:
+class GridAxis:
     """Rising bins, or nodes where low equals high, in GeV or degrees."""
 
     name: str
@@ -56,7 +56,7 @@ class Axis:
         return float(self.edges[where[0]]), float(self.edges[where[-1] + 1])
 
 
-def read_axis(table: Table, name: str) -> Axis:
+def read_axis(table: FitsTable, name: str) -> GridAxis:
     """Read the axis ENERG, THETA, MIGRA or RAD."""
     stem = "ETRUE" if name == "ENERG" and "ETRUE_LO" in table.columns else name
     low, high = (
@@ -72,21 +72,21 @@ def read_axis(table: Table, name: str) -> Axis:
 
 
 @lru_cache(64)  # a telescope's runs share their axes
-def _sorted_axis(name: str, lows: bytes, highs: bytes) -> Axis | None:
+def _sorted_axis(name: str, lows: bytes, highs: bytes) -> GridAxis | None:
     low, high = np.frombuffer(lows), np.frombuffer(highs)
     if not len(low) == len(high) > 0:
         return None
     order = np.argsort(low + high)
-    axis = Axis(name, low[order], high[order], order)
+    axis = GridAxis(name, low[order], high[order], order)
     positive = name != "ENERG" or (low > 0).all()
     sound = positive and np.isfinite(high).all() and (high >= low).all()
     return axis if sound and (axis.centres[1:] > axis.centres[:-1]).all() else None
 
 
 def read_array(
-    table: Table,
+    table: FitsTable,
     column: str,
-    axes: list[Axis],
+    axes: list[GridAxis],
     unit: tuple[units.Units, str] | None = None,
     entries: Array | None = None,
 ) -> Array:
@@ -117,7 +117,7 @@ def read_array(
     return values
 
 
-def not_negative(values: Array, table: Table) -> Array:
+def not_negative(values: Array, table: FitsTable) -> Array:
     """Return an area or a density without the negative entries that smoothing leaves."""
     if values.min() >= 0:
         return values
@@ -128,8 +128,8 @@ def not_negative(values: Array, table: Table) -> Array:
 
 @lru_cache(64)
 def _stored_order(
-    tdim: str, cref: str, axes: tuple[Axis, ...], size: int
-) -> tuple[Axis, ...] | None:
+    tdim: str, cref: str, axes: tuple[GridAxis, ...], size: int
+) -> tuple[GridAxis, ...] | None:
     """Return the axes with the fastest first: as CREF says, or else as only TDIM allows."""
     shape = [int(each) for each in re.findall(r"\d+", tdim)]
     named = re.findall(r"([A-Z]+)_LO", cref.upper())
@@ -147,11 +147,11 @@ def _stored_order(
     return possible[0] if len({_with_several_bins(order) for order in possible}) == 1 else None
 
 
-def _with_several_bins(axes: tuple[Axis, ...]) -> tuple[Axis, ...]:
+def _with_several_bins(axes: tuple[GridAxis, ...]) -> tuple[GridAxis, ...]:
     return tuple(axis for axis in axes if len(axis.low) > 1)
 
 
-def require_offsets(axis: Axis, offsets: Array, table: Table) -> None:
+def require_offsets(axis: GridAxis, offsets: Array, table: FitsTable) -> None:
     """Raise if a source at these angles from the pointing, in degrees, lies outside a response."""
     low, high = axis.low[0], axis.high[-1]
     for offset in (offsets.max(), offsets.min()):
@@ -164,7 +164,7 @@ def require_offsets(axis: Axis, offsets: Array, table: Table) -> None:
             )
 
 
-def require_filled(filled: Array, table: Table) -> None:
+def require_filled(filled: Array, table: FitsTable) -> None:
     """Raise if a response is `filled` nowhere."""
     if not filled.any():
         raise OutsideResponseError(
@@ -192,7 +192,7 @@ def neighbours(nodes: Array, points: Array, *, extend: bool = False) -> tuple[Ar
 
 
 def around_offsets(
-    axis: Axis, offsets: Array, table: Table, *, extend: bool = False
+    axis: GridAxis, offsets: Array, table: FitsTable, *, extend: bool = False
 ) -> tuple[Array, Array]:
     """Return the entries of an offset axis, and their weights in the mean over `offsets`."""
     require_offsets(axis, offsets, table)

@@ -12,7 +12,7 @@ from magic_unfold.core.arrays import Array, divide
 from magic_unfold.core.errors import UnfoldError
 from magic_unfold.readers.dl3.response import grids
 from magic_unfold.readers.dl3.response.cubic import monotone_cubic
-from magic_unfold.readers.dl3.tables import Table
+from magic_unfold.readers.dl3.tables import FitsTable
 
 # The column that marks each kind. Of several PSFs in one file, the first kind here is used.
 KINDS = ("RPSF", "SIGMA_1", "GAMMA")
@@ -50,7 +50,7 @@ class PSF:
         return float(np.interp(share, curve, _RADII))
 
 
-def read_psf(table: Table, offset: float) -> PSF:
+def read_psf(table: FitsTable, offset: float) -> PSF:
     """Read PSF_TABLE, PSF_3GAUSS or PSF_KING for a source `offset` degrees from the pointing."""
     energy, theta = grids.read_axis(table, "ENERG"), grids.read_axis(table, "THETA")
     entries, weights = grids.around_offsets(theta, np.array([offset]), table)
@@ -65,7 +65,7 @@ def read_psf(table: Table, offset: float) -> PSF:
     )
 
 
-def _table(table: Table, axes: list[grids.Axis], entries: Array) -> _Shares:
+def _table(table: FitsTable, axes: list[grids.GridAxis], entries: Array) -> _Shares:
     """Sum a density per solid angle over rings, and interpolate that in radius squared."""
     rad = grids.read_axis(table, "RAD")
     density = grids.read_array(table, "RPSF", [*axes, rad], (_PER_SOLID_ANGLE, "sr-1"), entries)
@@ -83,12 +83,12 @@ def _table(table: Table, axes: list[grids.Axis], entries: Array) -> _Shares:
     return integrals > 0, lambda radii: monotone_cubic(squares, cumulative, radii**2, curves)
 
 
-def _parameter(table: Table, axes: list[grids.Axis], entries: Array, name: str) -> Array:
+def _parameter(table: FitsTable, axes: list[grids.GridAxis], entries: Array, name: str) -> Array:
     unit = _DEGREES if name.startswith("SIGMA") else None
     return grids.read_array(table, name, axes, unit, entries)[:, :, None]
 
 
-def _gauss(table: Table, axes: list[grids.Axis], entries: Array) -> _Shares:
+def _gauss(table: FitsTable, axes: list[grids.GridAxis], entries: Array) -> _Shares:
     """Add three Gaussians, each holding a share in proportion to its height × sigma².
 
     The sum is normalised to 1 and SCALE only marks the filled entries, since programs differ in
@@ -104,7 +104,7 @@ def _gauss(table: Table, axes: list[grids.Axis], entries: Array) -> _Shares:
     ).sum(axis=0)
 
 
-def _king(table: Table, axes: list[grids.Axis], entries: Array) -> _Shares:
+def _king(table: FitsTable, axes: list[grids.GridAxis], entries: Array) -> _Shares:
     """Integrate the King function: 1 − (1 + r² / (2 gamma sigma²))^(1 − gamma)."""
     gamma, sigma = (_parameter(table, axes, entries, name) for name in ("GAMMA", "SIGMA"))
     gamma = np.maximum(gamma, 1)  # at or below 1 it has no integral, and counts as empty

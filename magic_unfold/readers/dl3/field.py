@@ -31,7 +31,7 @@ def separation(first: Position, second: Position) -> float:
     return math.degrees(erfa.seps(*map(math.radians, (*first, *second))))
 
 
-def describe(position: Position) -> str:
+def ra_and_dec(position: Position) -> str:
     """Write a position for a message."""
     return f"RA {position[0]:.4f}, Dec {position[1]:.4f}"
 
