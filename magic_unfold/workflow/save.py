@@ -16,10 +16,11 @@ from magic_unfold.observation.observation import Observation
 from magic_unfold.report.page import report_page
 from magic_unfold.studies.closure import Closure
 from magic_unfold.studies.light_curve import LightCurve
-from magic_unfold.studies.result import Result
+from magic_unfold.studies.result import Result, leading_fit
 from magic_unfold.unfolding.spectrum import Spectrum
 from magic_unfold.workflow.formats import FORMATS, detect
 from magic_unfold.writers.filled import write_filled
+from magic_unfold.writers.fit_table import write_fit_latex
 from magic_unfold.writers.flux_points import write_csv_and_covariance, write_ecsv, write_fits
 from magic_unfold.writers.journal_tables import write_csv, write_latex
 from magic_unfold.writers.light_curve_table import FORMATS as CURVE_FORMATS
@@ -59,6 +60,7 @@ _WRITERS: list[tuple[Any, str, Callable[[Any, Path], None]]] = [
     (Spectrum, ".csv", write_csv_and_covariance),
     (Result, ".csv", lambda result, path: write_csv_and_covariance(result.spectrum, path)),
     (Result, ".tex", lambda result, path: write_latex(result.spectrum, path)),
+    (ForwardFit, ".tex", write_fit_latex),
     ((Result, Spectrum, ForwardFit), ".pdf", _write_pdf),
     *((LightCurve, ending, write_curve_table) for ending in CURVE_FORMATS),
     *((LightCurve, ending, _write_curve_plots) for ending in _PICTURES),
@@ -66,6 +68,7 @@ _WRITERS: list[tuple[Any, str, Callable[[Any, Path], None]]] = [
 _OPTIONAL_OUTPUTS = (
     "sed.png",
     "sed.pdf",
+    "fit.tex",
     *(
         f"flux_points{kind}{end}"
         for kind in ("", "_intrinsic")
@@ -81,11 +84,12 @@ def save(value: Any, path: PathLike) -> None:
     ----------
     value : Observation, Result, Spectrum, ForwardFit, Solution, Closure, IntegralFlux or LightCurve
     path : path
-        ``.root`` for an Observation, a Result or a Spectrum; ``.json`` for any result; ``.ecsv``
-        or ``.fits`` for a Spectrum. ``.csv`` and ``.tex`` give the points of a Result or a
-        Spectrum as a table, and ``.pdf`` draws their SED or that of a fit. A LightCurve can be
-        ``.ecsv``, ``.fits``, ``.csv``, ``.png`` or ``.pdf``. With any other name a Result is
-        written as a folder, and so is a LightCurve if the name has no ending.
+        ``.root`` for an Observation, a Result or a Spectrum; ``.json`` for any result; ``.ecsv`` or
+        ``.fits`` for a Spectrum. ``.csv`` and ``.tex`` give the points of a Result or a Spectrum as
+        a table, and ``.pdf`` draws their SED or that of a fit. For a ForwardFit, ``.tex`` is a
+        table of its parameters. A LightCurve can be ``.ecsv``, ``.fits``, ``.csv``, ``.png`` or
+        ``.pdf``. With any other name a Result is written as a folder, and so is a LightCurve if the
+        name has no ending.
 
         ``.pha`` gives an Observation, or that of a Result, as OGIP: the sum of its runs, with the
         background, the ARF and the RMF beside it. ``.ecsv`` and ``.csv`` points have their
@@ -158,8 +162,10 @@ def _inputs(value: Any) -> list[str]:
     return list(value.origin.files) if isinstance(value, Observation) else []
 
 
-def _write_points(result: Result, stage: Path) -> None:
+def _write_tables(result: Result, stage: Path) -> None:
     main = result.methods.get(result.method)
+    if fit := leading_fit(result):
+        write_fit_latex(fit, stage / "fit.tex")
     for kind, spectrum in (("", main), ("_intrinsic", main and main.intrinsic)):
         if spectrum:
             for ending, write in _TABLES.items():
@@ -173,7 +179,7 @@ def _write_all(
         write_json(result, stage / "result.json")  # first, since it computes all that is deferred
         if not (plots and result.method in result.methods):
             write_root(result, stage / "result.root")
-            _write_points(result, stage)
+            _write_tables(result, stage)
             write_text(stage / "report.html", report_page(result, truth=truth))
             return
         from magic_unfold.report import diagnostics, figures
@@ -182,7 +188,7 @@ def _write_all(
         step("writing and drawing", progress),
     ):
         write_root(result, stage / "result.root")
-        _write_points(result, stage)
+        _write_tables(result, stage)
         sed = figures.sed_files(result, ["png", "pdf"], truth)
         for kind, content in sed.items():
             (stage / f"sed.{kind}").write_bytes(content)

@@ -8,10 +8,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from magic_unfold.core.arrays import Array
+from magic_unfold.writers.rounding import Rounding, rounded_up
 
 MISSING = r"\ldots"
-_ERROR_DIGITS = 2  # of the smaller statistical error; the value is rounded to the same place
-_MOST_DECIMALS = 6
 
 _SPECIALS = {
     **{sign: "\\" + sign for sign in "#$%&_{}"},
@@ -69,38 +68,32 @@ def energy(value: float) -> str:
     return np.format_float_positional(value, 3, fractional=False, trim="-")
 
 
-def _exponent(value: float, digits: int) -> int:
-    """Return the power of ten of a value, once that is rounded to so many significant digits."""
-    return int(f"{value:.{digits - 1}e}".partition("e")[2])
-
-
 def measurement(value: float, errors: Array) -> str:
     """Return a value with errors [kind, lower and upper]. The first kind sets the digits."""
     if not math.isfinite(value):
         return MISSING
-    sizes = [each for each in errors[0] if 0 < each < math.inf]
-    place = _exponent(min(sizes, default=value), _ERROR_DIGITS) - _ERROR_DIGITS + 1
-    power = max(_exponent(round(float(value), -place) or value, 15), place + 1)
-    decimals = min(power - place, _MOST_DECIMALS)
+    rounding = Rounding.of(value, errors[:1].ravel())
 
     def digits(number: float) -> str:
         if math.isfinite(number):
-            return f"{number / 10.0**power:z.{decimals}f}"
+            return rounding.digits(number)
         return r"\infty" if number > 0 else "?"
 
     written = digits(value)
     for low, high in (map(digits, pair) for pair in errors):
         written += rf" \pm {low}" if low == high else rf"\,{{}}^{{+{high}}}_{{-{low}}}"
-    return rf"$({written}) \times 10^{{{power}}}$"
+    if not rounding.power:
+        return f"${written}$"
+    written = f"({written})" if len(errors) else written
+    return rf"${written} \times 10^{{{rounding.power}}}$"
 
 
 def upper_limit(value: float) -> str:
     """Return a limit with two digits, rounded up so that it still holds."""
     if not 0 < value < math.inf:
         return MISSING
-    step = 10.0 ** (math.floor(math.log10(value)) - 1)
-    digits, _, power = f"{math.ceil(round(value / step, 9)) * step:.1e}".partition("e")
-    return rf"$< {digits} \times 10^{{{int(power)}}}$"
+    digits, power = rounded_up(value)
+    return rf"$< {digits} \times 10^{{{power}}}$"
 
 
 def table(

@@ -4,6 +4,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+import uproot
 from numpy.testing import assert_allclose
 
 import magic_unfold as mu
@@ -64,3 +65,12 @@ def test_closure_simulates_the_fit_that_is_quoted():
     assert "the fitted power-law-cutoff" in repr(test)
     assert mu.closure(observation, mu.compare(observation, methods=[]), **quick).truth == test.truth
     assert "log-parabola" in mu.closure(observation, model="log-parabola", **quick).truth
+
+
+def test_result_root_has_the_recommended_fit_too(tmp_path):
+    mu.save(mu.compare(Toy(cut_off, 20).expected(), methods=[]), tmp_path / "result.root")
+    with uproot.open(tmp_path / "result.root") as file:
+        energy, sed = file["fit_recommended"].values()
+        assert "log-parabola" in file["fit"].member("fTitle")
+    shown = energy < 3000
+    assert_allclose(sed[shown], (cut_off(energy) * (energy / 1000) ** 2)[shown], 0.02)

@@ -1,0 +1,110 @@
+"""A fit for a paper: its formula, and its parameters as a LaTeX table."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+
+from magic_unfold.core.io.files import write_text
+from magic_unfold.core.statistics import total_shifts
+from magic_unfold.core.version import FORMAT
+from magic_unfold.fitting.fit import ForwardFit
+from magic_unfold.observation.nuisance import BACKGROUND_PER_BIN
+from magic_unfold.spectra.models import ENERGY_PARAMETERS, BuiltIn
+from magic_unfold.writers import latex
+
+_SYMBOLS = {
+    "f0": "f_0",
+    "e0": "E_0",
+    "a2": "a_2",
+    "ecut": r"E_\mathrm{cut}",
+    "ebreak": r"E_\mathrm{break}",
+    "beta": r"\beta",
+    "gamma": r"\gamma",
+    "log10": r"\log_{10}",
+    "exp": r"\exp",
+    "dN": r"\mathrm{d}N",
+    "dE": r"\mathrm{d}E",
+}
+_UNITS = {"f0": "TeV$^{-1}$ cm$^{-2}$ s$^{-1}$"} | dict.fromkeys(ENERGY_PARAMETERS, "GeV")
+# What follows a ^: a name, or brackets that may hold two more levels of them.
+EXPONENT = re.compile(r"\^(?:(\w+)|\(((?:[^()]|\((?:[^()]|\((?:[^()]|\([^()]*\))*\))*\))*)\))")
+
+
+def formula(fit: ForwardFit) -> str:
+    """Return the formula of a built-in model as plain text, and nothing for a user's."""
+    if not isinstance(fit.function, BuiltIn):
+        return ""
+    names = fit.values
+    index = "(a + b log10(E/e0))" if "b" in names else "a"
+    factors = [f"f0 (E/e0)^{index}"]
+    if "ebreak" in names:
+        factors.append(f"(1 + (E/ebreak)^beta)^((a2 - {index})/beta)")
+    if "ecut" in names:
+        factors.append("exp(-(E/ecut)^gamma)" if "gamma" in names else "exp(-E/ecut)")
+    return f"dN/dE = {' '.join(factors)}"
+
+
+def _maths(plain: str) -> str:
+    raised = EXPONENT.sub(lambda found: f"^{{{found[1] or found[2]}}}", plain)
+    return "$" + re.sub(r"\w+", lambda word: _SYMBOLS.get(word[0], word[0]), raised) + "$"
+
+
+def _caption(fit: ForwardFit) -> str:
+    name = f" of {latex.text(fit.name)}" if fit.name else ""
+    low, high = map(latex.energy, fit.energy_range)
+    sentences = [
+        f"The {latex.text(fit.model)} fit to the spectrum{name} from {low} to {high} GeV"
+        + ", with other flux points" * bool(fit.outside_points)
+        + "."
+    ]
+    if plain := formula(fit):
+        sentences.append(f"The model is {_maths(plain)}.")
+    if fit.absorption:
+        sentences.append(f"It is intrinsic, and absorbed by {latex.text(fit.absorption.label)}.")
+    included = ["the nuisance parameters"] * bool(fit.nuisance)
+    included += ["the statistics of the MC"] * (fit.mc_covariance is not None)
+    kind = f"include {' and '.join(included)}, and are" if included else "are statistical,"
+    sentences.append(rf"Errors {kind} at 68.3\% confidence.")
+    if fit.systematics:
+        sources = latex.text(", ".join(fit.systematics).replace("_", " "))
+        sentences.append(f"The second errors are systematic ({sources}).")
+    if not fit.valid:
+        sentences.append(r"\textbf{The fit is not valid, and its errors do not hold.}")
+    return "\n  ".join(sentences)
+
+
+def _parameter_rows(fit: ForwardFit) -> list[list[str]]:
+    is_built_in, rows = isinstance(fit.function, BuiltIn), []
+    shifts = [np.array(total_shifts(fit.systematics.values()))] if fit.systematics else []
+    for index, (name, value) in enumerate(fit.values.items()):
+        own = np.abs(fit.minos.get(name, (fit.errors[name],) * 2))
+        if name in fit.minos and fit.mc_covariance is not None:  # MINOS knows nothing of the MC
+            own = np.sqrt(own**2 + fit.mc_covariance[index, index])
+        errors = [] if name in fit.fixed else [own, *(each[:, index] for each in shifts)]
+        cell = latex.measurement(value, np.array(errors)) + " (fixed)" * (name in fit.fixed)
+        # Only a built-in model says what its parameters' units are.
+        label, unit = (
+            (_maths(name), _UNITS.get(name, "")) if is_built_in else (latex.text(name), "")
+        )
+        rows.append([label, cell, unit])
+    for name, (value, error) in fit.nuisance.items():
+        if name not in fit.fixed and not name.startswith(BACKGROUND_PER_BIN):
+            cell = latex.measurement(value, np.array([(error, error)]))
+            rows.append([latex.text(name.replace("_", " ")), cell, ""])
+    return rows
+
+
+def write_fit_latex(fit: ForwardFit, path: Path) -> None:
+    """Write a ``table`` environment that needs no package."""
+    stat, ndf = (fit.goodness.chi2, fit.goodness.ndf) if fit.goodness else (fit.stat, fit.ndf)
+    measure = r"$\chi^2$" if fit.goodness or fit.statistic == "chi2" else "WStat"
+    digits, _, power = f"{fit.probability:.2g}".partition("e")
+    rows = [
+        *_parameter_rows(fit),
+        ["$E_0$", f"${fit.e0:g}$ (fixed)", "GeV"],
+        [f"{measure} / d.o.f.", f"${stat:.1f} / {ndf:.0f}$", ""],
+        ["Probability", f"${digits}" + (rf" \times 10^{{{int(power)}}}$" if power else "$"), ""],
+    ]
+    comments = [f"magic-unfold format {FORMAT}", *(f"Warning: {x}" for x in fit.warnings)]
+    write_text(path, latex.table(_caption(fit), [["Parameter", "Value", "Unit"]], rows, comments))
