@@ -62,19 +62,25 @@ def _png(draw: Callable[..., Any], panels: int = 1) -> bytes:
 
 
 def _of_events(observation: Observation) -> Iterator[_Wanted]:
+    pulse, sky = observation.phase_counts, observation.sky
+    looks = "A source is a peak at zero; further out the two should meet."
+    if sky is not None and sky.is_extended:
+        looks = "The source should end inside the cut, and further out the two should meet."
+    if pulse is not None and len(pulse.off):
+        looks += " OFF is from other phases, so a steady source makes a peak in both."
     if has_theta2(observation):
         yield (
             partial(plots.theta2, observation),
             "ON and OFF events against theta², the squared angle from the source, after all other "
-            "cuts. A source is a peak at zero; further out the two should meet.",
+            f"cuts. {looks}",
         )
-        if observation.sky is not None:
+        if sky is not None:
             yield (
                 partial(plots.excess_map, observation),
                 "The excess on the sky, smoothed. A source should lie in the middle of the ON "
                 "region, and nothing but noise around it and in the OFF regions.",
             )
-    if observation.phase_counts is not None:
+    if pulse is not None:
         yield (
             partial(plots.phases, observation),
             "The events of the ON region against the pulsar's phase, drawn twice. What lies above "

@@ -2,7 +2,7 @@
 
 from magic_unfold.report.plots.directions import excess_map, theta2
 from magic_unfold.report.plots.instruments import instruments
-from magic_unfold.report.plots.light_curves import light_curve
+from magic_unfold.report.plots.light_curves import index_curve, index_flux, light_curve
 from magic_unfold.report.plots.matrices import correlation, migration, resolution
 from magic_unfold.report.plots.measured import area, counts, residuals
 from magic_unfold.report.plots.phases import phases
@@ -18,6 +18,8 @@ __all__ = [
     "counts",
     "eigenvalues",
     "excess_map",
+    "index_curve",
+    "index_flux",
     "instruments",
     "light_curve",
     "methods",

@@ -14,7 +14,7 @@ from magic_unfold.report.plots import style
 
 # The plot reaches this far in deg², or this many times the cut, to show where ON meets OFF.
 _LEAST_REACH, _REACH_IN_CUTS = 0.1, 4
-_HEADROOM = 1.1
+_HEADROOM, _ROOM_FOR_LEGEND = 1.1, 1.7  # the top of the axis over the highest bar below it
 _SMOOTHING = 0.06  # degrees, the sigma of the Gaussian that smooths the map
 _FULL_COLOUR = 5.0  # sigma; the scale reaches at least so far, so that noise stays pale
 
@@ -62,13 +62,12 @@ def theta2(observation: Any, ax: Axes | None = None) -> Axes:
         look: dict[str, Any] = {"facecolor": (style.VERMILION, 0.1), "edgecolor": style.VERMILION}
         ax.axvspan(low, high, linestyle="--", zorder=0, label=label, **look)
     reach = min(max(_LEAST_REACH, _REACH_IN_CUTS * high), edges[-1])
-    highest = np.maximum(on + np.sqrt(on), background + error)[middles < reach].max()
-    ax.set(xlim=(0, reach), ylim=(0, _HEADROOM * max(highest, 1)))
-    # A faint source fills the plot to its top, and leaves room only at the bottom.
-    is_faint = on[(middles > reach / 2) & (middles < reach)].max() > highest / 2
+    heights = np.maximum(on + np.sqrt(on), background + error) * (middles < reach)
+    top = heights * np.where(middles > reach / 2, _ROOM_FOR_LEGEND, _HEADROOM)
+    ax.set(xlim=(0, reach), ylim=(0, max(top.max(), 1)))
     legend = ax.legend(
         title=_numbers(observation),
-        loc="lower right" if is_faint else "upper right",
+        loc="upper right",
         alignment="left",
         fontsize="small",
         title_fontsize="small",
@@ -87,7 +86,7 @@ def _numbers(observation: Observation) -> str:
         f"Inside the cut:\nON {on[usable].sum():,.0f}, OFF {off[usable].sum():,.0f}\n"
         f"background {(alpha * off)[usable].sum():,.1f}, "
         f"excess {observation.excess[usable].sum():,.1f}\n"
-        f"significance {observation.significance:.1f} σ (Li & Ma)"
+        f"significance {observation.significance:z.1f} σ (Li & Ma)".replace("-", "\N{MINUS SIGN}")
     )
 
 

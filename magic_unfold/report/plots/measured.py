@@ -75,7 +75,7 @@ def residuals(value: Any, ax: Axes | None = None) -> Axes:
     -------
     matplotlib.axes.Axes
     """
-    data, x, ax = _folded(value, ax, "(measured - predicted) / error")
+    data, x, ax = _folded(value, ax, "(measured − predicted) / error")
     ax.axhline(0, color=style.GREY, linewidth=0.8)
     style.points(
         ax, data.est_edges, x, divide(data.excess - data.expected, data.error), 1.0, data.used
