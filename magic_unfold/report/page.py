@@ -7,11 +7,13 @@ from html import escape
 from typing import NamedTuple
 
 from magic_unfold.core.version import FORMAT
-from magic_unfold.report.markup import layout, text
+from magic_unfold.report.markup import layout, text, typeset
 from magic_unfold.report.summaries import result as summary
+from magic_unfold.report.summaries.block import Block
 from magic_unfold.report.summaries.checks import assumptions_block
 from magic_unfold.report.summaries.data import data_block, selection_blocks
 from magic_unfold.report.summaries.points import spectrum_blocks
+from magic_unfold.report.summaries.runs import runs_block
 from magic_unfold.spectra.integrals import Function
 from magic_unfold.studies.result import Result, leading_fit
 
@@ -24,11 +26,15 @@ section { overflow-x: auto; }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums; margin: .4rem 0; }
 th, td { padding: .15rem .7rem; text-align: right; white-space: nowrap; }
 th { border-bottom: 1px solid #888; } tbody tr:nth-child(even) { background: #f3f4f6; }
+sup, sub { line-height: 0; } .runs { max-height: 32rem; overflow: auto; }
 .remark { font-size: .9em; color: #444; } .detection h2 { border: 0; margin: 0; }
 .verdict, .warnings { border-left: 4px solid #e69f00; background: #fff8e6; padding: .6rem 1rem;
   margin: .8rem 0; }
-.warnings { padding-left: 2rem; margin: .3rem 0; }
+.warnings { padding-left: 2rem; margin: .3rem 0; } .verdict ul { margin: .2rem 0; }
 .confirmed { border-color: #0072b2; background: #eaf4fb; }
+.failed { border-left: 4px solid #d55e00; background: #fdeee4; padding: .6rem 1rem;
+  margin: .6rem 0; font-weight: bold; }
+@media print { .runs { max-height: none; } figure, tr { break-inside: avoid; } }
 .figures { display: grid; gap: 1rem;
   grid-template-columns: repeat(auto-fit, minmax(min(24rem, 100%), 1fr)); }
 figure { margin: .6rem 0; } .wide { grid-column: 1 / -1; } img { max-width: 100%; }
@@ -53,14 +59,17 @@ def _figure(picture: Picture) -> str:
 
 
 def _sed(result: Result, png: bytes) -> str:
-    limits = result.spectrum.is_limit
+    spectrum, fit = result.spectrum, leading_fit(result)
+    limits = spectrum.is_limit
     sentences = [
         "The spectral energy distribution (SED).",
         "Points have 68.3% errors." * (not limits.all()),
         "Arrows are upper limits." * bool(limits.any()),
         "Horizontal bars are the bins of true energy.",
+        "The pale band is the systematic errors, added in quadrature."
+        * bool(spectrum.systematics and not limits.all()),
         "The fit was made to the counts, not to these points; its band is 68.3%."
-        * bool(leading_fit(result) and not limits.all()),
+        * bool(fit and not limits.all()),
     ]
     return _figure(Picture(png, " ".join(filter(None, sentences)), "main"))
 
@@ -74,7 +83,20 @@ def _instruments(result: Result, png: bytes | None) -> str:
         "predicts, with any fitted nuisance parameters."
     )
     figure = _figure(Picture(png, caption, "main")) if png else ""
-    return f"<h2>Instruments</h2><p>{text(summary.agreement_line(result.agreement))}</p>{figure}"
+    return f"<h2>Instruments</h2><p>{typeset(summary.agreement_line(result.agreement))}</p>{figure}"
+
+
+def _verdict(result: Result, is_sound: bool) -> str:
+    """Return the verdict, with several objections as a list."""
+    said = text(result.verdict)
+    if (
+        len(result.objections) > 1
+        and (ending := f"{'; '.join(result.objections)}.") in result.verdict
+    ):
+        items = "".join(f"<li>{text(each)}</li>" for each in result.objections)
+        said = f"{text(result.verdict.removesuffix(ending))}<ul>{items}</ul>"
+    kind = "verdict confirmed" if is_sound else "verdict"
+    return f'<div id="verdict" class="{kind}"><b>Verdict.</b> {said}</div>'
 
 
 def _settings(result: Result) -> str:
@@ -104,6 +126,7 @@ def report_page(
         assumptions_block(result),
     ]
     data = layout([data_block(observation)], "h3")
+    data += f'<div class="runs">{layout([runs_block(observation)], "h3")}</div>'
     if selection := layout(selection_blocks(observation), "h3"):
         data += f"<details><summary>The selection of events</summary>{selection}</details>"
     checks = layout([*summary.method_blocks(result), *summary.other_fit_blocks(result)], "h3")
@@ -114,8 +137,12 @@ def report_page(
     reminder = ""
     if result.warnings or not is_sound:
         which = "verdict and the warnings" if result.warnings else "verdict"
-        reminder = f'<p><a href="#verdict">Read the {which}</a> before you quote a number.</p>'
-    name = observation.name or "Unfolded spectrum"
+        reminder = f'<a href="#verdict">Read the {which}</a> before you quote a number.'
+        kind = "failed" if result.failed_checks else ""
+        reminder = f'<p class="{kind}">{text(summary.alarm(result))} {reminder}</p>'
+    detection = f"<h2>The source is {typeset(summary.headline(result)[0])}</h2>"
+    detection += layout([Block("", summary.detection_lines(result))])
+    name = observation.name or f"{observation.instrument or 'Unfolded'} spectrum"
     return f"""<!DOCTYPE html>
 <html lang="en">
 <head>
@@ -128,10 +155,10 @@ def report_page(
 </head>
 <body>
 <h1>{text(name)}</h1>
-<div class="detection">{layout([summary.detection_block(result)], "h2")}{reminder}</div>
+<div class="detection">{detection}{reminder}</div>
 {_sed(result, sed) if sed else ""}
 {layout(answer, "h3")}
-<p id="verdict" class="verdict{" confirmed" if is_sound else ""}"><b>Verdict.</b> {text(result.verdict)}</p>
+{_verdict(result, is_sound)}
 {layout(summary.warnings_beside_verdict(result), "h3")}
 {_instruments(result, instruments)}
 <h2>Data</h2>

@@ -3,10 +3,9 @@
 from collections.abc import Iterable
 from textwrap import TextWrapper
 
-from magic_unfold.report.summaries.block import Block
+from magic_unfold.report.summaries.block import TEXT_COLUMNS, Block
 
 _WIDTH = 100
-_TEXT_COLUMNS = ("method", "model", "parameter", "sample", "step", "unit")
 
 
 def printable(text: str) -> str:
@@ -18,7 +17,7 @@ def _table(block: Block) -> list[str]:
     columns = []
     for heading, cells in block.columns.items():
         width = max(map(len, [heading, *cells]))
-        pad = str.ljust if heading in _TEXT_COLUMNS else str.rjust
+        pad = str.ljust if heading in TEXT_COLUMNS else str.rjust
         columns.append([pad(cell, width) for cell in (heading, *cells)])
     return ["  " + "  ".join(row).rstrip() for row in zip(*columns, strict=True)]
 

@@ -50,7 +50,7 @@ def test_the_report_explains_the_columns_of_errors(result):
 
 def test_a_fitted_value_keeps_its_last_zeros(crab):
     fit = crab.forward
-    assert " a -2.300 " in said(replace(fit, values=fit.values | {"a": -2.3}))
+    assert " a -2.300 +- " in said(replace(fit, values=fit.values | {"a": -2.3}))
 
 
 def test_a_peak_outside_the_data_is_called_an_extrapolation():
@@ -121,3 +121,50 @@ def test_the_title(toy, names, sources, files, expected):
         run = replace(toy.draw(seed), name=name, source_name=source, instrument="MAGIC")
         runs.append(replace(run, origin=replace(run.origin, files=(f"/data/night/{file}",))))
     assert title(mu.combine(runs)) == expected
+
+
+def test_a_bright_source_has_one_significance(crab):
+    before_the_points = said(crab).partition("Flux points")[0]
+    assert len(re.findall(r"\d\.\d sigma", before_the_points)) == 1
+
+
+def test_the_headline_has_the_significance_that_decided():
+    result = mu.compare(Toy(lambda e: 1e-12 * (e / 1000) ** -1.8, 8).expected(), methods=[])
+    assert f"is detected, {result.significance:.1f} sigma (likelihood)" in said(result)
+    assert f"one sum give {result.observation.significance:.1f} sigma (Li & Ma), but" in said(
+        result
+    )
+    hint = said(replace(result, significance=4.5))
+    assert "not detected" in hint and "background is large, and finds 4.5 sigma" in hint
+
+
+def test_a_failed_check_is_told_before_any_flux(crab):
+    failed = replace(crab, failed_checks={"position": "far"}, objections=("far", "wide"))
+    for text in (said(failed), report_page(failed)):
+        assert text.index("FAILED checks: position") < text.index("Recommended model")
+    assert "<li>far</li><li>wide</li>" in report_page(failed)
+
+
+def test_an_infinite_limit_is_called_none(tmp_path):
+    result = mu.compare(Toy(lambda e: 0 * e).draw(2), methods=[])
+    spectrum = result.spectrum
+    deferred = replace(spectrum.deferred, upper_limit=known(spectrum.flux + np.inf))
+    methods = {"likelihood": replace(spectrum, deferred=deferred)}
+    flux = replace(result.integral_flux, upper_limit=np.inf)
+    mu.save(replace(result, methods=methods, integral_flux=flux), tmp_path)
+    for text in (said(mu.load(tmp_path)), (tmp_path / "report.html").read_text()):
+        assert text.count("no limit") == len(spectrum.flux) + 1
+        assert not re.search(r"\b(inf|nan) ", text)
+
+
+def test_the_table_of_runs():
+    toy = Toy(hours=0.25)
+    runs = [
+        toy.observation(*np.full((2, 24), n), name=f"run {n}", gti=(start, start + 0.02))
+        for n, start in ((3, 53945.5), (6, 51544.75))
+    ]
+    runs[1] = replace(runs[1], usable=np.arange(24) >= 8)
+    runs = [replace(run, origin=replace(run.origin, zenith_angle=48.61)) for run in runs]
+    text = said(mu.combine(runs))
+    assert "run 3 2006-07-29 12:00 48.6 15.0 50 72 72 0.333 48.0 6.4" in text
+    assert "run 6 2000-01-01 18:00 48.6 15.0 500 96 96 0.333 64.0 7.4" in text

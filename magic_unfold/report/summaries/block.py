@@ -9,6 +9,7 @@ import numpy as np
 from magic_unfold.core.arrays import Array, short
 
 MOST_ROWS = 60  # of a table that may be very long
+TEXT_COLUMNS = ("", "method", "model", "parameter", "run", "sample", "step", "unit")  # flush left
 
 
 @dataclass(frozen=True)

@@ -2,6 +2,7 @@
 
 from magic_unfold.observation.sky.evidence import IMPROBABLE
 from magic_unfold.report.summaries.block import Block
+from magic_unfold.report.summaries.numbers import chance
 from magic_unfold.studies.result import Result
 
 _NEEDS = {
@@ -18,7 +19,7 @@ def assumptions_block(result: Result) -> Block:
     extended = sum(sky.is_extended for sky in skies)
     wanted, assumed = list(_NEEDS), "A point source at the given position is assumed"
     if extended == len(runs):
-        wanted, assumed = wanted[:1], "The flux is that inside radius. No point source is assumed"
+        wanted, assumed = wanted[:1], "No point source is assumed, and all flux in a circle counts"
     elif extended:
         assumed += ", except in the runs read with radius"
     if not skies:
@@ -46,4 +47,4 @@ def _outcome(result: Result, name: str) -> str:
         remark = " (FAILS)"
     elif name in _NEEDS and probability < IMPROBABLE:
         remark = " (but the effect is small)"
-    return f"{name} {probability:.2g}{remark}"
+    return f"{name} {chance(probability)}{remark}"

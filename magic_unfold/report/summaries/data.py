@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from magic_unfold.core.arrays import spans
+from magic_unfold.core.phases import describe
 from magic_unfold.observation.observation import Observation, totals
 from magic_unfold.report.summaries.block import Block, bin_columns, cells
 
@@ -17,7 +18,24 @@ def counts_line(observation: Observation) -> str:
         f"{name.upper()} {total[name]:.0f}" for name in ("on", "off") if total[name] is not None
     ]
     error = np.sqrt(observation.covariance[usable].sum())
-    return ", ".join([*counts, f"excess {total['excess']:.1f} +- {error:.1f}"])
+    return ", ".join([*counts, f"excess {total['excess']:z.1f} +- {error:.1f}"])
+
+
+def kind_of_flux(observation: Observation) -> list[str]:
+    """Say so if the flux is that of a pulse or of a region, which its numbers do not show."""
+    lines, sky, theta2 = [], observation.sky, observation.theta2
+    if record := observation.phase_counts:
+        steady = (
+            f"above that at {describe(record.off)}" if len(record.off) else "with any steady one"
+        )
+        lines.append(
+            f"The flux is that at the phases {describe(record.on)}, {steady}, as a mean over the "
+            "whole period."
+        )
+    if sky and theta2 and sky.is_extended:
+        radius = np.sqrt(theta2.cut_max.max(initial=0, where=observation.usable))
+        lines.append(f"The flux is all that comes from within {radius:.3g} degrees.")
+    return lines
 
 
 def data_block(observation: Observation) -> Block:

@@ -2,6 +2,7 @@
 
 from magic_unfold.core.arrays import short
 from magic_unfold.report.summaries.block import Block
+from magic_unfold.report.summaries.numbers import NO_LIMIT, limit, measured
 from magic_unfold.studies.integral_flux import IntegralFlux
 
 _UNIT = "cm-2 s-1"
@@ -9,13 +10,15 @@ _AS_OBSERVED = "This is the flux that arrives. It is not corrected for absorptio
 
 
 def _measured(flux: IntegralFlux) -> str:
-    """Write a flux and its errors with one exponent."""
-    power = int(f"{flux.flux:.3e}".partition("e")[2] or 0)
-    value, low, high = (x / 10.0**power for x in (flux.flux, flux.flux_low, flux.flux_high))
-    return (
-        f"({value:.3f} -{value - low:.3f} +{high - value:.3f})e{power} {_UNIT}, or "
-        f"{flux.flux / flux.crab_flux:.3g} Crab ({flux.significance:.1f} sigma)"
-    )
+    errors = flux.flux - flux.flux_low, flux.flux_high - flux.flux
+    return f"{measured(flux.flux, *errors)} {_UNIT}, or {flux.flux / flux.crab_flux:.3g} Crab"
+
+
+def _limit(flux: IntegralFlux) -> str:
+    level, written = f"at {100 * flux.confidence:g}% confidence", limit(flux.upper_limit)
+    if written == NO_LIMIT:
+        return f"There is no limit {level}: the data allow any flux."
+    return f"{written} {_UNIT}, or {flux.upper_limit / flux.crab_flux:.2g} Crab, {level}"
 
 
 def flux_block(flux: IntegralFlux, is_detected: bool = True, is_absorbed: bool = False) -> Block:
@@ -26,8 +29,7 @@ def flux_block(flux: IntegralFlux, is_detected: bool = True, is_absorbed: bool =
         title = f"Integral flux from {low} to {high} GeV, for {flux.spectrum}"
         return Block(title, [_measured(flux), *remarks])
     lines = [
-        f"< {flux.upper_limit:.2e} {_UNIT}, or {flux.upper_limit / flux.crab_flux:.2g} Crab, at "
-        f"{100 * flux.confidence:g}% confidence",
+        _limit(flux),
         f"It is {flux.convention}.",
         *([] if flux.is_limit else [f"If the excess is real: {_measured(flux)}"]),
         *remarks,

@@ -16,6 +16,7 @@ from magic_unfold.report.summaries.light_curve import light_curve_blocks
 from magic_unfold.report.summaries.methods import methods_block
 from magic_unfold.report.summaries.points import spectrum_blocks
 from magic_unfold.report.summaries.result import result_blocks
+from magic_unfold.report.summaries.runs import runs_block
 from magic_unfold.solvers.solution import Solution
 from magic_unfold.studies.closure import Closure
 from magic_unfold.studies.integral_flux import IntegralFlux
@@ -31,7 +32,8 @@ def blocks(value: Any) -> list[Block]:
 
 @blocks.register
 def _(value: Observation) -> list[Block]:
-    return [data_block(value), *selection_blocks(value), *warning_blocks(value.warnings)]
+    runs = [runs_block(value, MOST_ROWS)] if value.parts else []
+    return [data_block(value), *runs, *selection_blocks(value), *warning_blocks(value.warnings)]
 
 
 @blocks.register
@@ -41,7 +43,8 @@ def _(value: ForwardFit) -> list[Block]:
 
 @blocks.register
 def _(value: IntegralFlux) -> list[Block]:
-    return [flux_block(value), *warning_blocks(value.warnings)]
+    sigma = f"Its significance is {value.significance:z.1f} sigma, by the likelihood of this shape."
+    return [flux_block(value), Block("", [sigma]), *warning_blocks(value.warnings)]
 
 
 blocks.register(LightCurve, light_curve_blocks)

@@ -6,6 +6,7 @@ import numpy as np
 
 from magic_unfold.core.arrays import short
 from magic_unfold.fitting.fit import ForwardFit
+from magic_unfold.report.summaries.numbers import measured
 
 
 def outside_lines(fit: ForwardFit) -> list[str]:
@@ -23,6 +24,6 @@ def outside_lines(fit: ForwardFit) -> list[str]:
         value, error = fit.nuisance[name]
         ends = ("its limit" if np.isnan(end) else f"{end:.3g}" for end in profile.interval)
         lines.append(
-            f"{name} = {value:.3g} +- {error:.2g}; by its profile from {' to '.join(ends)} (68.3%)"
+            f"{name} = {measured(value, error)}; by its profile from {' to '.join(ends)} (68.3%)"
         )
     return lines

@@ -10,6 +10,8 @@ from magic_unfold.core.statistics import deviations
 from magic_unfold.core.units import FLUX_UNIT
 from magic_unfold.observation.binning import SIGNIFICANT
 from magic_unfold.report.summaries.block import Block, bin_columns, cells
+from magic_unfold.report.summaries.fits import SHIFTS
+from magic_unfold.report.summaries.numbers import limit, measured
 from magic_unfold.spectra.integrals import Function, mean_flux
 from magic_unfold.unfolding.detection import GROUP_SIGNIFICANCE, UNEXPECTED_SIGNIFICANCE, detected
 from magic_unfold.unfolding.methods import METHODS
@@ -18,16 +20,19 @@ from magic_unfold.unfolding.spectrum import Spectrum
 # A reader stumbles over a point below this significance, whose error suggests that many times more.
 _WEAK, _SURPRISING = 3.5, 1.5
 _MEANINGS = {
+    "stat. alone": "the error without the nuisance parameters, which the errors include.",
     "MC error": "from the finite number of simulated showers. The errors leave it out.",
     "spread": "half the range of the methods' fluxes, as the uncertainty of the unfolding.",
 }
 
 
 def _fluxes(spectrum: Spectrum) -> list[str]:
-    rows = zip(spectrum.flux, spectrum.upper_limit, spectrum.is_limit, strict=True)
+    ends = spectrum.flux_low, spectrum.flux_high, spectrum.upper_limit
     return [
-        f"{value:.3e}" if not is_limit else f"< {top:.2e}" if np.isfinite(top) else "no exposure"
-        for value, top, is_limit in rows
+        limit(top) if is_limit else measured(value, value - low, high - value)
+        for value, low, high, top, is_limit in zip(
+            spectrum.flux, *ends, spectrum.is_limit, strict=True
+        )
     ]
 
 
@@ -61,31 +66,34 @@ def points_block(
     spectrum: Spectrum, spread: Array | None = None, truth: Function | None = None
 ) -> Block:
     """Return the flux points, with limits in place of the bins that are not significant."""
-    limit, flux = spectrum.is_limit, spectrum.flux
+    is_limit = spectrum.is_limit
+
+    def shares(sizes: Array, form: str = ".1%") -> list[str]:
+        return cells(divide(sizes, spectrum.flux, np.nan), form, is_limit)
+
     columns = bin_columns(spectrum.edges) | {
         "dN/dE": _fluxes(spectrum),
-        "- error": cells(flux - spectrum.flux_low, ".2e", limit),
-        "+ error": cells(spectrum.flux_high - flux, ".2e", limit),
-        "sigma": cells(spectrum.significance, ".1f"),
+        "sigma": cells(spectrum.significance, "z.1f"),
     }
     if spectrum.nuisance_covariance is not None:
-        columns["stat. alone"] = cells(deviations(spectrum.statistical_covariance), ".2e", limit)
+        columns["stat. alone"] = shares(deviations(spectrum.statistical_covariance))
     if spectrum.mc_covariance is not None:
-        columns["MC error"] = cells(deviations(spectrum.mc_covariance), ".1e", limit)
+        columns["MC error"] = shares(deviations(spectrum.mc_covariance))
     if spread is not None:
-        columns["spread"] = cells(spread, ".1e", limit)
+        columns["spread"] = shares(spread)
     for name, changes in spectrum.systematics.items():
-        pairs = zip(*(cells(each, "+.1e", limit) for each in changes), strict=True)
-        columns[name] = [" ".join(pair).strip() for pair in pairs]
+        pairs = zip(*(shares(each, "+z.0%") for each in changes), strict=True)
+        columns[name] = [" / ".join(filter(None, pair)) for pair in pairs]
     if truth is not None:
-        columns["truth"] = cells(mean_flux(truth, spectrum.edges), ".3e")
+        columns["truth"] = cells(mean_flux(truth, spectrum.edges), ".2e")
     filled: dict[str, Sequence[str]] = {name: x for name, x in columns.items() if any(x)}
     kind = "Intrinsic" if spectrum.is_intrinsic else "Observed" if spectrum.absorption else "Flux"
-    title = f"{kind} {'limits' if limit.all() else 'points'} ({spectrum.method})"
-    errors = ["68.3% errors"] * (not limit.all())
-    limits = [f"{100 * spectrum.confidence:g}% limits"] * bool(limit.any())
+    title = f"{kind} {'limits' if is_limit.all() else 'points'} ({spectrum.method})"
+    errors = ["68.3% errors"] * (not is_limit.all())
+    limits = [f"{100 * spectrum.confidence:g}% limits"] * bool(is_limit.any())
     line = ", ".join(["E in GeV", f"mean dN/dE in {FLUX_UNIT}", *errors, *limits])
     remarks = [] if spectrum.is_intrinsic else _explanations(spectrum)
+    remarks += [SHIFTS] * bool(filled.keys() & spectrum.systematics and not spectrum.is_intrinsic)
     return Block(title, [line], filled, remarks=remarks)
 
 

@@ -1,55 +1,89 @@
 """The summary of a whole analysis, with the answer first."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 from magic_unfold.core.arrays import spans
 from magic_unfold.core.units import TIME
+from magic_unfold.likelihood.goodness import Goodness
+from magic_unfold.observation.binning import SIGNIFICANT
 from magic_unfold.observation.sky.checks import is_failure
-from magic_unfold.report.summaries.block import Block, cells, warning_blocks
+from magic_unfold.report.summaries.block import MOST_ROWS, Block, cells, warning_blocks
 from magic_unfold.report.summaries.checks import assumptions_block
-from magic_unfold.report.summaries.data import counts_line, data_block, selection_blocks
+from magic_unfold.report.summaries.data import (
+    counts_line,
+    data_block,
+    kind_of_flux,
+    selection_blocks,
+)
 from magic_unfold.report.summaries.fits import fit_block
 from magic_unfold.report.summaries.integral import flux_block
 from magic_unfold.report.summaries.methods import methods_block
+from magic_unfold.report.summaries.numbers import chance
 from magic_unfold.report.summaries.points import compact_points_block, spectrum_blocks
+from magic_unfold.report.summaries.runs import runs_block
 from magic_unfold.spectra.integrals import Function
 from magic_unfold.studies.instruments import Agreement
 from magic_unfold.studies.integral_flux import DETECTION
-from magic_unfold.studies.models import CURVATURE, SIMPLEST, names_a_model
+from magic_unfold.studies.models import CURVATURE, NOT_VALID, SIMPLEST, names_a_model
 from magic_unfold.studies.result import Result, leading_fit
 
-_SAME_SIGNIFICANCE = 0.5  # sigma
+_SAME_SIGNIFICANCE = 1.0  # sigma
 _RULE = (
-    f"The power law is kept unless a curved model lowers -2 ln L by {CURVATURE:g}, which is 3 "
-    "sigma. That fall is the likelihood ratio. A lower AIC (Akaike's information criterion) is "
-    "better. The probability is the chance of a worse fit if the model were true. At the "
-    "decorrelation energy a model's relative error is least."
+    f"The power law is kept unless a curved model gains {CURVATURE:g} in -2 ln L (3 sigma), and "
+    "the log-parabola unless the cut-off is clearly better."
+)
+_HANDICAP = f"A fit that is not valid must gain {NOT_VALID:g} more."
+_MEANINGS = (
+    "A lower AIC (Akaike's information criterion) is better. The probability is the chance of a "
+    "worse fit if the model were true. At the decorrelation energy the relative error is least."
 )
 
 
-def detection_block(result: Result) -> Block:
-    """Return whether there is a source, and in which data it was sought."""
+def headline(result: Result) -> tuple[str, list[str]]:
+    """Return whether the source is detected, with one significance, and any word on the other.
+
+    That is Li and Ma's, which everybody quotes, unless the likelihood's has decided otherwise.
+    """
     observation, weighted = result.observation, result.significance
-    plain, runs, time = observation.significance, len(observation.runs), observation.effective_time
-    title = "detected" if result.detected else "not detected"
-    title += f", {plain:.1f} sigma ({'excess over error' if observation.on is None else 'Li & Ma'})"
+    plain = observation.significance
+    name = "excess over error" if observation.on is None else "Li & Ma"
+    found = "detected" if result.detected else "not detected"
+    own = f"{plain:z.1f} sigma ({name})"
+    if weighted is None:
+        return f"{found}, {own}", []
+    why = "allows for the uncertain background"
+    if weighted > plain:
+        why = "gives less weight to the energies at which the background is large"
+    needs = f"A detection needs {DETECTION:g} sigma."
+    if (plain >= DETECTION) != result.detected:
+        other = f"All events in one sum give {own}, but the likelihood {why}. {needs}"
+        return f"{found}, {weighted:z.1f} sigma (likelihood)", [other]
+    # Far from the threshold of detection, a second significance would only distract.
+    is_near = min(weighted, plain) < 2 * DETECTION and max(weighted, plain) > SIGNIFICANT
+    other = f"The likelihood {why}, and finds {weighted:z.1f} sigma. {needs}"
+    return f"{found}, {own}", [other] * (is_near and abs(weighted - plain) > _SAME_SIGNIFICANCE)
+
+
+def detection_lines(result: Result) -> list[str]:
+    """Say in which data the source was sought, and what its flux means."""
+    observation = result.observation
+    runs, time = len(observation.runs), observation.effective_time
     data = [
         *[observation.instrument] * bool(observation.instrument),
         *[f"{runs} runs"] * (runs > 1),
         *([f"{time / TIME['h']:.3g} h"] if time else []),
         spans(observation.est_edges, observation.usable),
     ]
-    lines = [f"{', '.join(data)}: {counts_line(observation)}"]
-    # Far above the threshold of detection, a second significance would only distract.
-    if weighted is not None and min(weighted, plain) < 2 * DETECTION:
-        is_decisive = (plain >= DETECTION) != result.detected
-        if is_decisive or (abs(weighted - plain) > _SAME_SIGNIFICANCE and max(weighted, plain) > 2):
-            lines.append(
-                f"The likelihood, which weighs the energies and knows of any uncertain background, "
-                f"gives {weighted:.1f} sigma. A detection needs {DETECTION:g}."
-            )
-    return Block(f"The source is {title}", lines)
+    counts = f"{', '.join(data)}: {counts_line(observation)}"
+    return [counts, *headline(result)[1], *kind_of_flux(observation)]
+
+
+def alarm(result: Result) -> str:
+    """Return what must be known before any number is read, if a check of the sky has failed."""
+    if not result.failed_checks:
+        return ""
+    what = "fluxes" if result.detected else "limits"
+    return f"FAILED checks: {', '.join(result.failed_checks)}. The {what} below are biased."
 
 
 def _signal_range(result: Result) -> tuple[float, float] | None:
@@ -68,16 +102,33 @@ def fit_blocks(result: Result, explained: bool) -> list[Block]:
         title = "Recommended model" if is_chosen else "Fitted model"
         blocks.append(fit_block(fit, title, _signal_range(result)))
     if result.recommended:
-        fits, simplest = list(result.models.values()), result.models[SIMPLEST]
-        columns: dict[str, Sequence[str]] = {
-            "model": list(result.models),
-            "likelihood ratio": cells([max(simplest.stat - x.stat, 0) for x in fits], ".1f"),
-            "AIC": cells([each.aic for each in fits], ".1f"),
-            "probability": cells([each.probability for each in fits], ".2g"),
-            "": ["recommended" * (each.model == result.recommended) for each in fits],
-        }
-        blocks.append(Block("" if fit else "Models", columns=columns, remarks=[_RULE] * explained))
+        blocks.append(_models_block(result, "" if fit else "Models", explained))
     return blocks
+
+
+def _models_block(result: Result, title: str, explained: bool) -> Block:
+    """Return the models side by side. The rule is always given if the best one is passed over."""
+    fits, simplest = list(result.models.values()), result.models[SIMPLEST]
+    judged = [each.goodness or Goodness(each.stat, each.ndf) for each in fits]
+    marks = (
+        ["recommended"] * (x.model == result.recommended) + ["not valid"] * (not x.valid)
+        for x in fits
+    )
+    columns: dict[str, Sequence[str]] = {
+        "model": list(result.models),
+        "gain in -2 ln L": cells([max(simplest.stat - x.stat, 0) for x in fits], ".1f"),
+        "AIC": cells([each.aic for each in fits], ".1f"),
+        "WStat / ndf" if simplest.statistic == "poisson" else "chi2 / ndf": [
+            f"{each.chi2:.1f} / {each.ndf:.0f}" for each in judged
+        ],
+        "probability": [chance(each.probability) for each in fits],
+        "": list(map(", ".join, marks)),
+    }
+    best = min(fits, key=lambda each: each.aic)
+    remarks = []
+    if explained or best.model != result.recommended:
+        remarks = [" ".join([_RULE, *[_HANDICAP] * (not best.valid), *[_MEANINGS] * explained])]
+    return Block(title, columns=columns, remarks=remarks)
 
 
 def integral_blocks(result: Result) -> list[Block]:
@@ -90,12 +141,12 @@ def integral_blocks(result: Result) -> list[Block]:
 def agreement_line(agreement: Agreement) -> str:
     """Say whether the instruments agree."""
     ratios = (
-        f"{name} {each.ratio.value:.2f}+-{each.ratio.error:.2f}"
+        f"{name} {each.ratio.value:.2f} +- {each.ratio.error:.2f}"
         for name, each in agreement.instruments.items()
     )
     return (
         f"The instruments {'agree' if agreement.agree else 'DISAGREE'} (probability "
-        f"{agreement.probability:.2g}). Data over joint spectrum: {', '.join(ratios)}."
+        f"{chance(agreement.probability)}). Data over joint spectrum: {', '.join(ratios)}."
     )
 
 
@@ -129,9 +180,10 @@ def result_blocks(
     result: Result, truth: Function | None = None, verbose: bool = False, more: str = "the report"
 ) -> list[Block]:
     """Return the answer, and if `verbose` all the rest. `more` says where the notes are."""
-    main, first = result.methods.get(result.method), detection_block(result)
-    if name := result.observation.name:
-        first = replace(first, title=f"{name}: {first.title.removeprefix('The source is ')}")
+    main, observation = result.methods.get(result.method), result.observation
+    subject = f"{observation.name}:" if observation.name else "The source is"
+    failure = [f"{alarm(result)} Read the verdict."] * bool(result.failed_checks)
+    first = Block(f"{subject} {headline(result)[0]}", [*detection_lines(result), *failure])
     points = []
     if main:
         points = (
@@ -154,5 +206,6 @@ def result_blocks(
     ]
     if not verbose:
         return answer
-    data = [data_block(result.observation), *selection_blocks(result.observation)]
+    runs = runs_block(observation, MOST_ROWS)
+    data = [data_block(observation), runs, *selection_blocks(observation)]
     return [*answer, *data, *method_blocks(result), *other_fit_blocks(result)]
