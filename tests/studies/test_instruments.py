@@ -70,8 +70,8 @@ def test_each_has_its_own_points_and_a_disagreement_names_the_setting(tmp_path):
     allowed = mu.compare(pair(1, area=1.3), methods=[], nuisance={"area": {"A": 0.15, "B": 0.15}})
     assert allowed.agreement.agree
     assert not any("instruments" in each for each in allowed.warnings)
-    assert "total error" in repr(allowed)
-    assert "area[B]=" in repr(allowed)
+    assert "stat. alone" in repr(allowed)
+    assert "area[B] " in repr(allowed)
 
 
 def test_many_runs_of_one_instrument_are_one():
