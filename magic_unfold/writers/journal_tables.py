@@ -50,7 +50,12 @@ def _cell(value: Any) -> Any:
 
 
 def write_csv(spectrum: Spectrum, path: Path) -> None:
-    """Write a line of headings with units, and then a line for each point."""
+    """Write a line of headings with units, and then a line for each point.
+
+    The errors include any nuisance parameters. Those of the MC (``_err_mc``) and the systematics
+    (``_sysn``, ``_sysp``) stand apart. A name that a spreadsheet would take for a formula gets an
+    apostrophe in front.
+    """
     energy, edges, fluxes = spectrum.energy, spectrum.edges, _fluxes(spectrum)
     factor = units.sed_factor(energy)
     columns: dict[str, Any] = {
