@@ -59,7 +59,7 @@ class Band:
 def bands(observation: Observation) -> list[Band]:
     """Return all usable bins, and then the higher ones alone."""
     assert observation.theta2 is not None
-    usable, found = observation.usable, []
+    usable, found = observation.usable, list[Band]()
     above = (observation.theta2.background.sum(axis=1) * usable)[::-1].cumsum()[::-1]
     starts = (np.flatnonzero(usable & (above <= left * above[0])) for left in _BACKGROUND_LEFT)
     for first in sorted({each[0] for each in starts if len(each)}):

@@ -20,7 +20,7 @@ def check_off_regions(observation: Observation) -> Check | None:
     sky = observation.sky
     if sky is None or (regions := sky.regions) is None:
         return None
-    compared = (regions.expected < regions.totals).any(axis=1)
+    compared = (regions.totals - regions.expected).sum(axis=1) > 0
     if not compared.any():
         return None
     arrays = np.array([regions.counts, regions.expected, regions.totals])[:, compared]

@@ -99,15 +99,16 @@ def _gauss(table: FitsTable, axes: list[grids.GridAxis], entries: Array) -> _Sha
     filled = read("SCALE") > 0
     parts = np.array([filled, filled * read("AMPL_2"), filled * read("AMPL_3")]) * variances
     parts = divide(parts, parts.sum(axis=0))
-    return parts.any(axis=0), lambda radii: (
-        parts * -np.expm1(-divide(radii**2, 2 * variances))
-    ).sum(axis=0)
+
+    def within(radii: Array) -> Array:
+        return (parts * -np.expm1(-divide(radii**2, 2 * variances))).sum(axis=0)
+
+    return parts.sum(axis=0) > 0, within
 
 
 def _king(table: FitsTable, axes: list[grids.GridAxis], entries: Array) -> _Shares:
     """Integrate the King function: 1 − (1 + r² / (2 gamma sigma²))^(1 − gamma)."""
     gamma, sigma = (_parameter(table, axes, entries, name) for name in ("GAMMA", "SIGMA"))
     gamma = np.maximum(gamma, 1)  # at or below 1 it has no integral, and counts as empty
-    return (gamma > 1) & (
-        sigma != 0
-    ), lambda radii: 1 - (1 + divide(radii**2, 2 * gamma * sigma**2)) ** (1 - gamma)
+    has_mc = (gamma > 1) & (sigma != 0)
+    return has_mc, lambda radii: 1 - (1 + divide(radii**2, 2 * gamma * sigma**2)) ** (1 - gamma)
