@@ -11,6 +11,7 @@ import os
 import sys
 import tempfile
 import time
+import warnings
 from pathlib import Path
 
 import deflate
@@ -18,9 +19,10 @@ import numpy as np
 from astropy.io import fits
 
 import magic_unfold as mu
+from magic_unfold.observation.sky.checks import is_failure
 from magic_unfold.readers.dl3.read import dl3_runs
 from tests.benchmarks.timing import peak_memory, side_by_side
-from tests.readers.dl3 import files, test_pulsar, test_response
+from tests.readers.dl3 import files, remnant, test_pulsar, test_response
 from tests.readers.dl3.peer import folded, gammapy_datasets, gammapy_extended, gammapy_folded, read
 from tests.readers.dl3.test_reference import CASES
 from tests.readers.dl3.test_regions import MSH
@@ -119,9 +121,21 @@ def extended(folder):
     print(f"reducing {ours:.3f} s, Gammapy {peer:.1f} s: {peer / ours:.0f} times as fast")
 
 
+def shell(folder):
+    """Measure a shell like RX J1713.7-3946 as a point source, and inside growing circles."""
+    paths = remnant.write_runs(sorted(REFERENCE.glob("hess-dl3-extended/*.gz"))[5:], folder)
+    print("\n| radius | sigma | flux above 1 TeV / truth | limit / truth | warnings |")
+    for radius in (None, 0.45, 0.6, 0.68):
+        result = mu.run(paths, radius=radius, above=1000)
+        flux, said = result.integral_flux, " ".join(result.observation.warnings)
+        value, high, limit = np.array([flux.flux, flux.flux_high, flux.upper_limit]) / remnant.FLUX
+        shown = f"{value:.2f} ± {high - value:.2f} | {limit:.3f}"
+        print(f"| {radius} | {result.significance:.1f} | {shown} | {said} |")
+
+
 def pulsars(toys):
     """Simulate event lists of a pulsar above a nebula, and measure each with both backgrounds."""
-    print("\n| pulsar / nebula | background | mean pull | width | median sigma | limit holds |")
+    print("\n| pulsed | background | mean pull | width | sigma | limit holds | a check fails |")
     response = test_pulsar.TELESCOPE.hdus()
     for pulsed in (0, 0.1, 0.6):
         found = {"other phases": [], "sky": []}
@@ -137,12 +151,13 @@ def pulsars(toys):
                         (flux.flux_high if flux.flux < truth else flux.flux_low) - flux.flux
                     )
                     pull = (flux.flux - truth) / error
-                    found[name].append((pull, flux.significance, flux.upper_limit >= truth))
+                    holds, fails = flux.upper_limit >= truth, any(map(is_failure, run.warnings))
+                    found[name].append((pull, flux.significance, holds, fails))
         for name, rows in found.items():
-            pulls, sigmas, holds = np.transpose(rows)
+            pulls, sigmas, holds, fails = np.transpose(rows)
             print(
                 f"| {pulsed / 10:.0%} | {name} | {pulls.mean():+.2f} | {pulls.std():.2f} | "
-                f"{np.median(sigmas):.1f} | {holds.mean():.3f} |",
+                f"{np.median(sigmas):.1f} | {holds.mean():.3f} | {fails.mean():.3f} |",
                 flush=True,
             )
 
@@ -188,6 +203,7 @@ def main():
     parser.add_argument("--toys", type=int, default=400)
     parser.add_argument("--only", nargs="+", metavar="STUDY")
     arguments = parser.parse_args()
+    warnings.simplefilter("ignore", mu.UnfoldWarning)
     paths = sorted(REFERENCE.glob(PATTERN))
     with tempfile.TemporaryDirectory() as folder:
         studies = {
@@ -195,6 +211,7 @@ def main():
             "layouts": layouts,
             "speed": lambda: speed(paths, Path(folder)),
             "extended": lambda: extended(Path(folder)),
+            "shell": lambda: shell(Path(folder)),
             "pulsars": lambda: pulsars(arguments.toys),
         }
         for name in arguments.only or studies:
