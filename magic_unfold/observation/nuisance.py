@@ -12,6 +12,8 @@ BACKGROUND, BACKGROUND_PER_BIN = "background", "background_per_bin"
 ENERGY_SCALE, AREA = "energy_scale", "area"
 OF_BACKGROUND = (BACKGROUND, BACKGROUND_PER_BIN)
 KINDS = (*OF_BACKGROUND, ENERGY_SCALE, AREA)
+LEVEL = "level"  # of a class of runs, where the source varies. No user gives these.
+USUAL_BACKGROUND_ERROR = 0.01  # the mismatch between ON and OFF that telescopes reach
 # Two of these from 1 would reach a factor of zero, and no upper limit would be finite.
 _WIDEST = 0.45
 
@@ -27,6 +29,16 @@ class Nuisance(NamedTuple):
     def name(self) -> str:
         """The parameter's name, such as ``area`` or ``area[HESS]``."""
         return f"{self.kind}[{self.owner}]" if self.owner else self.kind
+
+
+def level_of(own: Iterable[Nuisance]) -> Nuisance | None:
+    """Return the level among a run's own parameters."""
+    return next((each for each in own if each.kind == LEVEL), None)
+
+
+def is_level(name: str) -> bool:
+    """Tell whether a fitted parameter is a level, whose error is a statistical one."""
+    return name.startswith(f"{LEVEL}[")
 
 
 def checked_width(kind: str, given: Any) -> float:
@@ -86,6 +98,6 @@ class Nuisances:
         return cls(tuple(given))
 
     def of_run(self, instrument: str, own: tuple[Nuisance, ...]) -> tuple[Nuisance, ...]:
-        """Return all that apply to a run. One that it has of its `own` wins over its namesake."""
+        """Return all that apply to a run but its level. Its `own` win over their namesakes."""
         applying = (each for each in self.given if each.owner in ("", instrument))
-        return tuple({each.name: each for each in (*applying, *own)}.values())
+        return tuple({x.name: x for x in (*applying, *own) if x.kind != LEVEL}.values())

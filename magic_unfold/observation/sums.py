@@ -17,13 +17,17 @@ from magic_unfold.observation.sky.record import add_sky
 from magic_unfold.observation.theta2 import add_theta2
 
 
-def add_up(runs: Sequence[Observation], est_edges: Array | None = None) -> Observation:
+def add_up(
+    runs: Sequence[Observation], est_edges: Array | None = None, levels: Array | None = None
+) -> Observation:
     """Add runs up into one, in their common measured bins or in the given ones.
 
     A measured bin goes whole into the common bin that holds its centre. Its counts and its row of
-    the exposure move together, so Y = M S stays exact even where the edges differ.
+    the exposure move together, so Y = M S stays exact even where the edges differ. `levels` are
+    factors on the runs' exposures, for a source that varies.
     """
-    batches = _batches(runs)
+    level = {} if levels is None else dict(zip(map(id, runs), levels.tolist(), strict=True))
+    batches = [[runs[number] for number in batch] for batch in alike_runs(runs) or [[0]]]
     runs = [run for batch in batches for run in batch]
     if est_edges is None:
         est_edges = common_edges([batch[0] for batch in batches])
@@ -35,7 +39,7 @@ def add_up(runs: Sequence[Observation], est_edges: Array | None = None) -> Obser
         first = batch[0]
         into = membership(first.est_edges, est_edges) * first.usable
         rows += [into] * len(batch)
-        exposure = into @ _total(run.exposure for run in batch)
+        exposure = into @ _total(x.exposure * level[id(x)] if level else x.exposure for x in batch)
         sums["exposure"] += resample(exposure, first.true_edges, true_edges)
         sums["excess"] += into @ _total(run.excess for run in batch)
         sums["covariance"] += into @ _total(run.covariance for run in batch) @ into.T
@@ -55,7 +59,7 @@ def add_up(runs: Sequence[Observation], est_edges: Array | None = None) -> Obser
         est_edges,
         true_edges,
         sums["exposure"],
-        _summed_variance(runs, est_edges, true_edges),
+        _summed_variance(runs, est_edges, true_edges, level),
         sums["excess"],
         sums["covariance"],
         on,
@@ -67,7 +71,7 @@ def add_up(runs: Sequence[Observation], est_edges: Array | None = None) -> Obser
         source_name=_joined_names(run.source_name for run in runs),
         gti=times.union(*intervals) if len(intervals) == len(runs) else None,
         mc=mc_samples(runs),
-        nuisance=runs[0].nuisance if len({run.nuisance for run in runs}) == 1 else (),
+        nuisance=tuple(each for each in runs[0].nuisance if all(each in x.nuisance for x in runs)),
         mc_fixed_share=summed_fixed_share(runs, true_edges),
         theta2=add_theta2([run.theta2 for run in runs], rows),
         sky=add_sky([run.sky for run in runs], rows),
@@ -75,9 +79,11 @@ def add_up(runs: Sequence[Observation], est_edges: Array | None = None) -> Obser
     )
 
 
-def stacked(runs: Sequence[Observation], est_edges: Array | None = None) -> Observation:
+def stacked(
+    runs: Sequence[Observation], est_edges: Array | None = None, levels: Array | None = None
+) -> Observation:
     """Add runs up into one that stands in for them, keeping the zenith axis of a shared MC."""
-    total = add_up(runs, est_edges)
+    total = add_up(runs, est_edges, levels)
     zeniths = [run.zenith for run in runs if run.zenith is not None]
     if (
         len(zeniths) < len(runs)
@@ -85,9 +91,10 @@ def stacked(runs: Sequence[Observation], est_edges: Array | None = None) -> Obse
         or [len(group) for group in mc_groups(runs)] != [len(runs)]
     ):
         return total
+    factors = np.ones(len(runs)) if levels is None else levels
     weights = [
-        run.usable[:, None, None] * zenith.time * run.usable.any()
-        for run, zenith in zip(runs, zeniths, strict=True)
+        run.usable[:, None, None] * zenith.time * (factor * run.usable.any())
+        for run, zenith, factor in zip(runs, zeniths, factors, strict=True)
     ]
     pairs = list(zip(weights, zeniths, strict=True))
     time = _total(weight.max(axis=(0, 1)) for weight in weights)
@@ -98,12 +105,13 @@ def stacked(runs: Sequence[Observation], est_edges: Array | None = None) -> Obse
     return replace(total, zenith=ZenithResponse(zeniths[0].edges, time, area, variance))
 
 
-def _batches(runs: Sequence[Observation]) -> list[list[Observation]]:
-    """Group the runs with a usable bin by their edges and mask: such runs add cell by cell."""
+def alike_runs(runs: Sequence[Observation]) -> list[list[int]]:
+    """Group the numbers of the runs with a usable bin, so that each group adds cell by cell."""
     alike = defaultdict(list)
-    for run in runs:
-        alike[run.est_edges.tobytes(), run.true_edges.tobytes(), run.usable.tobytes()].append(run)
-    return [batch for batch in alike.values() if batch[0].usable.any()] or [[runs[0]]]
+    for number, run in enumerate(runs):
+        edges = run.est_edges.tobytes(), run.true_edges.tobytes()
+        alike[edges, run.usable.tobytes(), run.on is None].append(number)
+    return [batch for batch in alike.values() if runs[batch[0]].usable.any()]
 
 
 def _total(arrays: Iterable[Array]) -> Array:
@@ -135,7 +143,7 @@ def common_edges(runs: Sequence[Observation]) -> Array:
 
 
 def _summed_variance(
-    runs: Sequence[Observation], est_edges: Array, true_edges: Array
+    runs: Sequence[Observation], est_edges: Array, true_edges: Array, level: dict[int, float]
 ) -> Array | None:
     """Add MC errors linearly among runs that share their MC, and in quadrature otherwise."""
     variances: dict[tuple[bytes, bytes], Any] = defaultdict(float)
@@ -143,7 +151,7 @@ def _summed_variance(
         sigma: dict[object, Any] = defaultdict(float)
         for run in (runs[index] for index in group):
             for key, values in mc_sigma(run).items():
-                sigma[key] += values * run.usable[:, None]
+                sigma[key] += values * (run.usable[:, None] * level.get(id(run), 1.0))
         binning = run.est_edges.tobytes(), run.true_edges.tobytes()
         variances[binning] += sum(values**2 for values in sigma.values())
     binnings = {(run.est_edges.tobytes(), run.true_edges.tobytes()): run for run in runs}
