@@ -1,0 +1,1 @@
+"""Sources that vary: one spectral shape, and a level for each run."""
