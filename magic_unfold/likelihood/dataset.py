@@ -1,7 +1,7 @@
 """The usable bins of an observation's runs as terms of a likelihood, on one fine true grid."""
 
 from collections import defaultdict
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Callable, Container, Hashable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
 from itertools import pairwise
@@ -13,12 +13,13 @@ from magic_unfold.core.arrays import Array, divide, membership, merge_edges, res
 from magic_unfold.core.statistics import add_counts
 from magic_unfold.likelihood.counts.pooling import Cells, Pooling, pool
 from magic_unfold.likelihood.counts.statistic import Gaussian, OnOff, Pooled
+from magic_unfold.likelihood.levels.factors import LevelFactors
 from magic_unfold.likelihood.likelihood import Likelihood, Point
 from magic_unfold.likelihood.nuisance.effects import LEAST_FACTOR, Effects
 from magic_unfold.likelihood.sources import LogLinear
 from magic_unfold.likelihood.terms import Constraint, CountsTerm, DataTerm, Measured, OutsideTerm
 from magic_unfold.observation.mc.errors import anticorrelation, mc_groups, mc_sigma
-from magic_unfold.observation.nuisance import Nuisance, Nuisances
+from magic_unfold.observation.nuisance import Nuisance, Nuisances, is_level, level_of
 from magic_unfold.observation.observation import Observation
 from magic_unfold.observation.sums import add_up
 
@@ -38,13 +39,22 @@ def floored_covariance(observation: Observation) -> Array:
 
 
 class Data:
-    """Terms of data, with their rows one after another, and `outside` measurements beside them."""
+    """Terms of data, with their rows one after another, and `outside` measurements beside them.
+
+    Attributes
+    ----------
+    widths, uncertainties : mapping of float
+        The priors of the parameters that the terms bring; and the same without any levels.
+    lowest : ndarray
+        The least value of each of these parameters.
+    """
 
     def __init__(self, terms: Sequence[DataTerm], outside: Sequence[OutsideTerm] = ()) -> None:
         self.row_terms, self.outside_rows = tuple(terms), sum(term.rows for term in outside)
         self.widths = {k: x for t in terms if t.effects for k, x in t.effects.widths.items()}
         priors = [Constraint(dict.fromkeys(self.widths, 0.0), self.widths)] if self.widths else []
-        self.lowest = np.full(len(self.widths), LEAST_FACTOR - 1)  # of the nuisance parameters
+        self.uncertainties = {name: x for name, x in self.widths.items() if not is_level(name)}
+        self.lowest = np.array([-np.inf if is_level(x) else LEAST_FACTOR - 1 for x in self.widths])
         self.terms: tuple[Measured, ...] = (*terms, *priors, *outside)
         statistics = [term.statistic for term in terms]
         self.matrix = terms[0].matrix if len(terms) == 1 else np.vstack([t.matrix for t in terms])
@@ -127,34 +137,44 @@ class Dataset(Data):
         counted = [run for run in runs if run.on is not None and statistic != "chi2"]
         others = [run for run in runs if run.on is None or statistic == "chi2"]
         self._est_edges, self._nuisances = observation.est_edges, nuisances
-        instruments = _grouped(counted, lambda run: (run.instrument, self._applying(run))).values()
+        self.levels = LevelFactors(runs, self._calibration)
+        instruments = _grouped(counted, self._calibration).values()
         terms: list[DataTerm] = [self._counts(own, statistic == "pooled") for own in instruments]
         super().__init__([*terms, *map(self._excesses, _grouped(others, self._applying).values())])
 
     def _applying(self, run: Observation) -> tuple[Nuisance, ...]:
         return self._nuisances.of_run(run.instrument, run.nuisance)
 
-    def _effects(self, run: Observation, energies: Array) -> Effects | None:
-        """Return how the nuisances of a run, and of its like, act on rows at some energies."""
-        if not (applying := self._applying(run)):
+    def _calibration(self, run: Observation) -> tuple[str, tuple[Nuisance, ...]]:
+        return run.instrument, self._applying(run)
+
+    def _classes(self, runs: Sequence[Observation]) -> Array:
+        return np.array([self.levels.number(run.nuisance) for run in runs])
+
+    def _effects(
+        self, run: Observation, energies: Array, classes: Array, known: Container[str] | None = None
+    ) -> Effects | None:
+        """Return how the parameters of a run, and of its like, act on rows at some energies."""
+        levels = (self.levels, classes) if self.levels.widths else None
+        if not ((applying := self._applying(run)) or levels):
             return None
-        return Effects(applying, self.edges, np.searchsorted(self._est_edges, energies) - 1)
+        bins = np.searchsorted(self._est_edges, energies) - 1
+        return Effects(applying, self.edges, bins, known, levels)
 
     def _counts(self, runs: Sequence[Observation], pooled: bool) -> CountsTerm:
-        cells = Cells.of(runs)
-        pooling = pool(runs, cells) if pooled else Pooling.none(cells)
+        cells, classes = Cells.of(runs), self._classes(runs)
+        pooling = pool(runs, cells, classes) if pooled else Pooling.none(cells)
         on, off, alpha = add_counts(pooling.row, cells.on, cells.off, cells.alpha)
         ends = np.bincount(cells.run).cumsum().tolist()
         rows = [pooling.row[first:last] for first, last in pairwise([0, *ends])]
         placed = [_Placed(run, self._rows + own) for run, own in zip(runs, rows, strict=True)]
-        matrix, bins = np.zeros((len(on), len(self.exposure))), np.zeros(len(on), int)
+        matrix = np.zeros((len(on), len(self.exposure)))
         for alike in _grouped(placed, lambda each: _true_grid(each.run)).values():
             used = np.bincount(np.concatenate([each.rows for each in alike])).nonzero()[0]
             summed = np.zeros((len(used), alike[0].run.exposure.shape[1]))
             for each in alike:
                 _add_rows(summed, used.searchsorted(each.rows), each.run.exposure[each.run.usable])
             matrix[used - self._rows] += self.on_fine_grid(alike[0].run, summed)
-        bins[pooling.row] = cells.bins
         self._placed += placed
         self._rows += len(on)
         self.exposure += matrix.sum(axis=0)
@@ -163,9 +183,11 @@ class Dataset(Data):
             if pooling.level.max() < 0
             else Pooled(on, off, alpha, pooling.level, pooling.share)
         )
-        energies = np.zeros(len(on))
-        energies[pooling.row] = (cells.low + cells.high) / 2
-        return CountsTerm(statistic, matrix, off, bins, self._effects(runs[0], energies))
+        cell = np.zeros(len(on), int)  # one of each row
+        cell[pooling.row] = np.arange(len(pooling.row))
+        energies = (cells.low + cells.high)[cell] / 2
+        effects = self._effects(runs[0], energies, classes[cells.run[cell]])
+        return CountsTerm(statistic, matrix, off, cells.bins[cell], effects)
 
     def _excesses(self, runs: Sequence[Observation]) -> DataTerm:
         whitened, matrices = [], []
@@ -177,8 +199,12 @@ class Dataset(Data):
             self.exposure += exposure.sum(axis=0)
             whitened.append(whitening @ run.excess[run.usable])
             matrices.append(whitening @ exposure)
-        excess = np.concatenate(whitened)
-        return DataTerm(Gaussian(excess), np.vstack(matrices), self._effects(runs[0], 0 * excess))
+        excess, classes = (
+            np.concatenate(whitened),
+            self._classes(runs).repeat([*map(len, whitened)]),
+        )
+        effects = self._effects(runs[0], 0 * excess, classes)
+        return DataTerm(Gaussian(excess), np.vstack(matrices), effects)
 
     @property
     def runs(self) -> list[Observation]:
@@ -205,17 +231,24 @@ class Dataset(Data):
 
         Also return its derivatives by the nuisance parameters, as [measured bin, parameter].
         """
-        edges, groups = observation.est_edges, _grouped(observation.runs, self._applying)
-        if not any(groups):
+        if not self.widths:
             signal = observation.exposure @ self.own_photons(observation, point.photons)
             return signal, np.zeros((len(signal), len(point.values)))
-        bins, found = np.searchsorted(self._est_edges, (edges[1:] + edges[:-1]) / 2) - 1, []
-        for runs in groups.values():
+        edges, found = observation.est_edges, []
+        alike = _grouped(
+            observation.runs, lambda run: (self._applying(run), level_of(run.nuisance))
+        )
+        for runs in alike.values():
             total = add_up(runs, edges) if observation.parts else observation
-            effects = Effects(self._applying(runs[0]), self.edges, bins, self.widths)
+            matrix, energies = (
+                self.on_fine_grid(total, total.exposure),
+                (edges[1:] + edges[:-1]) / 2,
+            )
+            classes = self._classes(runs[:1]).repeat(len(matrix))
+            effects = self._effects(runs[0], energies, classes, self.widths)
             background = 0 * total.excess if total.on is None else total.on - total.excess
             found.append(
-                effects.excess(point, self.on_fine_grid(total, total.exposure), background)
+                (effects or Effects((), self.edges, classes)).excess(point, matrix, background)
             )
         return np.sum([x for x, _ in found], axis=0), np.sum([x for _, x in found], axis=0)
 

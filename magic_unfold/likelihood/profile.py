@@ -188,7 +188,7 @@ class Profiles:
         """
         # The best is no worse than the start, so a null above this is beyond the cap.
         enough = self._at(self._rows, self._start).value + caps**2
-        margin = np.inf if self._fit.data.widths else _SAFE_MARGIN
+        margin = np.inf if self._fit.data.uncertainties else _SAFE_MARGIN
 
         def tolerance(rows: Array, value: Array) -> Array:
             return np.maximum((value - enough[rows]) / margin, self._tolerance)
@@ -222,7 +222,7 @@ class Profiles:
         distance = np.where(
             side > 0, np.maximum(distance, event * goal), distance.clip(centre / 1e3, 0.9 * centre)
         )
-        endless = _ENDLESS * (centre + distance) if self._fit.data.widths else np.inf
+        endless = _ENDLESS * (centre + distance) if self._fit.data.uncertainties else np.inf
         near, far = np.zeros(len(rows)), np.where(side > 0, np.inf, centre)
         unseen = self.events[rows] == 0
         distance[unseen] = far[unseen]

@@ -11,6 +11,7 @@ from magic_unfold.core.statistics import WELL_FILLED, add_counts
 from magic_unfold.likelihood.counts.statistic import Gaussian, Match, OnOff, Statistic
 from magic_unfold.likelihood.likelihood import Point, Term
 from magic_unfold.likelihood.nuisance.effects import Effects
+from magic_unfold.observation.nuisance import is_level
 from magic_unfold.solvers.stacks import times
 
 _NO_PARAMETERS: Mapping[str, float] = MappingProxyType({})
@@ -54,6 +55,12 @@ class Expectation(NamedTuple):
     matrix: Array  # with any change of the response
     signal: Array
     by_scale: Array | None = None  # the signal's derivative by the log of the energy scale
+    levels: Array | None = None  # the factor on each row of the matrix
+
+    def folded(self, columns: Array) -> Array:
+        """Turn photons, [fine bin, any], into the signal of each row."""
+        rows = self.matrix @ columns
+        return rows if self.levels is None else rows * self.levels[..., None]
 
 
 class DataTerm:
@@ -69,22 +76,23 @@ class DataTerm:
 
     def evaluate(self, point: Point) -> tuple[Any, Expectation]:
         """Return the statistic, and the expectation behind it."""
-        statistic, matrix, by_scale = self.statistic, self.matrix, None
+        statistic, matrix, by_scale, levels = self.statistic, self.matrix, None, None
         if self.effects is None:
             signal = point.photons.dot(matrix.T)
         else:
             matrix, by_scale = self.effects.response(point, matrix)
-            signal = (matrix @ point.photons[..., None])[..., 0]
+            levels = self.effects.levels(point)
+            signal = (matrix @ point.photons[..., None])[..., 0] * levels
             if isinstance(statistic, OnOff):
                 signal = np.maximum(signal, 0)  # a moved step overshoots a little
                 if (factor := self.effects.background(point)) is not None:
                     statistic = statistic.scaled(factor)
         match = statistic.match(signal)
-        return match.value, Expectation(match, statistic, matrix, signal, by_scale)
+        return match.value, Expectation(match, statistic, matrix, signal, by_scale, levels)
 
     def jacobian(self, point: Point, state: Expectation) -> Array:
         """Return the derivatives of the expected rows, as [row, parameter]."""
-        jacobian = state.matrix @ point.slopes
+        jacobian = state.folded(point.slopes)
         if self.effects:
             self.effects.add_columns(
                 jacobian, point, state.signal, state.by_scale, state.match.background
@@ -143,6 +151,8 @@ class CountsTerm(DataTerm):
         total, signal = OnOff(*add_counts(into, on, self._off, alpha)), np.bincount(into, signal)
         match = total.match(signal)
         slopes = (into == np.arange(len(signal))[:, None]) @ self.jacobian(point, state)
+        # The differences between the runs have fixed any levels, which a sum must not move again.
+        slopes[:, [is_level(name) for name in point.likelihood.parameters]] = 0
         return total.residuals(match, signal), slopes / np.sqrt(match.variance)[:, None]
 
 

@@ -27,7 +27,7 @@ from magic_unfold.spectra.models import TYPICAL_INDEX
 
 # Runs are alike if their alphas, and the widths of their bins, are within this factor. Adding up
 # less like runs would cost precision or resolution.
-_ALIKE = 1.5
+ALIKE = 1.5
 # A source varies if its runs scatter by more than this, beyond doubt.
 _STEADY_WITHIN, _STEADY_PROBABILITY = 0.1, 1e-3
 
@@ -93,13 +93,13 @@ class Pooling:
         return cls(np.arange(size), np.full(size, -1), np.ones(size))
 
 
-def pool(runs: Sequence[Observation], cells: Cells) -> Pooling:
-    """Decide how to pool the cells of one instrument."""
+def pool(runs: Sequence[Observation], cells: Cells, classes: Array) -> Pooling:
+    """Decide how to pool the cells of one instrument. Runs of different `classes` stay apart."""
     if len(runs) == 1:
         return _pool_alike(cells, WELL_FILLED)
     sizes = np.bincount(cells.run)
     width = np.bincount(cells.run, np.log(np.log(cells.high / cells.low))) / sizes
-    kind = _classes(width)
+    kind = _classes(width) + len(runs) * classes
     # WStat is biased by a source that varies too, however many the counts. Sums are not.
     varies = _varies(runs, cells)
     if not varies:
@@ -120,13 +120,17 @@ def pool(runs: Sequence[Observation], cells: Cells) -> Pooling:
 def _classes(logs: Array) -> Array:
     """Return a class for each run. Those of one class are alike in a logarithm."""
     classes, rising, first = np.zeros(len(logs), int), sorted(logs.tolist()), 0
-    while (first := bisect_left(rising, rising[first] + math.log(_ALIKE) - 1e-9)) < len(logs):
+    while (first := bisect_left(rising, rising[first] + math.log(ALIKE) - 1e-9)) < len(logs):
         classes += logs >= rising[first]
     return classes
 
 
 def _varies(runs: Sequence[Observation], cells: Cells) -> bool:
-    """Test the runs' excesses against one flux in each measured bin, whatever the spectrum."""
+    """Test the runs' excesses against one flux in each measured bin, whatever the spectrum.
+
+    This rough test is for runs that have no levels, as inside one bin of a light curve. The one
+    that gives levels needs a fitted spectrum, and so a pooling first.
+    """
     bins, signal = cells.bins, _typical_signal(runs)
     excess = cells.on - cells.alpha * cells.off
     flux = divide(np.bincount(bins, excess), np.bincount(bins, signal))

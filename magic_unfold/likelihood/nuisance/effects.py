@@ -1,4 +1,4 @@
-"""Data whose background, energy scale or area is uncertain."""
+"""Data whose background, energy scale, area or level is uncertain."""
 
 from collections.abc import Container, Sequence
 from typing import Any
@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from magic_unfold.core.arrays import Array
+from magic_unfold.likelihood.levels.factors import LevelFactors
 from magic_unfold.likelihood.likelihood import Point
 from magic_unfold.likelihood.nuisance.energy_scale import EnergyScale
 from magic_unfold.observation.nuisance import (
@@ -28,7 +29,8 @@ class Effects:
     """How some nuisances act on rows of data, which lie in the measured bins `bins`.
 
     Each parameter z is a factor 1 + z. `widths` has their priors by name. If some names are
-    `known`, no others are used.
+    `known`, no others are used. `levels` has the factors of a source that varies, and the class of
+    each row.
     """
 
     def __init__(
@@ -37,8 +39,10 @@ class Effects:
         fine_edges: Array,
         bins: Array,
         known: Container[str] | None = None,
+        levels: tuple[LevelFactors, Array] | None = None,
     ) -> None:
-        self.widths: dict[str, float] = {}
+        self.widths: dict[str, float] = dict(levels[0].widths) if levels else {}
+        self._levels = levels
         self._names = {
             kind: [n.name for n in nuisances if n.kind == kind] for kind in (AREA, ENERGY_SCALE)
         }
@@ -62,13 +66,18 @@ class Effects:
 
     def response(self, point: Point, matrix: Array) -> tuple[Array, Array | None]:
         """Return the changed matrix, and the signal's derivative by the log of the energy scale."""
-        matrix = matrix * self._factors(point, self._names[AREA])[1].prod(axis=-1)[..., None, None]
+        if names := self._names[AREA]:
+            matrix = matrix * self._factors(point, names)[1].prod(axis=-1)[..., None, None]
         if self._scale is None:
             return matrix, None
         move, slope = self._scale.move(
             self._factors(point, self._names[ENERGY_SCALE])[1].prod(axis=-1)
         )
         return matrix @ move, matrix @ (slope @ point.photons[..., None])
+
+    def levels(self, point: Point) -> Array:
+        """Return the factor on each row's signal, which `response` leaves out for speed."""
+        return self._levels[0].at(point)[..., self._levels[1]] if self._levels else np.ones(1)
 
     def background(self, point: Point) -> Array | None:
         """Return the factor on each row's alpha, if any parameter acts on it."""
@@ -79,7 +88,7 @@ class Effects:
     def excess(self, point: Point, matrix: Array, background: Array) -> tuple[Array, Array]:
         """Return the excess expected over a nominal `background`, and its `add_columns`."""
         matrix, by_scale = self.response(point, matrix)
-        signal, factor = matrix @ point.photons, self.background(point)
+        signal, factor = matrix @ point.photons * self.levels(point), self.background(point)
         changed = background if factor is None else background * factor
         columns = np.zeros((len(signal), len(point.values)))
         self.add_columns(columns, point, signal, by_scale, changed)
@@ -89,6 +98,11 @@ class Effects:
         self, jacobian: Array, point: Point, signal: Array, by_scale: Array | None, background: Any
     ) -> None:
         """Add the derivatives of the expected ON counts by these parameters to [row, parameter]."""
+        if self._levels:
+            levels, classes = self._levels
+            slopes = levels.log_slopes(point)[..., classes, :]
+            jacobian[..., levels.places(point)] += signal[..., None] * slopes
+            by_scale = None if by_scale is None else by_scale * self.levels(point)[..., None]
         by_log = ((self._names[AREA], signal[..., None]), (self._names[ENERGY_SCALE], by_scale))
         for names, columns in (
             *by_log,
