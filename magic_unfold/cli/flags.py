@@ -45,7 +45,8 @@ def _help(about: About, default: Any) -> str:
 def _form(about: About) -> dict[str, Any]:
     kind = about.kind
     if not kind.metavar:
-        return {"action": "store_true", "default": None}
+        action = argparse.BooleanOptionalAction if kind.action == "either" else kind.action
+        return {"action": action, "default": None}
     return {"action": kind.action, "nargs": kind.nargs, "metavar": about.metavar or kind.metavar}
 
 

@@ -11,14 +11,15 @@ from magic_unfold.fitting.log_likelihood import at_minimum
 from magic_unfold.fitting.minimise import Minimum
 from magic_unfold.likelihood.dataset import Data
 from magic_unfold.likelihood.terms import ConstrainedSum
+from magic_unfold.observation.nuisance import is_level
 from magic_unfold.solvers.minuit import silenced
 from magic_unfold.spectra.models import Model
 
 
-def _explained(covariance: Array, count: int) -> Array:
-    """Return what the first parameters would no longer scatter by if the others were known."""
-    shared = covariance[:count, count:]
-    return shared @ scaled_inverse(covariance[count:, count:]) @ shared.T
+def _explained(covariance: Array, count: int, others: list[int]) -> Array:
+    """Return what the first parameters would no longer scatter by if some others were known."""
+    shared = covariance[:count, others]
+    return shared @ scaled_inverse(covariance[np.ix_(others, others)]) @ shared.T
 
 
 def _is_likelihood(data: Data) -> bool:
@@ -28,7 +29,8 @@ def _is_likelihood(data: Data) -> bool:
 def full_covariance(data: Data, minimum: Minimum) -> Array:
     """Return the covariance of all parameters, nuisance ones too."""
     hesse = minimum.minuit.covariance if minimum.has_hesse else None
-    if hesse is not None and np.isfinite(hesse).all() and _is_likelihood(data):
+    is_sound = hesse is not None and np.isfinite(hesse).all() and np.diagonal(hesse).min() >= 0
+    if is_sound and _is_likelihood(data):
         return np.array(hesse)
     if not minimum.free.any():
         return np.zeros((len(minimum.free),) * 2)
@@ -56,13 +58,14 @@ def minimum_fields(
             if not error.is_valid or error.at_lower_limit or error.at_upper_limit:
                 warnings.append(f"The MINOS interval of {name} failed, or ends at a limit.")
     measured = list(map(Measurement, values, deviations(covariance).tolist()))
+    given = [place for place in range(count, len(names)) if not is_level(names[place])]
     return {
         "model": model.name,
         "function": model,
         "values": dict(zip(model.parameters, values[:count], strict=True)),
         "covariance": covariance[:count, :count],
         "nuisance": dict(zip(names[count:], measured[count:], strict=True)),
-        "nuisance_covariance": _explained(covariance, count) if names[count:] else None,
+        "nuisance_covariance": _explained(covariance, count, given) if given else None,
         "fixed": tuple(name for name in names if name not in free),
         "stat": data.stat(minimum.point),
         "rank": len(data.excess) + data.outside_rows,

@@ -81,6 +81,10 @@ class ForwardFit(Displayed):
     profiles : mapping
         For each of these two that was fitted: its scanned ``values``, the least ``stat`` at each,
         and the ``interval`` in which that rises by 1.
+    levels : ndarray or None
+        Each run's flux over the mean of its instrument; all 1 for a steady source. A few of their
+        ratios are fitted, and stand in `nuisance` as logarithms, such as ``level[2]``. None for
+        a fit to points.
     minuit : iminuit.Minuit or None
         For contours and scans. It is not saved.
     name : str
@@ -114,6 +118,7 @@ class ForwardFit(Displayed):
     depth_errors: DepthErrors | None = None
     outside_points: tuple[FluxPoints, ...] = ()
     deferred: Callable[[], LogLikelihood] = partial(refuse, _SAVED_ALONE)  # noqa: RUF009
+    levels: Array | None = None
 
     def __reduce_ex__(self, protocol: SupportsIndex) -> str | tuple[Any, ...]:
         try:

@@ -29,7 +29,6 @@ from magic_unfold.likelihood.sources import ModelSource
 from magic_unfold.likelihood.terms import ConstrainedSum
 from magic_unfold.observation import binning
 from magic_unfold.observation.observation import Observation
-from magic_unfold.observation.sums import add_up
 from magic_unfold.observation.systematics import checked_systematics, shifts
 from magic_unfold.settings.analysis import Settings
 from magic_unfold.spectra.models import Model
@@ -60,6 +59,7 @@ def forward(
     nuisance: Mapping[str, Any] | None = None,
     priors: Mapping[str, Any] | None = None,
     points: Any = None,
+    variable: bool | None = None,
 ) -> ForwardFit:
     """Fit a spectral model to the counts.
 
@@ -102,6 +102,10 @@ def forward(
     points : path, astropy.table.Table, or a list of them, optional
         Flux points from other data, which join the fit: ECSV or FITS in the convention of the
         gamma-astro-data-formats.
+    variable : bool, optional
+        Whether the runs of an instrument have levels of their own. The fit is then the mean
+        spectrum over the effective time. By default they get them if they disagree beyond doubt,
+        except under ``poisson``.
 
     Returns
     -------
@@ -127,6 +131,7 @@ def forward(
             "nuisance": nuisance,
             "priors": priors,
             "points": points,
+            "variable": variable,
         }
     )
     with single_threaded():
@@ -186,7 +191,7 @@ def _fit(
     settings, statistic = outside.settings, analysis.statistic
     data, dataset, sparse = analysis.observation, analysis.dataset, []
     if statistic == "chi2":
-        data = add_up(data.runs, chi2_edges)
+        data = analysis.summed(chi2_edges)
         dataset, sparse = _chi2_dataset(analysis, data), binning.sparse_warnings(data)
     constraints = outside.constraints(model, tuple(dataset.widths))
     fitted = Data(dataset.row_terms, outside.terms(model, constraints))
@@ -221,7 +226,7 @@ def _fit(
         mc = dataset.mc_covariance(gain[of_source], point.photons)
         if mc is None:
             warnings.append("The response carries no MC errors, so none are included.")
-    measurements = dataset.filled_rows + len(dataset.widths) + fitted.outside_rows
+    measurements = dataset.filled_rows + len(dataset.uncertainties) + fitted.outside_rows
     fit = ForwardFit(
         statistic=statistic,
         e0=e0,
@@ -233,6 +238,7 @@ def _fit(
         mc_covariance=None if mc is None else mc[own, own],
         goodness=of_model(fitted, point, minimum.free) if statistic == "pooled" else None,
         outside_points=outside.points,
+        levels=analysis.run_levels(point if dataset.levels.widths else None),
         **minimum_fields(model, fitted, minimum, settings.minos, *unique(warnings)),
     )
     covariance = full_covariance(fitted, minimum)[of_source, of_source] + (0 if mc is None else mc)

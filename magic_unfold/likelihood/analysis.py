@@ -1,5 +1,6 @@
 """An observation with the user's settings applied, and the smooth fits that its results share."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
@@ -7,25 +8,31 @@ from typing import Any, Self
 import numpy as np
 
 from magic_unfold.core import units
-from magic_unfold.core.arrays import Array, centres, spans
+from magic_unfold.core.arrays import Array, centres, membership, spans
 from magic_unfold.core.errors import UnfoldError, one_of
 from magic_unfold.core.limits import MAX_UNFOLDED_BINS, require_at_most
 from magic_unfold.likelihood.dataset import Dataset
+from magic_unfold.likelihood.levels.decision import Levels, at_level, comparable, find_levels
 from magic_unfold.likelihood.likelihood import Likelihood, Point
 from magic_unfold.likelihood.shape import SmoothFit, Start, fit_parabola, information_shares
 from magic_unfold.likelihood.sources import LogLinear
 from magic_unfold.observation import binning
-from magic_unfold.observation.combine import combine
+from magic_unfold.observation.combine import combine, with_parts
 from magic_unfold.observation.few_counts import for_likelihood
-from magic_unfold.observation.nuisance import BACKGROUND, OF_BACKGROUND, Nuisances
-from magic_unfold.observation.observation import Observation
+from magic_unfold.observation.nuisance import (
+    BACKGROUND,
+    OF_BACKGROUND,
+    USUAL_BACKGROUND_ERROR,
+    Nuisances,
+)
+from magic_unfold.observation.observation import Observation, annotated
 from magic_unfold.observation.selection import rebin, restrict
+from magic_unfold.observation.sums import add_up
 from magic_unfold.settings.analysis import Settings
 from magic_unfold.spectra.absorption import Absorption, absorption_from
 
 STATISTICS = ("pooled", "poisson", "chi2")
 _NOTICEABLE_BIAS = 0.7  # sigma; two sound ways to bin the same counts differ by less
-_USUAL_BACKGROUND_ERROR = 0.01  # the mismatch between ON and OFF that telescopes reach
 _NOTICEABLE_SHIFT = 0.5  # errors
 BACKGROUND_WARNING = (
     "A 1% mismatch between ON and OFF, which is usual, would move the flux by more than half its "
@@ -44,13 +51,15 @@ class Analysis:
     ----------
     observation : Observation
         In the user's range and bins of estimated energy. An excess has its counts back, or wider
-        bins: see `for_likelihood`.
+        bins: see `for_likelihood`. The runs of a source that varies have their levels.
     selected, uncut : Observation
-        Before that last step, and before the cut.
+        Before these last steps, and before the cut.
     statistic : str
         That of the forward fit. Under ``chi2`` everything else is pooled.
     true_edges : ndarray or None
         The true bins that were asked for, GeV. The fine grid has these edges.
+    levels : Levels
+        Of the runs that were given.
     """
 
     observation: Observation
@@ -61,14 +70,18 @@ class Analysis:
     nuisances: Nuisances
     absorption: Absorption | None
     true_edges: Array | None
+    levels: Levels
 
     @classmethod
-    def of(cls, observation: Observation, settings: Settings) -> Self:
-        """Check the settings against the observation, and apply them."""
+    def of(cls, observation: Observation, settings: Settings, *, compare_runs: bool = True) -> Self:
+        """Check the settings against the observation, and apply them.
+
+        Unless told to `compare_runs`, it takes the source as steady, or with the levels it has.
+        """
         absorption = absorption_from(settings.redshift, settings.ebl, settings.attenuation)
         uncut = combine([observation], stack=True) if settings.stack else observation
         selected = rebin(restrict(uncut, settings.est_range), settings.est_edges)
-        ready = for_likelihood(selected)
+        ready, places = for_likelihood(selected)
         nuisances = Nuisances.of(settings.nuisance, (run.instrument for run in uncut.runs))
         _require_counts(uncut, nuisances, settings)
         edges = settings.true_edges
@@ -79,8 +92,65 @@ class Analysis:
                 f"limit_floor must be a fraction, such as 0.03 for 3%, not {settings.limit_floor}."
             )
         edges = None if edges is None else _checked_edges(edges, selected)
-        statistic = _statistic(ready, settings.statistic)
-        return cls(ready, selected, uncut, settings, statistic, nuisances, absorption, edges)
+        statistic, one = _statistic(ready, settings.statistic), Levels.steady(len(places))
+        steady = cls(ready, selected, uncut, settings, statistic, nuisances, absorption, edges, one)
+        return steady._levelled(places) if compare_runs else steady
+
+    def _levelled(self, places: Array) -> Self:
+        """Compare the runs, of which those at `places` hold the runs that were given."""
+        observation, variable = self.observation, self.settings.variable
+        if not (families := comparable(observation.runs, self.nuisances)):
+            return self
+        spectrum, is_allowed = (self.dataset.edges, self.parabola), self.is_pooled or bool(variable)
+        levels = find_levels(observation.runs, families, spectrum, variable, is_allowed)
+        if levels.warnings:
+            observation = annotated(observation, *levels.warnings)
+        analysis = replace(self, observation=observation, levels=levels.take(places))
+        if not any(levels.classes):  # what was computed still holds
+            vars(analysis).update(vars(self) | vars(analysis))
+            return analysis
+        parts = levels.parts(observation.runs, self.settings.individual or not self.is_pooled)
+        # The runs were compared under a spectrum that their variation had tilted. One fit mends
+        # that, so that the exposures are right also for what holds the levels.
+        rough = replace(analysis, observation=with_parts(observation, parts))
+        parts = list(map(at_level, parts, rough._factors(parts, rough.parabola_fit.point)))
+        levels = replace(rough.levels, of_runs=rough.run_levels(rough.parabola_fit.point))
+        return replace(analysis, observation=with_parts(observation, parts), levels=levels)
+
+    def _factors(self, runs: Sequence[Observation], point: Point) -> Array:
+        factors = self.dataset.levels
+        return factors.at(point)[[factors.number(run.nuisance) for run in runs]]
+
+    @property
+    def with_levels(self) -> Observation:
+        """`selected`, or the runs with their levels if the source varies: for another analysis."""
+        return self.observation if any(self.levels.classes) else self.selected
+
+    @property
+    def level_fit(self) -> SmoothFit:
+        """The fit that gives the levels to what does not fit them itself."""
+        return self.parabola_fit
+
+    def run_levels(self, point: Point | None = None) -> Array:
+        """Return each given run's flux over the mean, as fitted at a point or by `level_fit`."""
+        factors, found = self.dataset.levels, self.levels
+        if not factors.widths:
+            return found.of_runs
+        numbers = [factors.number([own] if own else []) for own in found.classes]
+        return found.of_runs * factors.at(point or self.level_fit.point)[numbers]
+
+    def summed(self, est_edges: Array | None) -> Observation:
+        """Add the runs up for a chi². The levels' errors enter the covariance of the excess."""
+        dataset, observation = self.dataset, self.observation
+        if not dataset.levels.widths:
+            return add_up(observation.runs, est_edges)
+        point = self.level_fit.point
+        total = add_up(observation.runs, est_edges, self._factors(observation.runs, point))
+        into = membership(observation.est_edges, total.est_edges) * observation.usable
+        places = dataset.levels.places(point)
+        slopes = into @ dataset.expected_excess(observation, point)[1][:, places]
+        of_levels = np.linalg.inv(point.information)[np.ix_(places, places)]
+        return replace(total, covariance=total.covariance + slopes @ of_levels @ slopes.T)
 
     def repeated(self, observation: Observation, true_edges: Array | None = None) -> Self:
         """Return the same analysis of other counts or another response: a toy, a shift, a run."""
@@ -169,8 +239,8 @@ class Analysis:
         """
         given = [*self.dataset.widths, *([] if is_limit else self.settings.systematics)]
         is_seen_to = any(name.startswith(BACKGROUND) for name in given) or self.uncut.on is None
-        is_seen_to |= is_limit and self.settings.limit_floor >= _USUAL_BACKGROUND_ERROR
-        return (abs(shifts) * _USUAL_BACKGROUND_ERROR > _NOTICEABLE_SHIFT * errors) & (
+        is_seen_to |= is_limit and self.settings.limit_floor >= USUAL_BACKGROUND_ERROR
+        return (abs(shifts) * USUAL_BACKGROUND_ERROR > _NOTICEABLE_SHIFT * errors) & (
             not is_seen_to
         )
 

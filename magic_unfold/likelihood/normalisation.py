@@ -104,11 +104,13 @@ def normalise(
     """Fit a factor on dN/dE to the measured bins between two energies in GeV.
 
     Of the settings, only those that concern the counts are heeded: the level of the limit, and
-    what is said of the instrument's uncertainties.
+    what is said of the instrument's uncertainties. The runs keep any levels that they have.
     """
     kept = {key: getattr(settings, key) for key in _OF_COUNTS}
     edges = _measured_edges(observation, low, high)
-    analysis = Analysis.of(observation, Settings.of(kept | {"est_edges": edges}))
+    analysis = Analysis.of(
+        observation, Settings.of(kept | {"est_edges": edges}), compare_runs=False
+    )
     dataset = analysis.dataset
     assumed = photons(shape, dataset.edges)
     if not (dataset.matrix @ assumed).any():

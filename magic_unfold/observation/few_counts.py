@@ -10,7 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from magic_unfold.core.arrays import Array, centres, spans
+from magic_unfold.core.arrays import Array, centres, renumbered, spans
 from magic_unfold.core.errors import unique
 from magic_unfold.core.statistics import WELL_FILLED
 from magic_unfold.observation import effective_counts
@@ -32,8 +32,8 @@ _ERROR_OF_NO_EVENT = 1.5
 _EMPTIEST_BINS = 5  # from which the weight of one event is read
 
 
-def for_likelihood(observation: Observation) -> Observation:
-    """Return the observation as a likelihood should see it.
+def for_likelihood(observation: Observation) -> tuple[Observation, Array]:
+    """Return the observation as a likelihood should see it, and the run of it that holds each run.
 
     Runs of ON and OFF counts are untouched. An excess gets back its ON, OFF and alpha where they
     can be recovered, and keeps its bins, Y and K. Otherwise, runs with too few events for a
@@ -41,7 +41,7 @@ def for_likelihood(observation: Observation) -> Observation:
     in estimated energy.
     """
     runs: list[Observation | None] = list(observation.runs)
-    alike, warnings = defaultdict(list), []
+    alike, warnings, places = defaultdict(list), [], np.arange(len(runs))
     for index, run in enumerate(observation.runs):
         if run.on is None and run.usable.any():
             edges = run.est_edges.tobytes(), run.true_edges.tobytes()
@@ -61,11 +61,12 @@ def for_likelihood(observation: Observation) -> Observation:
             runs[first], said = _well_filled([observation.runs[i] for i in (first, *others)])
             warnings += said
             for index in others:
-                runs[index] = None
+                runs[index], places[index] = None, first
     if all(new is old for new, old in zip(runs, observation.runs, strict=True)):
-        return observation
+        return observation, places
     changed = with_parts(observation, [run for run in runs if run is not None])
-    return replace(changed, warnings=unique([*observation.warnings, *warnings]))
+    changed = replace(changed, warnings=unique([*observation.warnings, *warnings]))
+    return changed, renumbered(places)[1]
 
 
 def _alpha(run: Observation) -> float | None:

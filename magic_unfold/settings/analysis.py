@@ -58,6 +58,10 @@ class Settings(Declared, frozen=True, kw_only=True):
     individual: Annotated[
         bool, About(kinds.SWITCH, "unfold each observation alone, then average")
     ] = False
+    variable: Annotated[
+        bool | None,
+        About(kinds.YES_OR_NO, "give the runs levels of their own (default: if they disagree)"),
+    ] = None
     redshift: Annotated[
         float | None, About(kinds.NUMBER, "correct for the EBL", "Z", displaces=("attenuation",))
     ] = None

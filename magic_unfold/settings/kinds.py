@@ -184,7 +184,8 @@ def by_name(example: str, metavar: str = "NAME=VALUE") -> Kind:
     return Kind(check, metavar, "+", pairs, "extend")
 
 
-SWITCH = Kind(_switch)
+SWITCH = Kind(_switch, action="store_true")
+YES_OR_NO = Kind(_switch, action="either")  # a switch whose default is neither
 TEXT = Kind(_text, "TEXT")
 TEXTS = Kind(_texts, "TEXT", "+")
 NUMBER = Kind(_number, "X", parse=typed)

@@ -18,7 +18,7 @@ from magic_unfold.fitting.fit import ForwardFit
 from magic_unfold.fitting.forward import fit_analysis
 from magic_unfold.likelihood.dataset import floored_covariance
 from magic_unfold.observation.combine import with_parts
-from magic_unfold.observation.observation import Observation, excess_of
+from magic_unfold.observation.observation import Observation, excess_of, without_histograms
 from magic_unfold.settings.analysis import Settings
 from magic_unfold.spectra.integrals import mean_flux, photons
 from magic_unfold.studies import compare
@@ -97,7 +97,8 @@ def closure(
     """Measure bias, pulls and coverage by simulating an observation many times.
 
     Each toy has the observation's own response, and its background as measured. Any nuisance
-    parameters are drawn anew for each.
+    parameters are drawn anew for each. A source that varies has the measured levels in every toy,
+    and they are fitted again.
 
     Parameters
     ----------
@@ -164,11 +165,12 @@ def _toys(
     analysis: SplineAnalysis, truth: Array, generators: Iterable[np.random.Generator]
 ) -> Iterator[Observation]:
     """Observe photons on the fine grid, with every nuisance parameter drawn from its prior."""
-    dataset, runs = analysis.dataset, analysis.observation.runs
+    dataset, runs = analysis.dataset, [*map(without_histograms, analysis.observation.runs)]
     signals: list[Array] = []
     for rng in generators:
-        if dataset.widths or not signals:
-            point = dataset.fixed(truth, rng.normal(0, list(dataset.widths.values())))
+        if dataset.uncertainties or not signals:
+            widths = [dataset.uncertainties.get(name, 0.0) for name in dataset.widths]
+            point = dataset.fixed(truth, rng.normal(0, widths))
             signals = [dataset.expected_excess(run, point)[0] for run in runs]
         drawn = [_draw(run, signal, rng) for run, signal in zip(runs, signals, strict=True)]
         yield with_parts(analysis.observation, drawn)

@@ -124,7 +124,7 @@ def _analysed(analysis: SplineAnalysis, settings: Settings) -> Result:
         points_fit = attempt("points fit", lambda: fit_spectrum(main, same, resolution=False))
     shape = Shape.fitted(leading if is_detected else None)
     ends = checked_range(analysis.selected, (settings.above, None))
-    flux = attempt("integral flux", partial(measure, analysis.selected, shape, ends, settings))
+    flux = attempt("integral flux", partial(measure, analysis.with_levels, shape, ends, settings))
     agreement = compare_instruments(analysis, main.edges) if main and is_detected else None
 
     regularised = [each for name, each in spectra.items() if name in REGULARISED]
@@ -174,6 +174,7 @@ def _analysed(analysis: SplineAnalysis, settings: Settings) -> Result:
         recommended=recommended,
         notes=tuple(notes),
         agreement=agreement,
+        checks={} if (steady := analysis.levels.probability) is None else {"steady": steady},
     )
 
 

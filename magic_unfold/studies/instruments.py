@@ -16,7 +16,7 @@ from magic_unfold.core.errors import AnalysisError
 from magic_unfold.core.statistics import Measurement, chi2_probability
 from magic_unfold.likelihood.folded import Folded, folded
 from magic_unfold.observation.combine import with_parts
-from magic_unfold.observation.nuisance import OF_BACKGROUND, Nuisance, Nuisances
+from magic_unfold.observation.nuisance import LEVEL, OF_BACKGROUND, Nuisance, Nuisances
 from magic_unfold.observation.observation import Observation
 from magic_unfold.settings.analysis import Settings
 from magic_unfold.solvers.solution import LEAST_PROBABILITY
@@ -87,7 +87,7 @@ def by_instrument(runs: Sequence[Observation]) -> dict[str, list[Observation]]:
     """Group runs by their instrument, or without one by the owner of their nuisance parameters."""
     groups = defaultdict(list)
     for run in runs:
-        owner = run.nuisance[0].owner if run.nuisance else ""
+        owner = next((each.owner for each in run.nuisance if each.kind != LEVEL), "")
         groups[run.instrument or owner or _UNNAMED].append(run)
     return groups
 
@@ -130,7 +130,7 @@ def _scores(
     score, alone, mixed, first = [], [], [], 0
     for term in dataset.row_terms:
         state, rows = point.share(term)[1], owners[first : first + len(term.matrix)]
-        columns = (rows[:, :, None] * (state.matrix @ shapes)[:, None]).reshape(len(rows), -1)
+        columns = (rows[:, :, None] * state.folded(shapes)[:, None]).reshape(len(rows), -1)
         weighted = state.statistic.weigh(state.match, columns)
         score.append(state.match.score @ columns)
         alone.append(columns.T @ weighted)
@@ -141,16 +141,16 @@ def _scores(
     return np.sum(score, axis=0), np.sum(alone, axis=0), shared
 
 
-def _of_background(nuisances: Sequence[Nuisance]) -> tuple[Nuisance, ...]:
-    return tuple(each for each in nuisances if each.kind in OF_BACKGROUND)
+def _uncalibrated(nuisances: Sequence[Nuisance]) -> tuple[Nuisance, ...]:
+    return tuple(each for each in nuisances if each.kind in (*OF_BACKGROUND, LEVEL))
 
 
 def _own_points(
     analysis: SplineAnalysis, own: Observation, edges: Array
 ) -> tuple[Array, Array, Array, Array, Array, Array]:
     """Unfold one instrument alone, and return its significant points as `Instrument` has them."""
-    nominal = with_parts(own, [replace(x, nuisance=_of_background(x.nuisance)) for x in own.runs])
-    kept = Nuisances(_of_background(analysis.nuisances.given))
+    nominal = with_parts(own, [replace(x, nuisance=_uncalibrated(x.nuisance)) for x in own.runs])
+    kept = Nuisances(_uncalibrated(analysis.nuisances.given))
     try:
         alone = unfold_analysis(
             replace(analysis.repeated(nominal, edges), nuisances=kept), Settings.of({})

@@ -172,7 +172,7 @@ def integral_flux(
         analysis = Analysis.of(observation, settings)
         ends = checked_range(observation, energy_range)
         shape = default_shape(analysis) if spectrum is None else Shape.of(spectrum)
-        flux = measure(observation, shape, ends, settings)
+        flux = measure(analysis.with_levels, shape, ends, settings)
     announce(flux.warnings, known=observation.warnings)
     return flux
 
@@ -316,7 +316,7 @@ def measure(
         index=shape.index,
         crab_flux=_integral(crab_dnde, low, high),
         mc_error=None if found.mc_error is None else found.mc_error * assumed,
-        nuisance=found.analysis.dataset.widths,
+        nuisance=found.analysis.dataset.uncertainties,
         name=observation.name,
         warnings=tuple(warnings),
     )

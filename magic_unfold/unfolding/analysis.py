@@ -39,6 +39,11 @@ class SplineAnalysis(Analysis):
         penalty = smoothness.penalty(knots, smoothness.LIGHT)
         return SmoothFit.of(self.dataset, source, penalty), knots
 
+    @property
+    def level_fit(self) -> SmoothFit:
+        """The spline, which assumes least."""
+        return self.spline[0]
+
     @cached_property
     def _unabsorbed(self) -> "SplineAnalysis":
         other = replace(self, absorption=None)

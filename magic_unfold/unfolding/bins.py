@@ -4,13 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from magic_unfold.core.arrays import Array, membership
+from magic_unfold.core.arrays import Array, divide, membership
 from magic_unfold.core.statistics import deviations
 from magic_unfold.likelihood.dataset import floored_covariance
 from magic_unfold.observation import binning
 from magic_unfold.observation.nuisance import BACKGROUND
 from magic_unfold.observation.observation import Observation
-from magic_unfold.observation.sums import add_up
 from magic_unfold.unfolding.analysis import SplineAnalysis
 
 
@@ -59,7 +58,7 @@ def _paper_bins(analysis: SplineAnalysis) -> Bins:
 
 
 def _summed(analysis: SplineAnalysis, est_edges: tuple[float, ...]) -> Observation:
-    return add_up(analysis.observation.runs, np.array(est_edges))
+    return analysis.summed(np.array(est_edges))
 
 
 class Binned:
@@ -93,6 +92,9 @@ class Binned:
         self.covariance = floored_covariance(data) + self.of_background @ self.of_background.T
         self.selected = dataset.on_fine_grid(data, data.exposure[data.usable])
         self.total = dataset.on_fine_grid(uncut, uncut.usable @ uncut.exposure)
+        if (levelled := analysis.with_levels) is not (plain := analysis.selected):
+            new, old = (dataset.on_fine_grid(x, x.usable @ x.exposure) for x in (levelled, plain))
+            self.total = self.total * divide(new, old, 1.0)
         # The outer bins take in all that lies beyond, wherever a shifted response may end.
         self.all_edges, ends = bins.modelled.copy(), bins.modelled[[0, -1]]
         self.all_edges[[0, -1]] = np.where(np.isin(ends, self.edges), ends, self.fine[[0, -1]])
@@ -104,10 +106,11 @@ class Binned:
 def _nuisance_shifts(analysis: SplineAnalysis, data: Observation) -> tuple[Array, Array]:
     """Return how Y moves with each nuisance parameter's width: the background's, and the rest."""
     dataset, observation = analysis.dataset, analysis.observation
-    shifts = np.zeros((data.usable.sum(), 0))
-    if dataset.widths:
+    shifts = np.zeros((data.usable.sum(), len(dataset.widths)))
+    if dataset.uncertainties:
         _, slopes = dataset.expected_excess(observation, dataset.fixed(analysis.parabola))
         into = membership(observation.est_edges, data.est_edges) * observation.usable
         shifts = into[data.usable] @ slopes * list(dataset.widths.values())
     of_background = np.array([name.startswith(BACKGROUND) for name in dataset.widths], bool)
-    return shifts[:, of_background], shifts[:, ~of_background]
+    is_given = np.array([name in dataset.uncertainties for name in dataset.widths], bool)
+    return shifts[:, of_background], shifts[:, is_given & ~of_background]

@@ -31,7 +31,7 @@ def unfold_individually(
 
     Weights from their errors would favour the parts that fluctuated down.
     """
-    if analysis.dataset.widths:
+    if analysis.dataset.uncertainties:
         raise UnfoldError(
             "nuisance parameters are shared by runs, so those cannot be unfolded alone. Leave out "
             "individual, or use systematics."

@@ -314,6 +314,6 @@ def unfold_by_solver(
             iterations,
         ),
         solution=solution,
-        nuisance_covariance=of_background + of_response if analysis.dataset.widths else None,
+        nuisance_covariance=of_background + of_response if analysis.dataset.uncertainties else None,
         **assembly.shared_fields(analysis, edges, step.photons, smearing, determined, *warnings),
     )

@@ -41,6 +41,7 @@ def unfold(
     individual: bool = False,
     statistic: str | None = None,
     nuisance: Mapping[str, Any] | None = None,
+    variable: bool | None = None,
     **options: Any,
 ) -> Spectrum:
     """Turn an observation into flux points.
@@ -78,6 +79,8 @@ def unfold(
         significances and limits: ``background``, ``background_per_bin``, ``energy_scale`` and
         ``area``. All runs share each, unless its widths are given by instrument, as in
         ``{"energy_scale": {"MAGIC": 0.15, "HESS": 0.1}}``.
+    variable : bool, optional
+        As in `forward`. The points are means over the effective time.
     **options
         For the matrix methods: ``noise_ratio`` and the keywords that follow it in `solve`, and
         ``prior`` as a function of energy in GeV that is proportional to dN/dE.
@@ -103,6 +106,7 @@ def unfold(
             "individual": individual,
             "statistic": statistic,
             "nuisance": nuisance,
+            "variable": variable,
             "options": options,
         }
     )

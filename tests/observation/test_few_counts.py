@@ -37,7 +37,7 @@ def test_counts_are_recovered_exactly(hours, alpha):
     for seed in range(5):
         right = toy.draw(seed)
         given = as_excess(toy, right)
-        seen = for_likelihood(given)
+        seen = for_likelihood(given)[0]
         assert given.on is None
         assert_array_equal([seen.on, seen.off], [right.on, right.off])
         assert_allclose(seen.alpha, alpha, rtol=1e-6)
@@ -48,14 +48,14 @@ def test_counts_are_recovered_exactly(hours, alpha):
 def test_counts_are_recovered_from_a_printed_table():
     right = SHORT.draw(1)
     error = np.sqrt(right.covariance.diagonal())
-    seen = for_likelihood(of_excess(SHORT, right.excess.round(2), error.round(2) ** 2))
+    seen = for_likelihood(of_excess(SHORT, right.excess.round(2), error.round(2) ** 2))[0]
     assert_allclose(seen.on, right.on, atol=0.2, rtol=0.02)
 
 
 def test_on_is_recovered_where_it_is_few_though_alpha_varies():
     alpha, rng = np.geomspace(0.1, 0.4, 24), np.random.default_rng(1)
     on, off = rng.poisson([SHORT.signal + SHORT.background, SHORT.background / alpha])
-    seen = for_likelihood(of_excess(SHORT, on - alpha * off, on + alpha**2 * off))
+    seen = for_likelihood(of_excess(SHORT, on - alpha * off, on + alpha**2 * off))[0]
     assert_allclose(seen.on[on < 5], on[on < 5], atol=0.3)
     assert_allclose(seen.on - seen.alpha * seen.off, on - alpha * off, atol=1e-4)
 
@@ -67,7 +67,7 @@ def test_runs_without_off_or_without_events_take_the_alpha_of_the_others():
         of_excess(SHORT, one, one),
         of_excess(SHORT, 0 * one, 0 * one),
     ]
-    seen = for_likelihood(mu.combine(runs)).runs
+    seen = for_likelihood(mu.combine(runs))[0].runs
     assert_array_equal([seen[1].on, seen[2].on, seen[1].off], [one, 0 * one, 0 * one])
     assert_allclose([run.alpha for run in seen], 1 / 3)
 
@@ -83,13 +83,13 @@ def test_errors_that_are_not_the_counts_own_are_left_alone():
         of_excess(SHORT, SHORT.signal, (0.1 * SHORT.signal) ** 2),
         weighted(bright, rng, 1.3),
     ):
-        assert for_likelihood(given) is given
+        assert for_likelihood(given)[0] is given
 
 
 def test_weighted_events_are_joined_and_none_is_lost():
     rng = np.random.default_rng(2)
     given = mu.combine([weighted(SHORT, rng) for _ in range(3)])
-    (seen,) = (whole := for_likelihood(given)).runs
+    (seen,) = (whole := for_likelihood(given)[0]).runs
     assert seen.on is None
     assert 3 < len(seen.excess) < 15
     assert seen.covariance.diagonal().min() > 12 * 2.5**2
@@ -105,7 +105,7 @@ def test_joined_bins_give_an_unbiased_flux_and_limits_that_cover(hours):
     """The least-squares amplitude of the true shape, which is 1, has a closed form."""
     toy, rng, found = Toy(SHORT.dnde, hours=hours), np.random.default_rng(3), []
     for _ in range(150):
-        seen = for_likelihood(weighted(toy, rng))
+        seen = for_likelihood(weighted(toy, rng))[0]
         if seen.on is None:
             signal = (seen.exposure @ toy.photons)[seen.usable]
             gain = signal / seen.covariance.diagonal()[seen.usable]

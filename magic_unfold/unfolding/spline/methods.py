@@ -98,7 +98,7 @@ def unfold_by_spline(
     regularised = prior(analysis, settings)
     fit, found = regularised.fit, _Fluxes(dataset, edges, regularised)
     flux, covariance, noise, events = found.flux, found.covariance, found.noise, found.events
-    posterior, count = found.posterior, len(fit.source.parameters)
+    posterior = found.posterior
     gain = found.by_score @ dataset.sensitivity(fit.point)
     trace_r = float((posterior * found.information).sum()) - len(dataset.widths)
     stat, ndf = dataset.stat(fit.point), max(dataset.filled_rows - trace_r, 0.0)
@@ -119,16 +119,16 @@ def unfold_by_spline(
     )
     if limited.any():
         warnings.append(BACKGROUND_WARNING)
-    fitted, of_nuisance = None, None
-    if dataset.widths:
-        fitted = zip(
-            dataset.widths, fit.point.values[count:], deviations(posterior)[count:], strict=True
-        )
+    places, of_nuisance = [fit.point.place(name) for name in dataset.uncertainties], None
+    fitted = map(
+        Measurement, fit.point.values[places].tolist(), deviations(posterior)[places].tolist()
+    )
+    if places:
         # What the flux would no longer scatter by if the nuisance parameters were known.
-        shared = found.by_score[:, count:]
-        of_nuisance = shared @ np.linalg.solve(posterior[count:, count:], shared.T)
+        shared = found.by_score[:, places]
+        of_nuisance = shared @ np.linalg.solve(posterior[np.ix_(places, places)], shared.T)
     return Spectrum(
-        nuisance={name: Measurement(float(x), float(error)) for name, x, error in fitted or ()},
+        nuisance=dict(zip(dataset.uncertainties, fitted, strict=True)),
         nuisance_covariance=of_nuisance,
         method=method,
         flux=flux,

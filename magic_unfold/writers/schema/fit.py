@@ -128,6 +128,7 @@ class FitRecord(Record, kw_only=True):
     profiles: dict[str, ProfileRecord] = {}
     depth_errors: DepthErrorsRecord | None = None
     outside_points: tuple[FluxPointsRecord, ...] = ()
+    levels: Annotated[Numbers | None, Axes("run")] = None
     goodness: GoodnessRecord | None = None
     nuisance: dict[str, MeasurementRecord] = {}
     nuisance_covariance: Annotated[Numbers | None, Axes("parameter", "parameter")] = None
