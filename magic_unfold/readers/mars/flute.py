@@ -3,6 +3,13 @@
 With LIDAR, the plain keys hold the uncorrected estimated energy, and the correction is in
 ``migrmatrix`` and the coarse area. The keys ``*_AtmCorr`` hold the corrected one, and go with
 ``collareaVsEest``. We never read those.
+
+The excess is ``MHExcessEnergyTheta``, and with ``hEstBckgE`` it gives ON and OFF if those come out
+whole. In flute's default mode they do not, since the variance also holds the error of OFF's
+normalisation. The time is the histogram over azimuth and zenith with which flute weights the
+response. That is ``migrmatrix`` with the coarse area, or else ``MHMcEnergyMigration`` with the fine
+one. flute averages it over each true bin with its assumed spectrum: in a simulation with bins of
+0.19 decades, an index that was wrong by 0.8 moved the flux by 3%.
 """
 
 import re
