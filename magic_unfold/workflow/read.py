@@ -118,7 +118,6 @@ class Reader:
     """Reads inputs once, and keeps what the cards among them say. It puts nothing on screen."""
 
     options: ReadOptions  # afterwards also those that the cards set
-    with_sky: bool = True  # False saves a sixth of the time where the sky is not checked
     found: Inputs = field(init=False)
     _out_of_time: list[str] = field(init=False, default_factory=list)
 
@@ -262,9 +261,7 @@ class Reader:
         section = section.overridden(**dict.fromkeys(displaced) | given)
         skip = section.flag("skip_bad_files") or options.skip_bad_files
         with open_workers(options.workers, options.scheduler, options.progress) as workers:
-            scanner = Scanner(
-                workers, options.chunk_size or CHUNK_SIZE, skip, with_sky=self.with_sky
-            )
+            scanner = Scanner(workers, options.chunk_size or CHUNK_SIZE, skip)
             return read(section, scanner, time_range)
 
     def _observations(self, group: Group, time_range: Array | None) -> list[Observation]:

@@ -68,7 +68,6 @@ class Scanner:
     workers: Workers
     chunk_size: int = CHUNK_SIZE
     skip_bad_files: bool = False
-    with_sky: bool = True  # False where nobody looks at the record of the sky, as in a light curve
     skipped: dict[str, None] = field(default_factory=dict)
     identities: dict[Path, str] = field(default_factory=dict)
     _bad: set[Path] = field(default_factory=set)
