@@ -39,6 +39,17 @@ def test_this_uproot_takes_the_fast_paths(tmp_path):
     assert root_graph._graphs_come_back()
 
 
+@pytest.mark.parametrize("compression", [uproot.ZLIB(1), uproot.LZMA(1), None])
+def test_only_baskets_of_zlib_are_unpacked_without_uproot(tmp_path, monkeypatch, compression):
+    with uproot.recreate(tmp_path / "tree.root", compression=compression) as file:
+        file.mktree("T", {"a": VALUES})
+    if isinstance(compression, uproot.ZLIB):
+        monkeypatch.setattr(uproot.TBranch, "basket", changed)
+    quantity = Quantity((Expression.branch("a"),))
+    with open_root(tmp_path / "tree.root") as file:
+        assert_array_equal(next(Tree(file, "T", [quantity]).chunks(5000))[quantity], VALUES)
+
+
 def test_the_whole_tree_is_parsed_if_a_function_has_moved(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, pruning.__name__, None)  # so that importing it fails
     assert read_tree(tmp_path)[0] == 2

@@ -1,7 +1,9 @@
 """The leaves of a TTree or an RNTuple: their names in a formula, and reading their values."""
 
+import struct
 from collections import Counter
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -13,6 +15,8 @@ from magic_unfold.core.errors import UnfoldError
 from magic_unfold.readers.formulas.loops import Lists
 
 _BLOCK = 1_000_000  # entries that are read through awkward at a time, since each call is slow
+_KEY = struct.Struct(">6xi4xh")  # of a ROOT key: the length of its unpacked object, and its own
+_ZLIB, _BLOCK_HEADER = b"ZL", 9
 
 
 @dataclass(frozen=True)
@@ -89,7 +93,7 @@ class BasketReader:
         first, last = np.searchsorted(offsets, [start, stop - 1], side="right") - 1
         for index in range(first, last + 1):
             if index != self._index:
-                data = self._branch.basket(index).data
+                data = self._unpacked(index)
                 self._index, self._values = index, data.view(self._branch.interpretation.from_dtype)
                 if len(self._values) != offsets[index + 1] - offsets[index]:
                     raise UnfoldError(
@@ -98,6 +102,26 @@ class BasketReader:
             a, b = max(start, offsets[index]), min(stop, offsets[index + 1])
             out[a - start : b - start] = self._values[a - offsets[index] : b - offsets[index]]
         return out
+
+    def _unpacked(self, index: int) -> Array:
+        """Return a basket's bytes. With MARS's small baskets, uproot's objects add half the time.
+
+        So a basket that is one block of zlib, and holds nothing but values, is unpacked here. All
+        others, and damaged ones, are left to uproot.
+        """
+        import deflate
+
+        entries = self._offsets[index + 1] - self._offsets[index]
+        with suppress(IndexError, struct.error, deflate.DeflateError):
+            stored = self._branch.basket_chunk_cursor(index)[0].raw_data
+            size, start = _KEY.unpack_from(stored)
+            is_plain = size == entries * self._branch.interpretation.from_dtype.itemsize
+            is_packed = len(stored) - start < size and bytes(stored[start : start + 2]) == _ZLIB
+            if is_plain and is_packed:
+                data = deflate.zlib_decompress(stored[start + _BLOCK_HEADER :], size)
+                if len(data) == size:
+                    return np.frombuffer(data, np.uint8)
+        return np.asarray(self._branch.basket(index).data)
 
 
 class BlockReader:
