@@ -4,6 +4,7 @@ import numpy as np
 
 from magic_unfold.core.arrays import short
 from magic_unfold.report.summaries.block import MOST_ROWS, Block, cells, warning_blocks
+from magic_unfold.report.summaries.numbers import chance, limit, measured
 from magic_unfold.spectra.models import ENERGY_PARAMETERS
 from magic_unfold.studies.bin_index import FAINTEST
 from magic_unfold.studies.light_curve import LightCurve
@@ -19,7 +20,8 @@ def light_curve_blocks(curve: LightCurve) -> list[Block]:
 
 def _bins_block(curve: LightCurve) -> Block:
     """Return the bins, with limits in place of the fluxes that are not significant."""
-    limit, flux, (low, high) = curve.is_limit, curve.flux, map(short, curve.energy_range)
+    is_limit, flux, (low, high) = curve.is_limit, curve.flux, map(short, curve.energy_range)
+    below, above = flux - curve.flux_low, curve.flux_high - flux
     columns = {
         "from MJD": cells(curve.time_min, ".5f"),
         "to MJD": cells(curve.time_max, ".5f"),
@@ -27,15 +29,13 @@ def _bins_block(curve: LightCurve) -> Block:
         "ON": cells(curve.on, ".0f"),
         "OFF": cells(curve.off, ".0f"),
         "flux": [
-            f"{value:.3e}" if not hide else f"< {top:.2e}" if top < np.inf else "no limit"
-            for value, top, hide in zip(flux, curve.upper_limit, limit, strict=True)
+            limit(curve.upper_limit[n]) if is_limit[n] else measured(flux[n], below[n], above[n])
+            for n in range(min(len(flux), MOST_ROWS))
         ],
-        "- error": cells(flux - curve.flux_low, ".2e", limit),
-        "+ error": cells(curve.flux_high - flux, ".2e", limit),
         "sigma": cells(curve.significance, ".1f"),
     }
     if curve.mc_error is not None:
-        columns["MC error"] = cells(curve.mc_error, ".1e", limit)
+        columns["MC error"] = cells(curve.mc_error, ".1e", is_limit)
     own_index = "" if curve.bin_index is None else ", but for their own index where they have one"
     parameters = ", ".join(
         f"{name} = {value:.4g}" + " GeV" * (name in ("e0", *ENERGY_PARAMETERS))
@@ -45,7 +45,7 @@ def _bins_block(curve: LightCurve) -> Block:
         f"Flux from {low} to {high} GeV in cm-2 s-1, with 68.3% errors",
         f"All bins assume {curve.spectrum}{own_index}.",
         *([f"Its parameters are {parameters}."] if parameters else []),
-        *([f"A limit is {curve.convention}."] if limit.any() else []),
+        *([f"A limit is {curve.convention}."] if is_limit.any() else []),
         *([f"Errors include the nuisances {', '.join(curve.nuisance)}."] if curve.nuisance else []),
         *([f"The first {MOST_ROWS} of {len(flux)} bins:"] if len(flux) > MOST_ROWS else []),
     ]
@@ -64,29 +64,25 @@ def _variability_block(curve: LightCurve) -> Block:
         lack = "is one bin" if len(curve.flux) == 1 else "are too few events"
         return Block("Variability", [*lines, f"There {lack}, so a constant flux is not tested."])
     lines.append(
-        f"Probability of a constant flux {_chance(curve.probability)} (chi2 {curve.chi2:.1f} for "
+        f"Probability of a constant flux {chance(curve.probability)} (chi2 {curve.chi2:.1f} for "
         f"{curve.ndf} degrees of freedom)"
     )
     if np.isnan(excess):
         lines.append("No fractional variability, since the mean of the bins is below 3 sigma.")
     elif excess > 0:
         value, error = curve.fractional_variability, curve.fractional_variability_error
-        lines.append(f"Fractional variability {value:.3f} +- {error:.3f}")
+        lines.append(f"Fractional variability {measured(value, error)}")
     else:
         lines.append(
             "No fractional variability, since the bins scatter less than their errors: the "
-            f"normalised excess variance is {excess:.2g} +- {curve.excess_variance_error:.2g}."
+            f"normalised excess variance is {measured(excess, curve.excess_variance_error)}."
         )
     return Block("Variability", lines)
 
 
-def _chance(probability: float) -> str:
-    return f"{probability:.2g}" if probability > 1e-99 else "below 1e-99"
-
-
 def _index_blocks(curve: LightCurve) -> list[Block]:
     """Return the bins that have an index, and whether it varies; nothing if it was not free."""
-    if curve.bin_index is None:
+    if curve.bin_index is None or curve.bin_index_error is None:
         return []
     title, known = "Spectral index", np.flatnonzero(np.isfinite(curve.bin_index))
     faint = (
@@ -97,15 +93,15 @@ def _index_blocks(curve: LightCurve) -> list[Block]:
         return [Block(title, [f"The bins {faint}"])]
     lines = [f"The index is {curve.index_meaning}. Its mean is {curve.mean_index:.3f}."]
     if len(known) > 1:
-        lines.append(f"Probability of a constant index {_chance(curve.index_probability)}")
+        lines.append(f"Probability of a constant index {chance(curve.index_probability)}")
     if missing := len(curve.flux) - len(known):
         lines.append(f"{missing} of {len(curve.flux)} bins {faint}")
     if len(known) > MOST_ROWS:
         lines.append(f"The first {MOST_ROWS} of {len(known)} bins:")
+    shown, correlations = known[:MOST_ROWS], cells(curve.index_flux_correlation, ".2f")
     columns = {
-        "from MJD": cells(curve.time_min, ".5f"),
-        "index": cells(curve.bin_index, ".3f"),
-        "error": cells(curve.bin_index_error, ".3f"),
-        "correlation with flux": cells(curve.index_flux_correlation, ".2f"),
+        "from MJD": cells(curve.time_min[shown], ".5f"),
+        "index": [measured(curve.bin_index[n], curve.bin_index_error[n]) for n in shown],
+        "correlation with flux": [correlations[n] for n in shown],
     }
-    return [Block(title, lines, {k: [x[n] for n in known[:MOST_ROWS]] for k, x in columns.items()})]
+    return [Block(title, lines, columns)]
