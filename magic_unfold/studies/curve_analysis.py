@@ -20,6 +20,7 @@ from magic_unfold.observation.observation import Observation, totals
 from magic_unfold.observation.sky.checks import checked
 from magic_unfold.observation.sums import add_up
 from magic_unfold.observation.timed_run import TimedRun
+from magic_unfold.observation.titles import title
 from magic_unfold.settings.analysis import Settings
 from magic_unfold.spectra.models import MODELS
 from magic_unfold.studies.bin_counts import bin_counts
@@ -155,7 +156,7 @@ class CurveAnalysis:
             excess_variance_error=variance.error,
             by=by.label,
             shape_parameters=_shape_parameters(self.fit),
-            name=self.analysis.uncut.source_name,
+            name=title(replace(self.analysis.uncut, name="")),  # the source, and never a run
             notes=unique(notes),
             warnings=(*known, *warnings),
         )

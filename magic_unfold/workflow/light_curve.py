@@ -14,6 +14,7 @@ from magic_unfold.observation.nuisance import refuse_absorption
 from magic_unfold.observation.observation import Observation, annotated, sourced
 from magic_unfold.observation.sky.checks import checked
 from magic_unfold.observation.timed_run import TimedRun
+from magic_unfold.observation.titles import title
 from magic_unfold.readers.mars.flute_light_curve import LightCurveSettings
 from magic_unfold.settings.analysis import Settings
 from magic_unfold.settings.declaration import declared
@@ -111,7 +112,7 @@ def _observation(pieces: list[Observation], reader: Reader) -> Observation:
     total = checked(combine(pieces, stack=reader.options.stack))
     assert total.gti is not None
     span = f"MJD {total.gti[0, 0]:.4f} to {total.gti[-1, 1]:.4f}"
-    name = ", ".join(filter(None, [reader.name or total.source_name, span]))
+    name = ", ".join(filter(None, [reader.name or title(replace(total, name="")), span]))
     return sourced(
         annotated(total, *reader.warnings, name=name), *reader.cards, *total.origin.files
     )

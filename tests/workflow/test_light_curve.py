@@ -227,6 +227,20 @@ def test_limits_that_do_not_exist_are_said_and_can_be_saved(runs, tmp_path):
     assert np.isinf(mu.load(tmp_path).upper_limit).all()
 
 
+@pytest.mark.parametrize("limits", [True, False])
+def test_a_deficit_stays_inside_the_plot(limits):
+    runs = Runs([36_000] * 3).draw(np.random.default_rng(0), 0, mismatch=0.6)
+    curve = mu.light_curve(runs, spectrum=-2.6)
+    bottom, top = mu.plot.light_curve(curve, Figure().subplots(), limits=limits).get_ylim()
+    assert bottom < curve.flux_low.min() < curve.flux_high.max() < 0 < top
+
+
+def test_the_title_names_the_source_once(runs):
+    named = [replace(x, source_name=n) for x, n in zip(runs, ["M87", "M 87"] * 2, strict=True)]
+    assert mu.light_curve(named, spectrum=-2.6).name == "M 87"
+    assert mu.light_curve(runs[0], spectrum=-2.6).name == ""
+
+
 def test_the_plot_shows_fluxes_and_limits(curve):
     points, _, limits = curve.plot(Figure().subplots()).containers
     assert_allclose(points[0].get_ydata(), curve.flux[::2])

@@ -53,8 +53,8 @@ def light_curve(curve: LightCurve, ax: Axes | None = None, *, limits: bool = Tru
     look = {"markersize": 2.5, "elinewidth": 0.6} if len(time) > _CROWDED else {}
     tops = np.where(is_limit, curve.upper_limit, curve.flux_high)
     tops = np.where(np.isfinite(tops), tops, abs(curve.flux) + errors[0])  # an end may not exist
-    top = tops[~curve.is_limit | (tops <= _FAR_ABOVE * np.median(abs(tops)))].max()
-    bottom = min(max(curve.flux_low.min(), -top), 0)
+    in_scale = ~curve.is_limit | (abs(tops) <= _FAR_ABOVE * np.median(abs(tops)))
+    top, bottom = max(tops[in_scale].max(), 0), min(curve.flux_low[in_scale].min(), 0)
     bars(ax, ends, time, curve.flux, errors, ~is_limit, **look)
     bars(ax, ends, time, curve.flux, errors, is_limit, color=GREY, alpha=0.35, **look)
     arrow = np.full(len(time), _ARROW * (top - bottom))
@@ -134,7 +134,8 @@ def _finished(ax: Axes, curve: LightCurve) -> Axes:
     if math.isfinite(curve.index_probability):
         _mean_line(ax, curve.mean_index, "index", curve.index_probability)
     elif math.isnan(curve.mean_index):
-        ax.text(0.5, 0.5, "All bins are too faint.", ha="center", transform=ax.transAxes)
+        ax.text(0.5, 0.5, "No bin has an index.", ha="center", transform=ax.transAxes)
+        ax.set(xticks=[], yticks=[])
     ax.margins(y=0.15)
     ax.set_title(literal(curve.name))
     legend(ax, loc="upper right")
@@ -159,7 +160,7 @@ def _against_time(ax: Axes | None, curve: LightCurve, ylabel: str) -> Axes:
     ax = prepared(ax, "MJD (UTC)", ylabel)
     ax.update_datalim([(curve.time_min.min(), 0), (curve.time_max.max(), 0)], updatey=False)
     ax.ticklabel_format(axis="x", useOffset=False, style="plain")
-    ax.locator_params(axis="x", nbins=5)
+    ax.locator_params(axis="x", nbins=4)
     return ax
 
 
