@@ -125,7 +125,7 @@ class _Smeared:
         parts = []
         for kernel, effects in self._parts:
             matrix, by_scale = effects.response(seen, kernel) if effects else (kernel, None)
-            parts.append((matrix, times(seen.photons, matrix.mT), by_scale))
+            parts.append((matrix, (matrix @ seen.photons[..., None])[..., 0], by_scale))
         chosen = np.eye(seen.values.shape[-1])[[seen.place(name) for name in self.widths]]
         chosen = chosen / np.array(list(self.widths.values()))[:, None]
         residuals = [self._value - sum(signal for _, signal, _ in parts), -seen.values @ chosen.T]

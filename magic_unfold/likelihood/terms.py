@@ -52,7 +52,7 @@ class Expectation(NamedTuple):
 
     match: Match
     statistic: Statistic  # with any change of the background
-    matrix: Array  # with any change of the response
+    matrix: Any  # with any change of the response, which leaves it only the operator @
     signal: Array
     by_scale: Array | None = None  # the signal's derivative by the log of the energy scale
     levels: Array | None = None  # the factor on each row of the matrix

@@ -26,7 +26,8 @@ STEEP = Toy(power_law(-4, 1e-12), hours=100, telescope=Telescope(background=8))
 def test_moving_photons_keeps_their_number_on_an_uneven_grid():
     edges = np.sort(np.append(np.geomspace(10, 1e5, 81), [101.0, 3000.0]))
     count = lambda dnde: bin_means(dnde, edges) * np.diff(edges)  # noqa: E731
-    (move, nearby), (slope, _) = EnergyScale(edges).move(np.array([1.2, 1.2001]))
+    moves = EnergyScale(edges).move(np.array([1.2, 1.2001]))
+    (move, nearby), (slope, _) = (each @ np.eye(len(edges) - 1) for each in moves)
     assert_allclose((move @ count(crab))[5:-5], count(seen_with(1.2, crab))[5:-5], rtol=0.01)
     assert_allclose((nearby - move) / np.log(1.2001 / 1.2) @ count(crab), slope @ count(crab), 0.01)
 

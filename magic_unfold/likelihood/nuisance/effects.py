@@ -1,14 +1,14 @@
 """Data whose background, energy scale, area or level is uncertain."""
 
 from collections.abc import Container, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from magic_unfold.core.arrays import Array
 from magic_unfold.likelihood.levels.factors import LevelFactors
 from magic_unfold.likelihood.likelihood import Point
-from magic_unfold.likelihood.nuisance.energy_scale import EnergyScale
+from magic_unfold.likelihood.nuisance.energy_scale import EnergyScale, Move
 from magic_unfold.observation.nuisance import (
     AREA,
     BACKGROUND,
@@ -23,6 +23,17 @@ LEAST_FACTOR = 1e-3  # a search may step beyond −100%
 def bin_name(nuisance: Nuisance, number: int) -> str:
     """Return the name of the background's parameter in one measured bin."""
     return f"{nuisance.name}[{number}]"
+
+
+class _Changed(NamedTuple):
+    """A matrix with another area and energy scale. ``@`` folds [..., fine bin, any] with it."""
+
+    matrix: Array
+    area: Array | float
+    move: Move | None = None
+
+    def __matmul__(self, photons: Array) -> Array:
+        return self.area * (self.matrix @ (self.move @ photons if self.move else photons))
 
 
 class Effects:
@@ -64,16 +75,17 @@ class Effects:
         places = [point.place(name) for name in names]
         return places, np.maximum(1 + point.values[..., places], LEAST_FACTOR)
 
-    def response(self, point: Point, matrix: Array) -> tuple[Array, Array | None]:
+    def response(self, point: Point, matrix: Array) -> tuple[Any, Array | None]:
         """Return the changed matrix, and the signal's derivative by the log of the energy scale."""
-        if names := self._names[AREA]:
-            matrix = matrix * self._factors(point, names)[1].prod(axis=-1)[..., None, None]
+        names = self._names[AREA]
+        area = self._factors(point, names)[1].prod(axis=-1)[..., None, None] if names else 1.0
         if self._scale is None:
-            return matrix, None
+            return _Changed(matrix, area), None
         move, slope = self._scale.move(
             self._factors(point, self._names[ENERGY_SCALE])[1].prod(axis=-1)
         )
-        return matrix @ move, matrix @ (slope @ point.photons[..., None])
+        by_scale = _Changed(matrix, area, slope) @ point.photons[..., None]
+        return _Changed(matrix, area, move), by_scale
 
     def levels(self, point: Point) -> Array:
         """Return the factor on each row's signal, which `response` leaves out for speed."""
@@ -88,7 +100,8 @@ class Effects:
     def excess(self, point: Point, matrix: Array, background: Array) -> tuple[Array, Array]:
         """Return the excess expected over a nominal `background`, and its `add_columns`."""
         matrix, by_scale = self.response(point, matrix)
-        signal, factor = matrix @ point.photons * self.levels(point), self.background(point)
+        signal = (matrix @ point.photons[:, None])[:, 0] * self.levels(point)
+        factor = self.background(point)
         changed = background if factor is None else background * factor
         columns = np.zeros((len(signal), len(point.values)))
         self.add_columns(columns, point, signal, by_scale, changed)
