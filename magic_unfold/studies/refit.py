@@ -67,6 +67,8 @@ def _settings(saved: Result, fit: ForwardFit) -> Settings:
     given = {key: value for key, value in saved.settings.items() if key in known}
     given |= {"e0": f"{fit.e0!r} GeV", "statistic": fit.statistic}  # defaults may have changed
     given |= {"points": fit.outside_points or None, "stack": None}  # it is stacked already
+    if fit.levels is None:  # an earlier release took every source as steady
+        given["variable"] = False
     nominal = next((each.absorption for each in saved.methods.values()), None)
     if nominal and "attenuation" in given and REDSHIFT not in (saved.forward or fit).nuisance:
         given |= {"attenuation": nominal, "redshift": None}

@@ -1,6 +1,7 @@
 """The likelihood as a plain function: against formulas written out here, and after saving."""
 
 import copy
+import json
 import pickle
 import shutil
 
@@ -8,11 +9,13 @@ import numpy as np
 import pytest
 from astropy.table import QTable
 from astropy.units import Unit
+from numpy.random import RandomState
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import minimize_scalar
 from scipy.stats import poisson
 
 import magic_unfold as mu
+from tests.flares import Flare
 from tests.toys import PROJECT, Toy, bin_means
 
 TOY = Toy()
@@ -217,3 +220,35 @@ def test_a_plus_in_energy_scale_raises_the_flux_as_a_shift_and_lowers_it_as_a_nu
     held = mu.forward(**given, nuisance={"energy_scale": 0.15}, fixed={"energy_scale": 0.15})
     assert 1 + shifted.systematics["energy_scale"][1, 0] / 3e-11 == pytest.approx(1.15**1.5, 0.01)
     assert held.values["f0"] / 3e-11 == pytest.approx(1.15**-1.5, 0.01)
+
+
+@pytest.mark.slow
+def test_emcees_posterior_of_a_bright_source_is_the_fits_gaussian():
+    emcee = pytest.importorskip("emcee", reason="needs the dev extra")
+    fit = mu.forward(TOY.draw(1), nuisance={"background": 0.02})
+    log_l = fit.log_likelihood
+    sampler = emcee.EnsembleSampler(32, 4, log_l, vectorize=True)
+    sampler.run_mcmc(emcee.State(about(log_l, 32), random_state=RandomState(1).get_state()), 1500)
+    samples = sampler.get_chain(discard=200, flat=True)
+    errors = [*fit.errors.values(), fit.nuisance["background"].error]
+    assert_allclose((samples.mean(axis=0) - log_l.best) / errors, 0, atol=0.2)
+    assert_allclose(samples.std(axis=0), errors, 0.1)
+
+
+def test_the_levels_of_a_source_that_varies_are_parameters_also_after_saving(tmp_path):
+    result = mu.run(Flare(3, 6, 20, factor=4).draw(1), methods=[], fit_range=(100, 10_000))
+    fit, log_l = result.forward, result.forward.log_likelihood
+    assert log_l.parameters == (*fit.values, *fit.nuisance)
+    assert any(name.startswith("level[") for name in log_l.parameters)
+    assert (log_l(about(log_l)) < log_l(log_l.best)).all()
+    mu.save(result, tmp_path / "result.root")
+    assert_same(mu.load(tmp_path / "result.root").forward, fit)
+
+
+def test_a_result_from_before_the_levels_stays_steady(tmp_path):
+    result = mu.run(Flare(3, 6, 20, factor=4).draw(1), methods=[], variable=False)
+    mu.save(result, path := tmp_path / "result.json")
+    document = json.loads(path.read_text())
+    del document["settings"]["variable"], document["forward"]["levels"]
+    path.write_text(json.dumps(document))
+    assert_same(mu.load(path).forward, result.forward)
