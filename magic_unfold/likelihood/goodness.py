@@ -41,11 +41,22 @@ def of_model(data: Data, point: Point, free: Array) -> Goodness:
     """Judge a model of which the `free` parameters were fitted."""
     residuals, jacobian = _residuals(data, point)
     jacobian = divide(jacobian[:, free], np.linalg.norm(jacobian[:, free], axis=0))
-    if not (np.isfinite(jacobian).all() and np.isfinite(residuals).all()):
+    if not all(np.isfinite(x).all() for x in (jacobian, residuals, point.information)):
         return Goodness(np.inf, len(residuals))
     step, _, rank, _ = np.linalg.lstsq(jacobian, residuals, rcond=_LEAST_EIGENVALUE**0.5)
     left = residuals - jacobian @ step
-    return Goodness(float(left @ left), float(len(left) - rank))
+    return Goodness(float(left @ left) + _barred_gain(point, free), float(len(left) - rank))
+
+
+def _barred_gain(point: Point, free: Array) -> float:
+    """Return what the fit would gain beyond its parameters' limits; nothing at a free minimum.
+
+    The linear step knows no limits. It would credit a cut-off, say, with bending upwards.
+    """
+    information = point.information[np.ix_(free, free)]
+    scale = divide(1.0, np.sqrt(information.diagonal()))
+    score, scaled = point.score[free] * scale, information * np.outer(scale, scale)
+    return float(score @ np.linalg.lstsq(scaled, score, rcond=_LEAST_EIGENVALUE)[0])
 
 
 def of_spline(data: Data, point: Point, precision: Array) -> Goodness:

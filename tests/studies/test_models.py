@@ -74,3 +74,10 @@ def test_result_root_has_the_recommended_fit_too(tmp_path):
         assert "log-parabola" in file["fit"].member("fTitle")
     shown = energy < 3000
     assert_allclose(sed[shown], (cut_off(energy) * (energy / 1000) ** 2)[shown], 0.02)
+
+
+def test_a_cut_off_gets_no_credit_for_bending_upwards():
+    observation = Toy(lambda e: 3e-11 * (e / 1000) ** -2.5 * np.exp(np.minimum(e, 5e4) / 5e4), 30)
+    straight, _, cut = (mu.forward(observation.expected(), model).goodness for model in MODELS)
+    assert straight.chi2 > 10
+    assert cut.chi2 == pytest.approx(straight.chi2, rel=0.25)
