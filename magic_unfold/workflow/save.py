@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -59,7 +60,7 @@ _WRITERS: list[tuple[Any, str, Callable[[Any, Path], None]]] = [
     *((Spectrum, ending, write) for ending, write in _TABLES.items() if ending != ".csv"),
     (Spectrum, ".csv", write_csv_and_covariance),
     (Result, ".csv", lambda result, path: write_csv_and_covariance(result.spectrum, path)),
-    (Result, ".tex", lambda result, path: write_latex(result.spectrum, path)),
+    (Result, ".tex", lambda x, path: write_latex(_with_verdict(x.spectrum, x), path)),
     (ForwardFit, ".tex", write_fit_latex),
     ((Result, Spectrum, ForwardFit), ".pdf", _write_pdf),
     *((LightCurve, ending, write_curve_table) for ending in CURVE_FORMATS),
@@ -162,14 +163,21 @@ def _inputs(value: Any) -> list[str]:
     return list(value.origin.files) if isinstance(value, Observation) else []
 
 
+def _with_verdict(value: Any, result: Result) -> Any:
+    """Add a bad verdict to the warnings of a spectrum or a fit, whose table goes into a paper."""
+    is_bad = result.failed_checks or (result.detected and not result.representative)
+    return replace(value, warnings=(result.verdict, *value.warnings)) if is_bad else value
+
+
 def _write_tables(result: Result, stage: Path) -> None:
     main = result.methods.get(result.method)
     if fit := leading_fit(result):
-        write_fit_latex(fit, stage / "fit.tex")
+        write_fit_latex(_with_verdict(fit, result), stage / "fit.tex")
     for kind, spectrum in (("", main), ("_intrinsic", main and main.intrinsic)):
         if spectrum:
             for ending, write in _TABLES.items():
-                write(spectrum, stage / f"flux_points{kind}{ending}")
+                own = _with_verdict(spectrum, result) if ending == ".tex" else spectrum
+                write(own, stage / f"flux_points{kind}{ending}")
 
 
 def _write_all(

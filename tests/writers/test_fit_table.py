@@ -50,3 +50,9 @@ def test_a_folder_has_the_table_of_the_quoted_fit_and_keeps_no_stale_one(toy, tm
     background = toy.observation(toy.background.round(), (3 * toy.background).round())
     mu.run(background, tmp_path, plots=False, methods=[])
     assert not (tmp_path / "fit.tex").exists()
+
+
+def test_a_bad_verdict_stands_above_both_tables(result, tmp_path):
+    mu.run(result.observation, tmp_path, plots=False, methods=[])
+    for name in ("fit.tex", "flux_points.tex"):
+        assert "% Warning: Not confirmed by the cross-checks" in (tmp_path / name).read_text()
