@@ -9,7 +9,7 @@ from typing import NamedTuple
 from magic_unfold.core.version import FORMAT
 from magic_unfold.report.markup import layout, text, typeset
 from magic_unfold.report.summaries import result as summary
-from magic_unfold.report.summaries.block import Block
+from magic_unfold.report.summaries.block import MOST_ROWS, Block
 from magic_unfold.report.summaries.checks import assumptions_block
 from magic_unfold.report.summaries.data import data_block, selection_blocks
 from magic_unfold.report.summaries.points import spectrum_blocks
@@ -26,7 +26,7 @@ section { overflow-x: auto; }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums; margin: .4rem 0; }
 th, td { padding: .15rem .7rem; text-align: right; white-space: nowrap; }
 th { border-bottom: 1px solid #888; } tbody tr:nth-child(even) { background: #f3f4f6; }
-sup, sub { line-height: 0; } .runs { max-height: 32rem; overflow: auto; }
+sup, sub { line-height: 0; }
 .remark { font-size: .9em; color: #444; } .detection h2 { border: 0; margin: 0; }
 .verdict, .warnings { border-left: 4px solid #e69f00; background: #fff8e6; padding: .6rem 1rem;
   margin: .8rem 0; }
@@ -34,7 +34,7 @@ sup, sub { line-height: 0; } .runs { max-height: 32rem; overflow: auto; }
 .confirmed { border-color: #0072b2; background: #eaf4fb; }
 .failed { border-left: 4px solid #d55e00; background: #fdeee4; padding: .6rem 1rem;
   margin: .6rem 0; font-weight: bold; }
-@media print { .runs { max-height: none; } figure, tr { break-inside: avoid; } }
+figure, tr { break-inside: avoid; }
 .figures { display: grid; gap: 1rem;
   grid-template-columns: repeat(auto-fit, minmax(min(24rem, 100%), 1fr)); }
 figure { margin: .6rem 0; } .wide { grid-column: 1 / -1; } img { max-width: 100%; }
@@ -126,7 +126,10 @@ def report_page(
         assumptions_block(result),
     ]
     data = layout([data_block(observation)], "h3")
-    data += f'<div class="runs">{layout([runs_block(observation)], "h3")}</div>'
+    runs, count = layout([runs_block(observation)], "h3"), len(observation.runs)
+    data += (
+        runs if count <= MOST_ROWS else f"<details><summary>{count} runs</summary>{runs}</details>"
+    )
     if selection := layout(selection_blocks(observation), "h3"):
         data += f"<details><summary>The selection of events</summary>{selection}</details>"
     checks = layout([*summary.method_blocks(result), *summary.other_fit_blocks(result)], "h3")

@@ -39,7 +39,7 @@ def test_every_plot_draws_labelled_data_on_the_given_axes(result, name):
 def test_the_sed_shows_the_points(result):
     spectrum = result.spectrum
     drawn = next(
-        each for each in spectrum.plot().containers if each.get_label().endswith(", observed")
+        each for each in spectrum.plot().containers if each.get_label().endswith("observed")
     )
     assert_allclose(
         np.array(drawn.lines[0].get_ydata(), float),

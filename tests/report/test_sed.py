@@ -104,6 +104,7 @@ def test_an_infinite_limit_is_not_drawn(ax, faint):
     replace(faint, deferred=deferred).plot(ax).figure.draw_without_rendering()
     assert len(ax.containers[0].lines[0].get_xdata()) == len(limits) - 1
     assert ax.get_ylim()[1] < 1e-10
+    assert labels(ax) == ["faint, 95% upper limits"]
 
 
 def test_the_users_title_and_limits_stay_and_shared_axes_hold_both(ax, bright, faint):

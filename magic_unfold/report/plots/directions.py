@@ -133,5 +133,5 @@ def excess_map(observation: Any, ax: Axes | None = None) -> Axes:
             look = {"color": style.GREEN, "linestyle": "--", "label": None if number else "OFF"}
             ax.add_patch(Circle(tuple(centre), radius, fill=False, **look))
     ax.set(xlim=(end, -end) if sky.is_north_up else (-end, end), ylim=(-end, end))
-    style.legend(ax, loc="upper right")
+    ax.legend(loc="upper right", fontsize="small", framealpha=0.9).get_frame().set_linewidth(0)
     return ax

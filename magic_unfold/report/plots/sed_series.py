@@ -19,7 +19,7 @@ from magic_unfold.spectra.user_models import Tabulated
 from magic_unfold.unfolding.spectrum import Spectrum
 
 _SYSTEMATIC_ALPHA = 0.13
-_FIT = "fit: "
+_FIT, _NAMELESS = "fit: ", "flux points"
 _DRIFT_DEGREE = 2  # of the polynomial in ln E that smooths the points' relative systematic errors
 _ARROW: dict[str, Any] = {"marker": r"$\downarrow$", "linestyle": "none"}  # limits, in the legend
 
@@ -68,7 +68,6 @@ class Series:
     colour: Any
     marker: Any
     is_colour_given: bool
-    has_only_limits: bool = False
     artists: list[Any] = field(default_factory=list)
     # Each artist in the legend, its own label while the series is alone, and its suffix otherwise.
     entries: list[tuple[Any, str | None, str]] = field(default_factory=list)
@@ -115,14 +114,15 @@ class Series:
         measured, arrows = self.canvas.points(data, data.is_limit & limits, **look)
         if arrows:
             level = f"{100 * data.confidence:g}% " if data.confidence else ""
-            self.canvas.note(f"{level}upper limits", color=style.BLACK, **_ARROW)
             # An arrow has no marker to leave open, so that of an intrinsic limit is pale instead.
             alpha = 0.45 if "markerfacecolor" in look else 1.0
             for each in arrows.get_children():
                 each.set_alpha(alpha)
             self.artists.append(arrows)
-            if not measured:
-                self.has_only_limits = True
+            if measured:
+                self.canvas.note(f"{level}upper limits", color=style.BLACK, **_ARROW)
+            else:
+                suffix += f", {level}upper limits"
                 look = {"color": look["color"], "alpha": alpha, **_ARROW}
                 measured = self.canvas.ax.errorbar([], [], **look)
         if measured:
@@ -245,12 +245,12 @@ def _default_label(own: Series, series: Sequence[Series]) -> str:
         words = [own.name]
     if is_fit or any(x.name == own.name and x.kind != own.kind for x in rivals):
         words.append(own.kind)
-    return ", ".join(filter(None, words)) or own.title or "flux points"
+    return ", ".join(filter(None, words)) or own.title or _NAMELESS
 
 
 def write_labels(series: Sequence[Series]) -> None:
     """Label each series. Those that nothing tells apart are numbered."""
-    unlabelled, seen = [each for each in series if each.label is None], Counter[str]()
+    seen = Counter[str]()
     for each in series:
         label = each.label
         if label is None:
@@ -259,6 +259,5 @@ def write_labels(series: Sequence[Series]) -> None:
             label += f" ({seen[label]})" if seen[label] > 1 else ""
         for artist, own, suffix in each.entries:
             text = own if own and len(series) == 1 else style.literal(label) + suffix
-            if len(series) == len(unlabelled) == len(each.entries) == 1 and each.has_only_limits:
-                text = "_nolegend_"  # the arrow is explained already
+            text = text.removeprefix(f"{_NAMELESS}, ") if len(series) == 1 else text
             artist.set_label(text if label else "_nolegend_")
