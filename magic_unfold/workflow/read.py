@@ -12,7 +12,7 @@ from magic_unfold.core.errors import UnfoldError, announce, blame, one_of, quiet
 from magic_unfold.core.parallel.workers import open_workers
 from magic_unfold.core.section import Section
 from magic_unfold.observation.checks.repeats import refuse_repeats
-from magic_unfold.observation.combine import combine, with_parts
+from magic_unfold.observation.combine import combine
 from magic_unfold.observation.observation import Observation, annotated, sourced
 from magic_unfold.observation.selection import restrict, select_time
 from magic_unfold.observation.sky.checks import checked
@@ -275,10 +275,9 @@ class Reader:
         made = combine(found)
         if group.keys.est_range is not None:
             made = restrict(made, group.keys.est_range)
-        if own := group.nuisance:
-            made = with_parts(made, [replace(run, nuisance=own) for run in made.runs])
-        if instrument := group.keys.instrument:
-            made = with_parts(made, [replace(run, instrument=instrument) for run in made.runs])
+        given = {"nuisance": group.nuisance, "instrument": group.keys.instrument}
+        if own := {key: value for key, value in given.items() if value}:
+            made = replace(made, parts=tuple(replace(run, **own) for run in made.parts), **own)
         return [_named(made, group.keys.name or made.name or group.default_name)]
 
     def _runs(self, group: Group, time_range: Array | None) -> list[TimedRun]:

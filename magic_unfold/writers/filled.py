@@ -21,6 +21,7 @@ from magic_unfold.writers.documents import loads, stamp
 from magic_unfold.writers.schema.observation import DescriptionRecord
 
 HEADER = "magic_unfold"
+_WHOLE = "observation_all"  # a collection that was read whole, and has a zenith axis of its own
 
 
 def is_ours(contents: Mapping[str, str]) -> bool:
@@ -34,7 +35,10 @@ def _described(observation: Observation) -> dict[str, Any]:
 
 def put_observation(file: Any, observation: Observation) -> dict[str, Any]:
     """Write the histograms of every part into an open file, and return the header's share."""
-    for number, part in enumerate(observation.runs):
+    folders = {f"observation_{number}": run for number, run in enumerate(observation.runs)}
+    if observation.parts and observation.zenith:
+        folders[_WHOLE] = observation
+    for folder, part in folders.items():
         est = {"est": part.est_edges}
         made = part.to_hist() | {
             "covariance": histogram(est | {"est_2": part.est_edges}, part.covariance),
@@ -43,7 +47,7 @@ def put_observation(file: Any, observation: Observation) -> dict[str, Any]:
         if part.alpha is not None:
             made["alpha"] = histogram(est, part.alpha)
         for name, each in made.items():
-            file[f"observation_{number}/{name}"] = each
+            file[f"{folder}/{name}"] = each
     return {
         "observation": _described(observation),
         "parts": [_described(p) for p in observation.parts],
@@ -65,7 +69,9 @@ def read_filled(path: Path) -> Observation:
         described = header["parts"] or [header["observation"]]
         parts = [_part(file[f"observation_{n}"], each) for n, each in enumerate(described)]
         observation = parts[0]
-        if header["parts"]:
+        if _WHOLE in file:
+            observation = replace(_part(file[_WHOLE], header["observation"]), parts=tuple(parts))
+        elif header["parts"]:
             own = _fields(header["observation"])
             observation = replace(add_up(parts), parts=tuple(parts), **own)
     return sourced(observation, path, *observation.origin.files)

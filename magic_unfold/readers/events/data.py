@@ -113,9 +113,12 @@ class DataCounter:
 
 @dataclass(frozen=True, eq=False)
 class DataFile:
-    """How a file with a clock saw the source."""
+    """How a file with a clock saw the source, and its own `counts` by measured bin."""
 
     path: Path
+    identity: str
+    counts: Tally
+    gti: Array | None
     time: Array  # s, as [azimuth, zenith]
     offset: float  # degrees from the camera's centre, on average; NaN if no event passed
 
@@ -161,7 +164,8 @@ def read_sample(
                 if not seconds.any():
                     continue
             sample.time += seconds
-            sample.files.append(_data_file(path, tally, counter.clock, seconds, timeline))
+            file = path, scanner.identities[path]
+            sample.files.append(_data_file(*file, tally, counter.clock, seconds, timeline))
             sample.warnings += [f"{path.name}: {each}" for each in warnings]
             lists = tally.pop("on events", ()), tally.pop("off events", ())
             if counter.keeps_events and timeline and seconds.any():
@@ -191,12 +195,15 @@ def read_sample(
 
 
 def _data_file(
-    path: Path, tally: Tally, clock: Clock, seconds: Array, timeline: Timeline | None
+    path: Path, identity: str, tally: Tally, clock: Clock, seconds: Array, timeline: Timeline | None
 ) -> DataFile:
     time = timeline.by_azimuth(clock.shape) if timeline else np.zeros(clock.shape)
     if timeline is None:
         time[-1] = seconds
-    return DataFile(path, time, float(divide(*tally["mean offset"], otherwise=np.nan)))
+    counts = {key: tally[key] for key in ("off", "sky", "other sky", "phases") if key in tally}
+    counts |= {"on": tally["on"].dense()[0].sum(axis=1), "theta2": tally["theta2"][:2].copy()}
+    offset = float(divide(*tally["mean offset"], otherwise=np.nan))
+    return DataFile(path, identity, counts, timeline.gti if timeline else None, time, offset)
 
 
 def _time_of(tally: Tally, counter: DataCounter) -> tuple[Array, Timeline | None, list[str]]:

@@ -24,6 +24,7 @@ from magic_unfold.readers.events.mc.view_checks import azimuth_warnings, thin_mc
 from magic_unfold.readers.events.mc.view_pool import ViewPool
 from magic_unfold.readers.events.melibea_data import DATA_KEYS, DataPlan
 from magic_unfold.readers.events.melibea_mc import pooled_mc
+from magic_unfold.readers.events.melibea_parts import with_runs
 from magic_unfold.readers.events.pulse import PULSE_KEYS, Pulse
 from magic_unfold.readers.events.selection import Camera, Selection
 from magic_unfold.readers.events.time.event_runs import EventRun, event_runs
@@ -121,12 +122,14 @@ def _read(
         theta2=counted.theta2(np.array(values["theta2"])),
         phase_counts=pulse.phase_counts(data.tally) if pulse else None,
     )
-    if counted.sky:  # its checks against the PSF assume that the ON region is a whole disc
-        total = with_sky(total, counted.sky, None if "theta2_min" in values else pool.tally["psf"])
+    psf = None if "theta2_min" in values else pool.tally["psf"]  # the checks need a whole disc
+    total = with_sky(total, counted.sky, psf) if counted.sky else total
     pieces = counted.off_rate, pool.in_use, counted.off_of_piece
     runs = event_runs(data.runs, total, response, edges, *pieces)
     total = annotated(total, *_view_warnings(pool, total, runs))
-    return total, [replace(run, total=total) for run in runs]
+    if keeps_events:
+        return total, [replace(run, total=total) for run in runs]
+    return with_runs(total, counted, pool.in_use, psf), []
 
 
 def _view_warnings(pool: ViewPool, total: Observation, runs: list[EventRun]) -> list[str]:

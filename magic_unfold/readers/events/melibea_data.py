@@ -204,14 +204,18 @@ class DataPlan:
 
 
 def _normalised(data: Sample, partners: Partners) -> Counted | str:
-    seconds = np.zeros(len(partners.pointings))
-    for each in data.files:
-        seconds[partners.group[each.path.absolute()]] += each.time.sum()
+    pointing = np.array([partners.group[file.path.absolute()] for file in data.files])
+    times = np.array([file.time.sum() for file in data.files])
+    seconds = np.bincount(pointing, times, len(partners.pointings))
     if not (partners.are @ seconds)[wanted := seconds > 0].all():
         return _ALONE
     rule = Normalisation(partners.are, seconds)
     overlap, scale = rule.overlap(data.tally["shared"]), rule.alphas(data.off, wanted, rule.by_time)
     off, alpha = rule.background(data.off, wanted, rule.by_time, overlap)
+    of_files = np.array([file.counts["off"] for file in data.files])
+    shares = rule.shares(data.off, of_files, pointing, times)
+    for file, share in zip(data.files, shares, strict=True):
+        file.counts["share"] = share
     background = (scale[..., None] * data.tally["theta2"][1:]).sum(axis=0)
     if sky := data.tally.get("sky"):
         sky = replace(sky, counted=partners.counted(seconds), centre=partners.source)

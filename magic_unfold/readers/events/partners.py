@@ -163,6 +163,20 @@ class Normalisation:
         alpha = np.where(alpha > 0, alpha, 1 / (norm.sum(axis=0) + 1))
         return background / alpha, alpha
 
+    def shares(self, counts: Array, of_files: Array, pointing: Array, seconds: Array) -> Array:
+        """Return each file's share of the background, [file, estimated].
+
+        `of_files` are the files' own `counts`. A pointing's background is shared out by its files'
+        events in the ring, which follow the zenith angle and the weather.
+        """
+        wanted, by_time = self.seconds > 0, (seconds / seconds.sum())[:, None]
+        background = self.alphas(counts, wanted, self.by_time) * counts[: len(wanted)]
+        joined = self.joined(counts, wanted)
+        sizes = by_time if joined is None else of_files[:, len(wanted) :].sum(axis=1) @ joined
+        sizes = sizes * (by_time > 0)
+        own = sizes * divide(background, np.eye(len(wanted))[pointing].T @ sizes)[pointing]
+        return np.where(own.any(axis=0), divide(own, own.sum(axis=0)), by_time)
+
     def overlap(self, shared: Array) -> float:
         """Return `overlap`, from the OFF events that each pair of pointings has in common."""
         alpha = self.by_time[:, 0]
