@@ -58,7 +58,9 @@ def toy(seed):
         write_runs(folder, Sky(lambda e: 3 * crab(e)), schedule(900), [seed, 2], TELESCOPE)
         card = write_card(folder, **KEYS | PARTNER)
         curve = mu.light_curve(card, "run", RANGE, crab, workers=1)
+        fit = mu.forward(mu.read(card, workers=1), "log-parabola")
         found = {
+            "share taken to vary": np.ptp(fit.levels) > 0,
             "four pointings": pull(flux(**PARTNER), 3 * CRAB),
             "two pointings, 5 to 1": pull(flux(**PARTNER, data="run0[12].root"), 3 * CRAB),
             "diffuse MC": pull(flux(**PARTNER, mc="diffuse.root"), 3 * CRAB),
