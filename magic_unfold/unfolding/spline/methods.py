@@ -26,6 +26,9 @@ from magic_unfold.unfolding.spline.adaptive import Regularised, adapt
 # The prior's scale is that of a pronounced feature, and most bins have none. So the errors count
 # the noise whole, and this share of the squared bias that the prior expects.
 _BIAS_SHARE = 0.75
+# Where the prior visibly holds the spectrum back, as at a sharp cut-off, its bias is larger than
+# it expects. One Newton step without the prior tells about half of that bias.
+_BIAS_PER_PULL = 1.6
 _WIDEST_LOG_ERROR = 30.0
 
 
@@ -62,6 +65,8 @@ class _Fluxes:
         What the data say of the parameters, and their covariance with the prior.
     by_score : ndarray
         The derivative of the flux by the score of the likelihood.
+    pull : ndarray
+        Where the counts would take the flux in one step, if the prior let go.
     """
 
     def __init__(self, dataset: Dataset, edges: Array, regularised: Regularised) -> None:
@@ -73,6 +78,7 @@ class _Fluxes:
         self.information = dataset.score_covariance(fit.point)
         self.posterior = np.linalg.inv(self.information + fit.precision)
         self.by_score = by_coefficient @ self.posterior
+        self.pull = self.by_score @ fit.precision @ fit.point.values
         self.noise = self.by_score @ self.information @ self.by_score.T
         total = self.by_score @ by_coefficient.T
         self.covariance = self.noise + _BIAS_SHARE * ((total + total.T) / 2 - self.noise)
@@ -80,14 +86,28 @@ class _Fluxes:
             of_coefficients = by_coefficient[:, : len(choice)]
             self.covariance += of_coefficients @ choice @ of_coefficients.T
 
+    def interval(self, findings: Findings) -> tuple[Array, Array]:
+        """Return the 68.3% interval in log flux, longer on the side to which the counts pull.
+
+        Below one sigma the prior must not speak for the counts. The lower end then sinks to zero
+        with the significance, and the upper end lies between the profile's own and the 95% limit.
+        """
+        flux, sides = self.flux, np.array([[-1], [1]])
+        lengths = np.hypot(
+            deviations(self.covariance), _BIAS_PER_PULL * (sides * self.pull).clip(0)
+        )
+        low, high = flux * np.exp(sides * np.minimum(lengths / flux, _WIDEST_LOG_ERROR))
+        weak = findings.significance < 1
+        high[weak] = np.maximum(high[weak].clip(*findings.upper_ends), flux[weak])
+        return low * np.minimum(findings.significance, 1), high
+
 
 def points_by_spline(
     prior: Prior, analysis: SplineAnalysis, bins: Bins, settings: Settings
 ) -> tuple[Array, Array, Array, Array]:
     """Return the flux, its interval and `determined` of `unfold_by_spline`, without the rest."""
     found = _Fluxes(analysis.dataset, bins.true, prior(analysis, settings))
-    ends = _interval(found.flux, deviations(found.covariance), analysis.findings(bins.true, None))
-    return found.flux, *ends, found.events > 0
+    return found.flux, *found.interval(analysis.findings(bins.true, None)), found.events > 0
 
 
 def unfold_by_spline(
@@ -143,21 +163,8 @@ def unfold_by_spline(
         deferred=assembly.deferred(
             analysis,
             edges,
-            lambda: _interval(flux, errors, analysis.findings(edges, analysis.settings.confidence)),
+            lambda: found.interval(analysis.findings(edges, analysis.settings.confidence)),
             lambda: dataset.mc_covariance(gain, fit.photons),
         ),
         **assembly.shared_fields(analysis, edges, fit.photons, smearing, events > 0, *warnings),
     )
-
-
-def _interval(flux: Array, errors: Array, findings: Findings) -> tuple[Array, Array]:
-    """Return the 68.3% interval: symmetric in log flux where the counts show the bin.
-
-    Below one sigma the prior must not speak for the counts. The lower end then sinks to zero with
-    the significance, and the upper end lies between the profile's own and the 95% limit.
-    """
-    factor = np.exp(np.minimum(errors / flux, _WIDEST_LOG_ERROR))
-    low, high = flux / factor, flux * factor
-    weak = findings.significance < 1
-    high[weak] = np.maximum(high[weak].clip(*findings.upper_ends), flux[weak])
-    return low * np.minimum(findings.significance, 1), high

@@ -47,7 +47,10 @@ LIGHT = Roughness(drift=1.0, feature=float(np.log(1.4)))
 
 
 def spline_basis(x: Array) -> tuple[Array, Knots]:
-    """Return the cubic B-splines [point, coefficient] at rising `x`, and their knots."""
+    """Return the cubic B-splines [point, coefficient] at rising `x`, and their knots.
+
+    They are written out, since importing scipy's would add 0.3 s to every command.
+    """
     cell = np.floor(x / KNOT_SPACING).astype(int)
     u = x / KNOT_SPACING - cell
     knots = Knots(int(cell[0]) - 1, int(cell[-1] - cell[0]) + 4)
