@@ -24,8 +24,8 @@ from magic_unfold.observation.observation import Observation
 from magic_unfold.settings.analysis import Settings
 from magic_unfold.spectra.integrals import Function, photons
 from magic_unfold.spectra.models import MODELS
+from magic_unfold.studies.assumed_shape import Shape
 from magic_unfold.studies.bin_counts import BinCounts, Folding
-from magic_unfold.studies.integral_flux import Shape
 from magic_unfold.studies.variability import constancy
 
 # A bin has an index if its flux is this many errors from zero, and the index can be expected to

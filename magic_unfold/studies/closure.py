@@ -22,7 +22,8 @@ from magic_unfold.observation.observation import Observation, excess_of, without
 from magic_unfold.settings.analysis import Settings
 from magic_unfold.spectra.integrals import mean_flux, photons
 from magic_unfold.studies import compare
-from magic_unfold.studies.integral_flux import DETECTION, Shape, detection
+from magic_unfold.studies.assumed_shape import Shape
+from magic_unfold.studies.integral_flux import DETECTION, detection
 from magic_unfold.studies.models import fit_models, in_fit_range, names_a_model, recommend
 from magic_unfold.studies.points import observed_function
 from magic_unfold.studies.result import Result, leading_fit

@@ -13,15 +13,16 @@ from magic_unfold.fitting.fit import ForwardFit
 from magic_unfold.fitting.forward import fit_analysis
 from magic_unfold.observation.observation import Observation
 from magic_unfold.settings.analysis import Settings
+from magic_unfold.spectra.models import TYPICAL_INDEX
 from magic_unfold.studies import verdict
+from magic_unfold.studies.assumed_shape import Shape, fitted_shape
 from magic_unfold.studies.instruments import compare_instruments
 from magic_unfold.studies.integral_flux import (
     DETECTION,
     IntegralFlux,
-    Shape,
     checked_range,
     detection,
-    measure,
+    measure_all,
 )
 from magic_unfold.studies.models import fit_models, in_fit_range, recommend
 from magic_unfold.studies.points import fit_spectrum
@@ -122,9 +123,13 @@ def _analysed(analysis: SplineAnalysis, settings: Settings) -> Result:
     if main and fit:
         same = settings.replace(e0=f"{fit.e0!r} GeV", minos=None)
         points_fit = attempt("points fit", lambda: fit_spectrum(main, same, resolution=False))
-    shape = Shape.fitted(leading if is_detected else None)
     ends = checked_range(analysis.selected, (settings.above, None))
-    flux = attempt("integral flux", partial(measure, analysis.with_levels, shape, ends, settings))
+
+    def in_range() -> IntegralFlux:
+        shape = fitted_shape(analysis, leading, ends) if is_detected else Shape.of(TYPICAL_INDEX)
+        return measure_all(analysis, shape, ends, settings)
+
+    flux = attempt("integral flux", in_range)
     agreement = compare_instruments(analysis, main.edges) if main and is_detected else None
 
     regularised = [each for name, each in spectra.items() if name in REGULARISED]

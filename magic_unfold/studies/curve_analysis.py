@@ -13,7 +13,6 @@ from magic_unfold.core import times, units
 from magic_unfold.core.arrays import Array, bins_inside, membership, short
 from magic_unfold.core.errors import AnalysisError, first_few, unique
 from magic_unfold.fitting.fit import ForwardFit
-from magic_unfold.fitting.forward import fit_analysis
 from magic_unfold.likelihood.analysis import Analysis
 from magic_unfold.likelihood.normalisation import measured_bins
 from magic_unfold.observation.observation import Observation, totals
@@ -23,22 +22,20 @@ from magic_unfold.observation.timed_run import TimedRun
 from magic_unfold.observation.titles import title
 from magic_unfold.settings.analysis import Settings
 from magic_unfold.spectra.models import MODELS
+from magic_unfold.studies.assumed_shape import Shape
 from magic_unfold.studies.bin_counts import bin_counts
 from magic_unfold.studies.bin_index import Tilt, assumed_index, constant_tilt, fit_tilt
 from magic_unfold.studies.blocks import block_starts, slices
 from magic_unfold.studies.integral_flux import (
-    DETECTION,
     IntegralFlux,
-    Shape,
     checked_range,
     default_shape,
-    detection,
     measure,
 )
 from magic_unfold.studies.light_curve import LightCurve
-from magic_unfold.studies.models import in_fit_range, names_a_model
 from magic_unfold.studies.time_bins import BLOCKS, MOST_NAMED, TimeBins, good_times, share_out
 from magic_unfold.studies.variability import UNKNOWN, UNTESTED, constancy, excess_variance
+from magic_unfold.unfolding.analysis import SplineAnalysis
 
 _PER_BIN = ("flux", "flux_low", "flux_high", "significance", "upper_limit")
 _SHARED = ("energy_range", "spectrum", "index", "confidence", "convention", "crab_flux", "nuisance")
@@ -74,11 +71,11 @@ class CurveAnalysis:
         """Choose the range and the shape, where they are not given."""
         good_times(runs)  # before any fit
         total = checked(_collected([run.whole() for run in runs]))
-        analysis = Analysis.of(total, settings.replace(**dict.fromkeys(_NOT_FOR_SHAPE)))
+        analysis = SplineAnalysis.of(total, settings.replace(**dict.fromkeys(_NOT_FOR_SHAPE)))
         ends = _common_range(analysis.selected, energy_range)
-        shape = _fitted_shape(analysis) if spectrum is None else Shape.of(spectrum)
+        shape = default_shape(analysis, ends) if spectrum is None else Shape.of(spectrum)
         fit = spectrum if isinstance(spectrum, ForwardFit) else shape.fit
-        return cls(runs, analysis, ends, replace(shape, fit=None), fit)
+        return cls(runs, analysis, ends, replace(shape, fit=None, errors=None), fit)
 
     def blocks(self) -> tuple[TimeBins, str]:
         """Return the Bayesian blocks, and a note on how they were found."""
@@ -158,7 +155,7 @@ class CurveAnalysis:
             shape_parameters=_shape_parameters(self.fit),
             name=title(replace(self.analysis.uncut, name="")),  # the source, and never a run
             notes=unique(notes),
-            warnings=(*known, *warnings),
+            warnings=(*known, *self.shape.warnings, *warnings),
         )
 
     def _indices(self, bins: "Sequence[_Bin]") -> dict[str, Any]:
@@ -200,14 +197,6 @@ def _common_range(observation: Observation, given: Any) -> tuple[float, float]:
         own = (checked_range(run, None)[0] for run in observation.runs if run.usable.any())
         low = max((threshold for threshold in own if threshold < high), default=low)
     return low, high
-
-
-def _fitted_shape(analysis: Analysis) -> Shape:
-    """Return the shape of all the data: the model that a card names, or the recommended one."""
-    for_fits = in_fit_range(analysis)
-    if names_a_model(analysis.settings.given()) and detection(analysis) >= DETECTION:
-        return Shape.fitted(fit_analysis(for_fits, for_fits.settings))
-    return default_shape(for_fits)
 
 
 def _collected(runs: Sequence[Observation], stack: bool = False) -> Observation:

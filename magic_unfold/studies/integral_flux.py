@@ -3,32 +3,32 @@
 import math
 from collections import defaultdict
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from magic_unfold.core import units
-from magic_unfold.core.arrays import Array, as_number, centres, divide, short, subdivide
+from magic_unfold.core.arrays import Array, centres, short
 from magic_unfold.core.errors import UnfoldError, announce, unique
 from magic_unfold.core.parallel.threads import single_threaded
 from magic_unfold.core.results.display import Displayed
-from magic_unfold.fitting.fit import ForwardFit, with_errors
+from magic_unfold.fitting.forward import fit_analysis
 from magic_unfold.likelihood.analysis import Analysis
 from magic_unfold.likelihood.limits import two_sided_sigmas
-from magic_unfold.likelihood.normalisation import Estimate, Normalisation, normalise
-from magic_unfold.likelihood.shape import information_shares
+from magic_unfold.likelihood.normalisation import Estimate, normalise
 from magic_unfold.observation.binning import SIGNIFICANT
 from magic_unfold.observation.nuisance import BACKGROUND, refuse_absorption
 from magic_unfold.observation.observation import Observation
 from magic_unfold.observation.sums import add_up
+from magic_unfold.observation.systematics import checked_systematics, shifts
 from magic_unfold.settings.analysis import Settings
 from magic_unfold.spectra.crab import crab_dnde
-from magic_unfold.spectra.integrals import Function, photons, quadrature
+from magic_unfold.spectra.integrals import Function, photons
 from magic_unfold.spectra.models import TYPICAL_INDEX
-from magic_unfold.studies.models import fit_models, recommend
-from magic_unfold.studies.points import observed_function
+from magic_unfold.studies.assumed_shape import Shape, fitted_shape
+from magic_unfold.studies.models import fit_models, in_fit_range, names_a_model, recommend
+from magic_unfold.unfolding.analysis import SplineAnalysis
 
 DETECTION = 5.0  # sigma, as is the custom
 _THRESHOLD_EXPOSURE = 0.1  # of the largest; below it a flux would be mostly extrapolation
@@ -62,6 +62,8 @@ class IntegralFlux(Displayed):
         The widths of the nuisance parameters that the interval and the limit include.
     name : str
     warnings : tuple of str
+    systematics : mapping of ndarray
+        For each one asked for, the changes of the flux for a shift down and up.
     """
 
     flux: float
@@ -78,6 +80,7 @@ class IntegralFlux(Displayed):
     nuisance: Mapping[str, float]
     name: str
     warnings: tuple[str, ...]
+    systematics: Mapping[str, Array] = field(default_factory=dict)
 
     @property
     def is_limit(self) -> bool:
@@ -95,44 +98,6 @@ class IntegralFlux(Displayed):
         )
 
 
-@dataclass(frozen=True)
-class Shape:
-    """An assumed spectrum. `fit` is given if it was fitted to the very counts that are measured."""
-
-    dnde: Function
-    label: str
-    index: float | None = None
-    fit: ForwardFit | None = None
-    variance: float = 0.0  # the relative one that its uncertainty is known to add to the flux
-
-    @classmethod
-    def of(cls, given: Any) -> "Shape":
-        """Take an index, a fit or a function."""
-        if isinstance(given, ForwardFit):
-            is_power_law = given.model == "power-law" and not given.absorption
-            index = given.values["a"] if is_power_law else None
-            label = f"the fitted {given.model}" + (f" of index {index:.2f}" if index else "")
-            return cls(observed_function(given, "spectrum"), label, index)
-        if callable(given):
-            name = getattr(given, "__name__", type(given).__name__)
-            return cls(observed_function(given, "spectrum"), f"the function {name}")
-        if not -10 <= (index := as_number(given, "spectrum")) < 0:
-            raise UnfoldError(
-                f"spectrum must be an index from -10 to below 0, such as {TYPICAL_INDEX}, not "
-                f"{given}. A falling spectrum's index is negative."
-            )
-        return cls(partial(_power_law, index), f"a power law of index {index:g}", index)
-
-    @classmethod
-    def fitted(cls, fit: ForwardFit | None) -> "Shape":
-        """Take the fit to a detected source, or the typical index if there is no sound one."""
-        return replace(cls.of(fit), fit=fit) if fit and fit.valid else cls.of(TYPICAL_INDEX)
-
-
-def _power_law(index: float, energy: Array) -> Array:
-    return 1e-11 * (energy / units.GEV_PER_TEV) ** index
-
-
 def integral_flux(
     observation: Observation,
     energy_range: Any = (None, None),
@@ -140,6 +105,8 @@ def integral_flux(
     *,
     confidence: float = 0.95,
     nuisance: Mapping[str, Any] | None = None,
+    systematics: Mapping[str, float] | None = None,
+    variable: bool | None = None,
 ) -> IntegralFlux:
     """Measure the flux in a range of true energy, and its upper limit.
 
@@ -155,24 +122,27 @@ def integral_flux(
     spectrum : float, ForwardFit or callable, optional
         The shape as observed: an index such as −2.6, a fit, or dN/dE as a function of energy in
         GeV. By default the recommended fit to the observation, whose uncertainty then enters the
-        errors, or −2.6 if the source is not detected.
+        errors; the unfolded spectrum if that fit is poor; and −2.6 if the source is not detected.
     confidence : float
         The level of the upper limit.
     nuisance : mapping, optional
         As in `unfold`. ``{"area": 0.3}`` is the 30% uncertainty of the efficiency with which
         Rolke's limits are often quoted.
+    systematics, variable
+        As in `unfold`.
 
     Returns
     -------
     IntegralFlux
     """
-    settings = Settings.of({"confidence": confidence, "nuisance": nuisance})
+    given = {"nuisance": nuisance, "systematics": systematics, "variable": variable}
+    settings = Settings.of({"confidence": confidence, **given})
     refuse_absorption(settings.nuisance, "an integral flux")
     with single_threaded():
-        analysis = Analysis.of(observation, settings)
+        analysis = SplineAnalysis.of(observation, settings.replace(systematics=None))
         ends = checked_range(observation, energy_range)
-        shape = default_shape(analysis) if spectrum is None else Shape.of(spectrum)
-        flux = measure(analysis.with_levels, shape, ends, settings)
+        shape = default_shape(analysis, ends) if spectrum is None else Shape.of(spectrum)
+        flux = measure_all(analysis, shape, ends, settings)
     announce(flux.warnings, known=observation.warnings)
     return flux
 
@@ -190,10 +160,15 @@ def detection(analysis: Analysis) -> float:
     return weighted if is_uncertain else max(weighted, observation.significance)
 
 
-def default_shape(analysis: Analysis) -> Shape:
-    """Return the recommended fit of a detected source, or else the typical power law."""
-    fits = fit_models(analysis) if detection(analysis) >= DETECTION else {}
-    return Shape.fitted(fits.get(recommend(fits) or ""))
+def default_shape(analysis: SplineAnalysis, ends: tuple[float, float]) -> Shape:
+    """Return the shape of the model that is named or recommended, or else the typical power law."""
+    if detection(analysis) < DETECTION:
+        return Shape.of(TYPICAL_INDEX)
+    for_fits = in_fit_range(analysis)
+    if names_a_model(for_fits.settings.given()):
+        return fitted_shape(analysis, fit_analysis(for_fits, for_fits.settings), ends)
+    fits = fit_models(for_fits)
+    return fitted_shape(analysis, fits.get(recommend(fits) or ""), ends)
 
 
 def _threshold(observation: Observation) -> float:
@@ -237,26 +212,6 @@ def _integral(dnde: Function, low: float, high: float) -> float:
     return float(photons(dnde, np.array([low, high]))[0]) / units.CM2_PER_M2
 
 
-def _shape_variance(fit: ForwardFit, found: Normalisation, low: float, high: float) -> float:
-    """Return the relative variance that a shape fitted to the same counts adds to the flux.
-
-    The counts fix the spectrum where they are most sensitive. What is added is the variance of the
-    fit's integral beyond that of the fit there.
-    """
-    dataset = found.analysis.dataset
-
-    def variance(energy: Array, weights: Array) -> float:
-        dnde, gradient, covariance = with_errors(fit, energy, observed=True)
-        slopes = divide(gradient, dnde) @ weights / weights.sum()
-        return float(slopes @ covariance @ slopes)
-
-    energy, weights = (each.ravel() for each in quadrature(subdivide(np.array([low, high]), 0.05)))
-    of_integral = variance(energy, weights * fit.dnde(energy, observed=True))
-    return of_integral - variance(
-        centres(dataset.edges), information_shares(dataset, found.photons)
-    )
-
-
 def _widened(found: Estimate, variance: float, confidence: float) -> Estimate:
     """Add a relative variance to the interval and the limit. A negative one is left out."""
     value, error = found.value, abs(found.value) * math.sqrt(max(variance, 0))
@@ -285,25 +240,38 @@ def _extrapolation_warnings(
     return []
 
 
-def measure(
-    observation: Observation,
-    shape: Shape,
-    energy_range: tuple[float, float],
-    settings: Settings,
-    uncut: Observation | None = None,
+def measure_all(
+    analysis: SplineAnalysis, shape: Shape, ends: tuple[float, float], settings: Settings
 ) -> IntegralFlux:
-    """Measure without putting anything on screen.
+    """Measure the mean over the runs, with their levels and any systematics."""
+    flux = measure(analysis.with_levels, shape, ends, settings)
 
-    If the bins outside the range are masked already, `uncut` tells how far the data reach.
-    """
+    def in_range(shifted: Observation) -> Array:
+        if shape.errors:  # a shape from the counts moves too, as the unfolding shows for any model
+            return np.array(_integral(Shape.unfolded(analysis.repeated(shifted)).dnde, *ends))
+        return np.array(normalise(shifted, shape.dnde, *ends, settings).estimate.value)
+
+    changes = {}
+    if sizes := checked_systematics(settings.systematics):
+        central = in_range(analysis.observation)
+        unit = flux.flux / central if shape.errors else _integral(shape.dnde, *ends)
+        changes = shifts(analysis.observation, sizes, in_range, central)
+        changes = {name: unit * each for name, each in changes.items()}
+    said = unique([*flux.warnings, *analysis.levels.warnings, *shape.warnings])
+    return replace(flux, systematics=changes, warnings=said)
+
+
+def measure(
+    observation: Observation, shape: Shape, energy_range: tuple[float, float], settings: Settings
+) -> IntegralFlux:
+    """Measure without putting anything on screen."""
     low, high = energy_range
     found = normalise(observation, shape.dnde, low, high, settings)
     assumed, used = _integral(shape.dnde, low, high), found.analysis.observation
     estimate = found.estimate.scaled(assumed)
-    variance = shape.variance + (_shape_variance(shape.fit, found, low, high) if shape.fit else 0)
-    estimate = _widened(estimate, variance, settings.confidence)
+    estimate = _widened(estimate, shape.added_variance(found, low, high), settings.confidence)
     warnings = [*used.warnings, *found.warnings]
-    warnings += _extrapolation_warnings(uncut or observation, shape.dnde, low, high)
+    warnings += _extrapolation_warnings(observation, shape.dnde, low, high)
     return IntegralFlux(
         flux=estimate.value,
         flux_low=estimate.low,

@@ -6,10 +6,10 @@ from scipy.optimize import brentq, minimize
 from scipy.stats import norm, poisson
 
 import magic_unfold as mu
-from magic_unfold.likelihood.analysis import Analysis
 from magic_unfold.settings.analysis import Settings
 from magic_unfold.simulation.telescope import crab
 from magic_unfold.studies.integral_flux import default_shape
+from magic_unfold.unfolding.analysis import SplineAnalysis
 from tests.toys import Toy, integral
 
 EXPOSURE = 1e9  # m² s
@@ -112,7 +112,71 @@ def test_few_counts_are_unbiased_and_limits_cover(level, runs):
 def test_the_default_shape_takes_a_prior_at_the_users_e0():
     observation = Toy(lambda e: 2e-12 * (e / 3000) ** -2.4).expected()
     settings = Settings.of({"e0": 3000, "priors": {"f0": (2e-12, 1e-13)}})
-    assert default_shape(Analysis.of(observation, settings)).index == pytest.approx(-2.4, abs=0.01)
+    shape = default_shape(SplineAnalysis.of(observation, settings), (100, 1e4))
+    assert shape.index == pytest.approx(-2.4, abs=0.01)
+
+
+def bumpy(energy):
+    return crab(energy) * (1 + 2 * np.exp(-0.5 * (np.log10(energy / 250) / 0.15) ** 2))
+
+
+@pytest.mark.parametrize(
+    ("dnde", "settings", "why"),
+    [
+        (bumpy, {}, "does not describe"),
+        (crab, {"model": "power-law"}, "does not describe"),
+        (crab, {"model": "power-law", "fit_range": (2000, 20_000)}, "does not describe"),
+        (crab, {"limits": {"b": (-0.1, 0)}}, "is not valid"),
+    ],
+)
+def test_a_poor_fit_leaves_the_shape_to_the_unfolding(dnde, settings, why):
+    flux = mu.compare(Toy(dnde, 30).expected(), above=100, methods=[], **settings).integral_flux
+    assert flux.spectrum == "the unfolded spectrum"
+    assert any(why in each and "from the unfolding" in each for each in flux.warnings)
+    assert flux.flux == pytest.approx(integral(dnde, 100, 50_000) / 1e3, rel=0.01, abs=0)
+
+
+@pytest.mark.slow
+def test_the_interval_covers_with_the_shape_of_the_unfolding():
+    toy, truth = Toy(bumpy, 10), integral(bumpy, 80, 50_000) / 1e3
+    found = [mu.integral_flux(toy.draw(seed), (80, None)) for seed in range(80)]
+    pulls = [2 * (each.flux - truth) / (each.flux_high - each.flux_low) for each in found]
+    assert {each.spectrum for each in found} == {"the unfolded spectrum"}
+    assert abs(np.mean(pulls)) < 0.4
+    assert np.std(pulls) == pytest.approx(0.9, abs=0.25)
+
+
+@pytest.mark.parametrize("low", [60, 300, 2000])
+def test_a_shape_from_the_same_counts_gives_the_error_of_the_fits_own_integral(low):
+    observation = Toy(lambda e: 1e-11 * (e / 1000) ** -2.3, 5).expected()
+    fit, flux = mu.forward(observation, "power-law"), mu.integral_flux(observation, (low, None))
+    held = mu.integral_flux(observation, (low, None), fit)
+    # Where the range leaves counts out, the fit knows more than the flux may use.
+    own, of_fit = held.flux_high - held.flux, fit.integral_flux(*flux.energy_range).error
+    if low == 60:
+        assert flux.flux_high - flux.flux == pytest.approx(of_fit, rel=0.02, abs=0)
+        assert of_fit > 1.2 * own
+    assert own <= flux.flux_high - flux.flux < np.hypot(own, of_fit)
+
+
+@pytest.mark.parametrize("spectrum", [None, -2.3])
+def test_systematics_of_the_flux(spectrum, tmp_path):
+    toy = Toy(lambda e: 1e-11 * (e / 1000) ** -2.3)
+    sizes = {"area": 0.1, "energy_scale": 0.15, "background": 0.01}
+    flux = mu.integral_flux(toy.expected(), (300, None), spectrum, systematics=sizes)
+    shifts = {name: 1 + each / flux.flux for name, each in flux.systematics.items()}
+    np.testing.assert_allclose(shifts["area"], [1 / 0.9, 1 / 1.1], rtol=2e-3)
+    np.testing.assert_allclose(shifts["energy_scale"], np.array([0.85, 1.15]) ** 1.3, rtol=5e-3)
+    share = toy.background[6:].sum() / toy.signal[6:].sum()
+    assert 0.002 * share < shifts["background"][0] - 1 < 0.02 * share
+    mu.save(flux, tmp_path / "flux.json")
+    assert mu.load(tmp_path / "flux.json").systematics["area"][0] == flux.systematics["area"][0]
+
+
+def test_a_limit_that_does_not_exist_is_saved_as_that(tmp_path):
+    flux = mu.integral_flux(Toy(hours=0.1).draw(0), nuisance={"area": 0.45}, confidence=0.99)
+    mu.save(flux, tmp_path / "flux.json")
+    assert flux.upper_limit == mu.load(tmp_path / "flux.json").upper_limit == np.inf
 
 
 def test_no_source_assumes_the_typical_index():

@@ -1,8 +1,10 @@
 """What is saved of an integral flux."""
 
+from typing import Annotated
+
 from magic_unfold.studies.integral_flux import IntegralFlux
-from magic_unfold.writers.schema.record import Derived, Record
-from magic_unfold.writers.schema.values import Number
+from magic_unfold.writers.schema.record import Axes, Derived, Record
+from magic_unfold.writers.schema.values import Number, Numbers, UpperEnd
 
 
 class IntegralFluxRecord(Record, kw_only=True):
@@ -13,9 +15,9 @@ class IntegralFluxRecord(Record, kw_only=True):
     energy_range: tuple[float, float]
     flux: Number
     flux_low: Number
-    flux_high: Number
+    flux_high: UpperEnd
     significance: Number
-    upper_limit: Number
+    upper_limit: UpperEnd
     is_limit: Derived[bool]
     confidence: float
     convention: Derived[str]
@@ -26,3 +28,4 @@ class IntegralFluxRecord(Record, kw_only=True):
     nuisance: dict[str, float]
     name: str
     warnings: tuple[str, ...]
+    systematics: Annotated[dict[str, Numbers], Axes("shift")] = {}

@@ -42,6 +42,15 @@ class Number(Value):
         return math.nan if data is None else data
 
 
+class UpperEnd(Number):
+    """A limit, for which null is an end at infinity."""
+
+    @staticmethod
+    def from_json(data: Any) -> Any:
+        """Return the value."""
+        return math.inf if data is None else Number.from_json(data)
+
+
 class Numbers(Value):
     """An array of `Number`, as nested lists."""
 
