@@ -9,6 +9,7 @@ can be written down, however few the events.
 from collections import defaultdict
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -175,7 +176,10 @@ def _smoothed(
     the threshold, the rate changes tenfold with the zenith angle. For that reason too the groups
     do not grow with the number of bins, as those of pooling do.
     """
-    seconds = np.array([each.effective_time or times.duration(each.gti) for each in bins])
+    gtis: list[Any] = [each.gti for each in bins]  # every bin has them
+    seconds = np.array(
+        [x.effective_time or times.duration(gti) for x, gti in zip(bins, gtis, strict=True)]
+    )
     smooth, order = background.copy(), thresholds.round(6).argsort(kind="stable").tolist()
     for instrument in {each.instrument for each in bins}:
         for energy, fill in enumerate(off.T / enough_off()):

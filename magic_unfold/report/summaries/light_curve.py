@@ -1,5 +1,7 @@
 """The summary of a light curve."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from magic_unfold.core.arrays import short
@@ -99,7 +101,7 @@ def _index_blocks(curve: LightCurve) -> list[Block]:
     if len(known) > MOST_ROWS:
         lines.append(f"The first {MOST_ROWS} of {len(known)} bins:")
     shown, correlations = known[:MOST_ROWS], cells(curve.index_flux_correlation, ".2f")
-    columns = {
+    columns: dict[str, Sequence[str]] = {
         "from MJD": cells(curve.time_min[shown], ".5f"),
         "index": [measured(curve.bin_index[n], curve.bin_index_error[n]) for n in shown],
         "correlation with flux": [correlations[n] for n in shown],

@@ -8,6 +8,7 @@ from magic_unfold.writers.schema.record import Axes, Derived, Record
 from magic_unfold.writers.schema.values import Flags, Number, Numbers, UpperEnds
 
 _IN_TIME = Axes("time")
+_UNKNOWN: Any = math.nan  # as a `Number` is once it has been read
 
 
 class LightCurveRecord(Record, kw_only=True):
@@ -51,6 +52,6 @@ class LightCurveRecord(Record, kw_only=True):
     bin_index: Annotated[Numbers | None, _IN_TIME] = None
     bin_index_error: Annotated[Numbers | None, _IN_TIME] = None
     index_flux_correlation: Annotated[Numbers | None, _IN_TIME] = None
-    mean_index: Number = math.nan
-    index_probability: Number = math.nan
+    mean_index: Number = _UNKNOWN
+    index_probability: Number = _UNKNOWN
     index_meaning: str = ""
