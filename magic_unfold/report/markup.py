@@ -40,7 +40,7 @@ def typeset(plain: str) -> str:
     """Return HTML in which units, powers of ten, errors and a model's formula are set."""
     html = text(plain)
     for pattern, replacement in _RULES:
-        html = pattern.sub(replacement, html)  # type: ignore[arg-type]
+        html = pattern.sub(replacement, html)
     if plain.startswith("dN/dE = "):
         html = EXPONENT.sub(lambda found: f"<sup>{found[1] or found[2]}</sup>", html)
         html = _INDEXED.sub(r"\1<sub>\2</sub>", html)

@@ -13,7 +13,7 @@ from magic_unfold.report.summaries.block import MOST_ROWS, Block
 from magic_unfold.report.summaries.checks import assumptions_block
 from magic_unfold.report.summaries.data import data_block, selection_blocks
 from magic_unfold.report.summaries.points import spectrum_blocks
-from magic_unfold.report.summaries.runs import runs_block
+from magic_unfold.report.summaries.runs import levels_of, runs_block
 from magic_unfold.spectra.integrals import Function
 from magic_unfold.studies.result import Result, leading_fit
 
@@ -126,7 +126,8 @@ def report_page(
         assumptions_block(result),
     ]
     data = layout([data_block(observation)], "h3")
-    runs, count = layout([runs_block(observation)], "h3"), len(observation.runs)
+    runs = layout([runs_block(observation, levels=levels_of(result))], "h3")
+    count = len(observation.runs)
     data += (
         runs if count <= MOST_ROWS else f"<details><summary>{count} runs</summary>{runs}</details>"
     )

@@ -9,7 +9,7 @@ from magic_unfold.core.io.files import write_text
 from magic_unfold.core.statistics import total_shifts
 from magic_unfold.core.version import FORMAT
 from magic_unfold.fitting.fit import ForwardFit
-from magic_unfold.observation.nuisance import BACKGROUND_PER_BIN
+from magic_unfold.observation.nuisance import BACKGROUND_PER_BIN, is_level
 from magic_unfold.spectra.models import ENERGY_PARAMETERS, BuiltIn
 from magic_unfold.writers import latex
 
@@ -62,7 +62,9 @@ def _caption(fit: ForwardFit) -> str:
         sentences.append(f"The model is {_maths(plain)}.")
     if fit.absorption:
         sentences.append(f"It is intrinsic, and absorbed by {latex.text(fit.absorption.label)}.")
-    included = ["the nuisance parameters"] * bool(fit.nuisance)
+    if any(map(is_level, fit.nuisance)):
+        sentences.append("The runs have flux levels of their own, and this is their mean in time.")
+    included = ["the nuisance parameters"] * (fit.nuisance_covariance is not None)
     included += ["the statistics of the MC"] * (fit.mc_covariance is not None)
     kind = f"include {' and '.join(included)}, and are" if included else "are statistical,"
     sentences.append(rf"Errors {kind} at 68.3\% confidence.")
@@ -89,7 +91,7 @@ def _parameter_rows(fit: ForwardFit) -> list[list[str]]:
         )
         rows.append([label, cell, unit])
     for name, (value, error) in fit.nuisance.items():
-        if name not in fit.fixed and not name.startswith(BACKGROUND_PER_BIN):
+        if not (name in fit.fixed or is_level(name) or name.startswith(BACKGROUND_PER_BIN)):
             cell = latex.measurement(value, np.array([(error, error)]))
             rows.append([latex.text(name.replace("_", " ")), cell, ""])
     return rows

@@ -168,3 +168,15 @@ def test_the_table_of_runs():
     text = said(mu.combine(runs))
     assert "run 3 2006-07-29 12:00 48.6 15.0 50 72 72 0.333 48.0 6.4" in text
     assert "run 6 2000-01-01 18:00 48.6 15.0 500 96 96 0.333 64.0 7.4" in text
+
+
+def test_a_source_that_varies_shows_its_levels_and_no_nuisance(crab, tmp_path):
+    runs = [Toy(lambda e, k=k: k * 3e-11 * (e / 1000) ** -2.5).expected() for k in (1, 2, 3)]
+    runs.insert(1, replace(runs[0], usable=np.zeros(24, bool)))
+    result = mu.run(runs, tmp_path, plots=False, methods=[])
+    page, table = ((tmp_path / name).read_text() for name in ("report.html", "fit.tex"))
+    assert re.findall(r"<td>(\d\.\d\d|)</td></tr>", page)[-4:] == ["0.50", "", "1.00", "1.50"]
+    assert said(result).index("means over the effective time") < said(result).index("f0")
+    assert "(it varies)" in said(result) and "mean in time" in table
+    assert not re.search(r"level\[|nuisance|stat\. alone", said(result) + table)
+    assert "taken as steady, which these runs cannot test" in said(crab)

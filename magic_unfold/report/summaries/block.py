@@ -1,6 +1,6 @@
 """What a summary is made of: titled blocks that the terminal and HTML both lay out."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -18,7 +18,7 @@ class Block:
 
     title: str
     lines: Sequence[str] = ()
-    columns: dict[str, Sequence[str]] = field(default_factory=dict)
+    columns: Mapping[str, Sequence[str]] = field(default_factory=dict)
     is_warning: bool = False
     remarks: Sequence[str] = ()
 

@@ -1,8 +1,10 @@
 """What a result assumes about the sky, and how the events bear that out."""
 
+from magic_unfold.likelihood.levels.decision import VARIES_BELOW
 from magic_unfold.observation.sky.evidence import IMPROBABLE
 from magic_unfold.report.summaries.block import Block
 from magic_unfold.report.summaries.numbers import chance
+from magic_unfold.report.summaries.runs import levels_of
 from magic_unfold.studies.result import Result
 
 _NEEDS = {
@@ -35,9 +37,14 @@ def assumptions_block(result: Result) -> Block:
             lines.append(f"Only {len(skies)} of {len(runs)} runs have event directions to test.")
         if any(sky.psf is None and not sky.is_extended for sky in skies):
             lines.append("The response has no PSF, so point_like finds only a very wide source.")
+    if levels_of(result) is not None:
+        lines.insert(1, "The flux may change from run to run, but not the spectral shape.")
+    else:
+        lack = "" if "steady" in result.checks else ", which these runs cannot test"
+        lines.insert(1, f"The flux is taken as steady{lack}.")
     if result.checks:
         listed = ", ".join(_outcome(result, name) for name in result.checks)
-        lines.insert(1, f"Probabilities of the checks: {listed}.")
+        lines.insert(2, f"Probabilities of the checks: {listed}.")
     return Block("Assumptions", lines)
 
 
@@ -47,4 +54,6 @@ def _outcome(result: Result, name: str) -> str:
         remark = " (FAILS)"
     elif name in _NEEDS and probability < IMPROBABLE:
         remark = " (but the effect is small)"
+    elif name == "steady" and probability < VARIES_BELOW:
+        remark = " (it varies)"
     return f"{name} {chance(probability)}{remark}"

@@ -7,7 +7,7 @@ from magic_unfold.core.arrays import short
 from magic_unfold.core.statistics import deviations
 from magic_unfold.core.units import FLUX_UNIT
 from magic_unfold.fitting.fit import ForwardFit
-from magic_unfold.observation.nuisance import BACKGROUND_PER_BIN
+from magic_unfold.observation.nuisance import BACKGROUND_PER_BIN, is_level
 from magic_unfold.report.summaries.block import Block
 from magic_unfold.report.summaries.numbers import chance, changes, measured, with_power
 from magic_unfold.report.summaries.outside import outside_lines
@@ -39,9 +39,10 @@ def _energies(fit: ForwardFit, signal: tuple[float, float]) -> list[str]:
 
 def _nuisances(fit: ForwardFit) -> list[str]:
     """Give the fitted nuisance parameters. Those of single bins are only counted."""
-    shown = {k: x for k, x in fit.nuisance.items() if not k.startswith(BACKGROUND_PER_BIN)}
+    fitted = {name: each for name, each in fit.nuisance.items() if not is_level(name)}
+    shown = {k: x for k, x in fitted.items() if not k.startswith(BACKGROUND_PER_BIN)}
     values = [f"{name} {measured(*each)}" for name, each in shown.items()]
-    if hidden := len(fit.nuisance) - len(shown):
+    if hidden := len(fitted) - len(shown):
         values.append(f"{BACKGROUND_PER_BIN} in {hidden} bins")
     return [f"Fitted too, and included in the errors: {', '.join(values)}."] if values else []
 
@@ -64,7 +65,7 @@ def _parameters(fit: ForwardFit) -> dict[str, Sequence[str]]:
             for name, value in fit.values.items()
         ],
     }
-    if fit.nuisance:
+    if fit.nuisance_covariance is not None:
         columns["stat. alone"] = column(size, fit.statistical_errors.values())
     if fit.mc_covariance is not None:
         columns["of which MC"] = column(size, deviations(fit.mc_covariance))

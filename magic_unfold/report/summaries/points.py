@@ -101,7 +101,7 @@ def compact_points_block(spectrum: Spectrum, truth: Function | None = None) -> B
     """Return the observed points, with any intrinsic ones as one more column."""
     block = points_block(spectrum, truth=truth)
     if intrinsic := spectrum.intrinsic:
-        return replace(block, columns=block.columns | {"intrinsic": _fluxes(intrinsic)})
+        return replace(block, columns={**block.columns, "intrinsic": _fluxes(intrinsic)})
     return block
 
 

@@ -20,7 +20,7 @@ from magic_unfold.report.summaries.integral import flux_block
 from magic_unfold.report.summaries.methods import methods_block
 from magic_unfold.report.summaries.numbers import chance
 from magic_unfold.report.summaries.points import compact_points_block, spectrum_blocks
-from magic_unfold.report.summaries.runs import runs_block
+from magic_unfold.report.summaries.runs import levels_of, runs_block
 from magic_unfold.spectra.integrals import Function
 from magic_unfold.studies.instruments import Agreement
 from magic_unfold.studies.integral_flux import DETECTION
@@ -75,7 +75,9 @@ def detection_lines(result: Result) -> list[str]:
         spans(observation.est_edges, observation.usable),
     ]
     counts = f"{', '.join(data)}: {counts_line(observation)}"
-    return [counts, *headline(result)[1], *kind_of_flux(observation)]
+    mean = ["The runs differ in flux. All fluxes are means over the effective time."]
+    mean *= levels_of(result) is not None
+    return [counts, *headline(result)[1], *kind_of_flux(observation), *mean]
 
 
 def alarm(result: Result) -> str:
@@ -206,6 +208,6 @@ def result_blocks(
     ]
     if not verbose:
         return answer
-    runs = runs_block(observation, MOST_ROWS)
+    runs = runs_block(observation, MOST_ROWS, levels_of(result))
     data = [data_block(observation), runs, *selection_blocks(observation)]
     return [*answer, *data, *method_blocks(result), *other_fit_blocks(result)]

@@ -6,10 +6,11 @@ from pathlib import Path
 
 import numpy as np
 
-from magic_unfold.core.arrays import short
+from magic_unfold.core.arrays import Array, short
 from magic_unfold.core.units import TIME
 from magic_unfold.observation.observation import Observation, totals
-from magic_unfold.report.summaries.block import Block
+from magic_unfold.report.summaries.block import Block, cells
+from magic_unfold.studies.result import Result, leading_fit
 
 _MJD_ZERO = datetime(1858, 11, 17)
 _LAST_MJD = 2_900_000  # the calendar ends with the year 9999
@@ -50,13 +51,26 @@ def _row(run: Observation, number: int) -> dict[str, str]:
     return row | {"excess": f"{total['excess']:z.1f}", "sigma": f"{total['significance']:z.1f}"}
 
 
-def runs_block(observation: Observation, most: int | None = None) -> Block:
+def levels_of(result: Result) -> Array | None:
+    """Return each run's flux over the mean, if the runs were fitted with levels of their own."""
+    fit = leading_fit(result) or result.forward
+    return None if fit is None or fit.levels is None or (fit.levels == 1).all() else fit.levels
+
+
+def runs_block(
+    observation: Observation, most: int | None = None, levels: Array | None = None
+) -> Block:
     """Return a row for each of the first runs, with those columns that the input has."""
     rows = [_row(run, number) for number, run in enumerate(observation.runs[:most], 1)]
     columns: dict[str, Sequence[str]] = {
-        heading: cells
+        heading: column
         for heading in max(rows, key=len)
-        if any(cells := [row.get(heading, "") for row in rows])
+        if any(column := [row.get(heading, "") for row in rows])
     }
     more = len(observation.runs) - len(rows)
-    return Block("Runs", columns=columns, remarks=[f"There are {more} more runs."] * bool(more))
+    remarks = [f"There are {more} more runs."] * bool(more)
+    if levels is not None:
+        unused = [not run.usable.any() for run in observation.runs]
+        columns["level"] = cells(levels, ".2f", unused)[:most]
+        remarks.append("level: the flux over the mean. Runs of like flux may share one.")
+    return Block("Runs", columns=columns, remarks=remarks)
