@@ -123,6 +123,8 @@ def test_the_manual(page, request, capsys):
     """Python blocks share a namespace. Of shell blocks, the magic-unfold commands are executed."""
     if page.stem in WITH_PUBLIC_DATA:
         link_public_data(request.getfixturevalue("reference"))
+    for package in ("emcee", "naima", "gammapy") * (page.stem == "recipes"):
+        pytest.importorskip(package, reason="needs the dev extra")
     namespace, printed = {}, set()
     for language, not_run, code in BLOCK.findall(page.read_text(encoding="utf-8")):
         if card := re.match(r"# (\w+\.(toml|rc))\n", code):
