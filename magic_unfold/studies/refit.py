@@ -14,7 +14,6 @@ from magic_unfold.fitting.fit import CODE_IS_NOT_SAVED, ForwardFit
 from magic_unfold.fitting.forward import fit_analysis
 from magic_unfold.fitting.log_likelihood import LogLikelihood, refuse
 from magic_unfold.fitting.minimise import SAME_MINIMUM
-from magic_unfold.likelihood.analysis import Analysis
 from magic_unfold.settings.analysis import Settings
 from magic_unfold.settings.declaration import declared
 from magic_unfold.spectra.models import BuiltIn
@@ -22,6 +21,7 @@ from magic_unfold.spectra.varied_absorption import REDSHIFT
 from magic_unfold.studies.models import fit_models, in_fit_range
 from magic_unfold.studies.points import fit_spectrum
 from magic_unfold.studies.result import Result
+from magic_unfold.unfolding.analysis import SplineAnalysis
 
 _FORWARD, _POINTS = "forward", "points_fit"
 _OF_ERRORS = ("minos", "mc_errors", "systematics")  # these take time, and change no likelihood
@@ -82,5 +82,5 @@ def _settings(saved: Result, fit: ForwardFit) -> Settings:
 def _fitted(saved: Result, name: str, settings: Settings) -> ForwardFit | None:
     if name == _POINTS:
         return fit_spectrum(saved.spectrum, settings, resolution=False)
-    analysis = in_fit_range(Analysis.of(saved.observation, settings))
+    analysis = in_fit_range(SplineAnalysis.of(saved.observation, settings))
     return fit_analysis(analysis, settings) if name == _FORWARD else fit_models(analysis).get(name)

@@ -245,6 +245,12 @@ def test_the_levels_of_a_source_that_varies_are_parameters_also_after_saving(tmp
     assert_same(mu.load(tmp_path / "result.root").forward, fit)
 
 
+def test_a_chi2_of_a_source_that_varies_has_the_same_levels_after_saving(tmp_path):
+    result = mu.run(Flare(1, 12, 10, factor=3).draw(2), methods=[], statistic="chi2")
+    mu.save(result, tmp_path / "result.json")
+    assert_same(mu.load(tmp_path).forward, result.forward)
+
+
 def test_a_result_from_before_the_levels_stays_steady(tmp_path):
     result = mu.run(Flare(3, 6, 20, factor=4).draw(1), methods=[], variable=False)
     mu.save(result, path := tmp_path / "result.json")
