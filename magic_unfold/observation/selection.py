@@ -41,6 +41,9 @@ def restrict(observation: Observation, est_range: Any) -> Observation:
             f"no usable bin lies wholly inside est_range, {low:g} to {high:g} GeV. They run from "
             f"{spans(observation.est_edges, observation.usable)}. A plain number is GeV."
         )
+    if observation.parts and observation.zenith:  # it was read whole, and is more than their sum
+        usable = observation.usable & bins_inside(observation.est_edges, low, high)
+        return replace(observation, parts=tuple(parts), usable=usable)
     return with_parts(observation, parts)
 
 

@@ -58,15 +58,15 @@ def test_subruns_are_one_run(tmp_path, tracked, on_track):
 
 
 @pytest.mark.slow
-def test_the_whole_stays_when_it_is_named_or_saved(tmp_path, on_track):
+def test_the_whole_stays_when_it_is_restricted_or_saved(tmp_path, on_track):
     whole = read_card(tmp_path, **on_track)
-    kept = read_card(tmp_path, **on_track, instrument="MAGIC-II")
+    kept = read_card(tmp_path, **on_track, est_range=[300, 1e4], instrument="MAGIC-II")
     mu.save(whole, tmp_path / "filled.root")
     for other in (kept, mu.read(tmp_path / "filled.root")):
         assert_same(whole, other)
         assert_array_equal(other.zenith.area, whole.zenith.area)
         assert len(other.runs) == 8
-    assert {(run.instrument, run.usable.sum()) for run in kept.runs} == {("MAGIC-II", 8)}
+    assert {(run.instrument, run.usable.sum()) for run in kept.runs} == {("MAGIC-II", 6)}
     assert not read_card(tmp_path, {"stack": True}, **on_track).parts
 
 
