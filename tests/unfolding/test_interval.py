@@ -27,9 +27,9 @@ def test_it_grows_towards_the_truth_at_a_sharp_cut_off():
     edges = EDGES[:9]
     spectrum = mu.unfold(CUT_OFF.expected(), true_edges=edges)
     down, up = log_lengths(spectrum)
-    bias = np.log(spectrum.flux / bin_means(CUT_OFF.dnde, edges))
-    worst = np.abs(bias * spectrum.flux / np.sqrt(spectrum.covariance.diagonal())).argmax()
-    assert 1.03 < (down if bias[worst] > 0 else up)[worst] < 1.5
+    shoulder = edges.searchsorted(2500) - 1  # which the prior rounds off
+    assert spectrum.flux[shoulder] < bin_means(CUT_OFF.dnde, edges)[shoulder]
+    assert 1.1 < up[shoulder] < 1.5
     np.testing.assert_allclose(np.minimum(down, up), 1)
 
 
