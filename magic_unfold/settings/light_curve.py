@@ -45,6 +45,7 @@ class LightCurveOptions(Declared, frozen=True, kw_only=True):
         bool, About(kinds.SWITCH, "fit the spectral index in each bin", group=_GROUP)
     ] = False
     est_range: Annotated[Any, _of_analysis("est_range")] = None
+    variable: Annotated[bool | None, _of_analysis("variable")] = None
     confidence: Annotated[float, _of_analysis("confidence")] = 0.95
     limit_floor: Annotated[float, _of_analysis("limit_floor")] = 0.0
     nuisance: Annotated[Mapping[str, Any], _of_analysis("nuisance")] = {}

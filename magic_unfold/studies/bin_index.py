@@ -20,6 +20,7 @@ from magic_unfold.likelihood.likelihood import Likelihood
 from magic_unfold.likelihood.shape import SmoothFit
 from magic_unfold.likelihood.sources import LogLinear
 from magic_unfold.observation.combine import with_parts
+from magic_unfold.observation.nuisance import LEVEL
 from magic_unfold.observation.observation import Observation
 from magic_unfold.settings.analysis import Settings
 from magic_unfold.spectra.integrals import Function, photons
@@ -88,13 +89,15 @@ class Tilt:
     statistical_flux_variance: float
     correlation: float
     level: float
-    observation: Observation
     statistical: SmoothFit  # without the nuisances, most of which move all bins alike
 
 
 def fit_tilt(observation: Observation, shape: Function, ends: tuple[float, float]) -> Tilt | None:
-    """Fit the usable bins, for a flux between two energies in GeV. None if they are too faint."""
-    dataset = Analysis.of(observation, Settings()).dataset
+    """Fit the usable bins, for a flux between two energies in GeV. None if they are too faint.
+
+    The runs keep any levels that they have.
+    """
+    dataset = _dataset(observation)
     source, level = _source(dataset, shape, ends[0])
     start = Likelihood(source, dataset.terms).at_start(np.zeros(2))
     information = start.information[0, 0]
@@ -102,9 +105,12 @@ def fit_tilt(observation: Observation, shape: Function, ends: tuple[float, float
     if sigmas < FAINTEST or _covariance(start.information)[1, 1] > LARGEST_ERROR**2:
         return None
     fit = statistical = _fitted(dataset, source, np.zeros(2))
-    if dataset.widths:
-        bare = with_parts(observation, [replace(run, nuisance=()) for run in observation.runs])
-        statistical = _fitted(Analysis.of(bare, Settings()).dataset, source, np.zeros(2))
+    if dataset.uncertainties:
+        bare = [
+            replace(run, nuisance=tuple(each for each in run.nuisance if each.kind == LEVEL))
+            for run in observation.runs
+        ]
+        statistical = _fitted(_dataset(with_parts(observation, bare)), source, np.zeros(2))
     value, span = float(fit.point.values[1]), np.array(ends)
     own = _tilted(shape, value, span)
     weighted = photons(lambda energy: own(energy) * np.log(energy / ends[0]), span)
@@ -119,9 +125,12 @@ def fit_tilt(observation: Observation, shape: Function, ends: tuple[float, float
         statistical_flux_variance=part[0, 1] ** 2 / part[1, 1],
         correlation=whole[0, 1] / math.sqrt(whole[0, 0] * whole[1, 1]),
         level=level,
-        observation=observation,
         statistical=statistical,
     )
+
+
+def _dataset(observation: Observation) -> Dataset:
+    return Analysis.of(observation, Settings(), compare_runs=False).dataset
 
 
 def _source(dataset: Dataset, shape: Function, low: float) -> tuple[LogLinear, float]:
@@ -155,7 +164,9 @@ class ConstantTilt(NamedTuple):
     probability: float
 
 
-def constant_tilt(tilts: Sequence[Tilt], shape: Function) -> ConstantTilt:
+def constant_tilt(
+    tilts: Sequence[Tilt], bins: Sequence[Observation], shape: Function
+) -> ConstantTilt:
     """Test one tilt for all bins by their likelihood ratios, with each bin's level free.
 
     The signed root of a ratio is nearly a unit Gaussian even for a dozen events, which the
@@ -168,7 +179,8 @@ def constant_tilt(tilts: Sequence[Tilt], shape: Function) -> ConstantTilt:
     covariances = np.array([_covariance(fit.point.information) for fit in fits])
     mean = float(np.average(values, weights=1 / covariances[:, 1, 1]))
     pulls, errors = np.array([_pull(*x, mean) for x in zip(fits, covariances, strict=True)]).T
-    test = constancy(BinCounts.gaussian(pulls, 1 / errors, _shifts(tilts, shape) / errors[:, None]))
+    shifts = _shifts(bins, np.array([each.level for each in tilts]), shape)
+    test = constancy(BinCounts.gaussian(pulls, 1 / errors, shifts / errors[:, None]))
     return ConstantTilt(mean + (pulls / errors).sum() / (errors**-2).sum(), test.probability)
 
 
@@ -182,12 +194,11 @@ def _pull(fit: SmoothFit, covariance: Array, tilt: float) -> tuple[float, float]
     return math.copysign(math.sqrt(max(rise, 0)), own - tilt), math.sqrt(covariance[1, 1])
 
 
-def _shifts(tilts: Sequence[Tilt], shape: Function) -> Array:
+def _shifts(bins: Sequence[Observation], levels: Array, shape: Function) -> Array:
     """Return how one sigma of each MC error and nuisance moves the tilts, [bin, cause].
 
     They matter only with many counts, where the fit is one of least squares.
     """
-    bins, levels = [each.observation for each in tilts], np.array([each.level for each in tilts])
     folding = Folding(bins, shape)
     _, signal, variance, _ = folding.sums()
     by_tilt = Folding(bins, lambda energy: shape(energy) * np.log(energy)).sums()[1]

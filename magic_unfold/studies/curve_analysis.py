@@ -71,7 +71,8 @@ class CurveAnalysis:
         """Choose the range and the shape, where they are not given."""
         good_times(runs)  # before any fit
         total = checked(_collected([run.whole() for run in runs]))
-        analysis = SplineAnalysis.of(total, settings.replace(**dict.fromkeys(_NOT_FOR_SHAPE)))
+        for_shape = settings.replace(**dict.fromkeys(_NOT_FOR_SHAPE))
+        analysis = SplineAnalysis.of(total, for_shape, compare_runs=spectrum is None)
         ends = _common_range(analysis.selected, energy_range)
         shape = default_shape(analysis, ends) if spectrum is None else Shape.of(spectrum)
         fit = spectrum if isinstance(spectrum, ForwardFit) else shape.fit
@@ -99,8 +100,14 @@ class CurveAnalysis:
         """Measure the pieces of runs in one bin. Also return what must be said of it."""
         allowed = _collected([_with_settings(run, self.analysis) for run in runs], settings.stack)
         selected, shape, tilt, said = _in_range(allowed, self.ends), self.shape, None, []
+        levelled = selected
+        if allowed.parts:  # the source may vary within a night too
+            analysis = Analysis.of(allowed, Settings.of({"variable": settings.variable}))
+            if any(analysis.levels.classes):
+                allowed = replace(analysis.with_levels, warnings=allowed.warnings)
+                levelled = _in_range(allowed, self.ends)
         try:
-            tilt = fit_tilt(selected, shape.dnde, self.ends) if free_index else None
+            tilt = fit_tilt(levelled, shape.dnde, self.ends) if free_index else None
         except AnalysisError as error:
             said.append(f"There is no index, since {error}")
         if tilt:
@@ -117,6 +124,8 @@ class CurveAnalysis:
             notes.append(note)
         pieces, warnings = share_out(self.runs, by)
         known = unique(x for each in (*wholes, self.analysis.uncut) for x in each.warnings)
+        if not any(self.analysis.levels.classes):  # with levels, a variation does the shape no harm
+            warnings += self.analysis.levels.warnings
         in_bins = settings.replace(nuisance=None)  # the runs carry them
         bins, remarks = [], defaultdict(list)
         for each in sorted(pieces, key=_span):
@@ -164,7 +173,8 @@ class CurveAnalysis:
         tilts = [each.tilt for each in bins]
         rows = [(x.value, x.error, x.correlation) if x else (math.nan,) * 3 for x in tilts]
         values, errors, correlations = np.array(rows).T
-        common = constant_tilt([each for each in tilts if each], self.shape.dnde)
+        fitted = [each.observation for each in bins if each.tilt]
+        common = constant_tilt([each for each in tilts if each], fitted, self.shape.dnde)
         return {
             "bin_index": assumed + values,
             "bin_index_error": errors,
@@ -176,7 +186,7 @@ class CurveAnalysis:
 
 
 class _Bin(NamedTuple):
-    observation: Observation  # with the runs and the measured bins that were used
+    observation: Observation  # with the runs and the measured bins that were used, and no levels
     flux: IntegralFlux
     tilt: Tilt | None
 

@@ -62,8 +62,8 @@ def light_curve(
         Fit the index in each bin that is bright enough, with the rest of the shape held. The bin's
         flux is then for that index, and its errors include the index's.
     **settings
-        The options of `read`; ``confidence``, ``limit_floor``, ``nuisance`` and ``est_range`` as in
-        `run`; and ``above``, which is short for an `energy_range` with an open end.
+        The options of `read`; ``confidence``, ``limit_floor``, ``nuisance``, ``est_range`` and
+        ``variable`` as in `run`; and ``above``, short for an `energy_range` with an open end.
 
     Returns
     -------

@@ -9,7 +9,7 @@ from scipy.stats import chi2
 
 import magic_unfold as mu
 from magic_unfold.simulation.telescope import crab
-from tests.studies.timed import ABOVE, CRAB_FLUX, TOP, Runs, power_law
+from tests.studies.timed import ABOVE, CRAB_FLUX, START, TOP, WIDE, Runs, at, power_law
 
 RANGE = (ABOVE, TOP)
 
@@ -105,6 +105,23 @@ def test_only_nuisances_that_differ_between_bins_explain_a_change_of_index():
     assert (shared.bin_index_error > 3 * plain.bin_index_error).all()
     assert max(plain.index_probability, shared.index_probability) < 1e-3
     assert 0.1 < own.index_probability < 0.5
+
+
+@pytest.mark.parametrize("nuisance", [None, {"area": 0.01}])
+def test_a_flare_that_sets_tilts_neither_the_shape_nor_its_nights_index(nuisance):
+    toy, rng = Runs([7200] * 12, 1 / 3, *WIDE, power_law(-2.6)), np.random.default_rng(0)
+    levels = np.geomspace(0.4, 4, 12)
+    runs = [
+        at(x, START + n / 140, START + (n + 1) / 140) for n, x in enumerate(toy.draw(rng, levels))
+    ]
+    options = {"energy_range": (170, TOP), "free_index": True, "nuisance": nuisance}
+    curve = mu.light_curve(runs, "night", **options)
+    assert curve.index == pytest.approx(-2.6, abs=0.04) and not curve.warnings
+    assert abs(curve.bin_index[0] + 2.6) < 2.5 * curve.bin_index_error[0] < 0.05
+    truth = levels.mean() * CRAB_FLUX * (ABOVE / 170) ** 1.6
+    assert abs(curve.flux[0] - truth) < 2.5 * (curve.flux_high[0] - curve.flux[0]) < 0.1 * truth
+    one_level = mu.light_curve(runs, "night", spectrum=-2.6, variable=False, **options)
+    assert one_level.bin_index + 2.6 > 3 * one_level.bin_index_error
 
 
 def test_a_faint_bin_has_no_index_and_keeps_its_limit():

@@ -53,6 +53,15 @@ def test_the_flare_by_run_is_gammapys(flare):
     assert (curve.name, curve.warnings) == ("PKS 2155-304", ())
 
 
+def test_a_variation_is_warned_of_only_if_the_shape_does_not_allow_for_it(flare, tmp_path):
+    assert not mu.light_curve(flare, "night", workers=1).warnings
+    (card := tmp_path / "card.toml").write_text(
+        flare.read_text() + "[analysis]\nstatistic = 'poisson'"
+    )
+    with pytest.warns(mu.UnfoldWarning, match="fits one level to all"):
+        mu.light_curve(card, workers=1)
+
+
 @pytest.mark.parametrize(("by", "bins"), [("night", 1), ("10 min", 24), ([53945, 53946, 53947], 2)])
 def test_every_event_and_second_is_in_one_bin(flare, by, bins):
     curve = mu.light_curve(flare, by, (500, 10_000), -3.5, workers=1)
@@ -223,8 +232,9 @@ def test_limits_that_do_not_exist_are_said_and_can_be_saved(runs, tmp_path):
     with pytest.warns(mu.UnfoldWarning, match="no upper limit"):
         curve = mu.light_curve(runs, spectrum=-2.5, nuisance={"area": 0.45}, confidence=0.9999)
     assert np.isinf(curve.upper_limit).all() and "< inf" not in repr(curve)
-    mu.save(curve, tmp_path)
-    assert np.isinf(mu.load(tmp_path).upper_limit).all()
+    mu.save(replace(curve, flux_high=curve.upper_limit), tmp_path)
+    again = mu.load(tmp_path)
+    assert np.isinf([again.upper_limit, again.flux_high]).all() and "inf" in repr(again)
 
 
 @pytest.mark.parametrize("limits", [True, False])

@@ -25,7 +25,7 @@ class LightCurveRecord(Record, kw_only=True):
     time_max: Annotated[Numbers, _IN_TIME]
     flux: Annotated[Numbers, _IN_TIME]
     flux_low: Annotated[Numbers, _IN_TIME]
-    flux_high: Annotated[Numbers, _IN_TIME]
+    flux_high: Annotated[UpperEnds, _IN_TIME]
     significance: Annotated[Numbers, _IN_TIME]
     upper_limit: Annotated[UpperEnds, _IN_TIME]
     is_limit: Derived[Flags]
