@@ -160,11 +160,10 @@ def assert_same(loaded, made):
     [
         {"est_range": ("0.1 TeV", None), "fit_range": (200, 8000), "priors": {"b": (0, 0.2)}},
         {"model": "power-law", "limits": {"a": (None, -2)}, "stack": True, "statistic": "poisson"},
-        {
-            "nuisance": {"area": 0.1, "ebl_scale": "free"},
-            "attenuation": "tau",
-            "points": "lat.ecsv",
-        },
+        {"nuisance": {"area": 0.1}, "attenuation": "tau", "points": "lat.ecsv"},
+        pytest.param(
+            {"attenuation": "tau", "nuisance": {"ebl_scale": 0.2}}, marks=pytest.mark.slow
+        ),
         {"statistic": "chi2", "true_edges": [150, 450, 1300, 4000], "points": lat_points()},
         pytest.param({"redshift": 0.1, "nuisance": {"redshift": 0.2}}, marks=pytest.mark.slow),
     ],
