@@ -19,7 +19,10 @@ _RULES = [
         (rf"{_START}(\+-|chi2|deg2){_END}", lambda found: _SIGNS[found[1]]),
         (r"(?<=\d) sigma\b|^sigma$", "σ"),
         (rf"{_START}(TeV|cm|s)-(\d){_END}", r"\1<sup>−\2</sup>"),
-        (rf"({_START}[-+]?{_NUMBER}|\))e(?:\+|(-))?0?(\d+){_END}", r"\1 × 10<sup>\2\3</sup>"),
+        (
+            rf"({_START}[-+]?{_NUMBER}|\))e(?:\+|(-))?0?(\d+){_END}",
+            r"\1&nbsp;×&nbsp;10<sup>\2\3</sup>",
+        ),
         (
             rf"(?<=\d) -({_NUMBER}) \+({_NUMBER})",
             rf' <span style="{_STACKED}">+\2<br>−\1</span>',
@@ -51,7 +54,8 @@ def _table(block: Block) -> str:
     def cell(tag: str, heading: str, content: str) -> str:
         if heading in TEXT_COLUMNS:
             shown = typeset(content) if heading == "unit" else text(content)
-            return f'<{tag} style="text-align:left">{shown}</{tag}>'
+            kind = ' class="name"' * (heading == "run")  # a file's may be long
+            return f'<{tag} style="text-align:left"{kind}>{shown}</{tag}>'
         return f"<{tag}>{typeset(content)}</{tag}>"
 
     head = "".join(cell("th", heading, heading) for heading in block.columns)

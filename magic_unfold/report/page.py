@@ -24,7 +24,9 @@ h2 { border-bottom: 1px solid #ccc; margin-top: 2.2rem; }
 h1 { margin-bottom: .4rem; } h3 { margin-bottom: .3rem; } p { margin: .2rem 0; }
 section { overflow-x: auto; }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums; margin: .4rem 0; }
-th, td { padding: .15rem .7rem; text-align: right; white-space: nowrap; }
+th, td { padding: .15rem .55rem; text-align: right; overflow-wrap: normal; vertical-align: bottom; }
+td { white-space: nowrap; vertical-align: middle; }
+td.name { white-space: normal; overflow-wrap: anywhere; min-width: 8rem; }
 th { border-bottom: 1px solid #888; } tbody tr:nth-child(even) { background: #f3f4f6; }
 sup, sub { line-height: 0; }
 .remark { font-size: .9em; color: #444; } .detection h2 { border: 0; margin: 0; }

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable
+from sys import float_info
 from typing import NamedTuple
 
 _ERROR_DIGITS = 2  # of the smaller error; the value is rounded to the same place
@@ -26,7 +27,9 @@ class Rounding(NamedTuple):
         """Choose the digits by the smallest error."""
         sizes = [each for each in errors if 0 < each < math.inf]
         digits = _ERROR_DIGITS if sizes else _EXACT_DIGITS
-        place = _exponent(min(sizes, default=value), digits) - digits + 1
+        place = max(
+            _exponent(min(sizes, default=value), digits) - digits + 1, float_info.min_10_exp
+        )
         power = max(_exponent(round(float(value), -place) or value or 10.0**place, 15), place + 1)
         return cls(0 if power in _IN_FULL else power, max(place, power - _MOST_DECIMALS))
 

@@ -43,6 +43,10 @@ def test_beside_an_intrinsic_model_the_integral_flux_is_called_uncorrected(crab,
     assert "absorption" not in said(crab)
 
 
+def test_the_integral_flux_has_its_systematics_beside_it(result):
+    assert "Systematics, for a shift down / up: area +11% / -9%." in said(result.integral_flux)
+
+
 def test_the_report_explains_the_columns_of_errors(result):
     page = report_page(result)
     assert page.count("MC error: ") == page.count("spread: ") == 1

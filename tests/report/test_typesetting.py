@@ -42,11 +42,11 @@ def test_a_limit_is_rounded_up_or_absent():
     ],
 )
 def test_units_and_powers_are_set(plain, html):
-    assert typeset(plain) == html
+    assert typeset(plain).replace("&nbsp;", " ") == html
 
 
 def test_the_upper_error_stands_above_the_lower():
-    assert ">+0.41<br>−0.37</span>) × 10<sup>−9</sup>" in typeset("(3.40 -0.37 +0.41)e-9")
+    assert ">+0.41<br>−0.37</span>)&nbsp;×&nbsp;10<sup>−9" in typeset("(3.40 -0.37 +0.41)e-9")
 
 
 @pytest.mark.parametrize(

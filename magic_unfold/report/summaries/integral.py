@@ -14,6 +14,14 @@ def _measured(flux: IntegralFlux) -> str:
     return f"{measured(flux.flux, *errors)} {_UNIT}, or {flux.flux / flux.crab_flux:.3g} Crab"
 
 
+def _systematics(flux: IntegralFlux) -> list[str]:
+    shares = [
+        "{} {:+z.0%} / {:+z.0%}".format(name, *(each / flux.flux))
+        for name, each in flux.systematics.items()
+    ]
+    return [f"Systematics, for a shift down / up: {', '.join(shares)}."] if shares else []
+
+
 def _limit(flux: IntegralFlux) -> str:
     level, written = f"at {100 * flux.confidence:g}% confidence", limit(flux.upper_limit)
     if written == NO_LIMIT:
@@ -27,11 +35,13 @@ def flux_block(flux: IntegralFlux, is_detected: bool = True, is_absorbed: bool =
     remarks = [_AS_OBSERVED] * is_absorbed
     if is_detected and not flux.is_limit:
         title = f"Integral flux from {low} to {high} GeV, for {flux.spectrum}"
-        return Block(title, [_measured(flux), *remarks])
+        return Block(title, [_measured(flux), *_systematics(flux), *remarks])
     lines = [
         _limit(flux),
         f"It is {flux.convention}.",
         *([] if flux.is_limit else [f"If the excess is real: {_measured(flux)}"]),
+        *["The limit leaves the systematics out. To include one, give it as a nuisance."]
+        * bool(flux.systematics),
         *remarks,
     ]
     return Block(f"Limit on the integral flux from {low} to {high} GeV, for {flux.spectrum}", lines)
