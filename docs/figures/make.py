@@ -81,10 +81,7 @@ def unfolding() -> Figure:
 def tutorial() -> Figure:
     """Show the tutorial's result."""
     figure, (ax,) = _panels(1)
-    mu.plot.sed(mu.run(HERE.parents[1] / "data" / "crab", methods=[]), ax)
-    energy = np.geomspace(70, 4e4)
-    ax.plot(energy, (energy / 1000) ** 2 * crab(energy), "--", color=GREY, label="truth")
-    ax.legend()
+    mu.plot.sed(mu.run(HERE.parents[1] / "data" / "crab", methods=[]), ax, truth=crab).set_title("")
     return figure
 
 
