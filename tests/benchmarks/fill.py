@@ -4,7 +4,7 @@
 
 The files are kept in FOLDER for the next run: about 3 GB. ROOT rewrites them, so that they have
 its own baskets and clusters, with MARS's compression. With --azimuths the files have the showers'
-directions, as real ones do. We then test whether azimuth matters, which the peer does not.
+directions, as real ones do. We then test whether azimuth matters, and the peer fills it too.
 """
 
 import argparse
@@ -92,7 +92,7 @@ def prepare(folder, showers, files, azimuths=False):
     return card, paths
 
 
-def with_rdataframe(paths, observation):
+def with_rdataframe(paths, observation, azimuths=False):
     """Return the selected events [est, true, zenith] and the generated showers [true, zenith]."""
     import ROOT
 
@@ -100,23 +100,28 @@ def with_rdataframe(paths, observation):
     axes = lambda *all_edges: [x for edges in all_edges for x in (len(edges) - 1, edges)]  # noqa: E731
     names = [str(path) for path in paths]
     offset = "(double(MStereoParDisp.fDirection{0}) - MSrcPosCam_1.f{0} * (180 / M_PI / 17000))"
-    selected = (
+    events = (
         ROOT.RDataFrame("Events", names)
         .Filter(f"MEnergyEst.fEnergy > 0 && MStereoParDisp.fValid > 0 && {CUTS}")
         .Define("dx", offset.format("X"))
         .Define("dy", offset.format("Y"))
         .Filter("dx * dx + dy * dy < 0.02")
         .Define("zd", "MMcEvt_1.fTelescopeTheta * (180 / M_PI)")
-        .Histo3D(
-            ("s", "", *axes(est, true, zenith)), "MEnergyEst.fEnergy", "MMcEvt_1.fEnergy", "zd"
-        )
     )
-    generated = (
-        ROOT.RDataFrame("OriginalMC", names)
-        .Define("zd", "MMcEvtBasic_1.fTelescopeTheta * (180 / M_PI)")
-        .Histo2D(("g", "", *axes(true, zenith)), "MMcEvtBasic_1.fEnergy", "zd")
+    showers = ROOT.RDataFrame("OriginalMC", names).Define(
+        "zd", "MMcEvtBasic_1.fTelescopeTheta * (180 / M_PI)"
     )
-    ROOT.RDF.RunGraphs([selected, generated])
+    energies, energy = ("MEnergyEst.fEnergy", "MMcEvt_1.fEnergy"), "MMcEvtBasic_1.fEnergy"
+    selected = events.Histo3D(("s", "", *axes(est, true, zenith)), *energies, "zd")
+    generated = showers.Histo2D(("g", "", *axes(true, zenith)), energy, "zd")
+    wanted = [selected, generated]
+    if azimuths:
+        azimuth, bins = "fmod(533 - {}.fTelescopePhi * (180 / M_PI), 360)", np.linspace(0, 360, 13)
+        events = events.Define("az", azimuth.format("MMcEvt_1"))
+        showers = showers.Define("az", azimuth.format("MMcEvtBasic_1"))
+        wanted.append(events.Histo3D(("sa", "", *axes(est, true, bins)), *energies, "az"))
+        wanted.append(showers.Histo2D(("ga", "", *axes(zenith, bins)), "zd", "az"))
+    ROOT.RDF.RunGraphs(wanted)
 
     def contents(histogram, *all_edges):
         shape = [len(edges) + 1 for edges in all_edges[::-1]]
@@ -153,7 +158,7 @@ def bare_read(paths, fast=False):
         return list(pool.map(partial(read_only, None, fast), paths, "reading"))
 
 
-def compare(card, paths):
+def compare(card, paths, azimuths):
     observation = mu.read(card, workers=CORES)
     selected, generated = with_rdataframe(paths, observation)
     area, variance = observation.zenith.area, observation.zenith.variance
@@ -165,7 +170,7 @@ def compare(card, paths):
     assert np.array_equal((disc * area[filled] / variance[filled]).round(), showers)
     ours, root, plain, fast = side_by_side(
         lambda: mu.read(card, workers=CORES),
-        lambda: with_rdataframe(paths, observation),
+        lambda: with_rdataframe(paths, observation, azimuths),
         lambda: bare_read(paths),
         lambda: bare_read(paths, fast=True),
         rounds=3,
@@ -203,7 +208,7 @@ def main():
     print("| files | ours | RDataFrame | times as fast | ours / bare read | ... with libdeflate |")
     print("|---|---|---|---|---|---|")
     for card, paths in layouts:
-        compare(card, paths)
+        compare(card, paths, arguments.azimuths)
     print("\n| showers | whole process | peak memory |\n|---|---|---|")
     for size, card in zip(sizes, cards, strict=True):
         seconds, peak = fill_process(card)
