@@ -57,7 +57,7 @@ class Wobble:
 
 
 @dataclass(frozen=True)
-class Sky:
+class Scene:
     """A source, and the `target` that the headers name. Positions are RA and Dec in degrees.
 
     `pulsed_share` of the flux comes at the phases `PULSE`, and the rest at all phases.
@@ -107,18 +107,18 @@ def _view(
 
 
 def _draw(
-    telescope: Telescope, sky: Sky, run: Wobble, rng: np.random.Generator
+    telescope: Telescope, scene: Scene, run: Wobble, rng: np.random.Generator
 ) -> tuple[Array, Array, Array]:
     """Return each event's live time in s, its energy, and whether it is a gamma ray."""
     steps = math.ceil(run.seconds / _STEP)
     length, drawn = run.seconds / steps, []
     middles = run.start + (np.arange(steps) + 0.5) * length / SECONDS_PER_DAY
-    views = _view(sky.source, run.pointing(sky.target), middles)
+    views = _view(scene.source, run.pointing(scene.target), middles)
     for step, (mjd, zenith, azimuth, camera) in enumerate(zip(middles, *views, strict=True)):
-        level = sky.relative_flux(mjd) if sky.relative_flux else 1.0
+        level = scene.relative_flux(mjd) if scene.relative_flux else 1.0
         level *= float(telescope.acceptance(azimuth, abs(camera)))
         at = (zenith - 1e-6, zenith + 1e-6)
-        signal = gammas(telescope, sky.dnde, Run(at, length * level), rng)[0]
+        signal = gammas(telescope, scene.dnde, Run(at, length * level), rng)[0]
         noise = background(telescope, _FIELD**2 / THETA2 / HADRONNESS, Run(at, length), rng)[0]
         count = len(signal) + len(noise)
         live = (step + rng.random(count)) * length
@@ -128,21 +128,21 @@ def _draw(
 
 
 def write_wobble_run(
-    path: Path, telescope: Telescope, sky: Sky, run: Wobble, rng: np.random.Generator
+    path: Path, telescope: Telescope, scene: Scene, run: Wobble, rng: np.random.Generator
 ) -> None:
     """Write one data file. Its live time is the run's seconds."""
-    live, energy, is_gamma = _draw(telescope, sky, run, rng)
+    live, energy, is_gamma = _draw(telescope, scene, run, rng)
     anywhere = in_ring(0, _FIELD, len(live), rng)
     rate = telescope.acceptance(0, abs(anywhere)) * (1 + (anywhere.conj() * _LOPSIDED).real)
     kept = np.flatnonzero(is_gamma | (rng.random(len(live)) < rate))
     kept = kept[live[kept].argsort()]
     energy, is_gamma, count = energy[kept], is_gamma[kept], len(kept)
     clock = live[kept] + DEAD_TIME * np.arange(count)
-    pointing, mjd = run.pointing(sky.target), run.start + clock / SECONDS_PER_DAY
-    zenith, azimuth, target = _view(sky.target, pointing, mjd)
-    source = _view(sky.source, pointing, mjd)[2]
+    pointing, mjd = run.pointing(scene.target), run.start + clock / SECONDS_PER_DAY
+    zenith, azimuth, target = _view(scene.target, pointing, mjd)
+    source = _view(scene.source, pointing, mjd)[2]
     columns = event_branches(energy, zenith, is_gamma, source, rng, anywhere[kept], target)
-    phase, is_pulsed = rng.random(count), is_gamma & (rng.random(count) < sky.pulsed_share)
+    phase, is_pulsed = rng.random(count), is_gamma & (rng.random(count) < scene.pulsed_share)
     phase[is_pulsed] = (PULSE[0] + phase[is_pulsed] * ((PULSE[1] - PULSE[0]) % 1)) % 1
     columns |= clock_branches(clock, run.start) | {
         "MPointingPos_1.fAz": azimuth.round(2),
@@ -150,7 +150,7 @@ def write_wobble_run(
         "MPointingPos_1.fDec": np.full(count, pointing[1]),
         "MPhase.fPhase": phase.astype(np.float32),
     }
-    header = {"fSourceRA": sky.target[0] * 240, "fSourceDEC": sky.target[1] * 3600}
+    header = {"fSourceRA": scene.target[0] * 240, "fSourceDEC": scene.target[1] * 3600}
     with create_root(path) as file:
         trees = TreeWriter(file)
         trees.extend("Events", columns)
@@ -170,7 +170,7 @@ def write_wobble(
 ) -> str:
     """Write runs for the time of `runs`, and point-like and diffuse MC. Return the card's table."""
     for number, run in enumerate(schedule(sum(each.seconds for each in runs)), 1):
-        write_wobble_run(folder / f"run{number:04d}.root", telescope, Sky(dnde), run, rng)
+        write_wobble_run(folder / f"run{number:04d}.root", telescope, Scene(dnde), run, rng)
     write_mc(folder / "GA_mc.root", telescope, generator, rng, (OFFSET, OFFSET))
     write_mc(folder / "diffuse.root", telescope, generator, rng, (0, _DIFFUSE))
     return CARD.replace("off_positions = 3", 'off_from = "wobble-partner"\nazimuth_bins = 12')

@@ -18,7 +18,7 @@ from magic_unfold.core.parallel.workers import open_workers
 from magic_unfold.simulation.events import Generator
 from magic_unfold.simulation.melibea_trees import write_mc
 from magic_unfold.simulation.telescope import Telescope, crab
-from magic_unfold.simulation.wobble import PULSE, Sky, schedule
+from magic_unfold.simulation.wobble import PULSE, Scene, schedule
 from tests.readers.events.files import write_card
 from tests.readers.events.tracked import write_runs
 
@@ -55,7 +55,7 @@ def toy(seed):
             observation = mu.read(write_card(folder, **KEYS | keys), workers=1)
             return mu.integral_flux(observation, RANGE, spectrum=crab)
 
-        write_runs(folder, Sky(lambda e: 3 * crab(e)), schedule(900), [seed, 2], TELESCOPE)
+        write_runs(folder, Scene(lambda e: 3 * crab(e)), schedule(900), [seed, 2], TELESCOPE)
         card = write_card(folder, **KEYS | PARTNER)
         curve = mu.light_curve(card, "run", RANGE, crab, workers=1)
         fit = mu.forward(mu.read(card, workers=1), "log-parabola")
@@ -69,12 +69,12 @@ def toy(seed):
             "same run and one azimuth bin": pull(flux(azimuth_bins=1), 3 * CRAB),
         }
         run, bright = schedule(450, {35: 1})[0:1], lambda e: NEBULA * crab(e)
-        write_runs(folder, Sky(bright), run, [seed, 3], TELESCOPE)
+        write_runs(folder, Scene(bright), run, [seed, 3], TELESCOPE)
         found["pulsar, other phases"] = pull(
             flux(**BETWEEN, data="run01.root"), 0.3 * NEBULA * CRAB
         )
         found["pulsar, sky"] = pull(flux(phase=PULSE, data="run01.root"), 0.37 * NEBULA * CRAB)
-        write_runs(folder, Sky(bright, FAINT), run, [seed, 4], TELESCOPE)
+        write_runs(folder, Scene(bright, FAINT), run, [seed, 4], TELESCOPE)
         limit = flux(**BETWEEN, data="run01.root").upper_limit
         return found | {"share of limits above a faint pulsar": limit > FAINT * NEBULA * CRAB}
 

@@ -21,7 +21,7 @@ from magic_unfold.readers.events.data import DataCounter, Sample, read_sample
 from magic_unfold.readers.events.off_runs import normalise_off_runs, off_rate
 from magic_unfold.readers.events.partners import (
     NORMALISATION,
-    Normalisation,
+    PartnerAlphas,
     PartnerPieces,
     Partners,
 )
@@ -209,7 +209,7 @@ def _normalised(data: Sample, partners: Partners) -> Counted | str:
     seconds = np.bincount(pointing, times, len(partners.pointings))
     if not (partners.are @ seconds)[wanted := seconds > 0].all():
         return _ALONE
-    rule = Normalisation(partners.are, seconds)
+    rule = PartnerAlphas(partners.are, seconds)
     overlap, scale = rule.overlap(data.tally["shared"]), rule.alphas(data.off, wanted, rule.by_time)
     off, alpha = rule.background(data.off, wanted, rule.by_time, overlap)
     of_files = np.array([file.counts["off"] for file in data.files])

@@ -102,7 +102,7 @@ class Partners:
 
 
 @dataclass(frozen=True, eq=False)
-class Normalisation:
+class PartnerAlphas:
     """Turns the counts [region, estimated] of `Partners`, less ON, into a background.
 
     `seconds` is each pointing's time. One that has some must have a partner that has some.
@@ -193,7 +193,7 @@ class PartnerPieces:
     partly cancel in a sum; that is left out, which overstates its error by a few per cent.
     """
 
-    normalisation: Normalisation
+    normalisation: PartnerAlphas
     alphas: Array
     events: EventList  # whose time is that from 0 to 1
     runs: Mapping[Path, tuple[int, Array, Array]]  # the pointing; MJDs, and those from 0 to 1
@@ -202,7 +202,7 @@ class PartnerPieces:
     def of(
         cls,
         partners: Partners,
-        normalisation: Normalisation,
+        normalisation: PartnerAlphas,
         alphas: Array,
         runs: Sequence[DataRun],
     ) -> "PartnerPieces":

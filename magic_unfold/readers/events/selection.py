@@ -24,7 +24,7 @@ _CHANGES = "changes: "
 _RARELY, _OFTEN_ENOUGH = 0.3, 100
 
 
-class Source(Protocol):
+class Placed(Protocol):
     """A source whose place in the camera is worked out, and not read."""
 
     def needed(self) -> list[Quantity]:
@@ -42,7 +42,7 @@ class Camera:
     direction_y: Quantity
     source_x: Quantity
     source_y: Quantity
-    moved: Source | None = None  # for data, in place of the stored source
+    moved: Placed | None = None  # for data, in place of the stored source
 
     def needed(self) -> list[Quantity]:
         """Return what must be read."""

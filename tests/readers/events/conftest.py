@@ -4,7 +4,7 @@ import pytest
 import magic_unfold as mu
 from magic_unfold.simulation.events import Generator
 from magic_unfold.simulation.melibea_trees import write_mc
-from magic_unfold.simulation.wobble import Sky, schedule
+from magic_unfold.simulation.wobble import Scene, schedule
 from tests.readers.events.tracked import TELESCOPE, bright, write_runs
 
 
@@ -32,7 +32,7 @@ def keys(wobble):
 def tracked(tmp_path_factory):
     """Two nights of four pointings at a bright source, with point-like and diffuse MC."""
     folder, rng = tmp_path_factory.mktemp("tracked"), np.random.default_rng(0)
-    write_runs(folder, Sky(bright), schedule(2400, nights=2))
+    write_runs(folder, Scene(bright), schedule(2400, nights=2))
     generator = Generator(500_000, -1.8, (40, 5e4), (22, 38), 200)
     write_mc(folder / "GA_mc.root", TELESCOPE, generator, rng, (0.4, 0.4))
     write_mc(folder / "diffuse.root", TELESCOPE, generator, rng, (0, 0.8))

@@ -5,9 +5,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import magic_unfold as mu
-from magic_unfold.readers.events.partners import Normalisation
+from magic_unfold.readers.events.partners import PartnerAlphas
 from magic_unfold.simulation.telescope import Telescope, crab
-from magic_unfold.simulation.wobble import FIRST_NIGHT, Sky, schedule
+from magic_unfold.simulation.wobble import FIRST_NIGHT, Scene, schedule
 from tests.readers.events.files import assert_same, read_card, read_runs, write_card
 from tests.readers.events.tracked import background, flux_ratio, write_runs
 
@@ -47,7 +47,7 @@ def test_the_background_has_no_bias_and_its_error_is_its_scatter(seconds, wanted
     events[1, 0] /= 2
     means, rule = (
         np.vstack([acceptance[:, None] * (are @ events), events]),
-        Normalisation(are, seconds),
+        PartnerAlphas(are, seconds),
     )
     off, alpha = np.array(
         [rule.background(rng.poisson(means), wanted, rule.by_time) for _ in range(1500)]
@@ -62,7 +62,7 @@ def test_the_background_has_no_bias_and_its_error_is_its_scatter(seconds, wanted
 @pytest.mark.slow
 def test_a_lopsided_camera_fakes_a_source_unless_the_partners_are_used(tmp_path, on_track):
     runs = schedule(1000, {35: 0.7, 215: 0.3})
-    data = write_runs(tmp_path, Sky(lambda e: 0 * e), runs, telescope=Telescope(background=4))
+    data = write_runs(tmp_path, Scene(lambda e: 0 * e), runs, telescope=Telescope(background=4))
     keys = on_track | {"data": data, "hadronness": 1, "est_edges": [60, 100, 200, 5000]}
     assert read_card(tmp_path, **keys).significance < -5
     found = read_card(tmp_path, **keys | PARTNER)
@@ -75,7 +75,7 @@ def test_a_lopsided_camera_fakes_a_source_unless_the_partners_are_used(tmp_path,
 def test_a_flare_does_not_leak_into_the_normalisation(tmp_path, on_track):
     """At right angles, one pointing's source lies in the ring about the other's."""
     first, second = schedule(400, {35: 0.5, 125: 0.5})
-    sky = Sky(crab, relative_flux=lambda mjd: 300 * (mjd > second.start))
+    sky = Scene(crab, relative_flux=lambda mjd: 300 * (mjd > second.start))
     keys = on_track | PARTNER | {"data": write_runs(tmp_path, sky, [first, second])}
     ring = {"normalisation_theta2": [0.05, 0.35], "hadronness": 1}
     quiet = read_runs(tmp_path, **keys | ring)[0].whole()
@@ -109,7 +109,7 @@ def test_pieces_of_runs_share_the_background_out(tmp_path, on_track):
 
 @pytest.mark.slow
 def test_a_light_curve(tmp_path, on_track):
-    sky = Sky(crab, relative_flux=lambda mjd: 2.0 if mjd < FIRST_NIGHT + 0.5 else 6.0)
+    sky = Scene(crab, relative_flux=lambda mjd: 2.0 if mjd < FIRST_NIGHT + 0.5 else 6.0)
     data = write_runs(tmp_path, sky, schedule(2400, nights=2))
     card = write_card(tmp_path, **on_track | PARTNER | {"data": data})
     curve = mu.light_curve(card, by="night", above=150, spectrum=crab)

@@ -11,7 +11,7 @@ from magic_unfold.observation.sums import add_up
 from magic_unfold.simulation.events import Generator
 from magic_unfold.simulation.melibea_trees import write_mc
 from magic_unfold.simulation.telescope import Telescope
-from magic_unfold.simulation.wobble import FIRST_NIGHT, Sky, Wobble
+from magic_unfold.simulation.wobble import FIRST_NIGHT, Scene, Wobble
 from tests.readers.events.files import assert_same, load_trees, read_card, rows, write_trees
 from tests.readers.events.tracked import background, write_runs
 
@@ -77,7 +77,7 @@ def test_a_flare_at_a_large_zenith_angle_does_not_tilt_the_spectrum(tmp_path, ke
     for zenith in ((48, 53), (6, 11)):
         generator = Generator(300_000, -1.8, (30, 5e4), zenith, 250)
         write_mc(tmp_path / f"mc{zenith[0]}.root", telescope, generator, rng, (0.4, 0.4))
-    sky = Sky(
+    sky = Scene(
         lambda energy: 4e-10 * (energy / 1000) ** -2.5,
         relative_flux=lambda mjd: 1.8 if mjd < FIRST_NIGHT else 0.2,
     )

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import magic_unfold as mu
-from magic_unfold.simulation.wobble import CRAB, Sky, schedule
+from magic_unfold.simulation.wobble import CRAB, Scene, schedule
 from tests.readers.events.files import assert_same, load_trees, read_card, write_trees
 from tests.readers.events.test_melibea import ENERGY, HADRONNESS, theta2
 from tests.readers.events.tracked import background, bright, flux_ratio, write_runs
@@ -20,7 +20,7 @@ FORMULAS = {
 @pytest.mark.slow
 def test_a_source_beside_the_target(tmp_path, tracked, on_track):
     source = [CRAB[0] + 0.16, CRAB[1] + 0.1]
-    data = write_runs(tmp_path, Sky(bright, source=source), schedule(1200))
+    data = write_runs(tmp_path, Scene(bright, source=source), schedule(1200))
     keys = on_track | {"data": data, "off_from": "wobble-partner", "source": source}
     found = read_card(tmp_path, **keys | {"mc": tracked / "diffuse.root"})
     assert flux_ratio(found) == pytest.approx(1, abs=0.08)

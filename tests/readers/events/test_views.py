@@ -11,7 +11,7 @@ from magic_unfold.readers.events.mc.views import Views
 from magic_unfold.simulation.events import Generator
 from magic_unfold.simulation.melibea_trees import write_mc
 from magic_unfold.simulation.telescope import Telescope
-from magic_unfold.simulation.wobble import FIRST_NIGHT, Sky, Wobble
+from magic_unfold.simulation.wobble import FIRST_NIGHT, Scene, Wobble
 from tests.readers.events.files import (
     assert_same,
     load_trees,
@@ -51,7 +51,7 @@ def test_one_bin_is_enough_for_an_even_area(tmp_path, on_track):
 def test_azimuths_that_cancel_in_the_total_are_warned_of_in_a_light_curve(tmp_path, on_track):
     """Half of the area is left in the east, and all in the west."""
     east, west = (Wobble(35, FIRST_NIGHT + days, 300) for days in (0.01, 0.208))
-    keys = on_track | {"data": write_runs(tmp_path, Sky(bright), [east, west]), "azimuth_bins": 1}
+    keys = on_track | {"data": write_runs(tmp_path, Scene(bright), [east, west]), "azimuth_bins": 1}
     assert not read_card(tmp_path, **keys).warnings
     (warning,) = read_runs(tmp_path, **keys)[0].whole().warnings
     assert re.search(r"flux of run0(1.root is about 3\d% too low|2.root .* 3\d% too high)", warning)
