@@ -27,12 +27,12 @@ from magic_unfold.readers.trees.filling import Axis, Filler
 from magic_unfold.readers.trees.reader import Chunk, Quantity, Tree
 from magic_unfold.readers.trees.scan import Piece
 from magic_unfold.readers.trees.tally import Extent, Tally, add_into, steps
+from magic_unfold.spectra.models import TYPICAL_INDEX
 
 DEFAULT_TRUE_EDGES = 10 ** (np.arange(20, 241) / 40)  # 3 GeV to 1 PeV, 40 a decade
 # A measured bin lacks showers from outside the MC's range if this many true bins at its ends give
 # more than this share of the events of a Crab-like source.
 _EDGE_BINS, _EDGE_SHARE = 2, 0.03
-_CRAB_LIKE_SLOPE = -1.6  # of the photons in bins that are even in the logarithm
 _LEAST_INSIDE = 0.5  # of the selected events in true_edges; fewer point to a wrong unit
 # Selected events may exceed the showers by this factor and so many standard deviations, since
 # showers that are known from a count and a power law are only an expectation.
@@ -243,7 +243,7 @@ class Pool:
 
     def _beyond_the_mc(self, area: Array) -> list[str]:
         """Warn of measured bins that showers outside the generated range would feed too."""
-        counts = area * self.time * centres(self.true_edges)[:, None] ** _CRAB_LIKE_SLOPE
+        counts = area * self.time * centres(self.true_edges)[:, None] ** (TYPICAL_INDEX + 1)
         at_the_ends = np.zeros(len(area))
         for z in np.flatnonzero(self.time):
             filled = np.flatnonzero(self.showers[0, :, z])
