@@ -61,6 +61,6 @@ class Move(NamedTuple):
 
     def __matmul__(self, photons: Array) -> Array:
         stack = self.bins.shape[:-2]
-        members = (each[..., None, None] for each in np.indices(stack, sparse=True))
+        members = (each[..., None, None] for each in np.ix_(*map(range, stack)))
         taken = np.broadcast_to(photons, stack + photons.shape[-2:])[(*members, self.bins)]
         return (self.weights[..., None, :] @ taken)[..., 0, :]
