@@ -21,7 +21,7 @@ from magic_unfold.observation.nuisance import (
     level_of,
 )
 from magic_unfold.observation.observation import Observation
-from magic_unfold.observation.sums import common_edges, stacked
+from magic_unfold.observation.sums import stacked
 
 VARIES_BELOW = 0.015  # the probability; a steady source is taken to vary this often
 _WIDTH = 2.0  # of the prior on a class's logarithm, about its measured level; it keeps that finite
@@ -135,7 +135,7 @@ def find_levels(
         probabilities.append(probability := among(fluxes.probability, 1 / len(families)))
         who = f"the runs of {instrument}" if instrument else "the runs"
         if variable is not False and (apart := gap(fluxes)) is not None:
-            warnings.append(_gap_warning(who, common_edges(own)[apart]))
+            warnings.append(_gap_warning(who, apart))
         varies = variable is None and probability < VARIES_BELOW
         if not (varies or variable):
             continue

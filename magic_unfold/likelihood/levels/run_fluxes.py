@@ -18,6 +18,7 @@ from magic_unfold.observation.observation import Observation
 from magic_unfold.observation.sums import alike_runs, common_edges
 
 _SHAPE_FREEDOM = 0.3  # by which a measured bin may depart from the assumed spectrum, at one sigma
+_BIN_WIDTH = 0.125  # decades; finer bins are joined to about this
 _BANDS = 8  # of runs with like thresholds, each of which shares the spectrum of its background
 # Only a flux that goes with the threshold biases the spectrum, so the test for such a trend gets
 # this share of the false alarms, and that for any other scatter the rest.
@@ -69,8 +70,8 @@ class RunFluxes:
         The mean ln E at which a run measures its flux, which rises with its threshold.
     rate : ndarray
         Its weighted signal per second, for the assumed spectrum.
-    information : ndarray
-        What each measured bin adds to its 1 / error², [run, bin].
+    information, edges : ndarray
+        What each measured bin adds to its 1 / error², [run, bin]; and those bins, GeV.
     probability : float
         That the runs of a steady source would differ as much.
     """
@@ -80,6 +81,7 @@ class RunFluxes:
     energy: Array
     rate: Array
     information: Array
+    edges: Array
     probability: float
 
     @classmethod
@@ -97,6 +99,8 @@ class RunFluxes:
         by which the background of all runs may be off.
         """
         edges = common_edges(runs)
+        step = max(round(_BIN_WIDTH * (len(edges) - 1) / math.log10(edges[-1] / edges[0])), 1)
+        edges = np.append(edges[:-1:step], edges[-1])
         table = Table.of(runs, *spectrum, edges)
         if len(seconds) < len(runs):
             table = Table(*((places == np.arange(len(seconds))[:, None]) @ np.array(table)))
@@ -124,7 +128,7 @@ class RunFluxes:
         of_shape = np.maximum(1 + moves[:, :-1] @ found[:-1], _SHAPE_FREEDOM)
         flux = (1 + change - moves[:, -1] * found[-1]) / of_shape
         rate = weighted.sum(axis=1) / seconds
-        return cls(flux, total**-0.5 / of_shape, energy, rate, information, probability)
+        return cls(flux, total**-0.5 / of_shape, energy, rate, information, edges, probability)
 
 
 def _fitted(

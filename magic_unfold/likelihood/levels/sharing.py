@@ -79,8 +79,8 @@ def classes_of(fluxes: RunFluxes, seconds: Array, order: Array) -> Array:
     return classes
 
 
-def gap(fluxes: RunFluxes) -> int | None:
-    """Return the measured bin, if any, below which other runs see the source than above."""
+def gap(fluxes: RunFluxes) -> float | None:
+    """Return the energy in GeV, if any, below which other runs see the source than above."""
     order = fluxes.energy.argsort()
     below = fluxes.information[order].cumsum(axis=0)
     below, above = below[:-1], (below[-1] - below[:-1]).clip(0)
@@ -90,4 +90,4 @@ def gap(fluxes: RunFluxes) -> int | None:
     if not is_apart.any():
         return None
     cut = is_apart.argmax()
-    return int((above[cut] > below[cut]).argmax())
+    return float(fluxes.edges[(above[cut] > below[cut]).argmax()])
