@@ -16,6 +16,7 @@ _MOST_EVALUATIONS = 300
 _LEAST_GAIN = 0.2  # of the fall that a step promises. Steps that gain less only zigzag.
 # Levenberg and Marquardt's damping: after a step that fails, too little to matter, and hopeless.
 _DAMPING, _NO_DAMPING, _STALLED = 1e-3, 1e-7, 1e8
+_ALL = slice(None)
 _FAR = 3.0  # times the largest step
 NEARLY_THERE = 0.1  # of −2 ln L; a descent that stalls this close, as at a kink, has converged
 
@@ -66,8 +67,8 @@ def solved(information: Array, score: Array, free: Array, damping: Array | None 
     One of which nothing is known does not move.
     """
     own = information.diagonal(0, -2, -1)
-    scale = (own > 0) * free / np.sqrt(np.abs(own) + 1e-300)
-    scaled = information * scale[..., None] * scale[..., None, :]
+    scale = ((own > 0) & free) / np.sqrt(np.maximum(own, 1e-300))
+    scaled = information * (scale[..., None] * scale[..., None, :])
     ridge = _RIDGE if damping is None else _RIDGE + damping[:, None]
     scaled.reshape(-1, own.shape[-1] ** 2)[:, :: own.shape[-1] + 1] = 1 + ridge
     try:
@@ -104,33 +105,44 @@ def descend(
     information, (promised, damping) = np.zeros((count, size, size)), np.zeros((2, count))
     value, rows, trial = np.full(count, np.inf), np.arange(count), values
     movable, wanted, last = np.ones((count, size), bool) & free, np.inf, None
+    is_damped, far = False, _FAR * largest_step
     for _ in range(_MOST_EVALUATIONS):
         found = evaluate(trial[0] if start.ndim == 1 else trial, rows)
-        gained = found.value < wanted
-        damping[rows] = np.where(gained, damping[rows] / 10, (damping[rows] * 10).clip(_DAMPING))
-        if last is None or gained.any():
-            moved, last = rows[gained], found
-            values[moved], value[moved] = trial[gained], np.reshape(found.value, -1)[gained]
-            score[moved] = found.score.reshape(-1, size)[gained]
-            information[moved] = found.information.reshape(-1, size, size)[gained]
+        gained = np.atleast_1d(found.value < wanted)
+        # As a rule all have gained, and slices are much quicker than lists of rows.
+        kept = _ALL if (all_gained := gained.all()) else gained
+        moved = _ALL if all_gained and len(rows) == count else rows[gained]
+        if is_damped or not all_gained:
+            damping[rows] = np.where(
+                gained, damping[rows] / 10, np.fmax(damping[rows] * 10, _DAMPING)
+            )
+            is_damped = damping[rows].max() > _NO_DAMPING
+        if all_gained or last is None or gained.any():
+            values[moved], value[moved], last = (
+                trial[kept],
+                np.reshape(found.value, -1)[kept],
+                found,
+            )
+            score[moved] = found.score.reshape(-1, size)[kept]
+            information[moved] = found.information.reshape(-1, size, size)[kept]
             if limits is not None:
                 movable = free & np.where(score > 0, values < limits[1], values > limits[0])
             step[moved] = solved(information[moved], score[moved], movable[moved])
             promised = np.vecdot(step, score)
         arrived = promised < (tolerance(value) if callable(tolerance) else tolerance)
-        rows = rows[(~arrived & (damping < _STALLED) & (value < np.inf))[rows]]
-        if not len(rows):
+        is_open = ~arrived if all_gained else ~arrived & (damping < _STALLED) & (value < np.inf)
+        if not len(rows := rows[is_open[rows]]):
             break
-        move, slope = step[rows], score[rows]
-        is_far = np.abs(move) > _FAR * largest_step
-        if is_far.any() or damping[rows].max() > _NO_DAMPING:
+        moving = _ALL if len(rows) == count else rows
+        move, slope, here = step[moving], score[moving], values[moving]
+        if (is_far := np.abs(move) > far).any() or is_damped:
             # Cutting a step short for one parameter that is hardly known would stall all others.
             # Springs of this stiffness hold that one near its largest step, and spare the rest.
             stiffness = np.abs(slope * np.where(is_far, largest_step, 0)).max(axis=1)
             springs = np.eye(size) * (stiffness[:, None] / np.square(largest_step))[:, None]
             move = solved(information[rows] + springs, slope, movable[rows], damping[rows])
-        trial = _moved(values[rows], move, largest_step, limits)
-        wanted = value[rows] - _LEAST_GAIN * np.vecdot(trial - values[rows], slope).clip(0)
+        trial = _moved(here, move, largest_step, limits)
+        wanted = value[moving] - _LEAST_GAIN * np.maximum(np.vecdot(trial - here, slope), 0)
     assert last is not None
     converged = (arrived | (promised < NEARLY_THERE)) & np.isfinite(value)
     return Descent(values, value, score, information, step, promised, converged, last)
@@ -144,4 +156,4 @@ def _moved(
         room = np.where(move > 0, limits[1] - values, values - limits[0]) * (1 + 1e-9)
         largest_step = np.minimum(largest_step, np.where(room > 0, room, np.inf))
     moved = values + move / np.abs(move / largest_step).max(axis=1, initial=1, keepdims=True)
-    return moved if limits is None else moved.clip(*limits)
+    return moved if limits is None else np.minimum(np.maximum(moved, limits[0]), limits[1])

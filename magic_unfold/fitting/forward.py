@@ -251,9 +251,11 @@ def _fit(
 
 def _detection(dataset: Dataset, fitted: Data, point: Point) -> float:
     """Return by how much −2 ln L of the counts and the points is lower than without a source."""
-    # Without a source the nuisance parameters are fitted again.
-    nothing = SmoothFit.fixed(dataset, point.photons)
-    without = Profiles(nothing, np.ones((1, len(point.photons)), bool)).null.least[0]
+    if dataset.uncertainties:  # without a source they are fitted again
+        nothing = SmoothFit.fixed(dataset, point.photons)
+        without = Profiles(nothing, np.ones((1, len(point.photons)), bool)).null.least[0]
+    else:
+        without = dataset.fixed(0 * point.photons).value
     points = [term for term in fitted.terms if isinstance(term, PointsTerm)]
     without += sum(term.stat_without_source() for term in points)
     terms: list[Term] = [*fitted.terms[: len(dataset.terms)], *points]
