@@ -7,7 +7,7 @@ accounted for. The least −2 ln L as a function of the flux is its *profile*.
 Each array here has a row for each profile, and all rows are searched in step.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -98,11 +98,12 @@ class Profiles:
         self._place = place = len(fit.source.parameters)
         fitted, values = masks @ fit.photons, fit.point.values
         self._outside, self._templates = 1.0 - masks, masks * fit.photons / fitted[:, None]
-        self._start = np.tile(np.insert(values, place, 0), (len(masks), 1))
+        self._start = np.empty((len(masks), len(values) + 1))
+        self._start[:, :place], self._start[:, place + 1 :] = values[:place], values[place:]
         self._start[:, place] = fitted
         self._is_photons = np.arange(len(values) + 1) == place
         self._largest_step = np.where(self._is_photons, np.inf, LARGEST_STEP)
-        lowest = np.array([*[-np.inf] * place, 0, *fit.data.lowest])
+        lowest = np.concatenate([np.full(place, -np.inf), [0], fit.data.lowest])
         self._limits = lowest, np.full(len(lowest), np.inf)
         self._rows = np.arange(len(masks))
         self.events = np.abs(self._templates @ fit.data.matrix.T).sum(axis=1)
@@ -147,6 +148,12 @@ class Profiles:
     def _held_at(self, rows: Array, start: Array, tolerance: Any = None) -> OnProfile:
         return self._fitted(rows, start, np.ones(len(rows), bool), tolerance)
 
+    def _at_start(self) -> Array:
+        """Return −2 ln L at the fit itself, whose prior on the level here leaves the masks out."""
+        point, gram = self._fit.point, self._fit.data.gram
+        whole, own = (LevelPrior(gram, each).evaluate(point)[0] for each in (1.0, self._outside))
+        return point.value + (own - whole) * bool(self._place)
+
     def _without_photons(self) -> Array:
         return self._start * ~self._is_photons
 
@@ -172,34 +179,46 @@ class Profiles:
 
     def significance(self) -> Found:
         """Return the root of the likelihood ratio to no photons; zero for a deficit."""
-        if not {"best", "null"} & vars(self).keys():  # one stack serves both
-            rows, count = np.tile(self._rows, 2), len(self._rows)
-            starts = np.vstack([self._start, self._without_photons()])
-            both = self._fitted(rows, starts, np.arange(2 * count) >= count)
-            self.best, self.null = both.take(slice(count)), both.take(slice(count, None))
+        if not {"best", "null"} & vars(self).keys():
+            self.null = self._null_and_best([self])
         ratio = (self.null.least - self.best.least) * (self.photons > 0) * (self.events > 0)
         return Found(np.sqrt(ratio.clip(0)), self.null.converged & self.best.converged)
 
-    def significance_up_to(self, caps: Array) -> Found:
+    def _null_and_best(self, others: Sequence["Profiles"], tolerance: Any = None) -> OnProfile:
+        """Return `null`, and find the `best` of profiles of the same fit, all in one stack."""
+        others = [each for each in others if "best" not in vars(each)]
+        stack = Profiles(self._fit, np.vstack([x._masks for x in (self, *others)]), self._tolerance)
+        is_held, first = stack._rows < len(self._rows), len(self._rows)
+        start = np.where(is_held[:, None], stack._without_photons(), stack._start)
+        found = stack._fitted(stack._rows, start, is_held, tolerance)
+        for each in others:
+            each.best = found.take(slice(first, first := first + len(each._rows)))
+        return found.take(slice(len(self._rows)))
+
+    def significance_up_to(self, caps: Array, weak: Array, beside: "Profiles") -> Found:
         """Return `significance`, or the `caps` if they are less, which spares the slowest fits.
 
         With nuisance parameters every fit is finished, because they can open a valley far from
-        the start, which no parabola foresees.
+        the start, which no parabola foresees. It costs little to find the `best` of other profiles
+        `beside` these, and that of the `weak` ones, which will probably stay below their caps.
         """
         # The best is no worse than the start, so a null above this is beyond the cap.
-        enough = self._at(self._rows, self._start).value + caps**2
+        enough = self._at_start() + caps**2
         margin = np.inf if self._fit.data.uncertainties else _SAFE_MARGIN
 
         def tolerance(rows: Array, value: Array) -> Array:
-            return np.maximum((value - enough[rows]) / margin, self._tolerance)
+            above = np.where(rows < len(caps), value - enough.take(rows, mode="clip"), 0)
+            return np.maximum(above / margin, self._tolerance)
 
-        null = self._held_at(self._rows, self._without_photons(), tolerance)
-        found = Found(caps.copy(), null.converged)
-        if (below := null.least < enough).any():
-            rest = Profiles(self._fit, self._masks[below], self._tolerance)
-            rest.null = null.take(below)
-            sigmas, found.converged[below] = rest.significance()
-            found.values[below] = np.minimum(sigmas, caps[below])
+        rest = Profiles(self._fit, self._masks[weak], self._tolerance)
+        null = self._null_and_best([rest, beside], tolerance)
+        found, below = Found(caps.copy(), null.converged), null.least < enough
+        if (below & ~weak).any():
+            rest, weak = Profiles(self._fit, self._masks[below], self._tolerance), below
+        rest.null = null.take(weak)
+        sigmas, converged = rest.significance()
+        found.values[below] = np.minimum(sigmas[below[weak]], caps[below])
+        found.converged[below] = converged[below[weak]]
         return found
 
     @np.errstate(all="ignore")

@@ -37,7 +37,9 @@ class SplineAnalysis(Analysis):
         basis, knots = smoothness.spline_basis(self.start.decades)
         source = LogLinear(basis, self.start.log_photons)
         penalty = smoothness.penalty(knots, smoothness.LIGHT)
-        return SmoothFit.of(self.dataset, source, penalty), knots
+        # The rough line knows of no nuisance, and would take a background's mismatch for a source.
+        level, slope = (0, 0) if self.dataset.uncertainties else self.start.rough_line(self.dataset)
+        return SmoothFit.of(self.dataset, source, penalty, level + slope * knots.positions), knots
 
     @property
     def level_fit(self) -> SmoothFit:

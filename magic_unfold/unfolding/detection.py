@@ -22,6 +22,7 @@ GROUP_SIGNIFICANCE = 3.5
 UNEXPECTED_SIGNIFICANCE = 3.0
 _ENDS = (0.6827, 0.95)  # the levels between which the interval of a weak bin ends
 _FAR_ABOVE = 4.0  # times a cap on the significance
+_FAINT = 2.5  # sigma. Which bins are searched together rests on it, and no result.
 
 
 class Findings(NamedTuple):
@@ -50,22 +51,27 @@ class Evidence:
     def of_bins(self, edges: Array, confidence: float | None) -> Findings:
         """Search all bins at once. Without a `confidence`, find only what intervals need."""
         inside, to_flux = self._inside(edges), flux_per_photon(edges)
-        significance, converged = self._significance(inside, np.inf if confidence else 1.0)
+        own = Profiles(self._fit.held(), inside).significance()
+        needed = (own.values < _FAINT) | bool(confidence)
+        profiles = Profiles(self._fit, inside[needed])
+        significance, converged = self._least(own, inside, np.inf if confidence else 1.0, profiles)
         is_weak, limit, warnings = significance < 1, np.full(len(inside), np.nan), []
-        needed = is_weak | bool(confidence)
-        profiles, ends = Profiles(self._fit, inside[needed]), np.zeros((2, 0))
-        if is_weak.any():
-            (rows,) = is_weak[needed].nonzero()
-            both = upper_limits(profiles, np.tile(rows, 2), np.repeat(_ENDS, len(rows)))
-            ends = both.values.reshape(2, -1)
-            converged[is_weak] &= both.converged.reshape(2, -1).all(axis=0)
-        if confidence:
-            background, floor = self._background(inside), self._analysis.settings.limit_floor
-            limit, found = upper_limits(
-                profiles, needed.nonzero()[0], confidence, floor * background
+        if (is_weak & ~needed).any():
+            needed, profiles = is_weak, Profiles(self._fit, inside[is_weak])
+        # All ends are searched for at once: two for each weak bin, and then the limits.
+        weak, limited = is_weak[needed].nonzero()[0], np.arange(len(inside) * bool(confidence))
+        rows, ends = np.concatenate([weak, weak, limited]), np.zeros((2, 0))
+        background = self._background(inside) if confidence else np.zeros(0)
+        if len(rows):
+            levels = np.repeat([*_ENDS, confidence or 0], [len(weak), len(weak), len(limited)])
+            floors = np.append(
+                np.zeros(2 * len(weak)), self._analysis.settings.limit_floor * background
             )
-            converged &= found
-            is_seen = profiles.events > 0
+            found = upper_limits(profiles, rows, levels, floors)
+            converged[needed.nonzero()[0][rows[~found.converged]]] = False
+            ends = found.values[: 2 * len(weak)].reshape(2, -1)
+        if confidence:
+            limit, is_seen = found.values[2 * len(weak) :], profiles.events > 0
             if (endless := np.isinf(limit) & converged & is_seen).any():
                 warnings.append(no_limit_warning(f"from {spans(edges, endless)}"))
             shown = (significance < SIGNIFICANT) & is_seen
@@ -80,15 +86,18 @@ class Evidence:
             warnings.append(no_convergence_warning(f"from {spans(edges, ~converged)}"))
         return Findings(significance, ends * to_flux[is_weak], limit * to_flux, tuple(warnings))
 
-    def _significance(self, inside: Array, cap: float) -> Found:
-        own, converged = Profiles(self._fit.held(), inside).significance()
-        upwards = inside.cumsum(axis=1) > 0
+    def _least(self, alone: Found, inside: Array, cap: float, beside: Profiles) -> Found:
+        """Return the least of the three significances, given that of the bins' own events."""
+        (own, converged), upwards = alone, inside.cumsum(axis=1) > 0
         masks = np.array([upwards, inside | ~upwards])
         sigmas, is_open = np.tile(np.minimum(own, cap), (2, 1)), np.tile(own > 0, (2, 1))
 
         def search(chosen: Array) -> None:
             if chosen.any():
-                found = Profiles(self._fit, masks[chosen]).significance_up_to(sigmas[chosen])
+                faint = (chosen & (own < _FAINT))[chosen]
+                found = Profiles(self._fit, masks[chosen]).significance_up_to(
+                    sigmas[chosen], faint, beside
+                )
                 sigmas[chosen] = found.values
                 converged[chosen.nonzero()[1][~found.converged]] = False
 
