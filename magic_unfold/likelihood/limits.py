@@ -19,26 +19,42 @@ def two_sided_sigmas(confidence: Array | float) -> Any:
     return ndtri((1 + confidence) / 2)
 
 
+def limit_sigmas(
+    profiles: Profiles, rows: Array, confidence: Array | float, is_signed: bool = False
+) -> Array:
+    """Return the root of the rise of each profile at which `upper_limits` looks for its end."""
+    sigmas = two_sided_sigmas(confidence)
+    return np.sqrt(
+        sigmas**2 - is_signed * np.minimum(profiles.deficit[rows], _largest(sigmas)) ** 2
+    )
+
+
+def _largest(sigmas: Array) -> Array:
+    return np.minimum(_LARGEST_DEFICIT, 0.9 * sigmas)  # a limit at a low level is above zero too
+
+
 def upper_limits(
     profiles: Profiles,
     rows: Array,
     confidence: Array | float,
     fewest_events: Array | float = 0.0,
     is_signed: bool = False,
+    found: Found | None = None,
 ) -> Found:
     """Return the upper ends of the two-sided intervals, as Rolke's method and MAGIC do.
 
     The rise is counted from the best photons. Only if the flux `is_signed` may these be negative.
     No limit is lower than it would be for the largest deficit that counts, than `fewest_events`,
     or than Poisson's exact one for the fitted events, which matters if they are fewer than three.
+    The ends at `limit_sigmas` may have been `found` already, in one search with others.
     """
     from scipy.special import gammaincinv
 
-    sigmas, deficit, events = two_sided_sigmas(confidence), profiles.deficit, profiles.events[rows]
-    largest = np.minimum(_LARGEST_DEFICIT, 0.9 * sigmas)  # a limit at a low level is above zero too
-    rise = sigmas**2 - is_signed * np.minimum(deficit[rows], largest) ** 2
-    ends, converged = profiles.ends(rows, np.sqrt(rise))
-    at_largest = profiles.best.error[rows] * (np.sqrt(rise + largest**2) - largest)
+    deficit, events = profiles.deficit, profiles.events[rows]
+    largest = _largest(two_sided_sigmas(confidence))
+    sigmas = limit_sigmas(profiles, rows, confidence, is_signed)
+    ends, converged = found or profiles.ends(rows, sigmas)
+    at_largest = profiles.best.error[rows] * (np.hypot(sigmas, largest) - largest)
     exact = gammaincinv(profiles.photons[rows] * events + 1, confidence) * profiles.is_poisson
     fewest = divide(np.maximum(exact, fewest_events), events)
     return Found(np.max([ends, at_largest * (deficit[rows] > largest), fewest], axis=0), converged)

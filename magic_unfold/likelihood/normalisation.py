@@ -11,8 +11,13 @@ from magic_unfold.likelihood.analysis import BACKGROUND_WARNING, Analysis
 from magic_unfold.likelihood.counts.pooling import enough_off
 from magic_unfold.likelihood.goodness import of_model
 from magic_unfold.likelihood.likelihood import Likelihood, Point
-from magic_unfold.likelihood.limits import no_convergence_warning, no_limit_warning, upper_limits
-from magic_unfold.likelihood.profile import Profiles
+from magic_unfold.likelihood.limits import (
+    limit_sigmas,
+    no_convergence_warning,
+    no_limit_warning,
+    upper_limits,
+)
+from magic_unfold.likelihood.profile import Found, Profiles
 from magic_unfold.likelihood.shape import SmoothFit
 from magic_unfold.likelihood.sources import LogLinear
 from magic_unfold.observation.binning import SIGNIFICANT
@@ -83,18 +88,20 @@ def _measured_edges(observation: Observation, low: float, high: float) -> Array:
 
 def _estimate(profile: Profiles, confidence: float, fewest_events: float) -> tuple[Estimate, bool]:
     """Find the photons, and whether that converged. Below zero the parabola at zero goes on."""
+    (sigmas,), (converged,) = profile.significance()  # first, since it fits best and null at once
     row, best, null = np.zeros(1, int), profile.photons[0], profile.null
-    (sigmas,), (converged,) = profile.significance()
     pull, error = null.slope[0] * null.error[0], null.error[0]
     value, sigmas = (best, sigmas) if best > 0 else (pull * error, pull)
     low = error * (pull - np.sqrt(pull**2 + max(1 - sigmas**2, 0))) if best > 0 else value - error
     ends = np.array([value + error, low])
     # The ends that lie above zero are searched for.
     wanted = np.array([np.sqrt(max(1 - min(sigmas, 0) ** 2, 0)), -1.0 * (sigmas > 1)])
-    found = profile.ends(row.repeat(np.count_nonzero(wanted)), wanted[wanted != 0])
-    ends[wanted != 0] = found.values
-    limit = upper_limits(profile, row, confidence, fewest_events, is_signed=True)
-    converged = converged and found.converged.all() and limit.converged[0]
+    searched = np.append(wanted[wanted != 0], limit_sigmas(profile, row, confidence, True))
+    found = profile.ends(row.repeat(len(searched)), searched)
+    ends[wanted != 0] = found.values[:-1]
+    last = Found(found.values[-1:], found.converged[-1:])
+    limit = upper_limits(profile, row, confidence, fewest_events, is_signed=True, found=last)
+    converged = converged and found.converged.all()
     return Estimate(value, ends[1], ends[0], limit.values[0], sigmas), bool(converged)
 
 
