@@ -225,3 +225,21 @@ def test_a_failed_fit_is_told_in_our_words_and_not_minuits(capfd):
 def test_bad_input(toy, arguments, message):
     with pytest.raises(mu.UnfoldError, match=message):
         mu.forward(toy.draw(1), **arguments)
+
+
+def test_a_cut_off_that_starts_in_the_wrong_unit_is_found():
+    def model(energy, norm=3e-11, index=2.0, ecut=3.0):
+        return norm * (energy / 1000) ** -index * np.exp(-energy / ecut)
+
+    fit = mu.forward(Toy(lambda e: model(e, ecut=2400)).expected(), model)
+    assert fit.valid
+    assert fit.values["ecut"] == pytest.approx(2400, rel=0.01)
+
+
+def test_a_parameter_that_the_data_do_not_determine_is_not_valid():
+    def model(energy, norm=3e-11, index=2.5, ecut=1e9):
+        return norm * (energy / 1000) ** -index * np.exp(-energy / ecut)
+
+    fit = mu.forward(Toy(lambda e: 3e-11 * (e / 1000) ** -2.5).expected(), model)
+    assert not fit.valid
+    assert any("do not determine ecut" in each for each in fit.warnings)

@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 
 import magic_unfold as mu
 from magic_unfold.likelihood.nuisance.energy_scale import EnergyScale
+from magic_unfold.observation.nuisance import owned
 from magic_unfold.simulation.telescope import Telescope, crab
 from tests.toys import EDGES, Toy, bin_means
 
@@ -160,3 +161,36 @@ def test_a_result_that_the_background_limits_says_so():
 def test_bad_input(toy, nuisance, message):
     with pytest.raises(mu.UnfoldError, match=message):
         mu.forward(toy.draw(1), nuisance=nuisance)
+
+
+def test_a_shared_and_an_own_area_both_count():
+    own = replace(Toy(hours=50).expected(), nuisance=owned({"area": 0.12}, "mine"))
+    plain = mu.forward(replace(own, nuisance=()), e0=400)
+    fit = mu.forward(own, e0=400, nuisance={"area": 0.09})
+    added = np.sqrt(fit.errors["f0"] ** 2 - plain.errors["f0"] ** 2) / fit.values["f0"]
+    assert added == pytest.approx(0.15, rel=0.01)
+    # To reach the upper end, both factors shrink: (1 − 0.09 cos t) (1 − 0.12 sin t) is least.
+    angles = np.linspace(0, np.pi / 2, 1000)
+    least = ((1 - 0.09 * np.cos(angles)) * (1 - 0.12 * np.sin(angles))).min()
+    flux = mu.integral_flux(own, (300, None), plain, nuisance={"area": 0.09})
+    assert flux.flux_high / flux.flux == pytest.approx(1 / least, abs=0.003)
+
+
+def test_the_fit_of_a_mismatched_background_is_called_undetected():
+    toy = replace(STEEP, dnde=lambda e: 0 * e)
+    observation = toy.observation(1.02 * toy.background, 3 * toy.background)
+    plain, wary = (
+        mu.forward(observation, "power-law", fixed={"a": -2.6}, nuisance=x).warnings
+        for x in (None, {"background": 0.02})
+    )
+    assert not any("not detected" in each for each in plain)
+    assert any("not detected" in each for each in wary)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("width", [0.15, 0.3])
+def test_wstat_with_an_energy_scale_gives_points_for_a_real_flare(reference, width):
+    flare = mu.read(sorted(reference.glob("hess-dl3/*0337*")), workers=1)
+    spectrum = mu.unfold(flare, statistic="poisson", nuisance={"energy_scale": width})
+    assert (~spectrum.is_limit).sum() >= 3
+    assert (spectrum.upper_limit > spectrum.flux).all()

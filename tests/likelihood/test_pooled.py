@@ -5,6 +5,7 @@ from scipy.optimize import minimize_scalar
 from scipy.stats import kstest, poisson
 
 import magic_unfold as mu
+from magic_unfold.likelihood.counts.pooling import Cells, pool
 from magic_unfold.likelihood.counts.statistic import Pooled
 from magic_unfold.observation.smooth_counts import smooth_counts
 from magic_unfold.simulation.telescope import crab
@@ -96,3 +97,22 @@ def test_a_power_law_is_rejected_for_thirty_runs_of_the_crab():
         observation = mu.combine(toy.draw([seed, n]) for n in range(30))
         assert mu.forward(observation, "power-law").probability < 1e-3
         assert mu.forward(observation, "log-parabola").probability > 1e-2
+
+
+def test_rows_share_a_background_by_their_width_and_by_the_size_of_the_runs_that_reach_them():
+    """A rate that is a plain power law, so the counts' own shares are the right ones."""
+    true, runs = np.geomspace(10, 1e5, 41), []
+    edges = np.array([100, 200, 400, 800, 1600, 2000, 5000, 6000, 15_000, 18_000, 40_000.0])
+    for size, last in ((1.0, 10), (6.0, 6)):
+        off = size * 20 * -np.diff((edges / 100) ** -1.7)
+        usable = np.arange(10) < last
+        runs.append(
+            mu.Observation.from_counts(
+                off / 3, off, 1 / 3, np.full((10, 40), 1e8 * size), edges, true, usable=usable
+            )
+        )
+    cells = Cells.of(runs)
+    pooling = pool(runs, cells, np.zeros(2, int))
+    off, shared = np.bincount(pooling.row, cells.off), pooling.level == pooling.level[pooling.row[9]]
+    assert shared.sum() >= 6
+    assert_allclose(pooling.share[shared], off[shared] / off[shared].sum(), rtol=0.15)
