@@ -1,6 +1,6 @@
 """Is the flux right when the counts come as many short runs, and what do they cost?
 
-python -m tests.benchmarks.runs [--toys N] [--statistic poisson]
+python -m tests.benchmarks.runs [accuracy] [levels] [cost] [--toys N] [--statistic poisson]
 """
 
 import argparse
@@ -16,14 +16,10 @@ import magic_unfold as mu
 from magic_unfold.core.parallel.workers import open_workers
 from magic_unfold.simulation.telescope import Telescope
 from tests.benchmarks.timing import side_by_side
+from tests.flares import E0, INDEX, Flare, power_law
 from tests.toys import Toy, bin_means
 
-E0, INDEX = 400.0, -2.7
 EDGES = np.geomspace(125, 8000, 7)
-
-
-def power_law(crabs, energy):
-    return crabs * 3e-10 * (energy / E0) ** INDEX
 
 
 @dataclass
@@ -120,6 +116,42 @@ def accuracy(toys, statistic):
             )
 
 
+FLARES = [
+    *(Flare(1, 2, 60, factor) for factor in (1, 1.2, 1.5, 1 / 1.5, 3, 10, 0.1)),
+    *(Flare(3, 2, 600, factor) for factor in (1.2, 1 / 1.2)),
+    *(Flare(0.5, 12, 20, factor) for factor in (1, 1.5, 3, 1 / 3, 10)),
+    *(Flare(1, 12, 20, factor, zeniths=(10, 35)) for factor in (1.2, 1 / 1.2)),
+    *(Flare(0.1, 150, 10, factor, nights=10) for factor in (1, 10, 0.1)),
+    Flare(1, 150, 10, 1.2, nights=10),
+]
+
+
+def flare_outcome(flare, seed):
+    """Return the pulls by default and with levels asked for, and whether the default gave any."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", mu.UnfoldWarning)
+        observation, true = flare.draw(seed), {"f0": flare.dnde(E0), "a": INDEX}
+        fit = mu.forward(observation, "power-law", E0)
+        varies = np.ptp(fit.levels) > 0
+        asked = fit if varies else mu.forward(observation, "power-law", E0, variable=True)
+    return [*((x.values[k] - true[k]) / x.errors[k] for x in (fit, asked) for k in true), varies]
+
+
+def levels(toys):
+    print("\n| source | change | taken to vary | f0 | a | with `variable`: f0 | a |")
+    print("|---|---|---|---|---|---|---|")
+    with open_workers() as pool:
+        for x in FLARES:
+            name = f"{x.crabs:g} Crab, {x.runs} × {x.minutes:g} min, to {x.zeniths[1]:g}°"
+            found = np.array(list(pool.map(partial(flare_outcome, x), range(toys), name)), float)
+            pairs = (zip(*pulls(found[:, first:]), strict=True) for first in (0, 2))
+            all_pulls = " | ".join(f"{m:+.2f} / {w:.2f}" for each in pairs for m, w in each)
+            print(
+                f"| {name} | × {x.factor:.2g} | {found[:, 4].mean():.1%} | {all_pulls} |",
+                flush=True,
+            )
+
+
 def cost():
     print("\n| runs | fit and points with limits | over that of 20 runs | peak memory |")
     print("|---|---|---|---|")
@@ -129,7 +161,9 @@ def cost():
         spectrum = mu.unfold(observation, true_edges=EDGES)
         return spectrum.flux_low, spectrum.is_limit, spectrum.upper_limit
 
-    works = {n: partial(work, Campaign(0.1, n, 20, ZENITHS).draw(0)) for n in (20, 200, 2000)}
+    sources = {n: Campaign(0.1, n, 20, ZENITHS) for n in (20, 200, 1000)}
+    sources["1000, with levels"] = Flare(0.3, 1000, 20, 5, nights=100)
+    works = {runs: partial(work, source.draw(0)) for runs, source in sources.items()}
     times = side_by_side(*works.values())
     for (runs, each), seconds in zip(works.items(), times, strict=True):
         tracemalloc.start()
@@ -143,12 +177,19 @@ def cost():
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", default=["accuracy", "levels", "cost"])
     parser.add_argument("--toys", type=int, default=200)
     parser.add_argument("--statistic", default="pooled")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", mu.UnfoldWarning)
-    accuracy(arguments.toys, arguments.statistic)
-    cost()
+    toys, statistic = arguments.toys, arguments.statistic
+    parts = {
+        "accuracy": partial(accuracy, toys, statistic),
+        "levels": partial(levels, toys),
+        "cost": cost,
+    }
+    for name in arguments.parts:
+        parts[name]()
 
 
 if __name__ == "__main__":

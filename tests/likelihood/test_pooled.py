@@ -113,6 +113,9 @@ def test_rows_share_a_background_by_their_width_and_by_the_size_of_the_runs_that
         )
     cells = Cells.of(runs)
     pooling = pool(runs, cells, np.zeros(2, int))
-    off, shared = np.bincount(pooling.row, cells.off), pooling.level == pooling.level[pooling.row[9]]
+    off, shared = (
+        np.bincount(pooling.row, cells.off),
+        pooling.level == pooling.level[pooling.row[9]],
+    )
     assert shared.sum() >= 6
     assert_allclose(pooling.share[shared], off[shared] / off[shared].sum(), rtol=0.15)
