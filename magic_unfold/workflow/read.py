@@ -275,7 +275,7 @@ class Reader:
         made = combine(found)
         if group.keys.est_range is not None:
             made = restrict(made, group.keys.est_range)
-        given = {"nuisance": group.nuisance, "instrument": group.keys.instrument}
+        given: dict[str, Any] = {"nuisance": group.nuisance, "instrument": group.keys.instrument}
         if own := {key: value for key, value in given.items() if value}:
             made = replace(made, parts=tuple(replace(run, **own) for run in made.parts), **own)
         return [_named(made, group.keys.name or made.name or group.default_name)]

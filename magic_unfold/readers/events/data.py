@@ -200,9 +200,10 @@ def _data_file(
     time = timeline.by_azimuth(clock.shape) if timeline else np.zeros(clock.shape)
     if timeline is None:
         time[-1] = seconds
-    counts = {key: tally[key] for key in ("off", "sky", "other sky", "phases") if key in tally}
+    counts = {key: x for key, x in tally.items() if key in ("off", "sky", "other sky", "phases")}
     counts |= {"on": tally["on"].dense()[0].sum(axis=1), "theta2": tally["theta2"][:2].copy()}
-    offset = float(divide(*tally["mean offset"], otherwise=np.nan))
+    total, count = tally["mean offset"]
+    offset = float(divide(total, count, np.nan))
     return DataFile(path, identity, counts, timeline.gti if timeline else None, time, offset)
 
 
