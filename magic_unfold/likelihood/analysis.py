@@ -38,6 +38,7 @@ BACKGROUND_WARNING = (
     "A 1% mismatch between ON and OFF, which is usual, would move the flux by more than half its "
     "error. To include it, set nuisance background = 0.01 (--nuisance background=0.01)."
 )
+_MANY_RUNS = 50
 _FEWEST_MC_EVENTS = 10
 _LEAST_SIGNAL = 3.0  # events; a bin that expects fewer hardly moves a result, whatever its MC
 _NOTICEABLE_VARIANCE = 0.1  # an MC variance below this share of the data's changes no error
@@ -101,7 +102,14 @@ class Analysis:
         observation, variable = self.observation, self.settings.variable
         if not (families := comparable(observation.runs, self.nuisances)):
             return self
-        spectrum, is_allowed = (self.dataset.edges, self.parabola), self.is_pooled or bool(variable)
+        # Any rough spectrum will do. That of few runs is needed later, but many are slow to pool.
+        rough = self
+        if len(observation.runs) > _MANY_RUNS:
+            rough = replace(self, observation=replace(observation, parts=()), statistic="pooled")
+        spectrum, is_allowed = (
+            (rough.dataset.edges, rough.parabola),
+            self.is_pooled or bool(variable),
+        )
         levels = find_levels(observation.runs, families, spectrum, variable, is_allowed)
         if levels.warnings:
             observation = annotated(observation, *levels.warnings)

@@ -87,8 +87,7 @@ def settings_for(name: str, settings: Settings) -> Settings:
 
 def analyse(observation: Observation, settings: Settings) -> Result:
     """Compare without putting anything on screen."""
-    # The spectra compute some values on first use, from arrays that no user may hold.
-    analysis = SplineAnalysis.of(snapshot(observation), settings)
+    analysis = SplineAnalysis.lasting(observation, settings)
     with quietly():
         return snapshot(verdict.with_checks(_analysed(analysis, settings)))
 

@@ -3,14 +3,18 @@
 from collections.abc import Callable, Hashable
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import Any, Self, TypeVar
 
 import numpy as np
 
 from magic_unfold.core.arrays import Array
+from magic_unfold.core.results.ownership import snapshot
 from magic_unfold.likelihood.analysis import Analysis
 from magic_unfold.likelihood.shape import SmoothFit
 from magic_unfold.likelihood.sources import LogLinear
+from magic_unfold.observation.combine import require_observation
+from magic_unfold.observation.observation import Observation
+from magic_unfold.settings.analysis import Settings
 from magic_unfold.unfolding.default_bins import DefaultBins
 from magic_unfold.unfolding.detection import Evidence, Findings
 from magic_unfold.unfolding.spline import smoothness
@@ -20,6 +24,17 @@ T = TypeVar("T")
 
 class SplineAnalysis(Analysis):
     """An analysis with the spline under the light prior, from which every limit comes."""
+
+    @classmethod
+    def lasting(cls, observation: Observation, settings: Settings) -> Self:
+        """Return an analysis whose spectra may go on computing when the user has them.
+
+        Only their MC errors read the runs again, which must then be arrays that no user holds.
+        """
+        has_errors = any(
+            x.exposure_variance is not None for x in require_observation(observation).runs
+        )
+        return cls.of(snapshot(observation) if has_errors else observation, settings)
 
     @cached_property
     def _shared(self) -> dict[Hashable, Any]:

@@ -112,8 +112,7 @@ def unfold(
     )
     refuse_absorption(settings.nuisance, "an unfolding")
     with single_threaded():
-        # The spectrum computes some values on first use, from arrays that no user may hold.
-        analysis = SplineAnalysis.of(snapshot(observation), settings)
+        analysis = SplineAnalysis.lasting(observation, settings)
         spectrum = snapshot(unfold_analysis(analysis, settings))
     announce(spectrum.warnings, known=observation.warnings)
     announce(f"{method} is not acceptable: {reason}." for reason in spectrum.reasons)

@@ -49,9 +49,11 @@ def test_every_array_of_a_loaded_or_copied_result_can_be_written(result, tmp_pat
 
 @pytest.mark.parametrize("method", ["likelihood", "tikhonov"])
 @pytest.mark.parametrize("compared", [False, True])
-def test_what_is_computed_later_ignores_writes(toy, method, compared):
+@pytest.mark.parametrize(("count", "has_mc_errors"), [(2, True), (2, False), (1, False)])
+def test_what_is_computed_later_ignores_writes(toy, method, compared, count, has_mc_errors):
     def made():
-        runs = [toy.draw(n, exposure_variance=(toy.exposure / 20) ** 2) for n in (1, 2)]
+        variance = (toy.exposure / 20) ** 2 if has_mc_errors else None
+        runs = [toy.draw(n, exposure_variance=variance) for n in range(count)]
         settings = {"method": method, "true_edges": np.array(EDGES)}
         if compared:
             result = mu.compare(mu.combine(runs), methods=[], **settings)
@@ -61,7 +63,8 @@ def test_what_is_computed_later_ignores_writes(toy, method, compared):
 
     (spectrum, held), (untouched, _) = made(), made()
     wipe(held)
-    for name in LATER:
+    assert (spectrum.mc_covariance is not None) == has_mc_errors
+    for name in LATER if has_mc_errors else LATER[:-1]:
         assert_array_equal(getattr(spectrum, name), getattr(untouched, name))
         getattr(spectrum, name)[...] = 0
         assert not getattr(spectrum, name).any()
