@@ -12,7 +12,7 @@ from magic_unfold.core.arrays import Array, divide
 from magic_unfold.core.errors import UnfoldError, announce
 from magic_unfold.core.histograms import histogram
 from magic_unfold.core.results.display import Displayed
-from magic_unfold.core.results.read_only import ReadOnly
+from magic_unfold.core.results.ownership import Owner
 from magic_unfold.core.statistics import add_counts, li_ma
 from magic_unfold.observation.checks import counts as checks
 from magic_unfold.observation.checks.response import CheckedResponse, checked_response
@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, eq=False)
-class ZenithResponse(ReadOnly):
+class ZenithResponse(Owner):
     """The response before the average over zenith.
 
     Attributes
@@ -51,7 +51,7 @@ class ZenithResponse(ReadOnly):
 
 
 @dataclass(frozen=True)
-class Origin(ReadOnly):
+class Origin(Owner):
     """Where an observation came from.
 
     Attributes

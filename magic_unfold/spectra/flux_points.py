@@ -6,7 +6,7 @@ from statistics import NormalDist
 import numpy as np
 
 from magic_unfold.core.arrays import Array
-from magic_unfold.core.results.read_only import ReadOnly
+from magic_unfold.core.results.ownership import Owner
 from magic_unfold.spectra.smearing import Smearing
 
 USUAL_CONFIDENCE = 0.95
@@ -22,7 +22,7 @@ def gammapy_level(sigmas: float) -> float:
 
 
 @dataclass(frozen=True, eq=False)
-class FluxPoints(ReadOnly):
+class FluxPoints(Owner):
     """Measurements and upper limits of one quantity, in the order of their table.
 
     Attributes

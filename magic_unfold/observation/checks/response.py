@@ -10,7 +10,7 @@ import numpy as np
 from magic_unfold.core import titles, units
 from magic_unfold.core.arrays import Array, centres, spans
 from magic_unfold.core.errors import UnfoldError
-from magic_unfold.core.results.read_only import ReadOnly
+from magic_unfold.core.results.ownership import Owner
 from magic_unfold.observation.checks.counts import match_axes, odd_area
 from magic_unfold.observation.mc.sample import McSample
 from magic_unfold.spectra.models import TYPICAL_INDEX
@@ -33,7 +33,7 @@ _REMEMBERED_RESPONSES, _REMEMBERED_CELLS = 256, 10_000
 
 
 @dataclass(frozen=True, eq=False)
-class CheckedResponse(ReadOnly):
+class CheckedResponse(Owner):
     """A response in our units, with what the checks found. Runs may share its arrays."""
 
     est_edges: Array

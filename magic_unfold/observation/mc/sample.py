@@ -7,14 +7,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from magic_unfold.core.arrays import Array, divide
-from magic_unfold.core.results.read_only import ReadOnly
+from magic_unfold.core.results.ownership import Owner
 
 _SAME_ERRORS = 1e-3  # relative; covers float32, and tables printed with four digits
 _NEGLIGIBLE_CELL = 1e-12  # of the largest; the variance of a smaller one may have underflowed
 
 
 @dataclass(frozen=True)
-class McSample(ReadOnly):
+class McSample(Owner):
     """The identity of an MC sample. It is fixed when a run is made, and then only handed on.
 
     Attributes

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from magic_unfold.core.arrays import Array
-from magic_unfold.core.results.read_only import read_only
+from magic_unfold.core.results.ownership import snapshot
 from magic_unfold.core.section import Section
 from magic_unfold.observation.combine import combine
 from magic_unfold.observation.observation import Observation, Origin, excess_of
@@ -98,7 +98,7 @@ class _Bins:
             own = np.flatnonzero(response.area[response.usable].any(axis=0))
             feeding[response.first_true + own] = True
         low, high = np.flatnonzero(feeding)[[0, -1]]
-        edges = read_only((options.edges[est.start : est.stop + 1], TRUE_EDGES[low : high + 2]))
+        edges = snapshot((options.edges[est.start : est.stop + 1], TRUE_EDGES[low : high + 2]))
         return cls(est, slice(low, high + 1), *edges)
 
     def events(self, events: RegionEvents) -> RegionEvents:
