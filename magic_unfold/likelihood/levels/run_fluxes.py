@@ -26,7 +26,7 @@ _TREND_SHARE = 0.8
 _SAME_THRESHOLD = 1e-3  # in ln E
 
 
-class Table(NamedTuple):
+class _Rows(NamedTuple):
     """What the runs hold in their common measured bins, each as [run, bin]."""
 
     excess: Array
@@ -37,7 +37,7 @@ class Table(NamedTuple):
     mc_variance: Array  # of the signal
 
     @classmethod
-    def of(cls, runs: Sequence[Observation], fine: Array, photons: Array, edges: Array) -> "Table":
+    def of(cls, runs: Sequence[Observation], fine: Array, photons: Array, edges: Array) -> "_Rows":
         """Fold photons on a fine grid with each run's response. Edges are GeV."""
         table = np.zeros((len(cls._fields), len(runs), len(edges) - 1))
         for numbers in alike_runs(runs):
@@ -54,7 +54,8 @@ class Table(NamedTuple):
                 variances = (run.exposure_variance for run in alike)
                 mc = np.array([0 * first.excess if x is None else x @ own**2 for x in variances])
             into = membership(first.est_edges, edges) * first.usable
-            table[:, numbers] = np.array([excess, signal, counted, background, noise, mc]) @ into.T
+            for place, values in enumerate((excess, signal, counted, background, noise, mc)):
+                table[place, numbers] = values @ into.T
         return cls(*table)
 
 
@@ -101,9 +102,9 @@ class RunFluxes:
         edges = common_edges(runs)
         step = max(round(_BIN_WIDTH * (len(edges) - 1) / math.log10(edges[-1] / edges[0])), 1)
         edges = np.append(edges[:-1:step], edges[-1])
-        table = Table.of(runs, *spectrum, edges)
+        table = _Rows.of(runs, *spectrum, edges)
         if len(seconds) < len(runs):
-            table = Table(*((places == np.arange(len(seconds))[:, None]) @ np.array(table)))
+            table = _Rows(*((places == np.arange(len(seconds))[:, None]) @ np.array(table)))
         signal = table.signal + 1e-100 * (table.signal > 0)
         # These two follow from the response alone, so that no fluctuation can imitate a trend.
         weighted = signal * signal.sum(0) / ((table.counted + table.noise).sum(0).clip(0) + 1)

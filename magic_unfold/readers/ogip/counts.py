@@ -19,7 +19,7 @@ _SAME_VARIANCE = 1e-3  # relative
 
 
 @dataclass(frozen=True)
-class Counts:
+class OgipCounts:
     """A spectrum in the response's channels."""
 
     counts: Array
@@ -31,7 +31,7 @@ class Counts:
     acceptance: Array  # time × BACKSCAL × AREASCAL
 
 
-def read_counts(table: Extension, channels: Array, region_unit: str) -> Counts:
+def read_counts(table: Extension, channels: Array, region_unit: str) -> OgipCounts:
     """Return a spectrum in the response's `channels`, with BACKSCAL in `region_unit`."""
     with blame(table.path):
         good = _good(table)
@@ -48,7 +48,7 @@ def read_counts(table: Extension, channels: Array, region_unit: str) -> Counts:
     def ordered(values: Array) -> Array:
         return np.where(rows >= 0, values[rows], values.dtype.type(0))
 
-    return Counts(
+    return OgipCounts(
         ordered(counts),
         ordered(variance),
         is_poisson,

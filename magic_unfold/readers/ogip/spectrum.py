@@ -22,7 +22,7 @@ from magic_unfold.observation.effective_counts import NO_BACKGROUND, from_backgr
 from magic_unfold.observation.observation import Observation, annotated, sourced
 from magic_unfold.readers.fits_times import good_times
 from magic_unfold.readers.gammapy_files import is_dataset_file, read_dataset_file
-from magic_unfold.readers.ogip.counts import Counts, read_counts
+from magic_unfold.readers.ogip.counts import OgipCounts, read_counts
 from magic_unfold.readers.ogip.links import ROW, Files
 from magic_unfold.readers.ogip.response import Response, read_response
 
@@ -153,7 +153,7 @@ def _observation(pha: Extension, background: Extension | None, response: Respons
 
 
 def _of_counts(
-    on: Counts, off: Counts | None, alpha: Array, usable: Array, **rest: Any
+    on: OgipCounts, off: OgipCounts | None, alpha: Array, usable: Array, **rest: Any
 ) -> Observation:
     """Keep ON Poisson wherever it is, whatever errors the background has."""
     counts, variance = (off.counts, off.variance) if off else np.zeros((2, len(usable)))
