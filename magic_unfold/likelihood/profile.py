@@ -29,7 +29,7 @@ _GROWTH = 4.0  # of an end's distance from the best photons, from one try to the
 _ENDLESS = 200.0
 # A fit that stays above a threshold by this many times the fall it promises will end above it.
 _SAFE_MARGIN = 10.0
-_MOST_CELLS = 200_000  # of the Jacobians in one stack, to bound the memory
+_MOST_CELLS = 130_000  # of the Jacobians in one stack, to bound the memory
 
 
 class Found(NamedTuple):

@@ -1,4 +1,7 @@
-"""Systematic shifts: repeat an analysis with a changed energy scale, background or area."""
+"""Systematic shifts: repeat an analysis with a changed energy scale, background or area.
+
+A shift is no nuisance parameter: it changes the observation, so that every method can be repeated.
+"""
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
