@@ -225,9 +225,9 @@ class Pool:
         for z in np.flatnonzero(density.any(axis=0)):
             # A cell that chance left without showers has an unknown area, not none.
             filled = np.flatnonzero(density[:, z])
-            inside = np.arange(filled[0], filled[-1] + 1)
-            known = filled[nearest(filled, inside)]
-            area[:, inside, z], variance[:, inside, z] = area[:, known, z], variance[:, known, z]
+            holes = filled[0] + np.flatnonzero(density[filled[0] : filled[-1], z] == 0)
+            known = filled[nearest(filled, holes)]
+            area[:, holes, z], variance[:, holes, z] = area[:, known, z], variance[:, known, z]
         return area, variance
 
     def _refuse_more_selected_than_generated(self) -> None:
