@@ -1,7 +1,7 @@
 """The profile of the likelihood along one parameter, and whether it is a parabola.
 
 `likelihood.profile` looks for the ends of a flux's interval in as few fits as it can. This walks in
-small steps, since it gives the whole curve of an absorption's parameter, which can have two valleys.
+small steps, since it gives the whole curve of an absorption's parameter, with all its valleys.
 """
 
 from dataclasses import dataclass

@@ -4,7 +4,9 @@ That flux is a free parameter which no prior touches. The rest of the spectrum a
 parameters are fitted again for every value of it, so that spill-over from the neighbours is
 accounted for. The least −2 ln L as a function of the flux is its *profile*.
 
-Each array here has a row for each profile, and all rows are searched in step.
+Each array here has a row for each profile, and all rows are searched in step. A limit is nearly
+always within 1% of the exact one. Where the counts say almost nothing the steps can stop on a
+plateau, and where two curves fit equally well we report the one that is reached from a power law.
 """
 
 from collections.abc import Callable, Sequence

@@ -93,8 +93,8 @@ class Pooled(OnOff):
     """WStat, but some rows share one background level, of which each has a known `share`.
 
     `level` numbers the shared levels, and is negative for a row that has its own. Of a level's
-    OFF counts only the total matters. It is profiled by two or three Newton steps of one line, which
-    cannot fail. They stand inside every evaluation, where the general minimiser would be too slow.
+    OFF counts only the total matters. It is profiled by two or three Newton steps that cannot fail.
+    They stand inside every evaluation, where the general minimiser would be too slow.
     """
 
     def __init__(self, on: Array, off: Array, alpha: Array, level: Array, share: Array) -> None:
