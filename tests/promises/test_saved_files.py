@@ -18,6 +18,7 @@ from astropy.table import Table
 from numpy.testing import assert_allclose, assert_array_equal
 
 import magic_unfold as mu
+from tests.promises.golden import TOY as golden_toy
 from tests.promises.inventory import NOT_PROMISED
 from tests.toys import PROJECT
 
@@ -106,6 +107,22 @@ def test_a_light_curves_table_is_written_again_with_every_column(path, tmp_path)
         assert_allclose(
             np.array(new[name], float), np.array(old[name], float), ROUNDING, err_msg=name
         )
+
+
+@golden("result.root", "result_varying.json")
+def test_a_saved_result_still_gives_its_likelihood(path):
+    if path.parent.name >= "format_3":
+        fit = mu.load(path).forward
+        assert -2 * fit.log_likelihood(fit.log_likelihood.best) == pytest.approx(fit.stat, abs=0.01)
+    else:
+        assert mu.forward(mu.read(path)).log_likelihood.parameters[0] == "f0"
+
+
+@golden("ogip.pha")
+def test_ogip_reads_whole(path):
+    observation = mu.read(path)
+    assert_array_equal(observation.on, Table.read(path, hdu="SPECTRUM")["COUNTS"])
+    assert_allclose(observation.exposure, golden_toy.exposure, rtol=1e-6, atol=1e-30)
 
 
 def header_of(file):

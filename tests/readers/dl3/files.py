@@ -251,3 +251,9 @@ def write_store(folder, numbers, telescope, listed=None, **run):
         folder / "obs-index.fits.gz", "OBS_INDEX", listed or [{"OBS_ID": n} for n in numbers]
     )
     return folder
+
+
+def write_pulsar(path, pulsed=0.5):
+    """Write a run with phases, and its response."""
+    telescope = Telescope()
+    return write(path, *pulsar_hdus(1, pulsed, psf=telescope.psf), *telescope.hdus())
