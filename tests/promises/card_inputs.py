@@ -7,7 +7,7 @@ import numpy as np
 import uproot
 
 import magic_unfold as mu
-from tests.readers.dl3.files import write_run
+from tests.readers.dl3.files import write_pulsar, write_run
 from tests.toys import PROJECT, Toy
 
 GOLDEN = PROJECT / "tests" / "formats" / "format_1"
@@ -22,8 +22,10 @@ def write_inputs(folder):
         shutil.copy(GOLDEN.with_name("format_2") / name, folder)
     (folder / "dl3").mkdir()
     write_run(folder / "dl3" / "run.fits")
+    write_pulsar(folder / "pulsar" / "run.fits")
     mu.simulate(folder / "trees", hours=0.1, showers=40_000)
     mu.simulate(folder / "melibea", hours=0.05, showers=40_000, layout="melibea")
+    mu.simulate(folder / "wobble", hours=0.2, showers=40_000, layout="wobble")
     toy = Toy(est_edges=np.geomspace(100, 10_000, 11), true_edges=np.geomspace(40, 40_000, 61))
     np.savetxt(folder / "exposure.txt", toy.exposure)
     counts = toy.draw(0)

@@ -31,10 +31,10 @@ RELEASES = sorted(path for path in (Path(__file__).parent / "releases").iterdir(
 NOT_PROMISED = {
     "Spectrum": {
         *("slope", "folded", "smearing", "deferred", "absorption", "transmission"),
-        *("is_intrinsic", "response", "nuisance_covariance", "unexpected"),
+        *("is_intrinsic", "response", "nuisance_covariance", "unexpected", "instrument", "title"),
     },
-    "ForwardFit": {"goodness", "nuisance_covariance", "depth_errors"},
-    "Observation": {"mc", "mc_fixed_share", "nuisance", "theta2"},
+    "ForwardFit": {"goodness", "nuisance_covariance", "depth_errors", "deferred"},
+    "Observation": {"mc", "mc_fixed_share", "nuisance", "theta2", "sky", "phase_counts"},
     "Scan": {"of"},
 }
 # The keys of these tables are paths or sentences, and not part of the format.
@@ -100,7 +100,7 @@ def samples():
         "Scan": solution.scan,
         "Closure": closure,
         "IntegralFlux": result.integral_flux,
-        "LightCurve": mu.load(PROJECT / "tests" / "formats" / "format_2" / "light_curve.json"),
+        "LightCurve": mu.load(PROJECT / "tests" / "formats" / "format_3" / "light_curve.json"),
         "Figures": closure.methods["likelihood"],
     }
 
