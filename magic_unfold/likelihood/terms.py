@@ -102,8 +102,8 @@ class DataTerm:
     def derivatives(self, point: Point, state: Expectation) -> tuple[Array, Array]:
         """Return the score and the information."""
         jacobian = self.jacobian(point, state)
-        weighted = state.statistic.weigh(state.match, jacobian)
-        return times(state.match.score, jacobian), jacobian.mT @ weighted
+        information = state.statistic.information(state.match, jacobian)
+        return times(state.match.score, jacobian), information
 
     def sensitivity(self, point: Point) -> Array:
         """Return the derivative of the score by the rows' excess, [parameter, row]."""

@@ -119,3 +119,8 @@ def test_rows_share_a_background_by_their_width_and_by_the_size_of_the_runs_that
     )
     assert shared.sum() >= 6
     assert_allclose(pooling.share[shared], off[shared] / off[shared].sum(), rtol=0.15)
+
+
+def test_the_information_is_that_of_the_weighed_columns():
+    match, columns = SHARED.match(SIGNAL), np.vander(SIGNAL, 3)
+    assert_allclose(SHARED.information(match, columns), columns.T @ SHARED.weigh(match, columns))

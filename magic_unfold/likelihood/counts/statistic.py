@@ -37,6 +37,9 @@ class Statistic(Protocol):
     def weigh(self, match: Match, columns: Array) -> Array:
         """Multiply `columns`, [row, any], by the inverse covariance of the excess."""
 
+    def information(self, match: Match, columns: Array) -> Array:
+        """Return the product of `columns` with those that are weighed."""
+
 
 class OnOff:
     """WStat: Poisson counts, with each row's background profiled in closed form."""
@@ -88,6 +91,10 @@ class OnOff:
         """Multiply `columns`, [row, any], by the inverse covariance of the excess."""
         return columns * (1 / match.variance)[..., None]
 
+    def information(self, match: Match, columns: Array) -> Array:
+        """Return the product of `columns` with those that are weighed."""
+        return _square(columns * (match.variance**-0.5)[..., None])
+
 
 class Pooled(OnOff):
     """WStat, but some rows share one background level, of which each has a known `share`.
@@ -131,19 +138,22 @@ class Pooled(OnOff):
                 break
         return super()._background(signal) + background
 
-    def weigh(self, match: Match, columns: Array) -> Array:
-        """Multiply `columns`, [row, any], by the inverse covariance of the excess.
-
-        The rows of one level are correlated through it, which is an update of rank one.
-        """
+    def _coupling(self, match: Match) -> Array:
+        """Return U, [level, row]. The rows' correlation takes Uᵀ U from the inverse covariance."""
         background, members = np.asarray(match.background), self._members
         ratio = self._per_level / match.variance
         level = background.dot(members) / (self._exposure - 1)
         damping = level / (1 + (background * ratio).dot(members))
-        coupling = ratio[..., None, :] * members.T  # [level, row]
-        weighted = super().weigh(match, columns)
-        weighted -= (coupling * damping[..., None]).mT @ (coupling @ columns)
-        return weighted
+        return ratio[..., None, :] * members.T * np.sqrt(damping)[..., None]
+
+    def weigh(self, match: Match, columns: Array) -> Array:
+        """Multiply `columns`, [row, any], by the inverse covariance of the excess."""
+        coupling = self._coupling(match)
+        return super().weigh(match, columns) - coupling.mT @ (coupling @ columns)
+
+    def information(self, match: Match, columns: Array) -> Array:
+        """Return the product of `columns` with those that are weighed."""
+        return super().information(match, columns) - _square(self._coupling(match) @ columns)
 
 
 class Gaussian:
@@ -161,3 +171,11 @@ class Gaussian:
     def weigh(self, match: Match, columns: Array) -> Array:
         """Return `columns`, since the covariance is the unit matrix."""
         return columns
+
+    def information(self, match: Match, columns: Array) -> Array:
+        """Return the product of `columns` with themselves."""
+        return _square(columns)
+
+
+def _square(columns: Array) -> Array:
+    return columns.mT @ columns
