@@ -106,10 +106,8 @@ class Analysis:
         rough = self
         if len(observation.runs) > _MANY_RUNS:
             rough = replace(self, observation=replace(observation, parts=()), statistic="pooled")
-        spectrum, is_allowed = (
-            (rough.dataset.edges, rough.parabola),
-            self.is_pooled or bool(variable),
-        )
+        spectrum = rough.dataset.edges, rough._rough_parabola.photons
+        is_allowed = self.is_pooled or bool(variable)
         levels = find_levels(observation.runs, families, spectrum, variable, is_allowed)
         if levels.warnings:
             observation = annotated(observation, *levels.warnings)
@@ -187,9 +185,13 @@ class Analysis:
         return Start.of(self.dataset, self.absorption)
 
     @cached_property
+    def _rough_parabola(self) -> SmoothFit:
+        return fit_parabola(self.start, self.dataset, tolerance=1.0)
+
+    @cached_property
     def parabola_fit(self) -> SmoothFit:
         """A log-parabola, fitted to the counts."""
-        return fit_parabola(self.start, self.dataset)
+        return fit_parabola(self.start, self.dataset, vars(self).get("_rough_parabola"))
 
     @property
     def parabola(self) -> Array:

@@ -58,7 +58,10 @@ class OnProfile:
 
     def take(self, rows: Array | slice) -> "OnProfile":
         """Return some of the rows."""
-        return OnProfile(self.place, *(each[rows] for each in self._arrays()))
+        taken = OnProfile(self.place, *(each[rows] for each in self._arrays()))
+        if "valley" in vars(self):
+            vars(taken)["valley"] = self.valley[rows]
+        return taken
 
     @classmethod
     def joined(cls, parts: list["OnProfile"]) -> "OnProfile":
@@ -234,8 +237,8 @@ class Profiles:
         inside a bracket. It needs two or three fits. scipy's root finders for arrays cannot use
         the slope, and need a bracket first.
         """
-        side, goal, here = np.sign(sigmas), np.abs(sigmas), self.best.take(rows)
-        error = self.best.error[rows]
+        side, goal, error = np.sign(sigmas), np.abs(sigmas), self.best.error[rows]
+        here = self.best.take(rows)
         centre, least, converged = self.photons[rows], here.least, here.converged
         # The first guess is exact for a parabola, and allows for the skewness of few counts.
         deficit, event = self.deficit[rows], self.is_poisson / self.events[rows]

@@ -135,11 +135,13 @@ class SmoothFit:
         return self.point.photons
 
 
-def fit_parabola(start: Start, data: Data, near: SmoothFit | None = None) -> SmoothFit:
+def fit_parabola(
+    start: Start, data: Data, near: SmoothFit | None = None, tolerance: float = 1e-6
+) -> SmoothFit:
     """Fit an absorbed log-parabola, from the fit to data that are `near` these if there is one."""
     source = LogLinear(start.parabola_basis, start.log_photons)
     values = near.point.values[:3] if near else np.array([*start.rough_line(data), 0])
-    return SmoothFit.of(data, source, _PARABOLA_PENALTY, values, tolerance=1e-6)
+    return SmoothFit.of(data, source, _PARABOLA_PENALTY, values, tolerance)
 
 
 def parabola_gain(start: Start, matrix: Array, photons: Array) -> Array:
