@@ -159,7 +159,7 @@ class Dataset(Data):
         if not ((applying := self._applying(run)) or levels):
             return None
         bins = np.searchsorted(self._est_edges, energies) - 1
-        return Effects(applying, self.edges, bins, known, levels)
+        return Effects(applying, self.edges, bins, known, levels, self._nuisances.scale_power)
 
     def _counts(self, runs: Sequence[Observation], pooled: bool) -> CountsTerm:
         cells, classes = Cells.of(runs), self._classes(runs)

@@ -1,5 +1,6 @@
 """How bright a source of known spectral shape is, from the counts in a range of energy."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -105,6 +106,17 @@ def _estimate(profile: Profiles, confidence: float, fewest_events: float) -> tup
     return Estimate(value, ends[1], ends[0], limit.values[0], sigmas), bool(converged)
 
 
+def _scale_power(shape: Function, ends: Array) -> float:
+    """Return the power of the energy scale with which the flux between two energies in GeV grows.
+
+    A shape that is held must not measure that scale by where it bends: it is only assumed, or was
+    itself fitted to counts with the same scale.
+    """
+    step = 1.01
+    lower, higher = (photons(shape, ends * each)[0] + 1e-300 for each in (1 / step, step))
+    return float(np.log(lower / higher) / np.log(step**2))
+
+
 def normalise(
     observation: Observation, shape: Function, low: float, high: float, settings: Settings
 ) -> Normalisation:
@@ -118,6 +130,9 @@ def normalise(
     analysis = Analysis.of(
         observation, Settings.of(kept | {"est_edges": edges}), compare_runs=False
     )
+    if analysis.nuisances.given or any(run.nuisance for run in observation.runs):
+        power = _scale_power(shape, np.clip([low, high], *observation.true_edges[[0, -1]]))
+        analysis = replace(analysis, nuisances=replace(analysis.nuisances, scale_power=power))
     dataset = analysis.dataset
     assumed = photons(shape, dataset.edges)
     if not (dataset.matrix @ assumed).any():

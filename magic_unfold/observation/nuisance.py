@@ -81,6 +81,7 @@ class Nuisances:
     """Those of an analysis. They are shared, or belong to the runs of the instrument named."""
 
     given: tuple[Nuisance, ...] = ()
+    scale_power: float | None = None  # if given, an energy scale is only a factor to this power
 
     @classmethod
     def of(cls, widths: Mapping[str, Any], instruments: Iterable[str]) -> "Nuisances":

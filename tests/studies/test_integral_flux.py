@@ -208,3 +208,11 @@ def test_a_range_that_lies_mostly_beyond_the_data_is_warned_of(toy):
 def test_bad_input(toy, arguments, message):
     with pytest.raises(mu.UnfoldError, match=message):
         mu.integral_flux(toy.draw(1), **arguments)
+
+
+@pytest.mark.parametrize("low", [80, 300])
+def test_a_curved_shape_does_not_measure_the_energy_scale(low):
+    flux = mu.integral_flux(Toy(hours=100).expected(), (low, None), nuisance={"energy_scale": 0.15})
+    seen = [integral(crab, low / scale, 50_000 / scale) for scale in (1.15, 1, 0.85)]
+    assert flux.flux_low / flux.flux == pytest.approx(seen[1] / seen[0], abs=0.01)
+    assert flux.flux_high / flux.flux == pytest.approx(seen[1] / seen[2], abs=0.01)

@@ -41,7 +41,7 @@ class Effects:
 
     Each parameter z is a factor 1 + z. `widths` has their priors by name. If some names are
     `known`, no others are used. `levels` has the factors of a source that varies, and the class of
-    each row.
+    each row. `scale_power` is that of `Nuisances`.
     """
 
     def __init__(
@@ -51,9 +51,10 @@ class Effects:
         bins: Array,
         known: Container[str] | None = None,
         levels: tuple[LevelFactors, Array] | None = None,
+        scale_power: float | None = None,
     ) -> None:
         self.widths: dict[str, float] = dict(levels[0].widths) if levels else {}
-        self._levels = levels
+        self._levels, self._scale_power = levels, scale_power
         self._names = {
             kind: [n.name for n in nuisances if n.kind == kind] for kind in (AREA, ENERGY_SCALE)
         }
@@ -81,9 +82,11 @@ class Effects:
         area = self._factors(point, names)[1].prod(axis=-1)[..., None, None] if names else 1.0
         if self._scale is None:
             return _Changed(matrix, area), None
-        move, slope = self._scale.move(
-            self._factors(point, self._names[ENERGY_SCALE])[1].prod(axis=-1)
-        )
+        scale = self._factors(point, self._names[ENERGY_SCALE])[1].prod(axis=-1)
+        if (power := self._scale_power) is not None:
+            changed = _Changed(matrix, area * scale[..., None, None] ** power)
+            return changed, power * (changed @ point.photons[..., None])
+        move, slope = self._scale.move(scale)
         by_scale = _Changed(matrix, area, slope) @ point.photons[..., None]
         return _Changed(matrix, area, move), by_scale
 
