@@ -161,7 +161,8 @@ def _smoothed(counts: Array, exposure: Array, energy: Array) -> Array:
 
     Runs of like `energy` share one spectrum of counts per `exposure`, and each has its own size.
     """
-    bands = energy.argsort(kind="stable").argsort() * _BANDS // len(energy)
+    rounded = energy.round(6)  # runs of one response stay together, whatever their order
+    bands = np.sort(rounded).searchsorted(rounded) * _BANDS // len(energy)
     members = (bands == np.arange(_BANDS)[:, None]).astype(float)
     model = divide((members @ counts).clip(0), members @ exposure)[bands] * exposure
     sizes = (counts.sum(axis=1).clip(0) + WELL_FILLED) / (model.sum(axis=1) + WELL_FILLED)

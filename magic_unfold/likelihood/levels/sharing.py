@@ -15,8 +15,9 @@ _MOST_CLASSES = 8
 _CLASS_SIGMAS = 3.0  # from which a class may have a level of its own
 _ALONE_SIGMAS = 5.0  # from which a run has one; others join until they expect `_SHARED_SIGMAS`
 _SHARED_SIGMAS = 4.0
-# Adding up runs of unlike brightness costs precision but brings no bias, so it counts for less.
-_BRIGHTNESS_WEIGHT = 0.05
+# Adding up runs of unlike brightness costs precision but brings no bias, so it counts for less:
+# so little that the noise of the levels splits no class.
+_BRIGHTNESS_WEIGHT = 0.025
 _LEAST_VARIANCE = 1e-4  # of a logarithm over all runs, for which a class is worth splitting
 _FAINTEST = 0.5  # errors; a level must be positive
 # Runs share no energies if this is the Bhattacharyya coefficient of what their bins tell.
