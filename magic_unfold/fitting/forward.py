@@ -209,6 +209,7 @@ def _fit(
     minimum, profiles = scanned(find(), outside.nominal, find)
     point, mc = minimum.point, None
     warnings = [*analysis.warnings(point.photons), *sparse, *outside.warnings]
+    warnings += analysis.strain_warnings(point)
     if _detection(dataset, fitted, point) < _DETECTION:
         warnings.append("The source is not detected, so the fitted parameters mean little.")
     inverse = minimum.inverse_information()

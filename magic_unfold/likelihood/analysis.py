@@ -38,7 +38,8 @@ BACKGROUND_WARNING = (
     "A 1% mismatch between ON and OFF, which is usual, would move the flux by more than half its "
     "error. To include it, set nuisance background = 0.01 (--nuisance background=0.01)."
 )
-_MANY_RUNS = 50
+_STRAINED = 3.5  # widths; chance takes one of some nuisance parameters so far in 1 of 1000 fits
+_MANY_RUNS = 50  # from which the runs are compared under the spectrum of their sum
 _FEWEST_MC_EVENTS = 10
 _LEAST_SIGNAL = 3.0  # events; a bin that expects fewer hardly moves a result, whatever its MC
 _NOTICEABLE_VARIANCE = 0.1  # an MC variance below this share of the data's changes no error
@@ -241,6 +242,17 @@ class Analysis:
                 f"{spans(observation.est_edges, few)}. Look at the MC errors, or use more MC."
             )
         return sentences if self.is_pooled else sentences + self._bias_warnings(photons)
+
+    def strain_warnings(self, point: Point) -> list[str]:
+        """Name the nuisance parameters that a fit has taken far beyond their widths."""
+        widths, given = self.dataset.uncertainties, {*self.settings.fixed, *self.settings.priors}
+        names = (x for x in point.likelihood.nuisance if x in widths and x not in given)
+        return [
+            f"{name} is fitted to {point[name]:+.2g}, which is {pull:.1f} times its width, and "
+            "moves the flux. It may stand in for a wrong model, redshift or response: check those."
+            for name in names
+            if (pull := abs(point[name]) / widths[name]) > _STRAINED
+        ]
 
     def minds_background(self, shifts: Array, errors: Array, is_limit: bool = False) -> Array:
         """Mark the results that a usual error of the background would move noticeably.

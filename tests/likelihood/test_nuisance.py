@@ -194,3 +194,16 @@ def test_wstat_with_an_energy_scale_gives_points_for_a_real_flare(reference, wid
     spectrum = mu.unfold(flare, statistic="poisson", nuisance={"energy_scale": width})
     assert (~spectrum.is_limit).sum() >= 3
     assert (spectrum.upper_limit > spectrum.flux).all()
+
+
+def test_an_energy_scale_that_hides_a_wrong_redshift_is_named():
+    observation, edges = Toy(hours=300).expected(), np.geomspace(200, 8000, 5)
+    given = {"redshift": 0.03, "nuisance": {"energy_scale": 0.15}}
+    spectrum = mu.unfold(observation, true_edges=edges, **given)
+    for result in (spectrum, mu.forward(observation, **given)):
+        assert any("times its width" in each for each in result.warnings)
+    plain = mu.unfold(observation, true_edges=edges)
+    errors = (np.sqrt(x.statistical_covariance.diagonal()) / x.flux for x in (spectrum, plain))
+    ratio = np.divide(*errors)  # at 1.6 times the energy there are down to 2.5 times fewer events
+    assert 1 < ratio.min() < ratio.max() < 1.6
+    assert not mu.forward(observation, nuisance=given["nuisance"]).warnings

@@ -1,6 +1,6 @@
 """Penalised likelihood unfolding of log flux on the fine grid, integrated into bins."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -69,7 +69,9 @@ class _Fluxes:
         Where the counts would take the flux in one step, if the prior let go.
     """
 
-    def __init__(self, dataset: Dataset, edges: Array, regularised: Regularised) -> None:
+    def __init__(
+        self, dataset: Dataset, edges: Array, regularised: Regularised, held: Sequence[int] = ()
+    ) -> None:
         fit, _, choice = regularised
         into = membership(dataset.edges, edges)
         to_flux = into * flux_per_photon(edges)[:, None]
@@ -77,6 +79,9 @@ class _Fluxes:
         self.events = into @ (dataset.exposure * fit.photons)
         self.information = dataset.score_covariance(fit.point)
         self.posterior = np.linalg.inv(self.information + fit.precision)
+        if places := list(held):  # as if these parameters were known
+            shared = self.posterior[places]
+            self.posterior = self.posterior - shared.T @ np.linalg.solve(shared[:, places], shared)
         self.by_score = by_coefficient @ self.posterior
         self.pull = self.by_score @ fit.precision @ fit.point.values
         self.noise = self.by_score @ self.information @ self.by_score.T
@@ -133,6 +138,7 @@ def unfold_by_spline(
     linear = dataset.edges, gain @ dataset.matrix, flux - gain @ dataset.excess
     smearing = Smearing(*linear, noise, shifts, by_prior @ by_prior.T if shifts else None)
     warnings = [] if fit.converged else [f"{method} did not converge: do not trust its points."]
+    warnings += analysis.strain_warnings(fit.point)
     errors = deviations(covariance)
     limited = analysis.limited_by_background(fit.point, gain, errors) & (
         flux > SIGNIFICANT * errors
@@ -144,9 +150,7 @@ def unfold_by_spline(
         Measurement, fit.point.values[places].tolist(), deviations(posterior)[places].tolist()
     )
     if places:
-        # What the flux would no longer scatter by if the nuisance parameters were known.
-        shared = found.by_score[:, places]
-        of_nuisance = shared @ np.linalg.solve(posterior[np.ix_(places, places)], shared.T)
+        of_nuisance = covariance - _Fluxes(dataset, edges, regularised, places).covariance
     return Spectrum(
         nuisance=dict(zip(dataset.uncertainties, fitted, strict=True)),
         nuisance_covariance=of_nuisance,
