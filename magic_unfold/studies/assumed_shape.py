@@ -1,6 +1,6 @@
 """The spectral shape that an integral flux assumes: a given one, a fit, or the unfolding."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -86,7 +86,7 @@ class Shape:
         energy, weights = (x.ravel() for x in quadrature(subdivide(np.array([low, high]), 0.05)))
         dataset = found.analysis.dataset
         known = variance(centres(dataset.edges), information_shares(dataset, found.photons))
-        return variance(energy, weights * self.dnde(energy)) - known
+        return self.variance + max(variance(energy, weights * self.dnde(energy)) - known, 0)
 
 
 def _power_law(index: float, energy: Array) -> Array:
@@ -98,12 +98,32 @@ def _of_fit(fit: ForwardFit, energy: Array) -> tuple[Array, Array]:
     return divide(gradient, dnde), covariance
 
 
+def _choice_variance(
+    fit: ForwardFit, others: Iterable[ForwardFit], ends: tuple[float, float]
+) -> float:
+    """Return the relative variance of a flux from not knowing which of equally simple models holds.
+
+    A log-parabola and a cut-off can fit alike, and yet differ near the threshold, where most of
+    the flux is. Each rival counts with its Akaike weight (Burnham and Anderson 2002).
+    """
+    rivals = [x for x in others if x is not fit and x.valid and len(x.values) == len(fit.values)]
+    if not rivals:
+        return 0.0
+    aic = np.array([each.aic for each in (fit, *rivals)])
+    fluxes = np.array([each.integral_flux(*ends, observed=True).value for each in (fit, *rivals)])
+    return float(np.average((fluxes / fluxes[0] - 1) ** 2, weights=np.exp((aic.min() - aic) / 2)))
+
+
 def fitted_shape(
-    analysis: SplineAnalysis, fit: ForwardFit | None, ends: tuple[float, float]
+    analysis: SplineAnalysis,
+    fit: ForwardFit | None,
+    ends: tuple[float, float],
+    others: Iterable[ForwardFit] = (),
 ) -> Shape:
     """Return the shape of a detected source, for a flux between two energies in GeV.
 
     That is the fit's, if it is valid and describes the counts. Otherwise it is the unfolding's.
+    `others` are the fits from which it was chosen.
     """
     if fit is None or not fit.valid:
         fault = f"The fit of the {fit.model} is not valid" if fit else "No model could be fitted"
@@ -114,7 +134,7 @@ def fitted_shape(
             used = normalise(analysis.with_levels, shape.dnde, *ends, analysis.settings)
             probability = min(probability, used.probability)
         if probability >= LEAST_PROBABILITY:
-            return shape
+            return replace(shape, variance=_choice_variance(fit, others, ends))
         fault = f"The fitted {fit.model} does not describe all the counts"
     warning = f"{fault}, so the flux takes its shape from the unfolding. Try another model."
     return replace(Shape.unfolded(analysis), warnings=(warning,))

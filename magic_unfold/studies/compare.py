@@ -125,7 +125,9 @@ def _analysed(analysis: SplineAnalysis, settings: Settings) -> Result:
     ends = checked_range(analysis.selected, (settings.above, None))
 
     def in_range() -> IntegralFlux:
-        shape = fitted_shape(analysis, leading, ends) if is_detected else Shape.of(TYPICAL_INDEX)
+        shape = Shape.of(TYPICAL_INDEX)
+        if is_detected:
+            shape = fitted_shape(analysis, leading, ends, () if is_named else models.values())
         return measure_all(analysis, shape, ends, settings)
 
     flux = attempt("integral flux", in_range)

@@ -76,7 +76,7 @@ class CurveAnalysis:
         ends = _common_range(analysis.selected, energy_range)
         shape = default_shape(analysis, ends) if spectrum is None else Shape.of(spectrum)
         fit = spectrum if isinstance(spectrum, ForwardFit) else shape.fit
-        return cls(runs, analysis, ends, replace(shape, fit=None, errors=None), fit)
+        return cls(runs, analysis, ends, replace(shape, fit=None, errors=None, variance=0.0), fit)
 
     def blocks(self) -> tuple[TimeBins, str]:
         """Return the Bayesian blocks, and a note on how they were found."""

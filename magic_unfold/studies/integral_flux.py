@@ -168,7 +168,7 @@ def default_shape(analysis: SplineAnalysis, ends: tuple[float, float]) -> Shape:
     if names_a_model(for_fits.settings.given()):
         return fitted_shape(analysis, fit_analysis(for_fits, for_fits.settings), ends)
     fits = fit_models(for_fits)
-    return fitted_shape(analysis, fits.get(recommend(fits) or ""), ends)
+    return fitted_shape(analysis, fits.get(recommend(fits) or ""), ends, fits.values())
 
 
 def _threshold(observation: Observation) -> float:

@@ -9,6 +9,7 @@ import magic_unfold as mu
 from magic_unfold.settings.analysis import Settings
 from magic_unfold.simulation.telescope import crab
 from magic_unfold.studies.integral_flux import default_shape
+from magic_unfold.studies.models import CURVED
 from magic_unfold.unfolding.analysis import SplineAnalysis
 from tests.toys import Toy, integral
 
@@ -216,3 +217,20 @@ def test_a_curved_shape_does_not_measure_the_energy_scale(low):
     seen = [integral(crab, low / scale, 50_000 / scale) for scale in (1.15, 1, 0.85)]
     assert flux.flux_low / flux.flux == pytest.approx(seen[1] / seen[0], abs=0.01)
     assert flux.flux_high / flux.flux == pytest.approx(seen[1] / seen[2], abs=0.01)
+
+
+def test_the_error_allows_for_a_rival_model_that_fits_as_well():
+    def between(energy):
+        return crab(energy) * np.exp(-energy / 1500)
+
+    observation = Toy(between, 5, zenith=35).expected()
+    result = mu.compare(observation, methods=[])
+    flux, fits = result.integral_flux, [result.models[name] for name in CURVED]
+    assert abs(fits[0].aic - fits[1].aic) < 4
+    apart = abs(np.diff([each.integral_flux(*flux.energy_range).value for each in fits])[0])
+    named = mu.compare(observation, methods=[], model=result.recommended).integral_flux
+    added = np.sqrt((flux.flux_high - flux.flux) ** 2 - (named.flux_high - named.flux) ** 2)
+    own, rival = sorted(fits, key=lambda each: each.model != result.recommended)
+    assert added == pytest.approx(
+        apart / np.sqrt(1 + np.exp((rival.aic - own.aic) / 2)), rel=0.03, abs=0
+    )
