@@ -28,7 +28,7 @@ from magic_unfold.unfolding.spline.adaptive import Regularised, adapt
 _BIAS_SHARE = 0.75
 # Where the prior visibly holds the spectrum back, as at a sharp cut-off, its bias is larger than
 # it expects. One Newton step without the prior tells about half of that bias.
-_BIAS_PER_PULL = 1.6
+_BIAS_PER_PULL = 1.8
 _WIDEST_LOG_ERROR = 30.0
 
 
