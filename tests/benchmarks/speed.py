@@ -1,12 +1,9 @@
 """The analysis beside its peers, on the same input, with the answers compared.
 
-python -m tests.benchmarks.speed [RELEASE]
-
-RELEASE is a folder that holds the first release's package. By default it is taken from git.
+python -m tests.benchmarks.speed
 """
 
 import logging
-import os
 import subprocess
 import sys
 import tempfile
@@ -17,9 +14,9 @@ import numpy as np
 from iminuit import Minuit
 
 import magic_unfold as mu
-from tests.benchmarks.timing import RELEASE, released, side_by_side
+from tests.benchmarks.timing import side_by_side
 from tests.problems import gaussian_problem, image_problem, tikhonov_cost
-from tests.toys import EDGES, PROJECT, REFERENCE, Toy, bin_means
+from tests.toys import EDGES, REFERENCE, Toy, bin_means
 
 CRAB_FILES = sorted((REFERENCE / "magic-crab-ogip").glob("pha_*.fits"))
 RANGE = (80, 30_000)
@@ -166,24 +163,6 @@ def whole_process():
         )
 
 
-def beside_the_release():
-    def run(package, folder):
-        fold = REFERENCE / "magic-pks1441" / "Output_fold.root"
-        command = [sys.executable, "-m", "magic_unfold", "run", str(fold)]
-        environment = os.environ | {"PYTHONPATH": os.path.abspath(package)}
-        return lambda: subprocess.run(
-            command, cwd=folder, env=environment, check=True, capture_output=True
-        )
-
-    with released(*sys.argv[1:]) as release, tempfile.TemporaryDirectory() as folder:
-        row(
-            "`run` on the fold file, whole process, with its report",
-            f"release {RELEASE}",
-            run(PROJECT, folder),
-            run(release, folder),
-        )
-
-
 def large_problems():
     toy = Toy(
         hours=500, est_edges=np.geomspace(50, 5e4, 241), true_edges=np.geomspace(10, 1e5, 801)
@@ -228,7 +207,6 @@ def main():
         beside_pyunfold,
         beside_plain_minuit,
         whole_process,
-        beside_the_release,
         large_problems,
     ):
         part()

@@ -1,28 +1,9 @@
 """Timing work beside its peer, and watching the memory of a process."""
 
-import io
 import subprocess
-import tarfile
-import tempfile
 import time
-from contextlib import contextmanager
 
 import numpy as np
-
-from tests.toys import PROJECT
-
-RELEASE = "80fafd6"
-
-
-@contextmanager
-def released(folder=None):
-    """Give a folder that holds the first release's package: the given one, or else one from git."""
-    with tempfile.TemporaryDirectory() as unpacked:
-        if folder is None:
-            archive = subprocess.check_output(["git", "archive", RELEASE], cwd=PROJECT)
-            with tarfile.open(fileobj=io.BytesIO(archive)) as files:
-                files.extractall(unpacked, filter="data")
-        yield folder or unpacked
 
 
 def side_by_side(*works, rounds=5, seconds=0.2, clock=time.perf_counter):
