@@ -100,7 +100,7 @@ def forward(
     priors : mapping, optional
         (mean, width) of a Gaussian by parameter name, in the parameter's unit.
     points : path, astropy.table.Table, or a list of them, optional
-        Flux points from other data, which join the fit: ECSV or FITS in the convention of the
+        Flux points from other data, which join the fit: ECSV, FITS or CSV, with the columns of the
         gamma-astro-data-formats.
     variable : bool, optional
         Whether the runs of an instrument have levels of their own. The fit is then the mean

@@ -137,7 +137,9 @@ class Settings(Declared, frozen=True, kw_only=True):
     ] = {}
     points: Annotated[
         tuple[Any, ...] | None,
-        About(kinds.FILES_OR_TABLES, "flux points that join the fit, as ECSV or FITS", group="fit"),
+        About(
+            kinds.FILES_OR_TABLES, "flux points that join the fit: ECSV, FITS or CSV", group="fit"
+        ),
     ] = None
     minos: Annotated[bool, About(kinds.SWITCH, "also find asymmetric errors", group="fit")] = False
     mc_errors: Annotated[

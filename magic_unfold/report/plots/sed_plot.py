@@ -41,7 +41,7 @@ def sed(
     Parameters
     ----------
     value : Result, Spectrum, ForwardFit, astropy.table.Table or path
-        A table, or an ECSV or FITS file, holds points as the gamma-astro-data-formats define them.
+        A table, or an ECSV, FITS or CSV file, holds points in the gamma-astro-data-formats.
     ax : matplotlib.axes.Axes, optional
     fit : ForwardFit or False, optional
         Drawn over the range of the significant points. By default the one that a Result quotes.
