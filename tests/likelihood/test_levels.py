@@ -216,3 +216,10 @@ def test_a_closure_test_simulates_the_levels():
         assert widths[0] < figures.pull_width.mean() < widths[1]
     np.testing.assert_allclose(figures.truth, bin_means(RISING.dnde, EDGES), rtol=0.01)
     assert np.abs(closure.methods["likelihood"].pull_mean).max() < 0.35
+
+
+def test_a_flare_in_the_least_sensitive_run_is_never_passed_over():
+    flare = Flare(0.3, 2, 20, 1000)
+    fits = [mu.forward(flare.draw(seed), "power-law", E0) for seed in range(14)]
+    assert np.mean([fit.levels[1] > 1.7 for fit in fits]) > 0.8
+    assert all(varies(x) or any("may vary" in each for each in x.warnings) for x in fits)

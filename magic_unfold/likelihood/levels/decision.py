@@ -10,7 +10,7 @@ import numpy as np
 from magic_unfold.core.arrays import Array, short
 from magic_unfold.likelihood.counts.pooling import ALIKE
 from magic_unfold.likelihood.levels.run_fluxes import RunFluxes, among
-from magic_unfold.likelihood.levels.sharing import classes_of, gap, shared_levels
+from magic_unfold.likelihood.levels.sharing import classes_of, gap, has_signal, shared_levels
 from magic_unfold.observation.checks.run_marks import event_classes
 from magic_unfold.observation.nuisance import (
     BACKGROUND,
@@ -143,6 +143,8 @@ def find_levels(
         levels = shared_levels(fluxes, sorted_into, order)
         levels *= seconds.sum() / (levels @ seconds)
         if np.ptp(levels) < 1e-9:  # the source is too faint for any
+            if varies and has_signal(fluxes):
+                warnings.append(_faint_warning(who, probability))
             continue
         if varies:
             warnings.append(_variation_warning(who, probability, levels, is_allowed))
@@ -190,6 +192,14 @@ def _variation_warning(who: str, probability: float, levels: Array, is_allowed: 
     return (
         f"{found} They are fitted with levels of their own, and fluxes are means over the "
         "effective time. For one level, set variable = false (--no-variable)."
+    )
+
+
+def _faint_warning(who: str, probability: float) -> str:
+    return (
+        f"The source may vary: {who} agree with a probability of {probability:.1g}, but are too "
+        "faint for levels of their own. The flux is a mean in which the most sensitive runs count "
+        "most. Look at a light curve."
     )
 
 

@@ -30,6 +30,12 @@ def _together(fluxes: RunFluxes, runs: Array | list[int] | slice) -> tuple[float
     return weights @ fluxes.flux[runs] / weights.sum(), weights.sum() ** -0.5
 
 
+def has_signal(fluxes: RunFluxes) -> bool:
+    """Tell whether the runs together, or one of them, would make a class."""
+    flux, error = _together(fluxes, slice(None))
+    return bool(max(flux / error, (fluxes.flux / fluxes.error).max()) >= _CLASS_SIGMAS)
+
+
 def shared_levels(fluxes: RunFluxes, classes: Array, order: Array) -> Array:
     """Return each run's flux. A faint one takes that of its neighbours in `order` and its class."""
     sigmas, levels = fluxes.flux / fluxes.error, fluxes.flux.copy()
@@ -48,7 +54,9 @@ def shared_levels(fluxes: RunFluxes, classes: Array, order: Array) -> Array:
 
 def classes_of(fluxes: RunFluxes, seconds: Array, order: Array) -> Array:
     """Return the class of each run. The most diverse one is halved, while that is of use."""
-    classes, mean = np.zeros(len(seconds), int), _together(fluxes, slice(None))[0]
+    classes = np.zeros(len(seconds), int)
+    # The most sensitive runs may be the faint ones, so the mean over the time counts too.
+    mean = max(_together(fluxes, slice(None))[0], np.average(fluxes.flux, weights=seconds))
     levels = shared_levels(fluxes, classes, order)
     features = np.array(
         [fluxes.energy, np.log(fluxes.rate + 1e-300), _BRIGHTNESS_WEIGHT * np.log(levels)]
@@ -64,8 +72,11 @@ def classes_of(fluxes: RunFluxes, seconds: Array, order: Array) -> Array:
             halves = runs[offsets[feature] > 0], runs[offsets[feature] <= 0]
             if variances[feature] > _LEAST_VARIANCE and all(map(len, halves)):
                 flux, error = np.array([_together(fluxes, half) for half in halves]).T
-                least = min((np.maximum(flux, mean) / error).min(), (flux / error).max())
-                if least >= _CLASS_SIGMAS:
+                # Both would be measured at the mean flux, or they differ; and one has a signal.
+                sigmas = max(
+                    (np.maximum(flux, mean) / error).min(), np.ptp(flux) / np.hypot(*error)
+                )
+                if min(sigmas, (flux / error).max()) >= _CLASS_SIGMAS:
                     return variances[feature], halves[0]
         return 0.0, runs
 
