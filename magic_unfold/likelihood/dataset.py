@@ -199,10 +199,8 @@ class Dataset(Data):
             self.exposure += exposure.sum(axis=0)
             whitened.append(whitening @ run.excess[run.usable])
             matrices.append(whitening @ exposure)
-        excess, classes = (
-            np.concatenate(whitened),
-            self._classes(runs).repeat([*map(len, whitened)]),
-        )
+        excess = np.concatenate(whitened)
+        classes = self._classes(runs).repeat([*map(len, whitened)])
         effects = self._effects(runs[0], 0 * excess, classes)
         return DataTerm(Gaussian(excess), np.vstack(matrices), effects)
 
@@ -235,15 +233,13 @@ class Dataset(Data):
             signal = observation.exposure @ self.own_photons(observation, point.photons)
             return signal, np.zeros((len(signal), len(point.values)))
         edges, found = observation.est_edges, []
+        energies = (edges[1:] + edges[:-1]) / 2
         alike = _grouped(
             observation.runs, lambda run: (self._applying(run), level_of(run.nuisance))
         )
         for runs in alike.values():
             total = add_up(runs, edges) if observation.parts else observation
-            matrix, energies = (
-                self.on_fine_grid(total, total.exposure),
-                (edges[1:] + edges[:-1]) / 2,
-            )
+            matrix = self.on_fine_grid(total, total.exposure)
             classes = self._classes(runs[:1]).repeat(len(matrix))
             effects = self._effects(runs[0], energies, classes, self.widths)
             background = 0 * total.excess if total.on is None else total.on - total.excess

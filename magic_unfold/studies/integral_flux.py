@@ -213,8 +213,8 @@ def _integral(dnde: Function, low: float, high: float) -> float:
 
 
 def _widened(found: Estimate, variance: float, confidence: float) -> Estimate:
-    """Add a relative variance to the interval and the limit. A negative one is left out."""
-    value, error = found.value, abs(found.value) * math.sqrt(max(variance, 0))
+    """Add a relative variance to the interval and the limit."""
+    value, error = found.value, abs(found.value) * math.sqrt(variance)
     limit = math.hypot(found.limit - value, two_sided_sigmas(confidence) * error)
     low, high = (math.hypot(end - value, error) for end in (found.low, found.high))
     return Estimate(value, value - low, value + high, value + limit, found.significance)
