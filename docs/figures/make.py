@@ -14,9 +14,9 @@ from scipy.special import xlogy
 
 import magic_unfold as mu
 from magic_unfold.core.arrays import Array, centres
+from magic_unfold.models.integrals import Function, mean_flux, photons
 from magic_unfold.simulation.nights import FIRST_START, simulate_nights
 from magic_unfold.simulation.telescope import Telescope, crab
-from magic_unfold.spectra.integrals import Function, mean_flux, photons
 from magic_unfold.unfolding.spline.smoothness import LIGHT, prior_covariance, spline_basis
 
 HERE = Path(__file__).parent

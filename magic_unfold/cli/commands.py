@@ -14,6 +14,8 @@ from magic_unfold.core.parallel.progress import step
 from magic_unfold.fitting.fit import ForwardFit
 from magic_unfold.fitting.forward import reference_energy
 from magic_unfold.fitting.parameters import Constraints
+from magic_unfold.models.integrals import Function
+from magic_unfold.models.user_models import model_from
 from magic_unfold.report.summaries.result import result_blocks
 from magic_unfold.report.terminal import layout, printable, wrapped
 from magic_unfold.settings.analysis import Settings
@@ -22,8 +24,6 @@ from magic_unfold.settings.light_curve import LightCurveOptions
 from magic_unfold.settings.reading import ReadOptions
 from magic_unfold.simulation.simulate import simulate as simulate_files
 from magic_unfold.simulation.telescope import crab
-from magic_unfold.spectra.integrals import Function
-from magic_unfold.spectra.user_models import model_from
 from magic_unfold.studies.closure import closure as closure_test
 from magic_unfold.studies.result import Result, leading_fit, quotes_named_model
 from magic_unfold.workflow.inspection.describe import inspect as describe

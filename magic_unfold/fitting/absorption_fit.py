@@ -11,7 +11,7 @@ from magic_unfold.fitting.fit import ForwardFit
 from magic_unfold.fitting.minimise import SAME_MINIMUM, Minimum
 from magic_unfold.fitting.profile_scan import Profile, profile_warnings, scan
 from magic_unfold.likelihood.likelihood import Point
-from magic_unfold.spectra.varied_absorption import DepthErrors, VariedAbsorption
+from magic_unfold.models.varied_absorption import DepthErrors, VariedAbsorption
 
 _MOST_RESTARTS = 3
 

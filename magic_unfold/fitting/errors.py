@@ -11,9 +11,9 @@ from magic_unfold.fitting.log_likelihood import at_minimum
 from magic_unfold.fitting.minimise import Minimum
 from magic_unfold.likelihood.dataset import Data
 from magic_unfold.likelihood.terms import ConstrainedSum
+from magic_unfold.models.built_in import Model
 from magic_unfold.observation.nuisance import is_level
 from magic_unfold.solvers.minuit import silenced
-from magic_unfold.spectra.models import Model
 
 
 def _explained(covariance: Array, count: int, others: list[int]) -> Array:

@@ -19,12 +19,12 @@ from magic_unfold.fitting.log_likelihood import LogLikelihood, refuse
 from magic_unfold.fitting.profile_scan import Profile
 from magic_unfold.likelihood.folded import Folded
 from magic_unfold.likelihood.goodness import Goodness
-from magic_unfold.spectra.absorption import Absorption
-from magic_unfold.spectra.flux_points import FluxPoints
-from magic_unfold.spectra.integrals import quadrature
-from magic_unfold.spectra.models import BuiltIn, Model
-from magic_unfold.spectra.user_models import Tabulated
-from magic_unfold.spectra.varied_absorption import DepthErrors
+from magic_unfold.models.absorption import Absorption
+from magic_unfold.models.built_in import BuiltIn, Model
+from magic_unfold.models.flux_points import FluxPoints
+from magic_unfold.models.integrals import quadrature
+from magic_unfold.models.user_models import Tabulated
+from magic_unfold.models.varied_absorption import DepthErrors
 
 # A user's function is saved as a table, which reaches this factor beyond the data on both sides.
 _TABLE_REACH = 300

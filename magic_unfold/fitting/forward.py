@@ -27,13 +27,13 @@ from magic_unfold.likelihood.profile import Profiles
 from magic_unfold.likelihood.shape import SmoothFit, information_shares
 from magic_unfold.likelihood.sources import ModelSource
 from magic_unfold.likelihood.terms import ConstrainedSum
+from magic_unfold.models.built_in import Model
+from magic_unfold.models.user_models import model_from, own_e0
+from magic_unfold.models.varied_absorption import VariedAbsorption
 from magic_unfold.observation import binning
 from magic_unfold.observation.observation import Observation
 from magic_unfold.observation.systematics import checked_systematics, shifts
 from magic_unfold.settings.analysis import Settings
-from magic_unfold.spectra.models import Model
-from magic_unfold.spectra.user_models import model_from, own_e0
-from magic_unfold.spectra.varied_absorption import VariedAbsorption
 
 _DETECTION = 9.0  # of −2 ln L against no source
 

@@ -16,8 +16,8 @@ from magic_unfold.fitting.parameters import Constraints
 from magic_unfold.likelihood.dataset import Data
 from magic_unfold.likelihood.likelihood import Likelihood, Point
 from magic_unfold.likelihood.sources import ModelSource
+from magic_unfold.models.built_in import BuiltIn
 from magic_unfold.solvers.minuit import minuit_warnings, new_minuit, silenced
-from magic_unfold.spectra.models import BuiltIn
 
 _MOST_DESCENTS = 9
 _TOLERANCE = 1e-5  # of −2 ln L

@@ -11,16 +11,16 @@ from magic_unfold.fitting.checked_points import points_warnings, read_points, re
 from magic_unfold.fitting.parameters import Constraints
 from magic_unfold.likelihood.points import PointsTerm, points_terms
 from magic_unfold.likelihood.terms import Constraint
-from magic_unfold.settings.analysis import Settings
-from magic_unfold.spectra.absorption import Absorption, depth_table
-from magic_unfold.spectra.flux_points import FluxPoints
-from magic_unfold.spectra.models import Limits, Model
-from magic_unfold.spectra.varied_absorption import (
+from magic_unfold.models.absorption import Absorption, depth_table
+from magic_unfold.models.built_in import Limits, Model
+from magic_unfold.models.flux_points import FluxPoints
+from magic_unfold.models.varied_absorption import (
     EBL_SCALE,
     OF_ABSORPTION,
     REDSHIFT,
     VariedAbsorption,
 )
+from magic_unfold.settings.analysis import Settings
 
 _LARGEST_SCALE = 5.0  # unless limits say otherwise; models of the EBL agree within a factor of 2
 _FREE = ("free", "none")  # a card has no None

@@ -10,8 +10,8 @@ from magic_unfold.core.arrays import as_number
 from magic_unfold.core.errors import UnfoldError, one_of
 from magic_unfold.core.statistics import Measurement
 from magic_unfold.likelihood.terms import Constraint
+from magic_unfold.models.built_in import ENERGY_PARAMETERS, BuiltIn, Limits, Model
 from magic_unfold.observation.nuisance import KINDS, is_nuisance
-from magic_unfold.spectra.models import ENERGY_PARAMETERS, BuiltIn, Limits, Model
 
 
 @dataclass(frozen=True)

@@ -16,8 +16,8 @@ from magic_unfold.core.version import FORMAT
 from magic_unfold.fitting.points_covariance import covariance_path, with_covariance
 from magic_unfold.fitting.points_files import Table, column, in_one_case, open_tables
 from magic_unfold.fitting.points_text import TIMES
+from magic_unfold.models.flux_points import FluxPoints, gammapy_level
 from magic_unfold.observation.binning import SIGNIFICANT
-from magic_unfold.spectra.flux_points import FluxPoints, gammapy_level
 
 _UNITS: dict[str, units.Units] = {
     "dnde": units.FLUX,

@@ -16,6 +16,7 @@ from magic_unfold.likelihood.levels.decision import Levels, at_level, comparable
 from magic_unfold.likelihood.likelihood import Likelihood, Point
 from magic_unfold.likelihood.shape import SmoothFit, Start, fit_parabola, information_shares
 from magic_unfold.likelihood.sources import LogLinear
+from magic_unfold.models.absorption import Absorption, absorption_from
 from magic_unfold.observation import binning
 from magic_unfold.observation.combine import combine, with_parts
 from magic_unfold.observation.few_counts import for_likelihood
@@ -29,7 +30,6 @@ from magic_unfold.observation.observation import Observation, annotated
 from magic_unfold.observation.selection import rebin, restrict
 from magic_unfold.observation.sums import add_up
 from magic_unfold.settings.analysis import Settings
-from magic_unfold.spectra.absorption import Absorption, absorption_from
 
 STATISTICS = ("pooled", "poisson", "chi2")
 _NOTICEABLE_BIAS = 0.7  # sigma; two sound ways to bin the same counts differ by less

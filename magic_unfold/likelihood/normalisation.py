@@ -21,10 +21,10 @@ from magic_unfold.likelihood.limits import (
 from magic_unfold.likelihood.profile import Found, Profiles
 from magic_unfold.likelihood.shape import SmoothFit
 from magic_unfold.likelihood.sources import LogLinear
+from magic_unfold.models.integrals import Function, photons
 from magic_unfold.observation.binning import SIGNIFICANT
 from magic_unfold.observation.observation import Observation
 from magic_unfold.settings.analysis import Settings
-from magic_unfold.spectra.integrals import Function, photons
 
 _OF_COUNTS = ("confidence", "limit_floor", "nuisance", "systematics")  # the settings that count
 _TOLERANCE = 1e-4  # of −2 ln L; this flux is quoted to three digits, and its fits are quick

@@ -12,14 +12,14 @@ from magic_unfold.core.statistics import correlation, whitening
 from magic_unfold.likelihood.likelihood import Point
 from magic_unfold.likelihood.nuisance.effects import Effects
 from magic_unfold.likelihood.sources import ModelSums
+from magic_unfold.models.absorption import Absorption
+from magic_unfold.models.built_in import Model
+from magic_unfold.models.flux_points import FluxPoints
+from magic_unfold.models.integrals import Function, flux_per_photon, photons, quadrature
+from magic_unfold.models.smearing import Smearing
+from magic_unfold.models.varied_absorption import VariedAbsorption
 from magic_unfold.observation.nuisance import Nuisance
 from magic_unfold.solvers.stacks import times
-from magic_unfold.spectra.absorption import Absorption
-from magic_unfold.spectra.flux_points import FluxPoints
-from magic_unfold.spectra.integrals import Function, flux_per_photon, photons, quadrature
-from magic_unfold.spectra.models import Model
-from magic_unfold.spectra.smearing import Smearing
-from magic_unfold.spectra.varied_absorption import VariedAbsorption
 
 _WIDEST_PIECE = 0.05  # decades of a point's bin over which three nodes integrate, as for counts
 

@@ -12,8 +12,8 @@ from magic_unfold.likelihood.dataset import Data, Dataset
 from magic_unfold.likelihood.likelihood import Likelihood, Point
 from magic_unfold.likelihood.sources import LogLinear
 from magic_unfold.likelihood.terms import LevelPrior, Penalty
-from magic_unfold.spectra.absorption import Absorption
-from magic_unfold.spectra.models import TYPICAL_INDEX
+from magic_unfold.models.absorption import Absorption
+from magic_unfold.models.built_in import TYPICAL_INDEX
 
 _LN10 = np.log(10)
 LARGEST_STEP = 3.0  # of a coefficient, which is a logarithm of flux

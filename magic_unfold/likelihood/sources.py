@@ -6,10 +6,10 @@ from functools import cache
 import numpy as np
 
 from magic_unfold.core.arrays import Array
-from magic_unfold.spectra.absorption import OPAQUE, Absorption
-from magic_unfold.spectra.integrals import quadrature
-from magic_unfold.spectra.models import Model
-from magic_unfold.spectra.varied_absorption import VariedAbsorption, between
+from magic_unfold.models.absorption import OPAQUE, Absorption
+from magic_unfold.models.built_in import Model
+from magic_unfold.models.integrals import quadrature
+from magic_unfold.models.varied_absorption import VariedAbsorption, between
 
 _LARGEST_LOG = 150.0  # keeps squares of photons finite
 

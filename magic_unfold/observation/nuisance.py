@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from magic_unfold.core.arrays import as_number
 from magic_unfold.core.errors import UnfoldError, one_of
-from magic_unfold.spectra.varied_absorption import OF_ABSORPTION
+from magic_unfold.models.varied_absorption import OF_ABSORPTION
 
 BACKGROUND, BACKGROUND_PER_BIN = "background", "background_per_bin"
 ENERGY_SCALE, AREA = "energy_scale", "area"

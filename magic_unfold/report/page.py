@@ -7,6 +7,7 @@ from html import escape
 from typing import NamedTuple
 
 from magic_unfold.core.version import FORMAT
+from magic_unfold.models.integrals import Function
 from magic_unfold.report.markup import layout, text, typeset
 from magic_unfold.report.summaries import result as summary
 from magic_unfold.report.summaries.block import MOST_ROWS, Block
@@ -14,7 +15,6 @@ from magic_unfold.report.summaries.checks import assumptions_block
 from magic_unfold.report.summaries.data import data_block, selection_blocks
 from magic_unfold.report.summaries.points import spectrum_blocks
 from magic_unfold.report.summaries.runs import levels_of, runs_block
-from magic_unfold.spectra.integrals import Function
 from magic_unfold.studies.result import Result, leading_fit
 
 _STYLE = """

@@ -8,8 +8,8 @@ import numpy as np
 
 from magic_unfold.core.arrays import Array, centres
 from magic_unfold.core.limits import require_at_most
+from magic_unfold.models.integrals import Function, photons
 from magic_unfold.simulation.telescope import Telescope
-from magic_unfold.spectra.integrals import Function, photons
 
 _FINE_EDGES = np.geomspace(10, 2e5, 861)  # GeV; events are spread evenly inside these bins
 _ZENITH_STEP = 0.25  # degrees

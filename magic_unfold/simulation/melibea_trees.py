@@ -8,10 +8,10 @@ import numpy as np
 from magic_unfold.core.arrays import Array
 from magic_unfold.core.io.root_files import create_root
 from magic_unfold.core.times import SECONDS_PER_DAY
+from magic_unfold.models.integrals import Function
 from magic_unfold.simulation.events import Generator, Run, background, gammas
 from magic_unfold.simulation.plain_trees import TreeWriter
 from magic_unfold.simulation.telescope import Telescope
-from magic_unfold.spectra.integrals import Function
 
 OFFSET, _FIELD = 0.4, 0.7  # degrees: of the source from the centre, and the background's radius
 _MM_PER_DEGREE = 17_000 * np.pi / 180

@@ -8,10 +8,10 @@ import numpy as np
 
 from magic_unfold.core.arrays import Array
 from magic_unfold.core.times import SECONDS_PER_DAY
+from magic_unfold.models.integrals import Function
 from magic_unfold.simulation.events import Generator, Run
 from magic_unfold.simulation.melibea_trees import CARD, write_mc, write_run
 from magic_unfold.simulation.telescope import Telescope, crab
-from magic_unfold.spectra.integrals import Function
 
 FIRST_START = 58_000.98  # MJD; half an hour before midnight, so that a night spans two dates
 _PAUSE = 60.0  # s between runs, while the telescope moves to the next wobble position

@@ -8,9 +8,9 @@ import numpy as np
 
 from magic_unfold.core.arrays import Array
 from magic_unfold.core.io.root_files import create_root
+from magic_unfold.models.integrals import Function
 from magic_unfold.simulation.events import Generator, Run, background, gammas
 from magic_unfold.simulation.telescope import Telescope
-from magic_unfold.spectra.integrals import Function
 
 OFF_REGIONS = 3
 _BASKET = 50_000  # entries

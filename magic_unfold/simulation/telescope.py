@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from magic_unfold.core.arrays import Array
-from magic_unfold.spectra.integrals import quadrature
+from magic_unfold.models.integrals import quadrature
 
 
 def crab(energy: Array) -> Array:

@@ -15,6 +15,7 @@ import numpy as np
 from magic_unfold.core.arrays import Array
 from magic_unfold.core.io.root_files import create_root
 from magic_unfold.core.times import SECONDS_PER_DAY
+from magic_unfold.models.integrals import Function
 from magic_unfold.simulation.events import Generator, Run, background, gammas
 from magic_unfold.simulation.melibea_trees import (
     CARD,
@@ -29,7 +30,6 @@ from magic_unfold.simulation.melibea_trees import (
 )
 from magic_unfold.simulation.plain_trees import TreeWriter
 from magic_unfold.simulation.telescope import Telescope
-from magic_unfold.spectra.integrals import Function
 
 CRAB = (83.633, 22.0145)  # RA and Dec in degrees
 FIRST_NIGHT = 57_000.955  # MJD; the Crab Nebula is rising, 37 degrees from the zenith

@@ -13,9 +13,9 @@ from magic_unfold.core.errors import UnfoldError
 from magic_unfold.fitting.fit import ForwardFit, with_errors
 from magic_unfold.likelihood.normalisation import Normalisation, normalise
 from magic_unfold.likelihood.shape import information_shares
+from magic_unfold.models.built_in import TYPICAL_INDEX
+from magic_unfold.models.integrals import Function, flux_per_photon, quadrature
 from magic_unfold.solvers.solution import LEAST_PROBABILITY
-from magic_unfold.spectra.integrals import Function, flux_per_photon, quadrature
-from magic_unfold.spectra.models import TYPICAL_INDEX
 from magic_unfold.studies.points import observed_function
 from magic_unfold.unfolding.analysis import SplineAnalysis
 

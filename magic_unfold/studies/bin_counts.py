@@ -17,10 +17,10 @@ from magic_unfold.core import times
 from magic_unfold.core.arrays import Array, centres, divide, filled_groups, membership
 from magic_unfold.likelihood.counts.pooling import enough_off
 from magic_unfold.likelihood.dataset import Dataset
+from magic_unfold.models.integrals import Function, photons
 from magic_unfold.observation.mc.errors import anticorrelation, mc_groups, mc_sigma
 from magic_unfold.observation.observation import Observation
 from magic_unfold.observation.sums import add_up, common_edges
-from magic_unfold.spectra.integrals import Function, photons
 
 
 @dataclass(frozen=True, eq=False)

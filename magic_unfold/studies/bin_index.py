@@ -19,12 +19,12 @@ from magic_unfold.likelihood.dataset import Dataset
 from magic_unfold.likelihood.likelihood import Likelihood
 from magic_unfold.likelihood.shape import SmoothFit
 from magic_unfold.likelihood.sources import LogLinear
+from magic_unfold.models.built_in import MODELS
+from magic_unfold.models.integrals import Function, photons
 from magic_unfold.observation.combine import with_parts
 from magic_unfold.observation.nuisance import LEVEL
 from magic_unfold.observation.observation import Observation
 from magic_unfold.settings.analysis import Settings
-from magic_unfold.spectra.integrals import Function, photons
-from magic_unfold.spectra.models import MODELS
 from magic_unfold.studies.assumed_shape import Shape
 from magic_unfold.studies.bin_counts import BinCounts, Folding
 from magic_unfold.studies.variability import constancy

@@ -17,10 +17,10 @@ from magic_unfold.core.results.display import Displayed
 from magic_unfold.fitting.fit import ForwardFit
 from magic_unfold.fitting.forward import fit_analysis
 from magic_unfold.likelihood.dataset import floored_covariance
+from magic_unfold.models.integrals import mean_flux, photons
 from magic_unfold.observation.combine import with_parts
 from magic_unfold.observation.observation import Observation, excess_of, without_histograms
 from magic_unfold.settings.analysis import Settings
-from magic_unfold.spectra.integrals import mean_flux, photons
 from magic_unfold.studies import compare
 from magic_unfold.studies.assumed_shape import Shape
 from magic_unfold.studies.integral_flux import DETECTION, detection

@@ -11,9 +11,9 @@ from magic_unfold.core.provenance import plain, versions
 from magic_unfold.core.results.ownership import snapshot
 from magic_unfold.fitting.fit import ForwardFit
 from magic_unfold.fitting.forward import fit_analysis
+from magic_unfold.models.built_in import TYPICAL_INDEX
 from magic_unfold.observation.observation import Observation
 from magic_unfold.settings.analysis import Settings
-from magic_unfold.spectra.models import TYPICAL_INDEX
 from magic_unfold.studies import verdict
 from magic_unfold.studies.assumed_shape import Shape, fitted_shape
 from magic_unfold.studies.instruments import compare_instruments

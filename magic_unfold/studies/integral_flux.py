@@ -17,15 +17,15 @@ from magic_unfold.fitting.forward import fit_analysis
 from magic_unfold.likelihood.analysis import Analysis
 from magic_unfold.likelihood.limits import two_sided_sigmas
 from magic_unfold.likelihood.normalisation import Estimate, normalise
+from magic_unfold.models.built_in import TYPICAL_INDEX
+from magic_unfold.models.crab import crab_dnde
+from magic_unfold.models.integrals import Function, photons
 from magic_unfold.observation.binning import SIGNIFICANT
 from magic_unfold.observation.nuisance import BACKGROUND, refuse_absorption
 from magic_unfold.observation.observation import Observation
 from magic_unfold.observation.sums import add_up
 from magic_unfold.observation.systematics import checked_systematics, shifts
 from magic_unfold.settings.analysis import Settings
-from magic_unfold.spectra.crab import crab_dnde
-from magic_unfold.spectra.integrals import Function, photons
-from magic_unfold.spectra.models import TYPICAL_INDEX
 from magic_unfold.studies.assumed_shape import Shape, fitted_shape
 from magic_unfold.studies.models import fit_models, in_fit_range, names_a_model, recommend
 from magic_unfold.unfolding.analysis import SplineAnalysis

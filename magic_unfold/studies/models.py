@@ -9,11 +9,11 @@ from magic_unfold.core.errors import AnalysisError
 from magic_unfold.fitting.fit import ForwardFit
 from magic_unfold.fitting.forward import fit_analysis
 from magic_unfold.likelihood.analysis import Analysis
+from magic_unfold.models.built_in import MODELS
+from magic_unfold.models.user_models import model_from
 from magic_unfold.observation.nuisance import is_nuisance
 from magic_unfold.observation.selection import restrict
 from magic_unfold.settings.analysis import Settings
-from magic_unfold.spectra.models import MODELS
-from magic_unfold.spectra.user_models import model_from
 
 SIMPLEST, CURVED = "power-law", ("log-parabola", "power-law-cutoff")
 # The fall of −2 ln L by which one more parameter must earn its place: three sigma. A true power

@@ -25,14 +25,14 @@ from magic_unfold.likelihood.likelihood import Likelihood
 from magic_unfold.likelihood.points import PointsTerm, points_terms, set_against
 from magic_unfold.likelihood.sources import ModelSource
 from magic_unfold.likelihood.terms import DataTerm
+from magic_unfold.models.absorption import Absorption
+from magic_unfold.models.built_in import TYPICAL_INDEX
+from magic_unfold.models.flux_points import FluxPoints
+from magic_unfold.models.integrals import flux_per_photon, photons
+from magic_unfold.models.smearing import Shift
+from magic_unfold.models.user_models import model_from, spectrum_function
+from magic_unfold.models.varied_absorption import OF_ABSORPTION
 from magic_unfold.settings.analysis import Settings
-from magic_unfold.spectra.absorption import Absorption
-from magic_unfold.spectra.flux_points import FluxPoints
-from magic_unfold.spectra.integrals import flux_per_photon, photons
-from magic_unfold.spectra.models import TYPICAL_INDEX
-from magic_unfold.spectra.smearing import Shift
-from magic_unfold.spectra.user_models import model_from, spectrum_function
-from magic_unfold.spectra.varied_absorption import OF_ABSORPTION
 from magic_unfold.unfolding.spectrum import Spectrum
 
 

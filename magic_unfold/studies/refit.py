@@ -14,10 +14,10 @@ from magic_unfold.fitting.fit import CODE_IS_NOT_SAVED, ForwardFit
 from magic_unfold.fitting.forward import fit_analysis
 from magic_unfold.fitting.log_likelihood import LogLikelihood, refuse
 from magic_unfold.fitting.minimise import SAME_MINIMUM
+from magic_unfold.models.built_in import BuiltIn
+from magic_unfold.models.varied_absorption import REDSHIFT
 from magic_unfold.settings.analysis import Settings
 from magic_unfold.settings.declaration import declared
-from magic_unfold.spectra.models import BuiltIn
-from magic_unfold.spectra.varied_absorption import REDSHIFT
 from magic_unfold.studies.models import fit_models, in_fit_range
 from magic_unfold.studies.points import fit_spectrum
 from magic_unfold.studies.result import Result

@@ -10,11 +10,11 @@ from magic_unfold.core.arrays import Array, centres, membership, spans
 from magic_unfold.core.errors import unique
 from magic_unfold.core.results.lazy import Lazy
 from magic_unfold.core.statistics import deviations
+from magic_unfold.models.integrals import flux_per_photon
+from magic_unfold.models.smearing import Shift, Smearing
 from magic_unfold.observation.nuisance import OF_BACKGROUND, Nuisance
 from magic_unfold.observation.observation import Observation
 from magic_unfold.observation.titles import title
-from magic_unfold.spectra.integrals import flux_per_photon
-from magic_unfold.spectra.smearing import Shift, Smearing
 from magic_unfold.unfolding.analysis import SplineAnalysis
 from magic_unfold.unfolding.spectrum import Deferred
 

@@ -14,8 +14,8 @@ from magic_unfold.likelihood.limits import (
 )
 from magic_unfold.likelihood.profile import Found, Profiles
 from magic_unfold.likelihood.shape import SmoothFit
+from magic_unfold.models.integrals import flux_per_photon
 from magic_unfold.observation.binning import SIGNIFICANT
-from magic_unfold.spectra.integrals import flux_per_photon
 
 # A spectrum has many bins, and a few reach two sigma by chance.
 GROUP_SIGNIFICANCE = 3.5

@@ -8,9 +8,9 @@ from magic_unfold.core.arrays import Array, divide, membership, resample
 from magic_unfold.core.errors import UnfoldError, blame, unique
 from magic_unfold.core.statistics import correlation, deviations
 from magic_unfold.likelihood.folded import folded
+from magic_unfold.models.integrals import flux_per_photon
+from magic_unfold.models.smearing import Smearing
 from magic_unfold.observation.mc.errors import mc_groups
-from magic_unfold.spectra.integrals import flux_per_photon
-from magic_unfold.spectra.smearing import Smearing
 from magic_unfold.unfolding import assembly
 from magic_unfold.unfolding.analysis import SplineAnalysis
 from magic_unfold.unfolding.spectrum import Spectrum

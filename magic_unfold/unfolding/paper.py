@@ -12,6 +12,10 @@ from magic_unfold.likelihood.dataset import Data
 from magic_unfold.likelihood.folded import folded
 from magic_unfold.likelihood.shape import SmoothFit, fit_parabola, parabola_gain
 from magic_unfold.likelihood.terms import DataTerm
+from magic_unfold.models.integrals import flux_per_photon
+from magic_unfold.models.integrals import photons as integrate
+from magic_unfold.models.smearing import Smearing
+from magic_unfold.models.user_models import spectrum_function
 from magic_unfold.observation import binning
 from magic_unfold.observation.mc.errors import anticorrelation
 from magic_unfold.observation.observation import Observation
@@ -23,10 +27,6 @@ from magic_unfold.solvers.solution import Solution
 from magic_unfold.solvers.solve import checked_options
 from magic_unfold.solvers.solving import Solving, refusing_singular
 from magic_unfold.solvers.table import SOLVERS
-from magic_unfold.spectra.integrals import flux_per_photon
-from magic_unfold.spectra.integrals import photons as integrate
-from magic_unfold.spectra.smearing import Smearing
-from magic_unfold.spectra.user_models import spectrum_function
 from magic_unfold.unfolding import assembly
 from magic_unfold.unfolding.analysis import SplineAnalysis
 from magic_unfold.unfolding.averaging import AveragedResponse, average

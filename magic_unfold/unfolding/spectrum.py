@@ -16,9 +16,9 @@ from magic_unfold.core.results.lazy import Lazy
 from magic_unfold.core.results.ownership import snapshot
 from magic_unfold.core.statistics import Measurement, deviations
 from magic_unfold.likelihood.folded import Folded
+from magic_unfold.models.absorption import Absorption
+from magic_unfold.models.smearing import Smearing
 from magic_unfold.solvers.solution import Solution
-from magic_unfold.spectra.absorption import Absorption
-from magic_unfold.spectra.smearing import Smearing
 from magic_unfold.unfolding.averaging import AveragedResponse
 from magic_unfold.unfolding.detection import detected
 

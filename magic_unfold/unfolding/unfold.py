@@ -10,12 +10,12 @@ from magic_unfold.core.arrays import Array
 from magic_unfold.core.errors import AnalysisError, UnfoldError, announce, choose, one_of
 from magic_unfold.core.parallel.threads import single_threaded
 from magic_unfold.core.results.ownership import snapshot
+from magic_unfold.models.varied_absorption import OF_ABSORPTION
 from magic_unfold.observation.nuisance import refuse_absorption
 from magic_unfold.observation.observation import Observation
 from magic_unfold.observation.systematics import checked_systematics, shifts
 from magic_unfold.settings.analysis import Settings
 from magic_unfold.solvers.problem import Options
-from magic_unfold.spectra.varied_absorption import OF_ABSORPTION
 from magic_unfold.unfolding.analysis import SplineAnalysis
 from magic_unfold.unfolding.bins import Bins
 from magic_unfold.unfolding.individual import unfold_individually

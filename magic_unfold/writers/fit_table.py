@@ -9,8 +9,8 @@ from magic_unfold.core.io.files import write_text
 from magic_unfold.core.statistics import total_shifts
 from magic_unfold.core.version import FORMAT
 from magic_unfold.fitting.fit import ForwardFit
+from magic_unfold.models.built_in import ENERGY_PARAMETERS, BuiltIn
 from magic_unfold.observation.nuisance import BACKGROUND_PER_BIN, is_level
-from magic_unfold.spectra.models import ENERGY_PARAMETERS, BuiltIn
 from magic_unfold.writers import latex
 
 _SYMBOLS = {

@@ -10,8 +10,8 @@ import numpy as np
 from scipy.stats import kstest
 
 import magic_unfold as mu
+from magic_unfold.models.integrals import mean_flux, photons
 from magic_unfold.simulation.telescope import crab
-from magic_unfold.spectra.integrals import mean_flux, photons
 from magic_unfold.studies.models import CURVED, SIMPLEST, recommend
 from tests.toys import REFERENCE, Toy, integral
 

@@ -11,8 +11,8 @@ import numpy as np
 
 import magic_unfold as mu
 from magic_unfold.core.parallel.workers import open_workers
+from magic_unfold.models.integrals import mean_flux
 from magic_unfold.simulation.telescope import crab
-from magic_unfold.spectra.integrals import mean_flux
 from tests.toys import Toy
 
 CASES = {

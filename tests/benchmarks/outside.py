@@ -6,7 +6,7 @@ import warnings
 import numpy as np
 
 import magic_unfold as mu
-from magic_unfold.spectra.absorption import absorption_from
+from magic_unfold.models.absorption import absorption_from
 from tests.fitting.independent import F0, INDEX, POWER_LAW, power_law, table
 from tests.toys import Toy
 

@@ -5,8 +5,8 @@ import pytest
 from matplotlib.figure import Figure
 
 import magic_unfold as mu
+from magic_unfold.models.absorption import absorption_from
 from magic_unfold.settings.kinds import pairs
-from magic_unfold.spectra.absorption import absorption_from
 from tests.fitting import independent
 from tests.fitting.independent import ABSORBED, F0, INDEX, POWER_LAW, absorbed, power_law
 from tests.toys import Toy, integral

@@ -10,9 +10,9 @@ from scipy.optimize import minimize, minimize_scalar
 from scipy.stats import poisson
 
 import magic_unfold as mu
+from magic_unfold.models.built_in import MODELS
 from magic_unfold.simulation.telescope import crab
-from magic_unfold.spectra.models import MODELS
-from tests.spectra.test_models import VALUES, formula
+from tests.models.test_models import VALUES, formula
 from tests.toys import CRAB, Toy, integral
 
 

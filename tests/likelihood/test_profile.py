@@ -9,9 +9,9 @@ from scipy.special import xlogy
 import magic_unfold as mu
 from magic_unfold.core import newton
 from magic_unfold.likelihood import profile
+from magic_unfold.models.integrals import flux_per_photon
 from magic_unfold.settings.analysis import Settings
 from magic_unfold.simulation.telescope import Telescope, crab
-from magic_unfold.spectra.integrals import flux_per_photon
 from magic_unfold.unfolding.analysis import SplineAnalysis
 from tests.toys import EDGES, Toy
 

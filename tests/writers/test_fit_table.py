@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import magic_unfold as mu
-from magic_unfold.spectra.models import MODELS
+from magic_unfold.models.built_in import MODELS
 
 pytestmark = pytest.mark.filterwarnings("ignore::magic_unfold.UnfoldWarning")
 

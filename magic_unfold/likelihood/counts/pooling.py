@@ -20,10 +20,10 @@ import numpy as np
 
 from magic_unfold.core.arrays import Array, divide, filled_groups, renumbered
 from magic_unfold.core.statistics import WELL_FILLED, chi2_probability
+from magic_unfold.models.built_in import TYPICAL_INDEX
 from magic_unfold.observation.observation import Observation
 from magic_unfold.observation.smooth_counts import smooth_counts
 from magic_unfold.observation.sums import common_edges
-from magic_unfold.spectra.models import TYPICAL_INDEX
 
 # Runs are alike if their alphas, and the widths of their bins, are within this factor. Adding up
 # less like runs would cost precision or resolution.

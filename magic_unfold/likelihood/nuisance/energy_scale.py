@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from magic_unfold.core.arrays import Array
-from magic_unfold.spectra.models import TYPICAL_INDEX
+from magic_unfold.models.built_in import TYPICAL_INDEX
 
 _POWER = TYPICAL_INDEX + 1
 _OWN = np.array([0.0, 1.0, 0.0])  # weights on a bin's lower neighbour, itself, and its upper one

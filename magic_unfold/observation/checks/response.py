@@ -11,9 +11,9 @@ from magic_unfold.core import titles, units
 from magic_unfold.core.arrays import Array, centres, spans
 from magic_unfold.core.errors import UnfoldError
 from magic_unfold.core.results.ownership import Owner
+from magic_unfold.models.built_in import TYPICAL_INDEX
 from magic_unfold.observation.checks.counts import match_axes, odd_area
 from magic_unfold.observation.mc.sample import McSample
-from magic_unfold.spectra.models import TYPICAL_INDEX
 
 _WIDEST_FINE_BIN = 0.15  # decades
 _MIGRATION_SUM = 1e-3  # how near 1 an exposure's largest sum is if it is only a migration

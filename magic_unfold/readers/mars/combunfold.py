@@ -9,10 +9,10 @@ import numpy as np
 from magic_unfold.core.arrays import Array
 from magic_unfold.core.errors import UnfoldError
 from magic_unfold.core.units import GEV_PER_TEV
+from magic_unfold.models.built_in import ENERGY_PARAMETERS
 from magic_unfold.observation.observation import Observation
 from magic_unfold.readers.mars.tenv import TEnv, has_key
 from magic_unfold.solvers.mars import MARS_METHODS, RULE
-from magic_unfold.spectra.models import ENERGY_PARAMETERS
 
 _DATA, _CALL = "MCombineDataForUnfolding.", "MCallUnfold."
 _METHODS = {

@@ -8,9 +8,9 @@ import numpy as np
 
 from magic_unfold.core.arrays import Array, nearest
 from magic_unfold.core.errors import UnfoldError, blame, choose
+from magic_unfold.models.absorption import absorption_from
 from magic_unfold.readers.formulas.expression import Expression
 from magic_unfold.readers.mars.tenv import TEnv
-from magic_unfold.spectra.absorption import absorption_from
 
 LIGHT_CURVE_KEYS = (
     *("EminLC", "EmaxLC", "LCbinning", "LCbinlowedge", "LCbinupedge"),

@@ -8,10 +8,10 @@ from matplotlib.axes import Axes
 from magic_unfold.core.arrays import divide, filled_groups
 from magic_unfold.core.errors import UnfoldError
 from magic_unfold.likelihood.folded import Folded
+from magic_unfold.models.flux_points import FluxPoints
 from magic_unfold.report.plots import style
 from magic_unfold.report.plots.sed_axes import SedAxes
 from magic_unfold.report.plots.sed_series import detected_range, points_of
-from magic_unfold.spectra.flux_points import FluxPoints
 from magic_unfold.studies.result import Result, leading_fit
 
 _APART = 0.07  # in ln E, between the points of two instruments in one bin

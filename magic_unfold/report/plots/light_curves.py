@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from magic_unfold.core.arrays import Array, short
 from magic_unfold.core.errors import UnfoldError
 from magic_unfold.core.units import GEV_PER_TEV
+from magic_unfold.models.built_in import TYPICAL_INDEX
 from magic_unfold.report.plots.style import (
     BLACK,
     BLUE,
@@ -18,7 +19,6 @@ from magic_unfold.report.plots.style import (
     literal,
     prepared,
 )
-from magic_unfold.spectra.models import TYPICAL_INDEX
 from magic_unfold.studies.light_curve import LightCurve
 
 _INDEX_LABEL = "spectral index"

@@ -12,9 +12,9 @@ from matplotlib.text import Text
 from magic_unfold.core import units
 from magic_unfold.core.arrays import Array
 from magic_unfold.core.errors import UnfoldError, one_of
+from magic_unfold.models.crab import CRAB_LABEL, CRAB_RANGE, crab_dnde
+from magic_unfold.models.flux_points import FluxPoints
 from magic_unfold.report.plots import style
-from magic_unfold.spectra.crab import CRAB_LABEL, CRAB_RANGE, crab_dnde
-from magic_unfold.spectra.flux_points import FluxPoints
 
 _PER_TEV = {"TeV": 1.0, "erg": 1.602176634}
 _ATTRIBUTE = "_magic_unfold_sed"

@@ -10,10 +10,10 @@ from magic_unfold.core.arrays import Array, divide
 from magic_unfold.core.errors import UnfoldError
 from magic_unfold.fitting.fit import ForwardFit
 from magic_unfold.fitting.points_table import is_points_table, read_flux_points
+from magic_unfold.models.flux_points import FluxPoints
 from magic_unfold.report.plots import style
 from magic_unfold.report.plots.sed_axes import SedAxes
 from magic_unfold.report.plots.sed_series import Series, detected_range, points_of, write_labels
-from magic_unfold.spectra.flux_points import FluxPoints
 from magic_unfold.studies.points import compare_model, observed_function
 from magic_unfold.studies.result import Result, leading_fit
 from magic_unfold.unfolding.spectrum import Spectrum

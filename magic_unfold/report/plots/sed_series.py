@@ -12,10 +12,10 @@ from matplotlib.colors import same_color
 from magic_unfold.core.arrays import Array
 from magic_unfold.core.statistics import total_shifts
 from magic_unfold.fitting.fit import ForwardFit
+from magic_unfold.models.flux_points import FluxPoints
+from magic_unfold.models.user_models import Tabulated
 from magic_unfold.report.plots import style
 from magic_unfold.report.plots.sed_axes import SedAxes
-from magic_unfold.spectra.flux_points import FluxPoints
-from magic_unfold.spectra.user_models import Tabulated
 from magic_unfold.unfolding.spectrum import Spectrum
 
 _SYSTEMATIC_ALPHA = 0.13

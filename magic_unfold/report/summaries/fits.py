@@ -7,11 +7,11 @@ from magic_unfold.core.arrays import short
 from magic_unfold.core.statistics import deviations
 from magic_unfold.core.units import FLUX_UNIT
 from magic_unfold.fitting.fit import ForwardFit
+from magic_unfold.models.built_in import ENERGY_PARAMETERS
 from magic_unfold.observation.nuisance import BACKGROUND_PER_BIN, is_level
 from magic_unfold.report.summaries.block import Block
 from magic_unfold.report.summaries.numbers import chance, changes, measured, with_power
 from magic_unfold.report.summaries.outside import outside_lines
-from magic_unfold.spectra.models import ENERGY_PARAMETERS
 from magic_unfold.writers.fit_table import formula
 from magic_unfold.writers.rounding import Rounding
 

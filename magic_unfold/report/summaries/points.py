@@ -8,11 +8,11 @@ import numpy as np
 from magic_unfold.core.arrays import Array, divide, spans
 from magic_unfold.core.statistics import deviations
 from magic_unfold.core.units import FLUX_UNIT
+from magic_unfold.models.integrals import Function, mean_flux
 from magic_unfold.observation.binning import SIGNIFICANT
 from magic_unfold.report.summaries.block import Block, bin_columns, cells
 from magic_unfold.report.summaries.fits import SHIFTS
 from magic_unfold.report.summaries.numbers import limit, measured
-from magic_unfold.spectra.integrals import Function, mean_flux
 from magic_unfold.unfolding.detection import GROUP_SIGNIFICANCE, UNEXPECTED_SIGNIFICANCE, detected
 from magic_unfold.unfolding.methods import METHODS
 from magic_unfold.unfolding.spectrum import Spectrum

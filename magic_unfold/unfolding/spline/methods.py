@@ -11,11 +11,11 @@ from magic_unfold.likelihood.analysis import BACKGROUND_WARNING
 from magic_unfold.likelihood.dataset import Dataset
 from magic_unfold.likelihood.folded import folded
 from magic_unfold.likelihood.goodness import of_spline
+from magic_unfold.models.integrals import flux_per_photon
+from magic_unfold.models.smearing import Smearing
 from magic_unfold.observation.binning import SIGNIFICANT
 from magic_unfold.settings.analysis import Settings
 from magic_unfold.solvers.solution import common_reasons
-from magic_unfold.spectra.integrals import flux_per_photon
-from magic_unfold.spectra.smearing import Smearing
 from magic_unfold.unfolding import assembly
 from magic_unfold.unfolding.analysis import SplineAnalysis
 from magic_unfold.unfolding.bins import Bins

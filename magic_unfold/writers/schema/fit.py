@@ -5,10 +5,10 @@ from typing import Annotated, Any, Self
 from magic_unfold.fitting.fit import ForwardFit, without_code
 from magic_unfold.fitting.profile_scan import Profile
 from magic_unfold.likelihood.goodness import Goodness
-from magic_unfold.spectra.flux_points import FluxPoints
-from magic_unfold.spectra.models import MODELS, BuiltIn
-from magic_unfold.spectra.user_models import Tabulated
-from magic_unfold.spectra.varied_absorption import DepthErrors
+from magic_unfold.models.built_in import MODELS, BuiltIn
+from magic_unfold.models.flux_points import FluxPoints
+from magic_unfold.models.user_models import Tabulated
+from magic_unfold.models.varied_absorption import DepthErrors
 from magic_unfold.writers.schema.record import Axes, Derived, Record
 from magic_unfold.writers.schema.spectrum import (
     AbsorptionRecord,

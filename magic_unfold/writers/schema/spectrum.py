@@ -5,8 +5,8 @@ from typing import Annotated, Any, Self
 from magic_unfold.core.results.lazy import known
 from magic_unfold.core.statistics import Measurement
 from magic_unfold.likelihood.folded import Folded
-from magic_unfold.spectra.absorption import Absorption
-from magic_unfold.spectra.smearing import Shift, Smearing
+from magic_unfold.models.absorption import Absorption
+from magic_unfold.models.smearing import Shift, Smearing
 from magic_unfold.unfolding.averaging import AveragedResponse
 from magic_unfold.unfolding.spectrum import Deferred, Spectrum
 from magic_unfold.writers.schema.record import Axes, Derived, Record

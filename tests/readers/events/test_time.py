@@ -9,9 +9,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import magic_unfold as mu
 from magic_unfold.core import times
+from magic_unfold.models.integrals import photons
 from magic_unfold.simulation.nights import FIRST_START, simulate_nights
 from magic_unfold.simulation.telescope import crab
-from magic_unfold.spectra.integrals import photons
 from tests.readers.events.files import load_trees, read_card, read_runs, rows, write_trees
 from tests.readers.events.test_melibea import ENERGY, HADRONNESS, ZENITH, theta2
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from magic_unfold.models.integrals import photons
 from magic_unfold.simulation.telescope import Telescope, crab
 from magic_unfold.simulation.wobble import write_wobble_run
-from magic_unfold.spectra.integrals import photons
 
 TELESCOPE = Telescope(azimuth_loss=0.5)
 

@@ -10,8 +10,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import magic_unfold as mu
 from magic_unfold.cli.main import main
+from magic_unfold.models.integrals import photons
 from magic_unfold.readers.mars.flute_card import parse_flute_card
-from magic_unfold.spectra.integrals import photons
 from tests.readers.events.tracked import flux_ratio
 
 CARD = """

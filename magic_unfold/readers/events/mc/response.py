@@ -15,6 +15,7 @@ from magic_unfold.core.arrays import Array, centres, divide, nearest, short, spa
 from magic_unfold.core.errors import UnfoldError
 from magic_unfold.core.limits import MAX_CELLS, require_at_most
 from magic_unfold.core.section import Section
+from magic_unfold.models.built_in import TYPICAL_INDEX
 from magic_unfold.observation.observation import ZenithResponse
 from magic_unfold.observation.sky.filling import count_psf
 from magic_unfold.readers.event_keys import as_est_edges
@@ -27,7 +28,6 @@ from magic_unfold.readers.trees.filling import Axis, Filler
 from magic_unfold.readers.trees.reader import Chunk, Quantity, Tree
 from magic_unfold.readers.trees.scan import Piece
 from magic_unfold.readers.trees.tally import Extent, Tally, add_into, steps
-from magic_unfold.spectra.models import TYPICAL_INDEX
 
 DEFAULT_TRUE_EDGES = 10 ** (np.arange(20, 241) / 40)  # 3 GeV to 1 PeV, 40 a decade
 # A measured bin lacks showers from outside the MC's range if this many true bins at its ends give

@@ -8,9 +8,9 @@ from collections.abc import Iterable
 import numpy as np
 
 from magic_unfold.core.arrays import Array, centres, divide
+from magic_unfold.models.built_in import TYPICAL_INDEX
 from magic_unfold.observation.observation import Observation, ZenithResponse
 from magic_unfold.readers.events.azimuth import TRIAL_BINS
-from magic_unfold.spectra.models import TYPICAL_INDEX
 
 _OF_THE_ERROR = 0.5  # a smaller shift of the flux is not worth a warning
 _BEYOND_MC_NOISE = 3.0  # standard deviations, in one trial

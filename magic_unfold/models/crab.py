@@ -3,7 +3,7 @@
 import numpy as np
 
 from magic_unfold.core.arrays import Array
-from magic_unfold.spectra.models import BuiltIn
+from magic_unfold.models.built_in import BuiltIn
 
 # The log-parabola that MAGIC fitted: Aleksić et al. 2015, JHEAp 5, 30.
 CRAB_LABEL = "Crab Nebula (Aleksić et al. 2015)"

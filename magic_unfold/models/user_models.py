@@ -11,7 +11,7 @@ import numpy as np
 from magic_unfold.core import units
 from magic_unfold.core.arrays import Array
 from magic_unfold.core.errors import UnfoldError, one_of
-from magic_unfold.spectra.models import MODELS, BuiltIn, Limits, Model
+from magic_unfold.models.built_in import MODELS, BuiltIn, Limits, Model
 
 _MOST_GUESSED = 5  # parameters without a starting value; every combination of guesses is tried
 

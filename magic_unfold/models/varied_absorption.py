@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from magic_unfold.core.arrays import Array
-from magic_unfold.spectra.absorption import Absorption, DepthTable
+from magic_unfold.models.absorption import Absorption, DepthTable
 
 EBL_SCALE, REDSHIFT = OF_ABSORPTION = ("ebl_scale", "redshift")
 

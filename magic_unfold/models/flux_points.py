@@ -7,7 +7,7 @@ import numpy as np
 
 from magic_unfold.core.arrays import Array
 from magic_unfold.core.results.ownership import Owner
-from magic_unfold.spectra.smearing import Smearing
+from magic_unfold.models.smearing import Smearing
 
 USUAL_CONFIDENCE = 0.95
 # Gammapy states a limit at n sigma by the two-sided level, and leaves no other mark in its tables.

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from magic_unfold.spectra.models import BuiltIn
+from magic_unfold.models.built_in import BuiltIn
 
 E0, F0, A, B, A2, EBREAK, BETA, ECUT, GAMMA = 300, 2e-10, -2.2, -0.3, -3.1, 800, 2.5, 4000, 1.7
 VALUES = {"f0": F0, "a": A, "b": B, "a2": A2, "ebreak": EBREAK, "beta": BETA, "ecut": ECUT}

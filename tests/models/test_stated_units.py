@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import magic_unfold as mu
-from magic_unfold.spectra.absorption import absorption_from
+from magic_unfold.models.absorption import absorption_from
 from tests.toys import Toy
 
 MANY = "E [TeV], z=0.1, z=0.3\n0.1, 0.2, 0.6\n1, 1, 5\n"

@@ -3,8 +3,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import magic_unfold as mu
-from magic_unfold.spectra.absorption import absorption_from
-from magic_unfold.spectra.models import MODELS, BuiltIn
+from magic_unfold.models.absorption import absorption_from
+from magic_unfold.models.built_in import MODELS, BuiltIn
 
 VALUES = {
     "f0": 4e-11,
