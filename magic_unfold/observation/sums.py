@@ -13,7 +13,7 @@ from magic_unfold.observation.checks.run_marks import total_time
 from magic_unfold.observation.mc.errors import mc_groups, mc_samples, mc_sigma, summed_fixed_share
 from magic_unfold.observation.observation import Observation, ZenithResponse
 from magic_unfold.observation.phase_counts import add_phase_counts
-from magic_unfold.observation.sky.record import add_sky
+from magic_unfold.observation.sky_record import add_sky
 from magic_unfold.observation.theta2 import add_theta2
 
 

@@ -17,11 +17,11 @@ from magic_unfold.likelihood.analysis import Analysis
 from magic_unfold.likelihood.normalisation import measured_bins
 from magic_unfold.models.built_in import MODELS
 from magic_unfold.observation.observation import Observation, totals
-from magic_unfold.observation.sky.checks import checked
 from magic_unfold.observation.sums import add_up
 from magic_unfold.observation.timed_run import TimedRun
 from magic_unfold.observation.titles import title
 from magic_unfold.settings.analysis import Settings
+from magic_unfold.sky.checks import checked
 from magic_unfold.studies.assumed_shape import Shape
 from magic_unfold.studies.bin_counts import bin_counts
 from magic_unfold.studies.bin_index import Tilt, assumed_index, constant_tilt, fit_tilt

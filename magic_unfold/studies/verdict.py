@@ -15,7 +15,7 @@ from magic_unfold.core.arrays import Array, centres, divide, spans
 from magic_unfold.core.statistics import deviations
 from magic_unfold.fitting.fit import ForwardFit
 from magic_unfold.models.integrals import mean_flux
-from magic_unfold.observation.sky.checks import check_sky, with_failures
+from magic_unfold.sky.checks import check_sky, with_failures
 from magic_unfold.solvers.solution import LEAST_PROBABILITY
 from magic_unfold.studies.result import Result
 from magic_unfold.unfolding.analysis import SplineAnalysis

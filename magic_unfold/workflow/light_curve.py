@@ -12,7 +12,6 @@ from magic_unfold.fitting.fit import ForwardFit
 from magic_unfold.observation.combine import combine
 from magic_unfold.observation.nuisance import refuse_absorption
 from magic_unfold.observation.observation import Observation, annotated, sourced
-from magic_unfold.observation.sky.checks import checked
 from magic_unfold.observation.timed_run import TimedRun
 from magic_unfold.observation.titles import title
 from magic_unfold.readers.mars.flute_light_curve import LightCurveSettings
@@ -20,6 +19,7 @@ from magic_unfold.settings.analysis import Settings
 from magic_unfold.settings.declaration import declared
 from magic_unfold.settings.light_curve import LightCurveOptions
 from magic_unfold.settings.reading import ReadOptions
+from magic_unfold.sky.checks import checked
 from magic_unfold.studies.curve_analysis import CurveAnalysis
 from magic_unfold.studies.light_curve import LightCurve
 from magic_unfold.studies.result import Result, leading_fit

@@ -15,11 +15,11 @@ from magic_unfold.observation.checks.repeats import refuse_repeats
 from magic_unfold.observation.combine import combine
 from magic_unfold.observation.observation import Observation, annotated, sourced
 from magic_unfold.observation.selection import restrict, select_time
-from magic_unfold.observation.sky.checks import checked
 from magic_unfold.observation.timed_run import OutOfTimeError, TimedRun
 from magic_unfold.readers.trees.scan import CHUNK_SIZE, Scanner
 from magic_unfold.settings.declaration import Declared, declared
 from magic_unfold.settings.reading import ReadOptions
+from magic_unfold.sky.checks import checked
 from magic_unfold.workflow.formats import FORMATS
 from magic_unfold.workflow.inputs import Group, Inputs
 from magic_unfold.workflow.timed_runs import BinnedRun, KeyedRun

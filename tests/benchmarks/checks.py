@@ -15,9 +15,9 @@ from contextlib import suppress
 import numpy as np
 
 import magic_unfold as mu
-from magic_unfold.observation.sky.checks import check_sky
-from magic_unfold.observation.sky.geometry import position_of
-from tests.observation.sky.fields import Source, observe
+from magic_unfold.sky.checks import check_sky
+from magic_unfold.sky.geometry import position_of
+from tests.sky.fields import Source, observe
 from tests.toys import REFERENCE
 
 NAMES = ("off_regions", "position", "point_like")

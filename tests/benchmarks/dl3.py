@@ -19,8 +19,8 @@ import numpy as np
 from astropy.io import fits
 
 import magic_unfold as mu
-from magic_unfold.observation.sky.checks import is_failure
 from magic_unfold.readers.dl3.read import dl3_runs
+from magic_unfold.sky.checks import is_failure
 from tests.benchmarks.timing import peak_memory, side_by_side
 from tests.readers.dl3 import files, remnant, test_pulsar, test_response
 from tests.readers.dl3.peer import folded, gammapy_datasets, gammapy_extended, gammapy_folded, read

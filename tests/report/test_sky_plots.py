@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 import magic_unfold as mu
 from magic_unfold.observation.phase_counts import PhaseCounts
 from magic_unfold.observation.selection import restrict
-from tests.observation.sky.fields import CUT, Source, observe
+from tests.sky.fields import CUT, Source, observe
 from tests.toys import Toy
 
 pytestmark = pytest.mark.filterwarnings("ignore::magic_unfold.UnfoldWarning")

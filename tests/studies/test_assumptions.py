@@ -8,7 +8,7 @@ import pytest
 import magic_unfold as mu
 from magic_unfold.report.page import report_page
 from magic_unfold.studies.verdict import with_checks
-from tests.observation.sky.fields import Source, observe
+from tests.sky.fields import Source, observe
 from tests.toys import Toy
 
 pytestmark = pytest.mark.filterwarnings("ignore::magic_unfold.UnfoldWarning")

@@ -7,14 +7,14 @@ import numpy as np
 from magic_unfold.core import phases, times
 from magic_unfold.core.arrays import Array
 from magic_unfold.observation.phase_counts import count_phases
-from magic_unfold.observation.sky.filling import against_other_phases, count_on_sky
-from magic_unfold.observation.sky.record import Sky
+from magic_unfold.observation.sky_record import Sky
 from magic_unfold.observation.theta2 import THETA2_EDGES
 from magic_unfold.readers.dl3.event_list import RunEvents
 from magic_unfold.readers.dl3.options import DL3Options
 from magic_unfold.readers.dl3.regions import SkyRegions
 from magic_unfold.readers.dl3.response.assemble import RunResponse
 from magic_unfold.readers.dl3.run import RegionEvents, on_and_off
+from magic_unfold.sky.filling import against_other_phases, count_on_sky
 
 
 @dataclass(frozen=True, eq=False)

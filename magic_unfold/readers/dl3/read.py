@@ -11,7 +11,6 @@ from magic_unfold.core.section import Section
 from magic_unfold.observation.combine import combine
 from magic_unfold.observation.observation import Observation, Origin, excess_of
 from magic_unfold.observation.phase_counts import PhaseCounts
-from magic_unfold.observation.sky.filling import with_sky
 from magic_unfold.observation.theta2 import Theta2
 from magic_unfold.readers.dl3 import notes
 from magic_unfold.readers.dl3.collect import collect
@@ -22,6 +21,7 @@ from magic_unfold.readers.dl3.run import DL3Run, RegionEvents
 from magic_unfold.readers.dl3.store import find_runs, is_text
 from magic_unfold.readers.dl3.targets import named_target
 from magic_unfold.readers.trees.scan import Scanner
+from magic_unfold.sky.filling import with_sky
 
 
 def read_dl3(section: Section, scanner: Scanner, time_range: Array | None = None) -> Observation:

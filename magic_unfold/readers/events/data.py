@@ -10,7 +10,6 @@ import numpy as np
 from magic_unfold.core import times
 from magic_unfold.core.arrays import Array, divide
 from magic_unfold.core.errors import UnfoldError, blame
-from magic_unfold.observation.sky.filling import count_in_camera
 from magic_unfold.readers.events.pulse import Pulse
 from magic_unfold.readers.events.regions import (
     ON_STEP,
@@ -28,6 +27,7 @@ from magic_unfold.readers.trees.filling import Axis, Filler
 from magic_unfold.readers.trees.reader import Chunk, Tree
 from magic_unfold.readers.trees.scan import Piece, Scanner
 from magic_unfold.readers.trees.tally import Extent, Tally, add_into, steps
+from magic_unfold.sky.filling import count_in_camera
 
 _STEPS_A_DEGREE = 1e5  # offsets are added as whole numbers, so that the chunks do not matter
 

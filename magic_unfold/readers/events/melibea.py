@@ -12,7 +12,6 @@ from magic_unfold.core.arrays import Array, as_number
 from magic_unfold.core.errors import UnfoldError, one_of
 from magic_unfold.core.section import Section
 from magic_unfold.observation.observation import Observation, annotated
-from magic_unfold.observation.sky.filling import with_sky
 from magic_unfold.readers.events import melibea_layout as layout
 from magic_unfold.readers.events.assemble import assemble
 from magic_unfold.readers.events.azimuth import TRIAL_BINS, azimuth_bins
@@ -33,6 +32,7 @@ from magic_unfold.readers.events.zenith import ZENITH_KEYS, zenith_bins
 from magic_unfold.readers.formulas.expression import Expression, parse_cuts
 from magic_unfold.readers.trees.reader import Quantity
 from magic_unfold.readers.trees.scan import Scanner
+from magic_unfold.sky.filling import with_sky
 
 KEYS = (
     *("mc", *DATA_KEYS, *PULSE_KEYS, "hadronness", "theta2", "theta2_min", "flux_factor"),

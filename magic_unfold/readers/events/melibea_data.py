@@ -13,8 +13,7 @@ from magic_unfold.core.errors import UnfoldError, one_of
 from magic_unfold.core.positions import Position, as_position
 from magic_unfold.core.section import Section
 from magic_unfold.observation.checks.counts import alphas
-from magic_unfold.observation.sky.filling import against_other_phases
-from magic_unfold.observation.sky.record import Sky
+from magic_unfold.observation.sky_record import Sky
 from magic_unfold.observation.theta2 import THETA2_EDGES, Theta2
 from magic_unfold.readers.event_keys import off_positions
 from magic_unfold.readers.events.data import DataCounter, Sample, read_sample
@@ -38,6 +37,7 @@ from magic_unfold.readers.events.regions import Reflected
 from magic_unfold.readers.events.time.event_runs import OffOfPiece
 from magic_unfold.readers.events.zenith import NO_TIME
 from magic_unfold.readers.trees.scan import Scanner
+from magic_unfold.sky.filling import against_other_phases
 
 DATA_KEYS = ("data", "source", "off_from", "normalisation_theta2", "off_positions", "off", "alpha")
 SAME_RUN, WOBBLE_PARTNER = "same-run", "wobble-partner"

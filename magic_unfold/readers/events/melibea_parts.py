@@ -14,12 +14,12 @@ import numpy as np
 from magic_unfold.core import times
 from magic_unfold.core.arrays import Array
 from magic_unfold.observation.observation import Observation, Origin, ZenithResponse, excess_of
-from magic_unfold.observation.sky.filling import against_other_phases, with_sky
 from magic_unfold.observation.theta2 import Theta2
 from magic_unfold.readers.events.data import DataFile
 from magic_unfold.readers.events.mc.views import ViewResponse
 from magic_unfold.readers.events.melibea_data import Counted
 from magic_unfold.readers.trees.tally import Tally, added
+from magic_unfold.sky.filling import against_other_phases, with_sky
 
 _SUBRUN = re.compile(r"\d{8}_(?:M\d_)?(\d{8})(?:\.\d+)?_")  # the date, the run and the subrun
 

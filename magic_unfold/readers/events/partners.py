@@ -15,7 +15,7 @@ import numpy as np
 from magic_unfold.core.arrays import Array, divide, filled_groups
 from magic_unfold.core.positions import Position
 from magic_unfold.core.times import SECONDS_PER_DAY
-from magic_unfold.observation.sky.record import PSF_RADII
+from magic_unfold.observation.sky_record import PSF_RADII
 from magic_unfold.readers.events.pointing import SAME_POINTING, in_camera, on_sky
 from magic_unfold.readers.events.regions import OFF_STEP, ON_STEP, InCamera, count_theta2
 from magic_unfold.readers.events.selection import Selection

@@ -13,11 +13,11 @@ import numpy as np
 
 from magic_unfold.core.arrays import Array
 from magic_unfold.core.positions import Position
-from magic_unfold.observation.sky.geometry import offsets
 from magic_unfold.readers.events.selection import require_events
 from magic_unfold.readers.trees.reader import Chunk, Quantity, Tree
 from magic_unfold.readers.trees.scan import Piece, Scanner
 from magic_unfold.readers.trees.tally import Tally
+from magic_unfold.sky.geometry import offsets
 
 SAME_POINTING = 0.05  # degrees; a lopsided background changes by a per cent over as much
 _LATITUDE, _LONGITUDE = np.radians(28.7618), -17.8907

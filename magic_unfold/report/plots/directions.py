@@ -9,7 +9,7 @@ from matplotlib.patches import Circle
 from magic_unfold.core.arrays import divide
 from magic_unfold.core.errors import UnfoldError
 from magic_unfold.observation.observation import Observation
-from magic_unfold.observation.sky.record import MAP_AXIS, PIXEL
+from magic_unfold.observation.sky_record import MAP_AXIS, PIXEL
 from magic_unfold.report.plots import style
 
 # The plot reaches this far in deg², or this many times the cut, to show where ON meets OFF.

@@ -7,7 +7,6 @@ from magic_unfold.core.units import TIME
 from magic_unfold.likelihood.goodness import Goodness
 from magic_unfold.models.integrals import Function
 from magic_unfold.observation.binning import SIGNIFICANT
-from magic_unfold.observation.sky.checks import is_failure
 from magic_unfold.report.summaries.block import MOST_ROWS, Block, cells, warning_blocks
 from magic_unfold.report.summaries.checks import assumptions_block
 from magic_unfold.report.summaries.data import (
@@ -22,6 +21,7 @@ from magic_unfold.report.summaries.methods import methods_block
 from magic_unfold.report.summaries.numbers import chance
 from magic_unfold.report.summaries.points import compact_points_block, spectrum_blocks
 from magic_unfold.report.summaries.runs import levels_of, runs_block
+from magic_unfold.sky.checks import is_failure
 from magic_unfold.studies.instruments import Agreement
 from magic_unfold.studies.integral_flux import DETECTION
 from magic_unfold.studies.models import CURVATURE, NOT_VALID, SIMPLEST, names_a_model

@@ -6,7 +6,7 @@ from magic_unfold.observation.mc.sample import McSample
 from magic_unfold.observation.nuisance import Nuisance
 from magic_unfold.observation.observation import Observation, Origin, ZenithResponse
 from magic_unfold.observation.phase_counts import PHASE_EDGES, PhaseCounts
-from magic_unfold.observation.sky.record import PIXELS, PSF_RADII, OffRegions, Sky
+from magic_unfold.observation.sky_record import PIXELS, PSF_RADII, OffRegions, Sky
 from magic_unfold.observation.theta2 import Theta2
 from magic_unfold.writers.schema.record import Axes, Record
 from magic_unfold.writers.schema.values import Flags, Intervals, Number, Packed, UpperEnds

@@ -10,7 +10,7 @@ from magic_unfold.core import units
 from magic_unfold.core.arrays import Array, bins_inside, centres, short
 from magic_unfold.core.errors import UnfoldError
 from magic_unfold.observation.checks.counts import odd_area
-from magic_unfold.observation.sky.record import PSF_RADII
+from magic_unfold.observation.sky_record import PSF_RADII
 from magic_unfold.readers.dl3.options import TRUE_EDGES, DL3Options
 from magic_unfold.readers.dl3.response import psf
 from magic_unfold.readers.dl3.response.area import THRESHOLD_SHARE, Area, read_area

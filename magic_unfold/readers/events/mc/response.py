@@ -17,7 +17,6 @@ from magic_unfold.core.limits import MAX_CELLS, require_at_most
 from magic_unfold.core.section import Section
 from magic_unfold.models.built_in import TYPICAL_INDEX
 from magic_unfold.observation.observation import ZenithResponse
-from magic_unfold.observation.sky.filling import count_psf
 from magic_unfold.readers.event_keys import as_est_edges
 from magic_unfold.readers.events.azimuth import azimuth_of_phi
 from magic_unfold.readers.events.mc.showers import Production
@@ -28,6 +27,7 @@ from magic_unfold.readers.trees.filling import Axis, Filler
 from magic_unfold.readers.trees.reader import Chunk, Quantity, Tree
 from magic_unfold.readers.trees.scan import Piece
 from magic_unfold.readers.trees.tally import Extent, Tally, add_into, steps
+from magic_unfold.sky.filling import count_psf
 
 DEFAULT_TRUE_EDGES = 10 ** (np.arange(20, 241) / 40)  # 3 GeV to 1 PeV, 40 a decade
 # A measured bin lacks showers from outside the MC's range if this many true bins at its ends give

@@ -4,8 +4,8 @@ import numpy as np
 
 from magic_unfold.core.arrays import Array, divide
 from magic_unfold.observation.observation import Observation
-from magic_unfold.observation.sky.evidence import IMPROBABLE, Check, bands, coordinates, place
-from magic_unfold.observation.sky.record import Sky
+from magic_unfold.observation.sky_record import Sky
+from magic_unfold.sky.evidence import IMPROBABLE, Check, bands, coordinates, place
 
 _CIRCLE = 0.2  # degrees; holds nearly all of a point source
 _OPPOSITE = 170  # degrees about the pointing

@@ -6,8 +6,8 @@ import numpy as np
 
 from magic_unfold.core.arrays import Array, divide, short
 from magic_unfold.observation.observation import Observation
-from magic_unfold.observation.sky.geometry import position_of, share_inside
-from magic_unfold.observation.sky.record import PSF_RADII, Sky
+from magic_unfold.observation.sky_record import PSF_RADII, Sky
+from magic_unfold.sky.geometry import position_of, share_inside
 
 IMPROBABLE = 1e-3  # three checks at this level fail 0.3% of sound observations at most
 # Real telescopes mispoint by an arcminute and real cameras are not quite even, which a bright

@@ -7,10 +7,10 @@ from scipy.stats import binomtest, ncx2
 
 import magic_unfold as mu
 from magic_unfold.observation.selection import restrict
-from magic_unfold.observation.sky.checks import check_sky, checked, is_failure
-from magic_unfold.observation.sky.evidence import bands
-from magic_unfold.observation.sky.record import PIXELS
-from tests.observation.sky.fields import CUT, SIGMA, SIGNAL, Source, observe
+from magic_unfold.observation.sky_record import PIXELS
+from magic_unfold.sky.checks import check_sky, checked, is_failure
+from magic_unfold.sky.evidence import bands
+from tests.sky.fields import CUT, SIGMA, SIGNAL, Source, observe
 from tests.toys import Toy
 
 pytestmark = pytest.mark.filterwarnings("ignore::magic_unfold.UnfoldWarning")

@@ -8,8 +8,7 @@ import numpy as np
 from magic_unfold.core.arrays import Array, centres, divide
 from magic_unfold.core.positions import Position
 from magic_unfold.observation.observation import Observation
-from magic_unfold.observation.sky.geometry import offsets
-from magic_unfold.observation.sky.record import (
+from magic_unfold.observation.sky_record import (
     MAP_AXIS,
     PIXEL,
     PIXELS,
@@ -17,6 +16,7 @@ from magic_unfold.observation.sky.record import (
     OffRegions,
     Sky,
 )
+from magic_unfold.sky.geometry import offsets
 
 # Degrees. The map's background is taken outside this radius, or this far outside the ON region.
 _SOURCE_REACH, _MARGIN = 0.3, 0.1

@@ -6,11 +6,11 @@ from dataclasses import replace
 
 from magic_unfold.core.errors import unique
 from magic_unfold.observation.observation import Observation
-from magic_unfold.observation.sky.evidence import IMPROBABLE, Check
-from magic_unfold.observation.sky.off_regions import check_off_regions
-from magic_unfold.observation.sky.point_like import beyond_radius, check_point_like
-from magic_unfold.observation.sky.position import check_position
 from magic_unfold.observation.sums import add_up
+from magic_unfold.sky.evidence import IMPROBABLE, Check
+from magic_unfold.sky.off_regions import check_off_regions
+from magic_unfold.sky.point_like import beyond_radius, check_point_like
+from magic_unfold.sky.position import check_position
 
 _FAILS = "A check of the events fails: "
 # Degrees. Up to here a wrong position is allowed for in the source's width. Further out, what looks

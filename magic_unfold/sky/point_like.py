@@ -6,8 +6,8 @@ import numpy as np
 
 from magic_unfold.core.arrays import RANGE_TOLERANCE, Array, divide
 from magic_unfold.observation.observation import Observation
-from magic_unfold.observation.sky.evidence import IMPROBABLE, Band, Check, bands, psf_shares
-from magic_unfold.observation.sky.record import PSF_RADII, Sky
+from magic_unfold.observation.sky_record import PSF_RADII, Sky
+from magic_unfold.sky.evidence import IMPROBABLE, Band, Check, bands, psf_shares
 
 _REACHES = (0.45, 0.25)  # degrees: for a large source, and for one little wider than the PSF
 _LEAST_SHARE = 0.5  # of a point source's events inside the cut of any point-like response

@@ -9,10 +9,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 import magic_unfold as mu
 from magic_unfold.observation.phase_counts import PhaseCounts, count_phases
 from magic_unfold.observation.selection import rebin, restrict
-from magic_unfold.observation.sky.filling import count_in_camera, count_on_sky, count_psf
-from magic_unfold.observation.sky.geometry import offsets, position_of, share_inside
-from magic_unfold.observation.sky.record import PIXELS, PSF_RADII
-from tests.observation.sky.fields import Source, observe
+from magic_unfold.observation.sky_record import PIXELS, PSF_RADII
+from magic_unfold.sky.filling import count_in_camera, count_on_sky, count_psf
+from magic_unfold.sky.geometry import offsets, position_of, share_inside
+from tests.sky.fields import Source, observe
 
 pytestmark = pytest.mark.filterwarnings("ignore::magic_unfold.UnfoldWarning")
 

@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 import magic_unfold as mu
-from magic_unfold.observation.sky.filling import count_on_sky, with_sky
-from magic_unfold.observation.sky.record import PSF_RADII
+from magic_unfold.observation.sky_record import PSF_RADII
 from magic_unfold.observation.theta2 import THETA2_EDGES, Theta2
+from magic_unfold.sky.filling import count_on_sky, with_sky
 
 CENTRE = (180.0, 0.0)  # on the equator, where RA and Dec are a plane
 EDGES = np.array([100.0, 300, 1000, 3000])

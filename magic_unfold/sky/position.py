@@ -5,7 +5,8 @@ import numpy as np
 from magic_unfold.core.arrays import Array, divide
 from magic_unfold.core.statistics import chi2_probability, whitening
 from magic_unfold.observation.observation import Observation
-from magic_unfold.observation.sky.evidence import (
+from magic_unfold.observation.sky_record import MAP_AXIS, PIXELS, Sky
+from magic_unfold.sky.evidence import (
     IMPROBABLE,
     Check,
     bands,
@@ -13,7 +14,6 @@ from magic_unfold.observation.sky.evidence import (
     place,
     psf_shares,
 )
-from magic_unfold.observation.sky.record import MAP_AXIS, PIXELS, Sky
 
 _KERNEL = 0.09  # degrees, the sigma of the Gaussian that smooths the map; a little above a PSF's
 _SEARCHED = np.linspace(-0.3, 0.3, 151)  # degrees; what lies further out is another source
