@@ -18,6 +18,7 @@ from magic_unfold.likelihood.normalisation import measured_bins
 from magic_unfold.models.built_in import MODELS
 from magic_unfold.observation.observation import Observation, totals
 from magic_unfold.observation.sums import add_up
+from magic_unfold.observation.time_bins import BLOCKS, MOST_NAMED, TimeBins, good_times, share_out
 from magic_unfold.observation.timed_run import TimedRun
 from magic_unfold.observation.titles import title
 from magic_unfold.settings.analysis import Settings
@@ -33,7 +34,6 @@ from magic_unfold.studies.integral_flux import (
     measure,
 )
 from magic_unfold.studies.light_curve import LightCurve
-from magic_unfold.studies.time_bins import BLOCKS, MOST_NAMED, TimeBins, good_times, share_out
 from magic_unfold.studies.variability import UNKNOWN, UNTESTED, constancy, excess_variance
 from magic_unfold.unfolding.analysis import SplineAnalysis
 

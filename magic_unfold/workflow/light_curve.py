@@ -12,6 +12,7 @@ from magic_unfold.fitting.fit import ForwardFit
 from magic_unfold.observation.combine import combine
 from magic_unfold.observation.nuisance import refuse_absorption
 from magic_unfold.observation.observation import Observation, annotated, sourced
+from magic_unfold.observation.time_bins import BLOCKS, NIGHT, RUN, TimeBins, share_out
 from magic_unfold.observation.timed_run import TimedRun
 from magic_unfold.observation.titles import title
 from magic_unfold.readers.mars.flute_light_curve import LightCurveSettings
@@ -23,7 +24,6 @@ from magic_unfold.sky.checks import checked
 from magic_unfold.studies.curve_analysis import CurveAnalysis
 from magic_unfold.studies.light_curve import LightCurve
 from magic_unfold.studies.result import Result, leading_fit
-from magic_unfold.studies.time_bins import BLOCKS, NIGHT, RUN, TimeBins, share_out
 from magic_unfold.workflow.read import Reader, split_options
 from magic_unfold.workflow.save import load
 

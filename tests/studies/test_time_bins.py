@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 
 import magic_unfold as mu
 from magic_unfold.core import times
-from magic_unfold.studies.time_bins import TimeBins, nights
+from magic_unfold.observation.time_bins import TimeBins, nights
 from tests.readers.dl3.test_archives import part
 from tests.studies.timed import START, Runs, at
 

@@ -6,11 +6,11 @@ import numpy as np
 
 from magic_unfold.core.arrays import short
 from magic_unfold.models.built_in import ENERGY_PARAMETERS
+from magic_unfold.observation.time_bins import BLOCKS
 from magic_unfold.report.summaries.block import MOST_ROWS, Block, cells, warning_blocks
 from magic_unfold.report.summaries.numbers import chance, limit, measured
 from magic_unfold.studies.bin_index import FAINTEST
 from magic_unfold.studies.light_curve import LightCurve
-from magic_unfold.studies.time_bins import BLOCKS
 
 
 def light_curve_blocks(curve: LightCurve) -> list[Block]:
