@@ -12,7 +12,6 @@ from magic_unfold.core.arrays import Array, centres, membership, spans
 from magic_unfold.core.errors import UnfoldError, one_of
 from magic_unfold.core.limits import MAX_UNFOLDED_BINS, require_at_most
 from magic_unfold.likelihood.dataset import Dataset
-from magic_unfold.likelihood.levels.decision import Levels, at_level, comparable, find_levels
 from magic_unfold.likelihood.likelihood import Likelihood, Point
 from magic_unfold.likelihood.shape import SmoothFit, Start, fit_parabola, information_shares
 from magic_unfold.likelihood.sources import LogLinear
@@ -30,6 +29,7 @@ from magic_unfold.observation.observation import Observation, annotated
 from magic_unfold.observation.selection import rebin, restrict
 from magic_unfold.observation.sums import add_up
 from magic_unfold.settings.analysis import Settings
+from magic_unfold.variability.decision import Levels, at_level, comparable, find_levels
 
 STATISTICS = ("pooled", "poisson", "chi2")
 _NOTICEABLE_BIAS = 0.7  # sigma; two sound ways to bin the same counts differ by less

@@ -13,7 +13,7 @@ from magic_unfold.core.arrays import Array, divide, membership, merge_edges, res
 from magic_unfold.core.statistics import add_counts
 from magic_unfold.likelihood.counts.pooling import Cells, Pooling, pool
 from magic_unfold.likelihood.counts.statistic import Gaussian, OnOff, Pooled
-from magic_unfold.likelihood.levels.factors import LevelFactors
+from magic_unfold.likelihood.level_factors import LevelFactors
 from magic_unfold.likelihood.likelihood import Likelihood, Point
 from magic_unfold.likelihood.nuisance.effects import LEAST_FACTOR, Effects
 from magic_unfold.likelihood.sources import LogLinear

@@ -16,6 +16,10 @@ from magic_unfold.observation.phase_counts import add_phase_counts
 from magic_unfold.observation.sky_record import add_sky
 from magic_unfold.observation.theta2 import add_theta2
 
+# Runs are alike if their alphas, and the widths of their bins, are within this factor. Adding up
+# less like runs would cost precision or resolution.
+ALIKE = 1.5
+
 
 def add_up(
     runs: Sequence[Observation], est_edges: Array | None = None, levels: Array | None = None

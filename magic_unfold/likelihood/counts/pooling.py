@@ -23,11 +23,8 @@ from magic_unfold.core.statistics import WELL_FILLED, chi2_probability
 from magic_unfold.models.built_in import TYPICAL_INDEX
 from magic_unfold.observation.observation import Observation
 from magic_unfold.observation.smooth_counts import smooth_counts
-from magic_unfold.observation.sums import common_edges
+from magic_unfold.observation.sums import ALIKE, common_edges
 
-# Runs are alike if their alphas, and the widths of their bins, are within this factor. Adding up
-# less like runs would cost precision or resolution.
-ALIKE = 1.5
 # A source varies if its runs scatter by more than this, beyond doubt.
 _STEADY_WITHIN, _STEADY_PROBABILITY = 0.1, 1e-3
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from magic_unfold.core.arrays import Array
-from magic_unfold.likelihood.levels.factors import LevelFactors
+from magic_unfold.likelihood.level_factors import LevelFactors
 from magic_unfold.likelihood.likelihood import Point
 from magic_unfold.likelihood.nuisance.energy_scale import EnergyScale, Move
 from magic_unfold.observation.nuisance import (

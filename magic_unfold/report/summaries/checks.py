@@ -1,11 +1,11 @@
 """What a result assumes about the sky, and how the events bear that out."""
 
-from magic_unfold.likelihood.levels.decision import VARIES_BELOW
 from magic_unfold.report.summaries.block import Block
 from magic_unfold.report.summaries.numbers import chance
 from magic_unfold.report.summaries.runs import levels_of
 from magic_unfold.sky.evidence import IMPROBABLE
 from magic_unfold.studies.result import Result
+from magic_unfold.variability.decision import VARIES_BELOW
 
 _NEEDS = {
     "off_regions": "two or more OFF regions in a run",

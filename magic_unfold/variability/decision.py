@@ -8,9 +8,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from magic_unfold.core.arrays import Array, short
-from magic_unfold.likelihood.counts.pooling import ALIKE
-from magic_unfold.likelihood.levels.run_fluxes import RunFluxes, among
-from magic_unfold.likelihood.levels.sharing import classes_of, gap, has_signal, shared_levels
 from magic_unfold.observation.checks.run_marks import event_classes
 from magic_unfold.observation.nuisance import (
     BACKGROUND,
@@ -21,7 +18,9 @@ from magic_unfold.observation.nuisance import (
     level_of,
 )
 from magic_unfold.observation.observation import Observation
-from magic_unfold.observation.sums import stacked
+from magic_unfold.observation.sums import ALIKE, stacked
+from magic_unfold.variability.run_fluxes import RunFluxes, among
+from magic_unfold.variability.sharing import classes_of, gap, has_signal, shared_levels
 
 VARIES_BELOW = 0.015  # the probability; a steady source is taken to vary this often
 _WIDTH = 2.0  # of the prior on a class's logarithm, about its measured level; it keeps that finite

@@ -9,7 +9,7 @@ because the responses are alike: their errors cancel in the sum.
 import numpy as np
 
 from magic_unfold.core.arrays import Array, filled_groups
-from magic_unfold.likelihood.levels.run_fluxes import RunFluxes
+from magic_unfold.variability.run_fluxes import RunFluxes
 
 _MOST_CLASSES = 8
 _CLASS_SIGMAS = 3.0  # from which a class may have a level of its own
