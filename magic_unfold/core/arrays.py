@@ -7,8 +7,8 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
+from magic_unfold.core.caps import MAX_BINS, require_at_most
 from magic_unfold.core.errors import UnfoldError
-from magic_unfold.core.limits import MAX_BINS, require_at_most
 
 Array: TypeAlias = NDArray[Any]
 

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from magic_unfold.core.arrays import Array, as_array, as_count, check_edges
+from magic_unfold.core.caps import MAX_BINS, require_at_most
 from magic_unfold.core.errors import UnfoldError, blame, unknown
-from magic_unfold.core.limits import MAX_BINS, require_at_most
 
 # The one place where the mixed units meet: dN/dE × GeV × this = photons per m² per s.
 PHOTONS_PER_FLUX_GEV = 1e-3 * 1e4

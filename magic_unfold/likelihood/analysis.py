@@ -9,8 +9,8 @@ import numpy as np
 
 from magic_unfold.core import units
 from magic_unfold.core.arrays import Array, centres, membership, spans
+from magic_unfold.core.caps import MAX_UNFOLDED_BINS, require_at_most
 from magic_unfold.core.errors import UnfoldError, one_of
-from magic_unfold.core.limits import MAX_UNFOLDED_BINS, require_at_most
 from magic_unfold.likelihood.dataset import Dataset
 from magic_unfold.likelihood.likelihood import Likelihood, Point
 from magic_unfold.likelihood.shape import SmoothFit, Start, fit_parabola, information_shares

@@ -11,8 +11,8 @@ import numpy as np
 
 from magic_unfold.core import times, units
 from magic_unfold.core.arrays import Array, nearest
+from magic_unfold.core.caps import require_at_most
 from magic_unfold.core.errors import UnfoldError, first_few, unknown
-from magic_unfold.core.limits import require_at_most
 from magic_unfold.observation.checks.run_marks import event_classes
 from magic_unfold.observation.observation import Observation
 from magic_unfold.observation.timed_run import TimedRun

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from magic_unfold.core.arrays import Array, centres
-from magic_unfold.core.limits import require_at_most
+from magic_unfold.core.caps import require_at_most
 from magic_unfold.models.integrals import Function, photons
 from magic_unfold.simulation.telescope import Telescope
 

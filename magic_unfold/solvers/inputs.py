@@ -6,9 +6,9 @@ import numpy as np
 
 from magic_unfold.core import titles, units
 from magic_unfold.core.arrays import SAME_EDGE, Array, as_array
+from magic_unfold.core.caps import MAX_BINS, require_at_most
 from magic_unfold.core.errors import UnfoldError
 from magic_unfold.core.histograms import axis_edges
-from magic_unfold.core.limits import MAX_BINS, require_at_most
 from magic_unfold.core.statistics import correlation
 from magic_unfold.solvers.problem import Options, Problem
 from magic_unfold.solvers.smoothing import smoothed

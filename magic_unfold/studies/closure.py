@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from magic_unfold.core.arrays import Array, as_count, divide
+from magic_unfold.core.caps import MAX_TOYS, require_at_most
 from magic_unfold.core.errors import AnalysisError, announce
-from magic_unfold.core.limits import MAX_TOYS, require_at_most
 from magic_unfold.core.parallel.threads import single_threaded
 from magic_unfold.core.parallel.workers import open_workers
 from magic_unfold.core.results.display import Displayed

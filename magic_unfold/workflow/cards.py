@@ -6,9 +6,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from magic_unfold.core.caps import MAX_CARD_BYTES
 from magic_unfold.core.errors import UnfoldError, one_of
 from magic_unfold.core.io.files import decode, first_bytes
-from magic_unfold.core.limits import MAX_CARD_BYTES
 from magic_unfold.core.section import Section
 from magic_unfold.settings.analysis import Settings
 from magic_unfold.settings.declaration import declared

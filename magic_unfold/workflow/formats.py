@@ -9,10 +9,10 @@ from pathlib import Path
 from typing import Any
 
 from magic_unfold.core.arrays import Array
+from magic_unfold.core.caps import MAX_CARD_BYTES
 from magic_unfold.core.io.files import decode, first_bytes
 from magic_unfold.core.io.fits_files import FITS, GZIP
 from magic_unfold.core.io.root_files import TREE_CLASSES, classes, open_root
-from magic_unfold.core.limits import MAX_CARD_BYTES
 from magic_unfold.core.section import Section
 from magic_unfold.observation.observation import Observation
 from magic_unfold.observation.timed_run import TimedRun

@@ -10,9 +10,9 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from magic_unfold.core.caps import MAX_CARD_BYTES
 from magic_unfold.core.errors import UnfoldError, blame
 from magic_unfold.core.io.files import code_page_warnings, expand, read_text, some_names
-from magic_unfold.core.limits import MAX_CARD_BYTES
 from magic_unfold.core.section import Section
 from magic_unfold.observation.nuisance import Nuisance, owned
 from magic_unfold.observation.observation import Observation

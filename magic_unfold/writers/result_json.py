@@ -4,10 +4,10 @@ import json
 from pathlib import Path
 from typing import Any
 
+from magic_unfold.core.caps import MAX_RESULT_BYTES
 from magic_unfold.core.errors import UnfoldError, choose, reading
 from magic_unfold.core.io.files import read_text, write_text
 from magic_unfold.core.io.root_files import open_root
-from magic_unfold.core.limits import MAX_RESULT_BYTES
 from magic_unfold.studies.result import Result
 from magic_unfold.writers.documents import dumps, loads, stamp
 from magic_unfold.writers.filled import read_filled

@@ -10,8 +10,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import TypeAlias
 
+from magic_unfold.core.caps import MAX_TABLE_BYTES, require_at_most
 from magic_unfold.core.errors import UnfoldError, blame, first_few
-from magic_unfold.core.limits import MAX_TABLE_BYTES, require_at_most
 
 PathLike: TypeAlias = str | os.PathLike[str]
 

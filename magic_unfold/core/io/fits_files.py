@@ -12,9 +12,9 @@ import numpy as np
 
 from magic_unfold.core import units
 from magic_unfold.core.arrays import Array
+from magic_unfold.core.caps import MAX_FITS_BYTES, require_at_most
 from magic_unfold.core.errors import UnfoldError, blame, reading
 from magic_unfold.core.io.files import first_bytes
-from magic_unfold.core.limits import MAX_FITS_BYTES, require_at_most
 from magic_unfold.core.parallel.threads import muted
 
 GZIP, FITS = b"\x1f\x8b", b"SIMPLE  ="

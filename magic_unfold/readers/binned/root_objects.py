@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from magic_unfold.core.arrays import RANGE_TOLERANCE, Array, same_edges
+from magic_unfold.core.caps import MAX_CELLS, require_at_most
 from magic_unfold.core.errors import UnfoldError, blame, one_of, unknown
 from magic_unfold.core.histograms import root_contents
 from magic_unfold.core.io.root_files import TREE_CLASSES, classes
-from magic_unfold.core.limits import MAX_CELLS, require_at_most
 from magic_unfold.core.titles import axis_title, is_histogram
 from magic_unfold.readers.binned.axes import azimuth_edges, energy_edges, zenith_edges
 from magic_unfold.readers.binned.grid import ROLES, Grid

@@ -15,10 +15,10 @@ import numpy as np
 
 from magic_unfold.core import units
 from magic_unfold.core.arrays import Array, check_edges, edges_from_bounds
+from magic_unfold.core.caps import MAX_CELLS, require_at_most
 from magic_unfold.core.errors import UnfoldError, blame
 from magic_unfold.core.io.files import resolve
 from magic_unfold.core.io.tables import Table, read_table
-from magic_unfold.core.limits import MAX_CELLS, require_at_most
 from magic_unfold.core.section import Section
 from magic_unfold.observation.observation import Observation, annotated, sourced
 from magic_unfold.readers.binned.assemble import build

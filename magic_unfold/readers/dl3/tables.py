@@ -20,10 +20,10 @@ import numpy as np
 
 from magic_unfold.core import units
 from magic_unfold.core.arrays import Array
+from magic_unfold.core.caps import MAX_FITS_BYTES, require_at_most
 from magic_unfold.core.errors import UnfoldError, blame, reading
 from magic_unfold.core.io.files import first_bytes
 from magic_unfold.core.io.fits_files import FITS, GZIP
-from magic_unfold.core.limits import MAX_FITS_BYTES, require_at_most
 
 _BLOCK = 2880  # bytes
 _CARD = struct.Struct("8s72s")  # a keyword, and the rest of its card

@@ -7,8 +7,8 @@ from functools import cached_property
 import numpy as np
 
 from magic_unfold.core.arrays import Array
+from magic_unfold.core.caps import MAX_EXPRESSION_LENGTH, require_at_most
 from magic_unfold.core.errors import UnfoldError, blame, unknown
-from magic_unfold.core.limits import MAX_EXPRESSION_LENGTH, require_at_most
 from magic_unfold.readers.formulas.evaluation import NO_SUCH_ELEMENT, Evaluation, Undefined, truth
 from magic_unfold.readers.formulas.loops import ELEMENT_NUMBERS, Columns, Loop
 from magic_unfold.readers.formulas.operations import CONSTANTS, function

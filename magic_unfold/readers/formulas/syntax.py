@@ -9,8 +9,8 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 
+from magic_unfold.core.caps import MAX_EXPRESSION_DEPTH, MAX_EXPRESSION_LENGTH, require_at_most
 from magic_unfold.core.errors import UnfoldError
-from magic_unfold.core.limits import MAX_EXPRESSION_DEPTH, MAX_EXPRESSION_LENGTH, require_at_most
 
 _COMPARISONS = ("<", ">", "<=", ">=", "==", "!=")
 # From the loosest to the tightest.

@@ -11,9 +11,9 @@ import numpy as np
 
 from magic_unfold.core import units
 from magic_unfold.core.arrays import RANGE_TOLERANCE, Array, as_array, edges_from_bounds, same_edges
+from magic_unfold.core.caps import MAX_CELLS, require_at_most
 from magic_unfold.core.errors import UnfoldError, blame
 from magic_unfold.core.io.fits_files import Extension
-from magic_unfold.core.limits import MAX_CELLS, require_at_most
 from magic_unfold.observation.checks.response import MIGRATION_SUM_REFUSED, migration_sums
 
 _LOWEST_END = 1e-2  # GeV; an axis without a unit that ends below this in keV is in TeV or GeV

@@ -9,11 +9,11 @@ from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 
+from magic_unfold.core.caps import MAX_CARD_BYTES
 from magic_unfold.core.errors import UnfoldError, blame
 from magic_unfold.core.io.files import first_bytes, read_text, some_names
 from magic_unfold.core.io.fits_files import read_extensions
 from magic_unfold.core.io.tables import read_table
-from magic_unfold.core.limits import MAX_CARD_BYTES
 from magic_unfold.observation.combine import combine
 from magic_unfold.readers.dl3.store import find_runs
 from magic_unfold.readers.dl3.targets import find_targets

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from magic_unfold.core.limits import MAX_CELLS
+from magic_unfold.core.caps import MAX_CELLS
 from magic_unfold.core.provenance import plain
 
 

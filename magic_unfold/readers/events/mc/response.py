@@ -12,8 +12,8 @@ import numpy as np
 
 from magic_unfold.core import units
 from magic_unfold.core.arrays import Array, centres, divide, nearest, short, spans
+from magic_unfold.core.caps import MAX_CELLS, require_at_most
 from magic_unfold.core.errors import UnfoldError
-from magic_unfold.core.limits import MAX_CELLS, require_at_most
 from magic_unfold.core.section import Section
 from magic_unfold.models.built_in import TYPICAL_INDEX
 from magic_unfold.observation.observation import ZenithResponse

@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from magic_unfold.core.arrays import Array, divide, spans
+from magic_unfold.core.caps import MAX_CELLS, require_at_most
 from magic_unfold.core.errors import UnfoldError
-from magic_unfold.core.limits import MAX_CELLS, require_at_most
 from magic_unfold.observation.observation import ZenithResponse
 from magic_unfold.readers.events.mc.response import Pool
 from magic_unfold.readers.events.mc.views import ANY, ViewResponse, Views, is_diffuse

@@ -1,4 +1,4 @@
-"""Sizes past which input is refused at once. All are far above real use."""
+"""Caps: the sizes past which input is refused at once. All are far above real use."""
 
 from magic_unfold.core.errors import UnfoldError
 
@@ -14,7 +14,7 @@ MAX_EXPRESSION_LENGTH = 10_000
 MAX_EXPRESSION_DEPTH = 200
 
 
-def require_at_most(count: float, limit: int, what: str, remedy: str) -> None:
-    """Raise if there are more than `limit` of something."""
-    if count > limit:
-        raise UnfoldError(f"{count:,.0f} {what} are more than the limit of {limit:,}. {remedy}")
+def require_at_most(count: float, cap: int, what: str, remedy: str) -> None:
+    """Raise if there are more than `cap` of something."""
+    if count > cap:
+        raise UnfoldError(f"{count:,.0f} {what} are more than the limit of {cap:,}. {remedy}")
