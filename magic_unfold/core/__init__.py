@@ -1,1 +1,1 @@
-"""What every layer shares: errors, units, limits, files, settings and workers."""
+"""What every layer shares: errors, units, caps on size, files and workers."""

@@ -84,7 +84,7 @@ def descend(
     tolerance: float | Callable[[Array], Array],
     largest_step: Array | float = np.inf,
     free: Array | bool = True,
-    limits: tuple[Array, Array] | None = None,
+    bounds: tuple[Array, Array] | None = None,
 ) -> Descent[S]:
     """Step each fit until its −2 ln L promises to fall by less than the tolerance.
 
@@ -96,7 +96,7 @@ def descend(
         [fit, parameter], or the values of one fit. `evaluate` then gets no stack either.
     tolerance : float or callable
         A function takes the −2 ln L of all fits, and gives a tolerance for each.
-    largest_step, free, limits
+    largest_step, free, bounds
         For each parameter: how far one step may go, whether it moves, and its range.
     """
     values = np.array(start, float, ndmin=2)
@@ -125,8 +125,8 @@ def descend(
             )
             score[moved] = found.score.reshape(-1, size)[kept]
             information[moved] = found.information.reshape(-1, size, size)[kept]
-            if limits is not None:
-                movable = free & np.where(score > 0, values < limits[1], values > limits[0])
+            if bounds is not None:
+                movable = free & np.where(score > 0, values < bounds[1], values > bounds[0])
             step[moved] = solved(information[moved], score[moved], movable[moved])
             promised = np.vecdot(step, score)
         arrived = promised < (tolerance(value) if callable(tolerance) else tolerance)
@@ -141,7 +141,7 @@ def descend(
             stiffness = np.abs(slope * np.where(is_far, largest_step, 0)).max(axis=1)
             springs = np.eye(size) * (stiffness[:, None] / np.square(largest_step))[:, None]
             move = solved(information[rows] + springs, slope, movable[rows], damping[rows])
-        trial = _moved(here, move, largest_step, limits)
+        trial = _moved(here, move, largest_step, bounds)
         wanted = value[moving] - _LEAST_GAIN * np.maximum(np.vecdot(trial - here, slope), 0)
     assert last is not None
     converged = (arrived | (promised < NEARLY_THERE)) & np.isfinite(value)
@@ -149,11 +149,11 @@ def descend(
 
 
 def _moved(
-    values: Array, move: Array, largest_step: Array | float, limits: tuple[Array, Array] | None
+    values: Array, move: Array, largest_step: Array | float, bounds: tuple[Array, Array] | None
 ) -> Array:
-    """Go as far as is allowed: up to a limit, and from there along it."""
-    if limits is not None:
-        room = np.where(move > 0, limits[1] - values, values - limits[0]) * (1 + 1e-9)
+    """Go as far as is allowed: up to a bound, and from there along it."""
+    if bounds is not None:
+        room = np.where(move > 0, bounds[1] - values, values - bounds[0]) * (1 + 1e-9)
         largest_step = np.minimum(largest_step, np.where(room > 0, room, np.inf))
     moved = values + move / np.abs(move / largest_step).max(axis=1, initial=1, keepdims=True)
-    return moved if limits is None else np.minimum(np.maximum(moved, limits[0]), limits[1])
+    return moved if bounds is None else np.minimum(np.maximum(moved, bounds[0]), bounds[1])

@@ -75,7 +75,7 @@ class Search:
         self.free = np.array([name not in constraints.fixed for name in names])
         own = {
             name: (min(a, given.get(name, a)), max(b, given.get(name, b)))
-            for name, (a, b) in self.model.limits(low, high).items()
+            for name, (a, b) in self.model.bounds(low, high).items()
         }
         limits = own | constraints.limits
         self.low, self.high = np.array([limits.get(name, (-np.inf, np.inf)) for name in names]).T

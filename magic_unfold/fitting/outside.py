@@ -12,7 +12,7 @@ from magic_unfold.fitting.parameters import Constraints
 from magic_unfold.likelihood.points import PointsTerm, points_terms
 from magic_unfold.likelihood.terms import Constraint
 from magic_unfold.models.absorption import Absorption, depth_table
-from magic_unfold.models.built_in import Limits, Model
+from magic_unfold.models.built_in import Bounds, Model
 from magic_unfold.models.flux_points import FluxPoints
 from magic_unfold.models.varied_absorption import (
     EBL_SCALE,
@@ -80,7 +80,7 @@ class Outside:
             start[name], limits[name] = first, (low, high)
         return replace(given, start=start, limits=limits)
 
-    def _possible(self) -> Limits:
+    def _possible(self) -> Bounds:
         ranges = {EBL_SCALE: (0.0, math.inf)}
         if isinstance(self.absorption, VariedAbsorption) and self.absorption.table:
             ranges[REDSHIFT] = (0.0, float(self.absorption.table.redshifts[-1]))

@@ -10,7 +10,7 @@ from magic_unfold.core.arrays import as_number
 from magic_unfold.core.errors import UnfoldError, one_of
 from magic_unfold.core.statistics import Measurement
 from magic_unfold.likelihood.terms import Constraint
-from magic_unfold.models.built_in import ENERGY_PARAMETERS, BuiltIn, Limits, Model
+from magic_unfold.models.built_in import ENERGY_PARAMETERS, Bounds, BuiltIn, Model
 from magic_unfold.observation.nuisance import KINDS, is_nuisance
 
 
@@ -20,7 +20,7 @@ class Constraints:
 
     start: dict[str, float]
     fixed: tuple[str, ...]
-    limits: Limits
+    limits: Bounds
     priors: dict[str, Measurement]
 
     @classmethod

@@ -16,7 +16,7 @@ from magic_unfold.core.version import FORMAT
 from magic_unfold.fitting.points_covariance import covariance_path, with_covariance
 from magic_unfold.fitting.points_files import Table, column, in_one_case, open_tables
 from magic_unfold.fitting.points_text import TIMES
-from magic_unfold.models.flux_points import FluxPoints, gammapy_level
+from magic_unfold.models.flux_points import FluxPoints, gammapy_confidence
 from magic_unfold.observation.binning import SIGNIFICANT
 
 _UNITS: dict[str, units.Units] = {
@@ -224,7 +224,7 @@ def _to_dnde(table: Table, quantity: str, energy: Array, e_min: Array, e_max: Ar
 def _confidence(table: Table) -> float | None:
     level = table.meta.get("UL_CONF")
     if level is None and table.meta.get("N_SIGMA_UL") is not None:  # in Gammapy's catalogues
-        level = gammapy_level(as_number(table.meta["N_SIGMA_UL"], "n_sigma_ul", positive=True))
+        level = gammapy_confidence(as_number(table.meta["N_SIGMA_UL"], "n_sigma_ul", positive=True))
     # Fermipy writes UL_CONF = 0.95 whatever the level of its dnde_ul.
     if asked := re.search(r'"ul_confidence": (0\.\d+)', str(table.meta.get("CONFIG"))):
         level = float(asked[1])

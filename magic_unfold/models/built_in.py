@@ -13,7 +13,7 @@ import numpy as np
 
 from magic_unfold.core.arrays import Array
 
-Limits = dict[str, tuple[float, float]]
+Bounds = dict[str, tuple[float, float]]
 
 MODELS = {
     "power-law": ("f0", "a"),
@@ -51,8 +51,8 @@ class Model(Protocol):
     def starts(self, low: float, high: float, given: Mapping[str, float]) -> list[Array]:
         """Return values to start from, for data between two energies."""
 
-    def limits(self, low: float, high: float) -> Limits:
-        """Return the limits without which a fit would run away."""
+    def bounds(self, low: float, high: float) -> Bounds:
+        """Return the bounds without which a fit would run away."""
 
     def scale(self, energy: Array, values: Array) -> int | None:
         """Return the index of the parameter that dN/dE is proportional to."""
@@ -128,15 +128,15 @@ class BuiltIn:
         choices = [tried[name] for name in self.parameters]
         return [np.array(each) for each in itertools.product(*choices)]
 
-    def limits(self, low: float, high: float) -> Limits:
+    def bounds(self, low: float, high: float) -> Bounds:
         """Keep breaks inside the data, and cut-offs and sharpnesses where they mean something."""
-        limits = {
+        bounds = {
             "ebreak": (low, high),
             "beta": (0.5, 30.0),
             "ecut": (low / 10, high * 1000),
             "gamma": (0.1, 10.0),
         }
-        return {name: limits[name] for name in self.parameters if name in limits}
+        return {name: bounds[name] for name in self.parameters if name in bounds}
 
     def scale(self, energy: Array, values: Array) -> int | None:
         """Return the index of f0."""

@@ -10,13 +10,13 @@ from magic_unfold.core.results.ownership import Owner
 from magic_unfold.models.smearing import Smearing
 
 USUAL_CONFIDENCE = 0.95
-# Gammapy states a limit at n sigma by the two-sided level, and leaves no other mark in its tables.
-# No one-sided level that is in use comes this close to a whole number of sigma, or is in all its
-# seven decimals that of an n such as 1.96 or 1.645.
+# Gammapy states a limit at n sigma by the two-sided confidence, and leaves no other mark in its
+# tables. No one-sided confidence that is in use comes this close to a whole number of sigma, or is
+# in all its seven decimals that of an n such as 1.96 or 1.645.
 _WHOLE_SIGMA, _DECIMALS_OF_SIGMA = 0.01, 3
 
 
-def gammapy_level(sigmas: float) -> float:
+def gammapy_confidence(sigmas: float) -> float:
     """Return the UL_CONF that Gammapy writes for its ``n_sigma_ul``."""
     return round(2 * NormalDist().cdf(sigmas) - 1, 7)
 
@@ -45,7 +45,7 @@ class FluxPoints(Owner):
     covariance : ndarray or None
         Of `value`.
     confidence : float or None
-        The level of the limits, if the table states it.
+        That of the limits, if the table states it.
     name : str
     files : tuple of str
         Those that were read.
@@ -91,9 +91,9 @@ class FluxPoints(Owner):
     @property
     def limit_sigmas(self) -> float:
         """The root of the rise of −2 ln L at a limit: at 95%, 1.64 if one-sided and else 1.96."""
-        level = self.confidence or USUAL_CONFIDENCE
-        two_sided = NormalDist().inv_cdf((1 + level) / 2)
-        is_gammapys = gammapy_level(round(two_sided, _DECIMALS_OF_SIGMA)) == level
+        confidence = self.confidence or USUAL_CONFIDENCE
+        two_sided = NormalDist().inv_cdf((1 + confidence) / 2)
+        is_gammapys = gammapy_confidence(round(two_sided, _DECIMALS_OF_SIGMA)) == confidence
         if self.is_unfolded or is_gammapys or abs(two_sided - round(two_sided)) < _WHOLE_SIGMA:
             return two_sided
-        return NormalDist().inv_cdf(level)
+        return NormalDist().inv_cdf(confidence)

@@ -11,7 +11,7 @@ import numpy as np
 from magic_unfold.core import units
 from magic_unfold.core.arrays import Array
 from magic_unfold.core.errors import UnfoldError, one_of
-from magic_unfold.models.built_in import MODELS, BuiltIn, Limits, Model
+from magic_unfold.models.built_in import MODELS, Bounds, BuiltIn, Model
 
 _MOST_GUESSED = 5  # parameters without a starting value; every combination of guesses is tried
 
@@ -104,7 +104,7 @@ class UserModel:
         choices = [[known[name]] if name in known else guesses for name in self.parameters]
         return [np.array(each, float) for each in itertools.product(*choices)]
 
-    def limits(self, low: float, high: float) -> Limits:
+    def bounds(self, low: float, high: float) -> Bounds:
         """Return none: only the user knows."""
         return {}
 

@@ -18,7 +18,7 @@ def test_a_stack_of_bounded_fits_of_any_scale_ends_where_scipy_does():
     rng, scale = np.random.default_rng(0), np.array([1e-11, 1, 1e6])
     matrices, targets = rng.normal(size=(40, 6, 3)) + 1, 3 * rng.normal(size=(40, 6))
     end = descend(
-        squares(matrices / scale, targets), np.zeros((40, 3)), 1e-12, limits=(0 * scale, scale)
+        squares(matrices / scale, targets), np.zeros((40, 3)), 1e-12, bounds=(0 * scale, scale)
     )
     exact = [lsq_linear(*each, (0, 1), "bvls").x for each in zip(matrices, targets, strict=True)]
     assert end.converged.all()
