@@ -1,15 +1,27 @@
 """Solving Y = M S by any of the paper's methods, or by iterative Bayes."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from functools import cached_property
 from typing import Any
 
-from magic_unfold.core.errors import UnfoldError, announce, choose
+import numpy as np
+
+from magic_unfold.core.arrays import as_number
+from magic_unfold.core.errors import AnalysisError, UnfoldError, announce, choose, one_of
 from magic_unfold.core.parallel.threads import single_threaded
 from magic_unfold.solvers import mars
 from magic_unfold.solvers.inputs import checked_problem
-from magic_unfold.solvers.problem import Options, Window
-from magic_unfold.solvers.solution import Solution
-from magic_unfold.solvers.solving import Solving
+from magic_unfold.solvers.path import Path
+from magic_unfold.solvers.problem import Inversion, Options, Problem, Window
+from magic_unfold.solvers.solution import Solution, correction, fit_quantities, regularisations
+from magic_unfold.solvers.strength import (
+    CRITERIA,
+    Choice,
+    by_noise_ratio,
+    first_fitting_crossing,
+    weakened,
+)
 from magic_unfold.solvers.table import SOLVERS
 
 
@@ -103,3 +115,147 @@ def checked_options(name: str, given: Mapping[str, Any], strength: object) -> Op
     if isinstance(strength, str) and strength == mars.RULE:
         chosen.setdefault("sum_constraint", False)
     return Options(**chosen)
+
+
+@contextmanager
+def refusing_singular(name: str) -> Iterator[None]:
+    """Turn numpy's error for a singular matrix into ours."""
+    try:
+        yield
+    except np.linalg.LinAlgError as error:
+        raise AnalysisError(
+            f"{name} met a singular matrix ({error}). Use fewer true bins, or another strength."
+        ) from None
+
+
+class Solving:
+    """One method at work on one problem.
+
+    `estimate` is there at once, for all true bins. It is that of `solution()`, up to rounding, but
+    needs neither the rest of the scan nor, at a sharp minimum, Minuit's confirmation. `before` is
+    the same work on nearly the same problem, from which the scan may start.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        name: str,
+        strength: float | str | None,
+        noise_ratio: float | None = None,
+        before: "Solving | None" = None,
+    ) -> None:
+        self.problem, self._name, self._method = problem, name, SOLVERS[name]
+        self._path: Path | None = None
+        self._strength: float | None = None
+        # What the choice of strength warns of. That may need the rest of the scan.
+        self._doubts: Callable[[], tuple[str, ...]] = tuple
+        with refusing_singular(name):
+            if self._method.strengths is None:
+                if strength is not None or noise_ratio is not None:
+                    raise UnfoldError(f"{name} has no strength to set. Leave it out.")
+                self._found = self._method.estimate(problem, 0.0, None)
+            else:
+                path, strength = self._search(strength, noise_ratio, before)
+                self.problem, self._path, self._strength = path.problem, path, float(strength)
+                self._found = path.at(self._strength)[0]
+            self.estimate = self._corrected(self._finished if self._found.is_rough else self._found)
+
+    def _search(
+        self, strength: float | str | None, noise_ratio: float | None, before: "Solving | None"
+    ) -> tuple[Path, float]:
+        """Return the scan and the strength, and note the doubts."""
+        if is_default := strength is None and noise_ratio is None:
+            strength = self._method.default_strength
+        asked, wanted = _checked_strength(strength, noise_ratio)
+        if asked == mars.RULE:
+            path, choice = mars.as_in_mars(self.problem, self._name)
+        else:
+            path = self._new_path(before._path if before else None)
+            if not isinstance(asked, str):
+                return path, asked
+            if asked == "trace":
+                crossing = first_fitting_crossing(path, wanted)
+                choice = Choice(crossing or by_noise_ratio(path, wanted).strength)
+                choice = weakened(path, choice.strength) if is_default else choice
+                self._doubts = lambda: by_noise_ratio(path, wanted).warnings + choice.warnings
+                return path, choice.strength
+            choice = CRITERIA[asked](path)
+        self._doubts = lambda: choice.warnings
+        return path, choice.strength
+
+    def _new_path(self, like: Path | None) -> Path:
+        problem, method = self.problem, self._method
+        assert method.strengths is not None
+        if like and method.descends and np.array_equal(like.problem.active, problem.active):
+            return Path(problem, method, like.strengths, like)
+        return Path(problem, method, method.strengths(problem))
+
+    @cached_property
+    def _finished(self) -> Inversion:
+        if self._method.finish is None or self._strength is None:
+            return self._found
+        return self._method.finish(self.problem, self._strength, self._found)
+
+    def _corrected(self, estimate: Inversion) -> Inversion:
+        """Return an estimate for all true bins, corrected for A_addcut."""
+        matrix, hesse = correction(self.problem), estimate.hesse
+        return Inversion(
+            matrix @ estimate.unfolded,
+            matrix @ estimate.gain,
+            matrix @ estimate.covariance @ matrix.T,
+            None if hesse is None else matrix @ hesse @ matrix.T,
+        )
+
+    def solution(self) -> Solution:
+        """Complete the scan, finish the estimate, and judge the result."""
+        problem = self.problem
+        with refusing_singular(self._name):
+            scan = self._path.scan() if self._path else None
+            warnings = [*problem.warnings, *self._doubts()]
+            estimate, eigenvalues = self._finished, problem.plain_svd[1] ** 2
+        if not problem.active.all():
+            warnings.append(
+                f"True bins {np.flatnonzero(~problem.active).tolist()} feed no measured bin, so "
+                "they are not determined. They are shown as zero."
+            )
+        if problem.measured[problem.reached == 0].any():
+            warnings.append("Some measured bins hold events that no true bin can explain.")
+        corrected = self._corrected(estimate)
+        chi2, noise_ratio, trace_r = map(float, fit_quantities(problem, estimate))
+        reg_tikhonov, reg_schmelling = map(float, regularisations(problem, estimate.unfolded))
+        constrained = "sum_constraint" in self._method.options and problem.options.sum_constraint
+        return Solution(
+            self._name,
+            corrected.unfolded.reshape(problem.true_shape),
+            corrected.covariance,
+            corrected.gain @ problem.covariance @ corrected.gain.T,
+            corrected.hesse,
+            corrected.gain,
+            problem.acceptance.reshape(problem.true_shape),
+            problem.measured,
+            problem.covariance,
+            problem.given_migration,
+            self._strength,
+            scan,
+            chi2,
+            noise_ratio,
+            trace_r,
+            reg_tikhonov,
+            reg_schmelling,
+            ndf=len(problem.measured) - problem.rank + constrained,
+            eigenvalues=eigenvalues,
+            converged=estimate.converged,
+            warnings=(*warnings, *estimate.warnings),
+        )
+
+
+def _checked_strength(
+    strength: float | str | None, noise_ratio: float | None
+) -> tuple[float | str, float]:
+    """Return the strength or its criterion, and the Trace(T)/Trace(K) to aim for."""
+    if noise_ratio is not None and strength not in (None, "trace"):
+        raise UnfoldError("noise_ratio and strength both set the strength. Give one of them.")
+    if strength is None or isinstance(strength, str):
+        wanted = as_number(1 if noise_ratio is None else noise_ratio, "noise_ratio", positive=True)
+        return one_of("criterion", strength or "trace", ("trace", *CRITERIA, mars.RULE)), wanted
+    return as_number(strength, "strength", positive=True), 1.0

@@ -15,8 +15,7 @@ from magic_unfold.solvers.methods import (
     spectral_window,
     tikhonov,
 )
-from magic_unfold.solvers.methods.objective import Regulariser
-from magic_unfold.solvers.methods.penalised import Penalised
+from magic_unfold.solvers.methods.penalised import Penalised, Regulariser
 from magic_unfold.solvers.problem import Inversion, Problem, Strength
 
 Size = Callable[[Problem, Array], Array]

@@ -24,8 +24,7 @@ from magic_unfold.settings.analysis import Settings
 from magic_unfold.solvers.problem import Inversion, Problem
 from magic_unfold.solvers.smoothing import Smoothing, smoothed
 from magic_unfold.solvers.solution import Solution
-from magic_unfold.solvers.solve import checked_options
-from magic_unfold.solvers.solving import Solving, refusing_singular
+from magic_unfold.solvers.solve import Solving, checked_options, refusing_singular
 from magic_unfold.solvers.table import SOLVERS
 from magic_unfold.unfolding import assembly
 from magic_unfold.unfolding.analysis import SplineAnalysis

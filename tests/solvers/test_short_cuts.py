@@ -7,12 +7,11 @@ import pytest
 from numpy.testing import assert_allclose
 
 from magic_unfold.solvers.inputs import checked_problem
-from magic_unfold.solvers.methods.objective import Objective
-from magic_unfold.solvers.methods.penalised import _in_one_valley
+from magic_unfold.solvers.methods.penalised import Objective, _in_one_valley
 from magic_unfold.solvers.methods.tikhonov import Curvature
 from magic_unfold.solvers.path import Path
 from magic_unfold.solvers.problem import Options
-from magic_unfold.solvers.solving import Solving
+from magic_unfold.solvers.solve import Solving
 from magic_unfold.solvers.strength import by_noise_ratio, first_fitting_crossing
 from magic_unfold.solvers.table import SOLVERS
 from tests.problems import gaussian_problem
