@@ -21,7 +21,7 @@ from magic_unfold.unfolding.analysis import SplineAnalysis
 from magic_unfold.unfolding.bins import Bins
 from magic_unfold.unfolding.detection import Findings
 from magic_unfold.unfolding.spectrum import Spectrum
-from magic_unfold.unfolding.spline.adaptive import Regularised, adapt
+from magic_unfold.unfolding.spline.smoothness import Regularised, adapt
 
 # The prior's scale is that of a pronounced feature, and most bins have none. So the errors count
 # the noise whole, and this share of the squared bias that the prior expects.
