@@ -141,3 +141,16 @@ class BuiltIn:
     def scale(self, energy: Array, values: Array) -> int | None:
         """Return the index of f0."""
         return 0
+
+
+# The reference in plots, and the unit "Crab", is the log-parabola that MAGIC fitted to the Crab
+# Nebula: Aleksić et al. 2015, JHEAp 5, 30.
+CRAB_LABEL = "Crab Nebula (Aleksić et al. 2015)"
+CRAB_RANGE = (50.0, 30_000.0)  # GeV, of the data behind it
+_CRAB_MODEL = BuiltIn("log-parabola", e0=1000.0)
+_F0, _A, _B = 3.23e-11, -2.47, -0.24
+
+
+def crab_dnde(energy: Array) -> Array:
+    """Return dN/dE in TeV⁻¹ cm⁻² s⁻¹ at energies in GeV. Beyond `CRAB_RANGE` it is extrapolated."""
+    return _CRAB_MODEL(energy, np.array([_F0, _A, _B]))

@@ -17,8 +17,7 @@ from magic_unfold.fitting.forward import fit_analysis
 from magic_unfold.likelihood.analysis import Analysis
 from magic_unfold.likelihood.limits import two_sided_sigmas
 from magic_unfold.likelihood.normalisation import Estimate, normalise
-from magic_unfold.models.built_in import TYPICAL_INDEX
-from magic_unfold.models.crab import crab_dnde
+from magic_unfold.models.built_in import TYPICAL_INDEX, crab_dnde
 from magic_unfold.models.integrals import Function, photons
 from magic_unfold.observation.binning import SIGNIFICANT
 from magic_unfold.observation.nuisance import BACKGROUND, refuse_absorption

@@ -22,8 +22,13 @@ from magic_unfold.unfolding.spectrum import Spectrum
 from magic_unfold.workflow.formats import FORMATS, detect
 from magic_unfold.writers.filled import write_filled
 from magic_unfold.writers.fit_table import write_fit_latex
-from magic_unfold.writers.flux_points import write_csv_and_covariance, write_ecsv, write_fits
-from magic_unfold.writers.journal_tables import write_csv, write_latex
+from magic_unfold.writers.flux_points import (
+    write_csv,
+    write_csv_and_covariance,
+    write_ecsv,
+    write_fits,
+    write_latex,
+)
 from magic_unfold.writers.light_curve_table import FORMATS as CURVE_FORMATS
 from magic_unfold.writers.light_curve_table import write_curve_table
 from magic_unfold.writers.ogip import write_ogip

@@ -1,13 +1,28 @@
-"""Flux points as ECSV and FITS, in the gamma-astro-data-formats convention."""
+"""Flux points as tables.
 
+ECSV and FITS follow the gamma-astro-data-formats convention, for programs. CSV is for a
+spreadsheet, and LaTeX for a paper.
+"""
+
+import csv
+import io
+import math
 from pathlib import Path
 from typing import Any
 
-from magic_unfold.core.io.files import atomic
+import numpy as np
+
+from magic_unfold.core import units
+from magic_unfold.core.arrays import Array
+from magic_unfold.core.io.files import atomic, write_text
+from magic_unfold.core.statistics import deviations, total_shifts
 from magic_unfold.core.version import FORMAT
 from magic_unfold.fitting.points_covariance import covariance_path, covariance_table
 from magic_unfold.unfolding.spectrum import Spectrum
-from magic_unfold.writers.journal_tables import write_csv
+from magic_unfold.writers import latex
+
+_CSV_DIGITS = 6  # far below any error, yet enough for bins to join when they are read again
+_FORMULA_STARTS = tuple("=+-@＝＋－＠")
 
 
 def _tables(spectrum: Spectrum) -> tuple[Any, Any]:
@@ -43,3 +58,113 @@ def write_fits(spectrum: Spectrum, path: Path) -> None:
         hdus[-1].name = name
     with atomic(path) as temporary:
         hdus.writeto(temporary)
+
+
+def _kind(spectrum: Spectrum) -> str:
+    return "intrinsic" if spectrum.is_intrinsic else "observed"
+
+
+def _fluxes(spectrum: Spectrum) -> dict[str, Array]:
+    """Return dN/dE at the points' energies, with its errors and limit, by their suffix."""
+    flux = spectrum.flux
+    columns = {
+        "": flux,
+        "_errn": flux - spectrum.flux_low,
+        "_errp": spectrum.flux_high - flux,
+        "_ul": spectrum.upper_limit,
+    }
+    if spectrum.mc_covariance is not None:
+        columns["_err_mc"] = deviations(spectrum.mc_covariance)
+    if spectrum.systematics:
+        columns["_sysn"], columns["_sysp"] = total_shifts(spectrum.systematics.values())
+    return columns
+
+
+def _cell(value: Any) -> Any:
+    if isinstance(value, str):
+        text = "".join(c if c.isprintable() else " " for c in value).strip()
+        return "'" + text if text.startswith(_FORMULA_STARTS) else text
+    if isinstance(value, float):
+        return float(f"{value:.{_CSV_DIGITS}g}") if math.isfinite(value) else ""
+    return int(value)
+
+
+def write_csv(spectrum: Spectrum, path: Path) -> None:
+    """Write a line of headings with units, and then a line for each point.
+
+    The errors include any nuisance parameters. Those of the MC (``_err_mc``) and the systematics
+    (``_sysn``, ``_sysp``) stand apart. A name that a spreadsheet would take for a formula gets an
+    apostrophe in front.
+    """
+    energy, edges, fluxes = spectrum.energy, spectrum.edges, _fluxes(spectrum)
+    factor = units.sed_factor(energy)
+    columns: dict[str, Any] = {
+        "e_min [GeV]": edges[:-1],
+        "e_max [GeV]": edges[1:],
+        "energy [GeV]": energy,
+        **{f"dnde{end} [{units.FLUX_UNIT}]": each for end, each in fluxes.items()},
+        **{f"e2dnde{end} [TeV cm-2 s-1]": each * factor for end, each in fluxes.items()},
+        "significance": spectrum.significance,
+        "is_ul": spectrum.is_limit,
+    }
+    constants = {
+        "ul_conf": spectrum.confidence,
+        "kind": _kind(spectrum),
+        "method": spectrum.method,
+        "name": spectrum.name,
+        "format": FORMAT,
+    }
+    stream = io.StringIO()
+    csv.writer(stream, lineterminator="\n").writerow([*columns, *constants])
+    writer = csv.writer(stream, lineterminator="\n", quoting=csv.QUOTE_NONNUMERIC)
+    for row in zip(*columns.values(), strict=True):
+        writer.writerow(map(_cell, (*row, *constants.values())))
+    write_text(path, stream.getvalue())
+
+
+def _caption(spectrum: Spectrum) -> str:
+    name = f" of {latex.text(spectrum.name)}" if spectrum.name else ""
+    sentences = [
+        f"The {_kind(spectrum)} spectrum{name}, by the method {latex.text(spectrum.method)}.",
+        r"$\mathrm{d}N/\mathrm{d}E$ is the mean in each bin, which the spectrum reaches at $E$.",
+    ]
+    has_nuisance = spectrum.nuisance_covariance is not None
+    if not spectrum.is_limit.all():
+        kind = "" if has_nuisance else "statistical, "
+        sentences.append(rf"Errors are {kind}at 68.3\% confidence, and correlated between bins.")
+        if spectrum.systematics:
+            sources = latex.text(", ".join(spectrum.systematics).replace("_", " "))
+            sentences.append(f"The second errors are systematic ({sources}).")
+    if spectrum.is_limit.any():
+        sentences.append(rf"Upper limits are at {100 * spectrum.confidence:g}\% confidence.")
+    if has_nuisance:
+        sentences.append("The uncertainties of the nuisance parameters are included.")
+    return "\n  ".join(sentences)
+
+
+def _row(spectrum: Spectrum, fluxes: dict[str, Array], index: int) -> list[str]:
+    energy, own = spectrum.energy[index], {end: each[index] for end, each in fluxes.items()}
+    cells = ["--".join(map(latex.energy, spectrum.edges[index : index + 2])), latex.energy(energy)]
+    pairs = [("_errn", "_errp"), ("_sysn", "_sysp")]
+    errors = np.array([(own[low], own[high]) for low, high in pairs if low in own])
+    # The systematic errors stand once, with E² dN/dE, so that the table fits a page.
+    for factor, shown in ((1, errors[:1]), (units.sed_factor(energy), errors)):
+        if spectrum.is_limit[index]:
+            cells.append(latex.upper_limit(own["_ul"] * factor))
+        else:
+            cells.append(latex.measurement(own[""] * factor, shown * factor))
+    significance = spectrum.significance[index]
+    return [*cells, f"${significance:z.1f}$" if math.isfinite(significance) else latex.MISSING]
+
+
+def write_latex(spectrum: Spectrum, path: Path) -> None:
+    """Write a ``table`` environment that needs no package."""
+    fluxes, per_area = _fluxes(spectrum), "cm$^{-2}$ s$^{-1}$"
+    dnde = r"\mathrm{d}N/\mathrm{d}E"
+    head = [
+        ["Bin", "$E$", f"${dnde}$", rf"$E^2\,{dnde}$", "Signif."],
+        ["(GeV)", "(GeV)", f"(TeV$^{{-1}}$ {per_area})", f"(TeV {per_area})", r"($\sigma$)"],
+    ]
+    rows = [_row(spectrum, fluxes, index) for index in range(len(spectrum.flux))]
+    comments = [f"magic-unfold format {FORMAT}", *(f"Warning: {x}" for x in spectrum.warnings)]
+    write_text(path, latex.table(_caption(spectrum), head, rows, comments))

@@ -1,7 +1,7 @@
 import numpy as np
 from numpy.testing import assert_allclose
 
-from magic_unfold.models.crab import CRAB_RANGE, crab_dnde
+from magic_unfold.models.built_in import CRAB_RANGE, crab_dnde
 
 
 def test_the_crab_is_the_one_that_gammapy_quotes_from_magic(gammapy):

@@ -12,7 +12,7 @@ from matplotlib.text import Text
 from magic_unfold.core import units
 from magic_unfold.core.arrays import Array
 from magic_unfold.core.errors import UnfoldError, one_of
-from magic_unfold.models.crab import CRAB_LABEL, CRAB_RANGE, crab_dnde
+from magic_unfold.models.built_in import CRAB_LABEL, CRAB_RANGE, crab_dnde
 from magic_unfold.models.flux_points import FluxPoints
 from magic_unfold.report.plots import style
 

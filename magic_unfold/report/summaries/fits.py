@@ -1,7 +1,10 @@
 """The summary of a fit."""
 
 from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from magic_unfold.core.arrays import short
 from magic_unfold.core.statistics import deviations
@@ -11,11 +14,30 @@ from magic_unfold.models.built_in import ENERGY_PARAMETERS
 from magic_unfold.observation.nuisance import BACKGROUND_PER_BIN, is_level
 from magic_unfold.report.summaries.block import Block
 from magic_unfold.report.summaries.numbers import chance, changes, measured, with_power
-from magic_unfold.report.summaries.outside import outside_lines
 from magic_unfold.writers.fit_table import formula
 from magic_unfold.writers.rounding import Rounding
 
 SHIFTS = "A systematic gives the changes for its shift down / up. The errors leave it out."
+
+
+def _outside_lines(fit: ForwardFit) -> list[str]:
+    """Return a line for each table of points, and for each scanned parameter."""
+    lines = []
+    for points in fit.outside_points:
+        source = Path(points.files[0]).name if points.files else "a table"
+        limits, (low, high) = (points.is_limit & points.usable).sum(), points.energy_range
+        lines.append(
+            f"with the {'intrinsic ' * points.is_intrinsic}points of {source}"
+            f"{'' if points.covariance is None else ' and their covariance'}: {short(low)} to "
+            f"{short(high)} GeV; measured {(~points.is_limit).sum()}, limits {limits}"
+        )
+    for name, profile in fit.profiles.items():
+        value, error = fit.nuisance[name]
+        ends = ("its limit" if np.isnan(end) else f"{end:.3g}" for end in profile.interval)
+        lines.append(
+            f"{name} = {measured(value, error)}; by its profile from {' to '.join(ends)} (68.3%)"
+        )
+    return lines
 
 
 def _goodness(fit: ForwardFit) -> str:
@@ -93,7 +115,7 @@ def fit_block(
         lines.append(f"The model is intrinsic, and absorbed by {fit.absorption.label}.")
     return Block(
         f"{title}: {fit.model}{'' if fit.valid else ' (NOT VALID)'}",
-        [*lines, *outside_lines(fit)],
+        [*lines, *_outside_lines(fit)],
         _parameters(fit),
         remarks=[*_nuisances(fit), *_energies(fit, signal or fit.energy_range)],
     )
