@@ -16,6 +16,7 @@ from magic_unfold.core.results.ownership import Owner
 from magic_unfold.core.statistics import add_counts, li_ma
 from magic_unfold.observation.checks import counts as checks
 from magic_unfold.observation.checks.response import CheckedResponse, checked_response
+from magic_unfold.observation.event_histograms import EventHistograms
 from magic_unfold.observation.mc.sample import McSample
 from magic_unfold.observation.nuisance import Nuisance
 from magic_unfold.observation.phase_counts import PhaseCounts
@@ -149,14 +150,12 @@ class Observation(Displayed):
     # The MC behind the exposure's errors, which runs may share. A sum of runs may have several.
     # Replace it by () together with an exposure from another MC.
     mc: tuple[McSample, ...] = ()
-    theta2: Theta2 | None = None  # where the input had the events' directions
     nuisance: tuple[Nuisance, ...] = ()  # those that a card gave to this run's [[observation]]
     # For each true bin, the share by which the MC variance of its total exposure is less than the
     # sum of its cells'. It is near 1 for a migration that was normalised apart from the area, whose
     # cells are anticorrelated. None if they are independent.
     mc_fixed_share: Array | None = None
-    sky: Sky | None = None  # beside theta2, for the checks and the map
-    phase_counts: PhaseCounts | None = None  # where events were selected by a pulsar's phase
+    _histograms: EventHistograms | None = None  # where the input had the events' directions
 
     def __post_init__(self) -> None:
         if self.origin.mc_id:
@@ -170,6 +169,21 @@ class Observation(Displayed):
     def runs(self) -> "tuple[Observation, ...]":
         """The runs of a collection, or the one run itself."""
         return self.parts or (self,)
+
+    @property
+    def theta2(self) -> Theta2 | None:
+        """The events against theta², where the input had their directions."""
+        return self._histograms.theta2 if self._histograms else None
+
+    @property
+    def sky(self) -> Sky | None:
+        """The events about the source, where the input had a field of view."""
+        return self._histograms.sky if self._histograms else None
+
+    @property
+    def phase_counts(self) -> PhaseCounts | None:
+        """The events against a pulsar's phase, where they were selected by it."""
+        return self._histograms.phases if self._histograms else None
 
     @property
     def significance(self) -> float:
@@ -372,7 +386,7 @@ def excess_of(on: Array, off: Array, alpha: Array) -> tuple[Array, Array]:
 
 def without_histograms(observation: Observation) -> Observation:
     """Return a copy without what only its own events could fill, for a piece of it or a toy."""
-    return replace(observation, theta2=None, sky=None, phase_counts=None)
+    return replace(observation, _histograms=None)
 
 
 def annotated(observation: Observation, *warnings: str, **fields: Any) -> Observation:

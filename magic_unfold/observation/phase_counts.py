@@ -35,15 +35,13 @@ def count_phases(phase: Array, est_bin: Array, bins: int) -> Array:
     return np.bincount(cell, None, bins * columns).reshape(bins, columns).astype(float)
 
 
-def add_phase_counts(
-    records: Sequence[PhaseCounts | None], rows: Sequence[Array]
-) -> PhaseCounts | None:
-    """Add the records of several runs, or return None unless all have one, with the same ranges.
+def add_phase_counts(records: Sequence[PhaseCounts], rows: Sequence[Array]) -> PhaseCounts | None:
+    """Add the counts of several runs, or return None if their ranges of phase differ.
 
-    `rows` are as in `add_theta2`.
+    `rows` are as in `add_histograms`.
     """
-    known = [each for each in records if each is not None]
-    if len(known) < len(records) or len({(x.on.tobytes(), x.off.tobytes()) for x in known}) != 1:
+    ranges = {(each.on.tobytes(), each.off.tobytes()) for each in records}
+    if len(ranges) > 1:
         return None
-    counts = [into @ each.counts for each, into in zip(known, rows, strict=True)]
-    return replace(known[0], counts=np.sum(counts, axis=0))
+    counts = [into @ each.counts for each, into in zip(records, rows, strict=True)]
+    return replace(records[0], counts=np.sum(counts, axis=0))

@@ -104,7 +104,7 @@ class Sky:
 
     def __add__(self, other: "Sky") -> "Sky":
         """Add more events in the same measured bins."""
-        return _added([self, other], [None, None])
+        return add_sky([self, other], [None, None])
 
     def in_bins(self, kept: slice) -> "Sky":
         """Return a record that has no PSF yet in some of its measured bins."""
@@ -114,16 +114,8 @@ class Sky:
         return replace(self, regions=OffRegions(own.places, *arrays))
 
 
-def add_sky(records: Sequence[Sky | None], rows: Sequence[Array]) -> Sky | None:
-    """Add the records of several runs, or return None if a run has none.
-
-    `rows` are as in `add_theta2`.
-    """
-    known = [each for each in records if each is not None]
-    return _added(known, rows) if known and len(known) == len(records) else None
-
-
-def _added(records: Sequence[Sky], rows: Sequence[Array | None]) -> Sky:
+def add_sky(records: Sequence[Sky], rows: Sequence[Array | None]) -> Sky:
+    """Add the records of several runs. `rows` are as in `add_histograms`; None keeps the bins."""
     places, counts, psfs = [], [], []
     for each, into in zip(records, rows, strict=True):
         if (own := each.regions) is not None:

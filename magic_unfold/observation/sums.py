@@ -10,11 +10,9 @@ import numpy as np
 from magic_unfold.core import times
 from magic_unfold.core.arrays import Array, divide, membership, merge_edges, resample
 from magic_unfold.observation.checks.run_marks import total_time
+from magic_unfold.observation.event_histograms import add_histograms
 from magic_unfold.observation.mc.errors import mc_groups, mc_samples, mc_sigma, summed_fixed_share
 from magic_unfold.observation.observation import Observation, ZenithResponse
-from magic_unfold.observation.phase_counts import add_phase_counts
-from magic_unfold.observation.sky_record import add_sky
-from magic_unfold.observation.theta2 import add_theta2
 
 # Runs are alike if their alphas, and the widths of their bins, are within this factor. Adding up
 # less like runs would cost precision or resolution.
@@ -77,9 +75,7 @@ def add_up(
         mc=mc_samples(runs),
         nuisance=tuple(each for each in runs[0].nuisance if all(each in x.nuisance for x in runs)),
         mc_fixed_share=summed_fixed_share(runs, true_edges),
-        theta2=add_theta2([run.theta2 for run in runs], rows),
-        sky=add_sky([run.sky for run in runs], rows),
-        phase_counts=add_phase_counts([run.phase_counts for run in runs], rows),
+        _histograms=add_histograms([run._histograms for run in runs], rows),
     )
 
 

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from magic_unfold.core.arrays import Array
+from magic_unfold.core.arrays import RANGE_TOLERANCE, Array
 
-# In deg². Every run has these bins, so that any runs can be added. They reach ten times a usual
-# cut, and a usual cut holds about four of them.
+# In deg². They reach ten times a usual cut, and a usual cut holds about four of them. Only for a
+# wide circle about an extended source are they stretched.
 THETA2_EDGES = np.linspace(0, 0.2, 41)
 
 
@@ -48,23 +48,45 @@ class Theta2:
         scale, cuts = np.full(len(on), alpha, float)[:, None], np.full(len(on), cut, float)
         return cls(THETA2_EDGES, np.asarray(on, float), scale * off, scale**2 * off, cuts, cuts)
 
+    def radii(self, usable: Array) -> list[float]:
+        """Return the least and the greatest radius of the cut in degrees, or the only one."""
+        filled = usable & (self.cut_max > 0)
+        if not filled.any():
+            return []
+        return np.sqrt(np.unique([self.cut_min[filled].min(), self.cut_max[filled].max()])).tolist()
 
-def add_theta2(records: Sequence[Theta2 | None], rows: Sequence[Array]) -> Theta2 | None:
-    """Add the records of several runs, or return None if a run has none.
+    def outside_cut(self) -> Array:
+        """Return which cells [estimated, theta²] lie wholly outside the cut of every run."""
+        return self.edges[:-1] >= self.cut_max[:, None] * (1 - RANGE_TOLERANCE)
 
-    Each of `rows` is a matrix [new measured bin, the run's measured bin] that is 1 where a usable
-    bin goes, and 0 elsewhere.
+
+def add_theta2(records: Sequence[Theta2], rows: Sequence[Array]) -> Theta2:
+    """Add the histograms of several runs. `rows` are as in `add_histograms`.
+
+    Runs with unlike theta² bins are added in the widest bins, as far out as every run reaches.
     """
-    known = [each for each in records if each is not None]
-    if len(known) < len(records) or not known:
-        return None
-    if not all(np.array_equal(each.edges, known[0].edges) for each in known):
-        return None
-    sums = np.zeros((3, len(rows[0]), len(known[0].edges) - 1))
-    low, high = np.full(len(rows[0]), np.inf), np.zeros(len(rows[0]))
-    for each, into in zip(known, rows, strict=True):
-        sums += into @ np.array([each.on, each.background, each.background_variance])
-        goes = (into > 0) & (each.cut_max > 0)
-        low = np.minimum(low, np.where(goes, each.cut_min, np.inf).min(axis=1))
-        high = np.maximum(high, np.where(goes, each.cut_max, 0).max(axis=1))
-    return Theta2(known[0].edges, sums[0], sums[1], sums[2], np.minimum(low, high), high)
+    edges = _common_edges([each.edges for each in records])
+    bins = len(rows[0])
+    sums = np.zeros((3, bins, len(edges) - 1))
+    cut_min, cut_max = np.full(bins, np.inf), np.zeros(bins)
+    for each, into in zip(records, rows, strict=True):
+        counts = into @ np.array([each.on, each.background, each.background_variance])
+        sums += counts if np.array_equal(each.edges, edges) else counts @ _shares(each.edges, edges)
+        goes_in = (into > 0) & (each.cut_max > 0)
+        cut_min = np.minimum(cut_min, np.where(goes_in, each.cut_min, np.inf).min(axis=1))
+        cut_max = np.maximum(cut_max, np.where(goes_in, each.cut_max, 0).max(axis=1))
+    on, background, variance = sums
+    return Theta2(edges, on, background, variance, np.minimum(cut_min, cut_max), cut_max)
+
+
+def _common_edges(binnings: Sequence[Array]) -> Array:
+    """Return the edges of the widest bins, cut off where the shortest histogram ends."""
+    widest = max(binnings, key=lambda edges: edges[1])
+    reach = min(edges[-1] for edges in binnings)
+    return np.append(widest[widest < reach * (1 - RANGE_TOLERANCE)], reach)
+
+
+def _shares(edges: Array, new_edges: Array) -> Array:
+    """Return each bin's share in each new one, as [bin, new bin], for events even in theta²."""
+    below_edge = (new_edges - edges[:-1, None]) / np.diff(edges)[:, None]
+    return np.diff(below_edge.clip(0, 1))

@@ -7,7 +7,9 @@ import numpy as np
 
 from magic_unfold.core.arrays import Array, centres, divide
 from magic_unfold.core.positions import Position
+from magic_unfold.observation.event_histograms import EventHistograms
 from magic_unfold.observation.observation import Observation
+from magic_unfold.observation.phase_counts import PhaseCounts
 from magic_unfold.observation.sky_record import (
     MAP_AXIS,
     PIXEL,
@@ -16,6 +18,7 @@ from magic_unfold.observation.sky_record import (
     OffRegions,
     Sky,
 )
+from magic_unfold.observation.theta2 import Theta2
 from magic_unfold.sky.geometry import offsets
 
 # Degrees. The map's background is taken outside this radius, or this far outside the ON region.
@@ -119,21 +122,35 @@ def against_other_phases(sky: Sky, other: Sky, alpha: float) -> Sky:
     return replace(sky, background=alpha * other.counts, alpha=alpha, regions=None)
 
 
-def with_sky(run: Observation, sky: Sky, psf: Array | None = None) -> Observation:
-    """Give a run that has its theta² histogram the record of the sky too.
+def with_histograms(
+    run: Observation,
+    theta2: Theta2,
+    sky: Sky | None = None,
+    psf: Array | None = None,
+    phases: PhaseCounts | None = None,
+) -> Observation:
+    """Give a run the histograms of its events.
 
     `psf` is [estimated, radius]: the share or the number of a point source's events within
     `PSF_RADII`. Each measured bin may have its own scale.
     """
-    assert run.theta2 is not None
-    maps = {name: getattr(sky, name).astype(np.float32) for name in ("counts", "background")}
-    sky = replace(sky, **maps)
-    if psf is not None and not sky.is_extended:
-        inside = (np.sqrt(run.theta2.cut_max)[:, None] - PSF_RADII[:-1]) / np.diff(PSF_RADII)
-        in_cut = (np.diff(psf) * inside.clip(0, 1)).sum(axis=1)
-        scale = divide(run.exposure @ typical_photons(run.true_edges), in_cut)
-        sky = replace(sky, psf=psf * scale[:, None], psf_in_cut=in_cut * scale)
-    return replace(run, sky=sky)
+    if sky is not None:
+        counts, background = sky.counts.astype(np.float32), sky.background.astype(np.float32)
+        sky = replace(sky, counts=counts, background=background)
+        if psf is not None and not sky.is_extended:
+            sky = _with_psf(sky, psf, np.sqrt(theta2.cut_max), run)
+    return replace(run, _histograms=EventHistograms(theta2, sky, phases))
+
+
+def _with_psf(sky: Sky, psf: Array, cut_radii: Array, run: Observation) -> Sky:
+    """Scale the PSF so that the cut holds the run's counts from a typical source.
+
+    Then the PSFs of runs, and of measured bins, add up with the weights that their signal has.
+    """
+    ring_share_in_cut = ((cut_radii[:, None] - PSF_RADII[:-1]) / np.diff(PSF_RADII)).clip(0, 1)
+    in_cut = (np.diff(psf) * ring_share_in_cut).sum(axis=1)
+    scale = divide(run.exposure @ typical_photons(run.true_edges), in_cut)
+    return replace(sky, psf=psf * scale[:, None], psf_in_cut=in_cut * scale)
 
 
 def typical_photons(edges: Array) -> Array:
@@ -142,7 +159,7 @@ def typical_photons(edges: Array) -> Array:
 
 
 def count_psf(theta2: Array, est_bin: Array, bins: int) -> Array:
-    """Return the `psf` of `with_sky` for MC events, whose theta² is in deg². These add up."""
+    """Return the `psf` of `with_histograms` for MC events with theta² in deg². These add up."""
     columns = len(PSF_RADII) + 1
     cell = est_bin * columns + np.searchsorted(PSF_RADII**2, theta2, "right")
     return np.bincount(cell, None, bins * columns).reshape(bins, columns).cumsum(axis=1)[:, :-1]

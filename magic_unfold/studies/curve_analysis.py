@@ -225,7 +225,7 @@ def _with_settings(run: Observation, analysis: Analysis) -> Observation:
     if analysis.range_is_given:
         usable = usable & bins_inside(run.est_edges, *allowed)
     nuisance = analysis.nuisances.of_run(run.instrument, run.nuisance)
-    return replace(run, usable=usable, nuisance=nuisance, theta2=None, sky=None, phase_counts=None)
+    return replace(run, usable=usable, nuisance=nuisance, _histograms=None)
 
 
 def _in_range(total: Observation, ends: tuple[float, float]) -> Observation:

@@ -80,7 +80,8 @@ def read_filled(path: Path) -> Observation:
 def _fields(described: Mapping[str, Any]) -> dict[str, Any]:
     """Return the fields that a header states. For the rest a sum of runs keeps what it has."""
     fields = DescriptionRecord.from_json(described).arguments()
-    return {name: value for name, value in fields.items() if name in described}
+    unstated = set(DescriptionRecord.__struct_fields__) - set(described)
+    return {name: value for name, value in fields.items() if name not in unstated}
 
 
 def _part(directory: Any, described: Mapping[str, Any]) -> Observation:

@@ -12,6 +12,7 @@ from pathlib import Path
 import numpy as np
 
 import magic_unfold as mu
+from magic_unfold.observation.event_histograms import EventHistograms
 from magic_unfold.observation.nuisance import Nuisance
 from magic_unfold.observation.theta2 import THETA2_EDGES, Theta2
 from magic_unfold.simulation.telescope import crab
@@ -32,7 +33,7 @@ def run(number, instrument):
         instrument=instrument,
         source_name="Crab Nebula",
         gti=60_000 + number + np.array([[0, 0.04], [0.05, 0.1]]),
-        theta2=Theta2.from_counts(on, off, 1 / 3, np.full(10, 0.02)),
+        _histograms=EventHistograms(Theta2.from_counts(on, off, 1 / 3, np.full(10, 0.02))),
         nuisance=(Nuisance("area", 0.1, instrument),),
         origin=replace(made.origin, notes=("A note.",)),
     )

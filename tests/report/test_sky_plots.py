@@ -1,5 +1,3 @@
-from dataclasses import replace
-
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
@@ -7,7 +5,7 @@ from matplotlib.figure import Figure
 import magic_unfold as mu
 from magic_unfold.observation.phase_counts import PhaseCounts
 from magic_unfold.observation.selection import restrict
-from tests.sky.fields import CUT, Source, observe
+from tests.sky.fields import CUT, Source, observe, with_phases
 from tests.toys import Toy
 
 pytestmark = pytest.mark.filterwarnings("ignore::magic_unfold.UnfoldWarning")
@@ -32,7 +30,7 @@ def test_the_map_of_an_empty_field_scatters_by_one_sigma():
 def test_the_phase_histogram_has_the_usable_events_and_the_background():
     counts = np.arange(150.0).reshape(3, 50)
     record = PhaseCounts(counts, np.array([[0, 0.06], [0.96, 1]]), np.array([[0.2, 0.8]]))
-    run = restrict(replace(observe(runs=1), phase_counts=record), (300, 3000))
+    run = restrict(with_phases(observe(runs=1), record), (300, 3000))
     ax = mu.plot.phases(run, Figure().subplots())
     assert ax.patches[0].get_data().values.tolist() == 2 * counts[1:].sum(axis=0).tolist()
     # The range of the signal is five bins wide.

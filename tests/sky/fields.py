@@ -7,7 +7,7 @@ import numpy as np
 import magic_unfold as mu
 from magic_unfold.observation.sky_record import PSF_RADII
 from magic_unfold.observation.theta2 import THETA2_EDGES, Theta2
-from magic_unfold.sky.filling import count_on_sky, with_sky
+from magic_unfold.sky.filling import count_on_sky, with_histograms
 
 CENTRE = (180.0, 0.0)  # on the equator, where RA and Dec are a plane
 EDGES = np.array([100.0, 300, 1000, 3000])
@@ -55,11 +55,19 @@ def _run(z, bins, pointing, off_positions, has_psf):
     on, off = (np.bincount(bins[(theta < CUT) & (is_off == x)], minlength=3) for x in (0, 1))
     exposure = np.diag(1e8 * SIGNAL * EDGES[:-1] ** 1.6 / EDGES[0] ** 1.6)
     run = mu.Observation.from_counts(on, off, 1 / off_positions, exposure, EDGES, EDGES)
-    run = replace(run, theta2=Theta2.from_counts(*against, run.alpha, CUT**2), warnings=())
+    theta2 = Theta2.from_counts(*against, run.alpha, CUT**2)
     off_centres = list(zip(*_on_sky(positions[1:]), strict=True))
     sky = count_on_sky(*_on_sky(z), bins, np.full(3, CUT), CENTRE, _on_sky(pointing), off_centres)
     psf = -np.expm1(-(PSF_RADII**2) / (2 * SIGMA[:, None] ** 2))
-    return with_sky(run, sky, psf if has_psf else None)
+    return with_histograms(replace(run, warnings=()), theta2, sky, psf if has_psf else None)
+
+
+def with_other_sky(run, **changes):
+    return with_histograms(run, run.theta2, replace(run.sky, **changes))
+
+
+def with_phases(run, phases):
+    return with_histograms(run, run.theta2, run.sky, phases=phases)
 
 
 def observe(*sources, background=100, runs=2, seed=0, off_positions=3, has_psf=True, tilt=0.0):

@@ -10,7 +10,7 @@ from magic_unfold.observation.selection import restrict
 from magic_unfold.observation.sky_record import PIXELS
 from magic_unfold.sky.checks import check_sky, checked, is_failure
 from magic_unfold.sky.evidence import bands
-from tests.sky.fields import CUT, SIGMA, SIGNAL, Source, observe
+from tests.sky.fields import CUT, SIGMA, SIGNAL, Source, observe, with_other_sky
 from tests.toys import Toy
 
 pytestmark = pytest.mark.filterwarnings("ignore::magic_unfold.UnfoldWarning")
@@ -100,7 +100,7 @@ def test_a_slightly_uneven_camera_is_no_extended_source():
 def test_an_excluded_neighbour_is_no_extension():
     observation = observe(Source(300), Source(600, 0.4j, spectrum=(0, 0, 1)), runs=1)
     assert "point_like" in failed(observation)
-    assert not failed(replace(observation, sky=replace(observation.sky, clear=0.2)))
+    assert not failed(with_other_sky(observation, clear=0.2))
 
 
 def test_a_source_in_an_off_region_is_named_with_its_effect():
@@ -145,7 +145,7 @@ def test_checks_that_the_input_cannot_support_are_left_out():
     assert check_sky(Toy().draw(1)) == {}
     assert set(check_sky(observe(off_positions=1))) == {"position", "point_like"}
     run = observe(Source(3000, size=0.1), runs=1)
-    assert set(check_sky(replace(run, sky=replace(run.sky, is_extended=True)))) == {"off_regions"}
+    assert set(check_sky(with_other_sky(run, is_extended=True))) == {"off_regions"}
 
 
 def test_each_instrument_is_tested_alone():
@@ -198,5 +198,5 @@ def test_a_lopsided_camera_fails_until_the_background_is_from_wobble_partners(re
 
 def test_a_tilted_background_does_not_move_the_source():
     run = observe(Source(500), runs=1)
-    tilted = replace(run.sky, counts=run.sky.counts + 100 * (1 + 0.5 * PIXELS.real))
-    assert check_sky(replace(run, sky=tilted))["position"].probability > 0.1
+    tilted = with_other_sky(run, counts=run.sky.counts + 100 * (1 + 0.5 * PIXELS.real))
+    assert check_sky(tilted)["position"].probability > 0.1

@@ -1,5 +1,3 @@
-from dataclasses import replace
-
 import numpy as np
 import pytest
 from astropy import units as u
@@ -12,7 +10,7 @@ from magic_unfold.observation.selection import rebin, restrict
 from magic_unfold.observation.sky_record import PIXELS, PSF_RADII
 from magic_unfold.sky.filling import count_in_camera, count_on_sky, count_psf
 from magic_unfold.sky.geometry import offsets, position_of, share_inside
-from tests.sky.fields import Source, observe
+from tests.sky.fields import Source, observe, with_phases
 
 pytestmark = pytest.mark.filterwarnings("ignore::magic_unfold.UnfoldWarning")
 
@@ -89,7 +87,7 @@ def test_the_psf_of_mc_events_is_cumulative():
 def test_the_records_are_saved(tmp_path):
     counts = count_phases(np.array([0.01, 1.01, -0.01]), np.array([0, 0, 2]), 3)
     phases = PhaseCounts(counts, np.array([[0, 0.1]]), np.zeros((0, 2)))
-    whole = mu.combine(replace(run, phase_counts=phases) for run in observe(Source(300)).runs)
+    whole = mu.combine(with_phases(run, phases) for run in observe(Source(300)).runs)
     mu.save(whole, tmp_path / "saved.root")
     loaded = mu.read(tmp_path / "saved.root")
     assert loaded.phase_counts.counts[[0, 2], [0, -1]].tolist() == [4, 2]

@@ -8,7 +8,7 @@ import pytest
 import magic_unfold as mu
 from magic_unfold.report.page import report_page
 from magic_unfold.studies.verdict import with_checks
-from tests.sky.fields import Source, observe
+from tests.sky.fields import Source, observe, with_other_sky
 from tests.toys import Toy
 
 pytestmark = pytest.mark.filterwarnings("ignore::magic_unfold.UnfoldWarning")
@@ -62,7 +62,7 @@ def test_the_limits_of_an_extended_source_are_not_to_be_quoted(sound):
 
 def test_no_point_source_is_assumed_with_radius(sound):
     run = observe(Source(2000, size=0.1), runs=1)
-    result = seen_as(sound, replace(run, sky=replace(run.sky, is_extended=True)))
+    result = seen_as(sound, with_other_sky(run, is_extended=True))
     assert result.representative
     assert "No point source is assumed" in text(result)
     assert "not tested" not in text(result)

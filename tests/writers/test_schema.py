@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import magic_unfold as mu
+from magic_unfold.observation.event_histograms import EventHistograms
 from magic_unfold.observation.theta2 import Theta2
 from magic_unfold.writers import documents
 from magic_unfold.writers.schema.record import Record
@@ -50,6 +51,8 @@ def test_every_field_in_memory_has_its_place_in_a_record():
     for record in building:
         in_memory = set(inspect.signature(record.builds).parameters)
         saved = {field.name for field in msgspec.structs.fields(record)}
+        if saved >= {"theta2", "sky", "phase_counts"}:
+            saved.add("_histograms")
         assert in_memory - saved <= {"deferred"}, f"add them to {record.__name__}, with defaults"
 
 
@@ -73,7 +76,7 @@ def test_times_instruments_and_theta2_survive_every_file(toy, tmp_path, count):
             instrument=f"telescope {seed}",
             source_name="Crab",
             gti=56000.123456789012 + seed + np.array([[0, 0.01], [0.02, 0.03]]),
-            theta2=Theta2.from_counts(on, off, 1 / 3, 0.02),
+            _histograms=EventHistograms(Theta2.from_counts(on, off, 1 / 3, 0.02)),
             origin=dataclasses.replace(drawn.origin, notes=("Three OFF positions.",)),
         )
 

@@ -21,7 +21,7 @@ from magic_unfold.readers.dl3.run import DL3Run, RegionEvents
 from magic_unfold.readers.dl3.store import find_runs, is_text
 from magic_unfold.readers.dl3.targets import named_target
 from magic_unfold.readers.trees.scan import Scanner
-from magic_unfold.sky.filling import with_sky
+from magic_unfold.sky.filling import with_histograms
 
 
 def read_dl3(section: Section, scanner: Scanner, time_range: Array | None = None) -> Observation:
@@ -138,10 +138,8 @@ def _observation(
         instrument=run.instrument,
         source_name=run.source_name,
         gti=run.gti,
-        theta2=replace(theta2, edges=theta2_edges(options)),
-        phase_counts=by_phase,
     )
-    if counted.sky is None:
-        return made
+    theta2 = replace(theta2, edges=theta2_edges(options))
+    sky = None if counted.sky is None else counted.sky.in_bins(bins.est)
     psf = None if response.psf is None else response.psf[bins.est]
-    return with_sky(made, counted.sky.in_bins(bins.est), psf)
+    return with_histograms(made, theta2, sky, psf, by_phase)

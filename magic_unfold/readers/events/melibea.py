@@ -32,7 +32,7 @@ from magic_unfold.readers.events.zenith import ZENITH_KEYS, zenith_bins
 from magic_unfold.readers.formulas.expression import Expression, parse_cuts
 from magic_unfold.readers.trees.reader import Quantity
 from magic_unfold.readers.trees.scan import Scanner
-from magic_unfold.sky.filling import with_sky
+from magic_unfold.sky.filling import with_histograms
 
 KEYS = (
     *("mc", *DATA_KEYS, *PULSE_KEYS, "hadronness", "theta2", "theta2_min", "flux_factor"),
@@ -119,11 +119,11 @@ def _read(
         total,
         instrument=_INSTRUMENT,
         source_name="" if plan.source else layout.source_name(each.path for each in data.files),
-        theta2=counted.theta2(np.array(values["theta2"])),
-        phase_counts=pulse.phase_counts(data.tally) if pulse else None,
     )
+    theta2 = counted.theta2(np.array(values["theta2"]))
+    by_phase = pulse.phase_counts(data.tally) if pulse else None
     psf = None if "theta2_min" in values else pool.tally["psf"]  # the checks need a whole disc
-    total = with_sky(total, counted.sky, psf) if counted.sky else total
+    total = with_histograms(total, theta2, counted.sky, psf, by_phase)
     pieces = counted.off_rate, pool.in_use, counted.off_of_piece
     runs = event_runs(data.runs, total, response, edges, *pieces)
     total = annotated(total, *_view_warnings(pool, total, runs))

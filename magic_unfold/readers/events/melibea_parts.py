@@ -19,7 +19,7 @@ from magic_unfold.readers.events.data import DataFile
 from magic_unfold.readers.events.mc.views import ViewResponse
 from magic_unfold.readers.events.melibea_data import Counted
 from magic_unfold.readers.trees.tally import Tally, added
-from magic_unfold.sky.filling import against_other_phases, with_sky
+from magic_unfold.sky.filling import against_other_phases, with_histograms
 
 _SUBRUN = re.compile(r"\d{8}_(?:M\d_)?(\d{8})(?:\.\d+)?_")  # the date, the run and the subrun
 
@@ -105,10 +105,9 @@ def _run(
         instrument=total.instrument,
         source_name=total.source_name,
         gti=times.union(*gtis) if len(gtis) == len(files) else None,
-        theta2=theta2,
-        phase_counts=phases and replace(phases, counts=counts["phases"]),
     )
+    by_phase = phases and replace(phases, counts=counts["phases"])
     sky = replace(counts["sky"], centre=total.sky.centre, counted=total.sky.counted)
     if "other sky" in counts:
         sky = against_other_phases(sky, counts["other sky"], total.sky.alpha)
-    return with_sky(run, sky, psf)
+    return with_histograms(run, theta2, sky, psf, by_phase)

@@ -21,7 +21,8 @@ _FULL_COLOUR = 5.0  # sigma; the scale reaches at least so far, so that noise st
 
 def has_theta2(observation: Observation) -> bool:
     """Tell whether there is anything to draw."""
-    return observation.theta2 is not None and bool(observation.usable.any())
+    record = observation.theta2
+    return record is not None and bool(record.cut_max[observation.usable].any())
 
 
 def theta2(observation: Any, ax: Axes | None = None) -> Axes:
@@ -42,7 +43,7 @@ def theta2(observation: Any, ax: Axes | None = None) -> Axes:
     """
     observation = style.expect(observation, Observation)
     record, usable = observation.theta2, observation.usable
-    if record is None or not usable.any():
+    if record is None or not has_theta2(observation):
         raise UnfoldError(
             "the theta2 plot needs the directions of the events in every run, and a usable bin. "
             "Read melibea files or DL3 event lists."

@@ -32,9 +32,10 @@ def kind_of_flux(observation: Observation) -> list[str]:
             f"The flux is that at the phases {describe(record.on)}, {steady}, as a mean over the "
             "whole period."
         )
-    if sky and theta2 and sky.is_extended:
-        radius = np.sqrt(theta2.cut_max.max(initial=0, where=observation.usable))
-        lines.append(f"The flux is all that comes from within {radius:.3g} degrees.")
+    if sky and theta2 and sky.is_extended and (radii := theta2.radii(observation.usable)):
+        within = " to ".join(f"{radius:.3g}" for radius in radii)
+        by_run = ", depending on the run" * (len(radii) > 1)
+        lines.append(f"The flux is all that comes from within {within} degrees{by_run}.")
     return lines
 
 

@@ -1,13 +1,16 @@
 """What is saved of an observation."""
 
-from typing import Annotated
+from typing import Annotated, Any
 
+import numpy as np
+
+from magic_unfold.observation.event_histograms import EventHistograms
 from magic_unfold.observation.mc.sample import McSample
 from magic_unfold.observation.nuisance import Nuisance
 from magic_unfold.observation.observation import Observation, Origin, ZenithResponse
 from magic_unfold.observation.phase_counts import PHASE_EDGES, PhaseCounts
 from magic_unfold.observation.sky_record import PIXELS, PSF_RADII, OffRegions, Sky
-from magic_unfold.observation.theta2 import Theta2
+from magic_unfold.observation.theta2 import THETA2_EDGES, Theta2
 from magic_unfold.writers.schema.record import Axes, Record
 from magic_unfold.writers.schema.values import Flags, Intervals, Number, Packed, UpperEnds
 
@@ -137,6 +140,18 @@ class DescriptionRecord(Record, kw_only=True):
     mc_fixed_share: Annotated[Packed | None, Axes("true")] = None
     sky: SkyRecord | None = None
     phase_counts: PhaseCountsRecord | None = None
+
+    def arguments(self) -> dict[str, Any]:
+        """Return the arguments of an Observation, with the events' three histograms as one."""
+        fields = super().arguments()
+        theta2, sky, phases = (fields.pop(key) for key in ("theta2", "sky", "phase_counts"))
+        if theta2 is None and (by_energy := phases or (sky and sky.regions)):
+            # Format 3 has no theta² histogram for a sum of runs with unlike radii.
+            empty = np.zeros((by_energy.counts.shape[0 if phases else 1], len(THETA2_EDGES) - 1))
+            theta2 = Theta2.from_counts(empty, empty, alpha=1.0, cut=0.0)
+        if theta2 is not None:
+            fields["_histograms"] = EventHistograms(theta2, sky, phases)
+        return fields
 
 
 class ObservationRecord(DescriptionRecord, kw_only=True):

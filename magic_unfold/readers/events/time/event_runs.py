@@ -17,6 +17,7 @@ from magic_unfold.observation.observation import (
 from magic_unfold.observation.theta2 import Theta2
 from magic_unfold.readers.events.mc.views import ViewResponse
 from magic_unfold.readers.events.time.timeline import Timeline, overlapping
+from magic_unfold.sky.filling import with_histograms
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,10 +126,11 @@ class EventRun:
         """Return the run, with the warnings of its reading."""
         (run,) = self.cut(np.array([[-np.inf, np.inf]]))
         assert run is not None
-        counts, of_all, theta2 = self.data.theta2, self.total.theta2, None
+        counts, of_all = self.data.theta2, self.total.theta2
         if counts is not None and of_all is not None and run.alpha is not None:
             theta2 = Theta2.from_counts(counts[0], counts[1], run.alpha, of_all.cut_max)
-        return replace(run, warnings=self.total.warnings, theta2=theta2)
+            run = with_histograms(run, theta2)
+        return replace(run, warnings=self.total.warnings)
 
     def cut(self, intervals: Array) -> list[Observation | None]:
         """Return a piece for each interval in MJD (UTC), or None where there is no good time."""
