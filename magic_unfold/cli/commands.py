@@ -25,7 +25,8 @@ from magic_unfold.settings.reading import ReadOptions
 from magic_unfold.simulation.simulate import simulate as simulate_files
 from magic_unfold.simulation.telescope import crab
 from magic_unfold.studies.closure import closure as closure_test
-from magic_unfold.studies.result import Result, leading_fit, quotes_named_model
+from magic_unfold.studies.quoted_fit import quoted_fit
+from magic_unfold.studies.result import Result
 from magic_unfold.workflow.inspection.describe import inspect as describe
 from magic_unfold.workflow.light_curve import light_curve as measure_light_curve
 from magic_unfold.workflow.read import Reader
@@ -66,9 +67,8 @@ def _analyse(
         summary = layout(result_blocks(result, truth, verbose, more="--verbose, or the report"))
     _show(summary)
     _wrote(*write_folder(result, folder, plots, truth, progress=progress, may_fork=may_fork))
-    is_named = quotes_named_model(result.settings, result.significance or 0)
-    is_wanted = is_named or (result.detected and not result.recommended)
-    for name in (result.method, *["forward"] * is_wanted):
+    needed = [result.method, "forward"] if quoted_fit(result).rests_on_forward else [result.method]
+    for name in needed:
         if name in result.failures:
             raise AnalysisError(f"{name} gave no result: {result.failures[name]}")
 
@@ -131,7 +131,7 @@ def closure(
 ) -> None:
     """Run a closure test."""
     fit = None if truth is None else load(truth)
-    fit = (leading_fit(fit) or fit.forward) if isinstance(fit, Result) else fit
+    fit = quoted_fit(fit).best_available if isinstance(fit, Result) else fit
     if truth is not None and not isinstance(fit, ForwardFit):
         raise UnfoldError(
             f"{truth}: holds no fit to simulate. Give the result.json of an analysis."

@@ -15,7 +15,8 @@ from magic_unfold.report.figures import file_of
 from magic_unfold.report.page import Picture
 from magic_unfold.report.plots.directions import has_theta2
 from magic_unfold.report.plots.style import SIZE
-from magic_unfold.studies.result import Result, leading_fit
+from magic_unfold.studies.quoted_fit import quoted_fit
+from magic_unfold.studies.result import Result
 
 _DPI = 100
 _MARGINS = {"left": 0.15, "right": 0.94, "bottom": 0.13, "top": 0.96}
@@ -89,7 +90,7 @@ def _of_events(observation: Observation) -> Iterator[_Wanted]:
 
 
 def _of_spectrum(result: Result) -> Iterator[_Wanted]:
-    main, fit = result.spectrum, leading_fit(result) or result.forward
+    main, fit = result.spectrum, quoted_fit(result).best_available
     yield (
         partial(plots.counts, main),
         "The measured excess, and what the unfolded spectrum predicts for it. They should match.",

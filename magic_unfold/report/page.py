@@ -15,7 +15,8 @@ from magic_unfold.report.summaries.checks import assumptions_block
 from magic_unfold.report.summaries.data import data_block, selection_blocks
 from magic_unfold.report.summaries.points import spectrum_blocks
 from magic_unfold.report.summaries.runs import levels_of, runs_block
-from magic_unfold.studies.result import Result, leading_fit
+from magic_unfold.studies.quoted_fit import quoted_fit
+from magic_unfold.studies.result import Result
 
 _STYLE = """
 body { font: 15px/1.45 system-ui, sans-serif; color: #1a1a1a; background: #fff;
@@ -61,7 +62,7 @@ def _figure(picture: Picture) -> str:
 
 
 def _sed(result: Result, png: bytes) -> str:
-    spectrum, fit = result.spectrum, leading_fit(result)
+    spectrum, fit = result.spectrum, quoted_fit(result).fit
     limits = spectrum.is_limit
     sentences = [
         "The spectral energy distribution (SED).",

@@ -14,8 +14,6 @@ from magic_unfold.core.errors import AnalysisError, announce
 from magic_unfold.core.parallel.threads import single_threaded
 from magic_unfold.core.parallel.workers import open_workers
 from magic_unfold.core.results.display import Displayed
-from magic_unfold.fitting.fit import ForwardFit
-from magic_unfold.fitting.forward import fit_analysis
 from magic_unfold.likelihood.dataset import floored_covariance
 from magic_unfold.models.integrals import mean_flux, photons
 from magic_unfold.observation.combine import with_parts
@@ -23,10 +21,10 @@ from magic_unfold.observation.observation import Observation, excess_of, without
 from magic_unfold.settings.analysis import Settings
 from magic_unfold.studies import compare
 from magic_unfold.studies.assumed_shape import Shape
-from magic_unfold.studies.integral_flux import DETECTION, detection
-from magic_unfold.studies.models import fit_models, in_fit_range, names_a_model, recommend
+from magic_unfold.studies.integral_flux import detection
 from magic_unfold.studies.points import observed_function
-from magic_unfold.studies.result import Result, leading_fit
+from magic_unfold.studies.quoted_fit import ModelFits, quoted_fit
+from magic_unfold.studies.result import Result
 from magic_unfold.unfolding.analysis import SplineAnalysis
 from magic_unfold.unfolding.methods import METHODS
 from magic_unfold.unfolding.unfold import checked_method, unfold_analysis
@@ -128,10 +126,13 @@ def closure(
     with single_threaded():
         analysis, warnings = SplineAnalysis.of(observation, chosen), []
         if truth is None:
-            truth = _quoted_fit(analysis, chosen)
+            fits = ModelFits(analysis, detection(analysis))
+            truth = quoted_fit(fits).best_available
+            if truth is None:
+                raise AnalysisError(fits.failure)
             warnings = [f"forward: {x}" for x in truth.warnings if x not in observation.warnings]
         elif isinstance(truth, Result):
-            truth = leading_fit(truth) or truth.forward
+            truth = quoted_fit(truth).best_available
         dnde = observed_function(truth, "truth")
         on_grid = photons(dnde, analysis.dataset.edges)
         edges = {name: METHODS[name].true_edges(analysis) for name in compare.method_list(chosen)}
@@ -152,14 +153,6 @@ def closure(
     announce(warnings)
     said = (*observation.warnings, *warnings)
     return Closure(figures, toys, seed, observation.name, said, Shape.of(truth).label)
-
-
-def _quoted_fit(analysis: SplineAnalysis, settings: Settings) -> ForwardFit:
-    """Return the fit of the user's model, or else the recommended one of a detected source."""
-    for_fits = in_fit_range(analysis)
-    is_open = not names_a_model(settings.given()) and detection(analysis) >= DETECTION
-    fits = fit_models(for_fits) if is_open else {}
-    return fits.get(recommend(fits) or "") or fit_analysis(for_fits, settings)
 
 
 def _toys(

@@ -10,23 +10,20 @@ from magic_unfold.core.parallel.threads import single_threaded
 from magic_unfold.core.provenance import plain, versions
 from magic_unfold.core.results.ownership import snapshot
 from magic_unfold.fitting.fit import ForwardFit
-from magic_unfold.fitting.forward import fit_analysis
-from magic_unfold.models.built_in import TYPICAL_INDEX
 from magic_unfold.observation.observation import Observation
 from magic_unfold.settings.analysis import Settings
 from magic_unfold.studies import verdict
-from magic_unfold.studies.assumed_shape import Shape, fitted_shape
 from magic_unfold.studies.instruments import compare_instruments
 from magic_unfold.studies.integral_flux import (
-    DETECTION,
     IntegralFlux,
     checked_range,
+    default_shape,
     detection,
     measure_all,
 )
-from magic_unfold.studies.models import fit_models, in_fit_range, recommend
 from magic_unfold.studies.points import fit_spectrum
-from magic_unfold.studies.result import Result, quotes_named_model
+from magic_unfold.studies.quoted_fit import DETECTION, ModelFits, quoted_fit
+from magic_unfold.studies.result import Result
 from magic_unfold.unfolding.analysis import SplineAnalysis
 from magic_unfold.unfolding.methods import METHODS
 from magic_unfold.unfolding.spectrum import Spectrum
@@ -103,15 +100,11 @@ def _analysed(analysis: SplineAnalysis, settings: Settings) -> Result:
             failures[name] = str(error)
             return None
 
-    significance, for_fits = detection(analysis), in_fit_range(analysis)
-    is_detected, is_named = (
-        significance >= DETECTION,
-        quotes_named_model(settings.given(), significance),
-    )
-    fit = attempt("forward", partial(fit_analysis, for_fits, settings))
-    models = fit_models(for_fits, fit) if is_detected else {}
-    recommended = recommend(models)
-    leading = fit if is_named else models.get(recommended or "")
+    fits = ModelFits(analysis, detection(analysis))
+    is_detected = fits.significance >= DETECTION
+    fit, quoted = fits.forward, quoted_fit(fits)
+    if fits.failure:
+        failures["forward"] = fits.failure
     spectra = {}
     for name in names:
         own = settings_for(name, settings)
@@ -125,17 +118,14 @@ def _analysed(analysis: SplineAnalysis, settings: Settings) -> Result:
     ends = checked_range(analysis.selected, (settings.above, None))
 
     def in_range() -> IntegralFlux:
-        shape = Shape.of(TYPICAL_INDEX)
-        if is_detected:
-            shape = fitted_shape(analysis, leading, ends, () if is_named else models.values())
-        return measure_all(analysis, shape, ends, settings)
+        return measure_all(analysis, default_shape(analysis, ends, fits), ends, settings)
 
     flux = attempt("integral flux", in_range)
     agreement = compare_instruments(analysis, main.edges) if main and is_detected else None
 
     regularised = [each for name, each in spectra.items() if name in REGULARISED]
     others = [each for each in regularised if each is not main]
-    needed = {names[0], "integral flux", *["forward"] * (is_named or (is_detected and not leading))}
+    needed = {names[0], "integral flux"} | ({"forward"} if quoted.rests_on_forward else set())
     objections = [
         f"{name} gave no result (see the warnings)" for name in failures if name in needed
     ]
@@ -143,18 +133,18 @@ def _analysed(analysis: SplineAnalysis, settings: Settings) -> Result:
     if not is_detected:
         objections.append("the source is not detected")
     elif main:
-        against, notes = verdict.judge(analysis, main, others, leading)
+        against, notes = verdict.judge(analysis, main, others, quoted.fit)
         objections += against
         if not set(names[1:]) & set(REGULARISED):
             objections.append("no other regularised method was there to compare with (add methods)")
     # Only what concerns a number that is shown is a warning.
     everything = {
         **spectra,
-        "forward": leading or fit,
+        "forward": quoted.best_available,
         "points fit": points_fit,
         "integral flux": flux,
     }
-    shown = needed | ({"forward"} if leading else set())
+    shown = needed | ({"forward"} if quoted.fit else set())
     known, hidden = analysis.observation.warnings, {*everything, *failures} - shown
     warnings = _gathered_warnings(
         everything, {k: x for k, x in failures.items() if k in needed}, shown, known
@@ -174,10 +164,10 @@ def _analysed(analysis: SplineAnalysis, settings: Settings) -> Result:
         warnings=(*known, *warnings, *(agreement.warnings if agreement else ())),
         settings=plain(settings.given()),
         provenance={"versions": versions()},
-        significance=significance,
+        significance=fits.significance,
         integral_flux=flux,
-        models=models,
-        recommended=recommended,
+        models=fits.models,
+        recommended=fits.recommended,
         notes=tuple(notes),
         agreement=agreement,
         checks={} if (steady := analysis.levels.probability) is None else {"steady": steady},

@@ -13,7 +13,6 @@ from magic_unfold.core.arrays import Array, centres, short
 from magic_unfold.core.errors import UnfoldError, announce, unique
 from magic_unfold.core.parallel.threads import single_threaded
 from magic_unfold.core.results.display import Displayed
-from magic_unfold.fitting.forward import fit_analysis
 from magic_unfold.likelihood.analysis import Analysis
 from magic_unfold.likelihood.limits import two_sided_sigmas
 from magic_unfold.likelihood.normalisation import Estimate, normalise
@@ -26,10 +25,9 @@ from magic_unfold.observation.sums import add_up
 from magic_unfold.observation.systematics import checked_systematics, shifts
 from magic_unfold.settings.analysis import Settings
 from magic_unfold.studies.assumed_shape import Shape, fitted_shape
-from magic_unfold.studies.models import fit_models, in_fit_range, names_a_model, recommend
+from magic_unfold.studies.quoted_fit import DETECTION, ModelFits, Reason, quoted_fit
 from magic_unfold.unfolding.analysis import SplineAnalysis
 
-DETECTION = 5.0  # sigma, as is the custom
 _THRESHOLD_EXPOSURE = 0.1  # of the largest; below it a flux would be mostly extrapolation
 _EXTRAPOLATION = 2.0  # a factor on the flux; more from outside the data's range is warned of
 
@@ -159,15 +157,19 @@ def detection(analysis: Analysis) -> float:
     return weighted if is_uncertain else max(weighted, observation.significance)
 
 
-def default_shape(analysis: SplineAnalysis, ends: tuple[float, float]) -> Shape:
-    """Return the shape of the model that is named or recommended, or else the typical power law."""
-    if detection(analysis) < DETECTION:
+def default_shape(
+    analysis: SplineAnalysis, ends: tuple[float, float], fits: ModelFits | None = None
+) -> Shape:
+    """Return the shape of the quoted fit of a detected source, or else the typical power law.
+
+    `ends` are those of the flux, GeV. The analysis's `fits` may have been made already.
+    """
+    fits = fits or ModelFits(analysis, detection(analysis))
+    if fits.significance < DETECTION:
         return Shape.of(TYPICAL_INDEX)
-    for_fits = in_fit_range(analysis)
-    if names_a_model(for_fits.settings.given()):
-        return fitted_shape(analysis, fit_analysis(for_fits, for_fits.settings), ends)
-    fits = fit_models(for_fits)
-    return fitted_shape(analysis, fits.get(recommend(fits) or ""), ends, fits.values())
+    quoted = quoted_fit(fits)
+    rivals = () if quoted.reason is Reason.NAMED else fits.models.values()
+    return fitted_shape(analysis, quoted.fit, ends, rivals)
 
 
 def _threshold(observation: Observation) -> float:

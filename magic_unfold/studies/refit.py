@@ -11,15 +11,14 @@ from magic_unfold.core.errors import UnfoldError, quietly
 from magic_unfold.core.parallel.threads import single_threaded
 from magic_unfold.core.results.ownership import snapshot
 from magic_unfold.fitting.fit import CODE_IS_NOT_SAVED, ForwardFit
-from magic_unfold.fitting.forward import fit_analysis
 from magic_unfold.fitting.log_likelihood import LogLikelihood, refuse
 from magic_unfold.fitting.minimise import SAME_MINIMUM
 from magic_unfold.models.built_in import BuiltIn
 from magic_unfold.models.varied_absorption import REDSHIFT
 from magic_unfold.settings.analysis import Settings
 from magic_unfold.settings.declaration import declared
-from magic_unfold.studies.models import fit_models, in_fit_range
 from magic_unfold.studies.points import fit_spectrum
+from magic_unfold.studies.quoted_fit import ModelFits
 from magic_unfold.studies.result import Result
 from magic_unfold.unfolding.analysis import SplineAnalysis
 
@@ -82,5 +81,5 @@ def _settings(saved: Result, fit: ForwardFit) -> Settings:
 def _fitted(saved: Result, name: str, settings: Settings) -> ForwardFit | None:
     if name == _POINTS:
         return fit_spectrum(saved.spectrum, settings, resolution=False)
-    analysis = in_fit_range(SplineAnalysis.of(saved.observation, settings))
-    return fit_analysis(analysis, settings) if name == _FORWARD else fit_models(analysis).get(name)
+    fits = ModelFits(SplineAnalysis.of(saved.observation, settings), saved.significance or 0.0)
+    return fits.forward if name == _FORWARD else fits.models.get(name)

@@ -10,11 +10,9 @@ from magic_unfold.core.results.display import Displayed
 from magic_unfold.fitting.fit import ForwardFit
 from magic_unfold.observation.observation import Observation
 from magic_unfold.studies.instruments import Agreement
-from magic_unfold.studies.integral_flux import DETECTION, IntegralFlux
-from magic_unfold.studies.models import names_a_model
+from magic_unfold.studies.integral_flux import IntegralFlux
+from magic_unfold.studies.quoted_fit import DETECTION
 from magic_unfold.unfolding.spectrum import Spectrum
-
-_EVIDENCE = 3.0  # sigma; below it the free parameters of a model only follow the noise
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -117,16 +115,3 @@ class Result(Displayed):
                 "that suits these data."
             )
         return "The methods are acceptable, and agree with each other and with the forward fit."
-
-
-def quotes_named_model(given: Mapping[str, Any], significance: float) -> bool:
-    """Tell whether the user named a model, and there is a signal or a constraint to fit it to."""
-    is_constrained = any(given.get(key) is not None for key in ("fixed", "priors", "points"))
-    return names_a_model(given) and (significance >= _EVIDENCE or is_constrained)
-
-
-def leading_fit(result: Result) -> ForwardFit | None:
-    """Return the fit to show: the model that the user named, or else the recommended one."""
-    if result.significance is None or quotes_named_model(result.settings, result.significance):
-        return result.forward
-    return result.models.get(result.recommended or "")

@@ -23,7 +23,8 @@ from magic_unfold.settings.reading import ReadOptions
 from magic_unfold.sky.checks import checked
 from magic_unfold.studies.curve_analysis import CurveAnalysis
 from magic_unfold.studies.light_curve import LightCurve
-from magic_unfold.studies.result import Result, leading_fit
+from magic_unfold.studies.quoted_fit import quoted_fit
+from magic_unfold.studies.result import Result
 from magic_unfold.workflow.read import Reader, split_options
 from magic_unfold.workflow.save import load
 
@@ -177,7 +178,7 @@ def _spectrum(given: Any) -> tuple[Any, list[str]]:
     is_saved = isinstance(given, str | os.PathLike)
     found = load(given) if is_saved else given
     if is_saved or isinstance(found, Result):
-        found = leading_fit(found) if isinstance(found, Result) else found
+        found = quoted_fit(found).fit if isinstance(found, Result) else found
         if not isinstance(found, ForwardFit):
             raise UnfoldError(
                 f"{given if is_saved else 'spectrum'}: holds no fit. Give the result of a "

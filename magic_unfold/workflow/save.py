@@ -17,7 +17,8 @@ from magic_unfold.observation.observation import Observation
 from magic_unfold.report.page import report_page
 from magic_unfold.studies.closure import Closure
 from magic_unfold.studies.light_curve import LightCurve
-from magic_unfold.studies.result import Result, leading_fit
+from magic_unfold.studies.quoted_fit import quoted_fit
+from magic_unfold.studies.result import Result
 from magic_unfold.unfolding.spectrum import Spectrum
 from magic_unfold.workflow.formats import FORMATS, detect
 from magic_unfold.writers.filled import write_filled
@@ -176,7 +177,7 @@ def _with_verdict(value: Any, result: Result) -> Any:
 
 def _write_tables(result: Result, stage: Path) -> None:
     main = result.methods.get(result.method)
-    if fit := leading_fit(result):
+    if fit := quoted_fit(result).fit:
         write_fit_latex(_with_verdict(fit, result), stage / "fit.tex")
     for kind, spectrum in (("", main), ("_intrinsic", main and main.intrinsic)):
         if spectrum:

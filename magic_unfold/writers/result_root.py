@@ -11,7 +11,8 @@ from magic_unfold.core.histograms import histogram
 from magic_unfold.core.io.root_files import create_root
 from magic_unfold.core.units import sed_factor
 from magic_unfold.fitting.fit import ForwardFit
-from magic_unfold.studies.result import Result, leading_fit
+from magic_unfold.studies.quoted_fit import quoted_fit
+from magic_unfold.studies.result import Result
 from magic_unfold.unfolding.spectrum import Spectrum
 from magic_unfold.writers.documents import stamp
 from magic_unfold.writers.filled import HEADER, put_observation
@@ -101,7 +102,7 @@ def write_root(value: Result | Spectrum, path: Path) -> None:
             put_result(file, value)
             spectra = dict(value.methods)
             fits = {
-                "fit": leading_fit(value) and value.forward,
+                "fit": quoted_fit(value).fit and value.forward,
                 "fit_recommended": value.models.get(value.recommended or ""),
             }
         file[HEADER] = json.dumps(header | {"method": value.method, "warnings": value.warnings})

@@ -12,7 +12,8 @@ from magic_unfold.models.flux_points import FluxPoints
 from magic_unfold.report.plots import style
 from magic_unfold.report.plots.sed_axes import SedAxes
 from magic_unfold.report.plots.sed_series import detected_range, points_of
-from magic_unfold.studies.result import Result, leading_fit
+from magic_unfold.studies.quoted_fit import quoted_fit
+from magic_unfold.studies.result import Result
 
 _APART = 0.07  # in ln E, between the points of two instruments in one bin
 _RESIDUAL_SIGMAS = 4.0  # expected in each joined bin, so that a ratio has an error of 25% at most
@@ -56,7 +57,7 @@ def instruments(result: Result, ax: Axes | None = None) -> Axes:
         else:
             canvas.note(f"{style.literal(name)}: no point of its own", linestyle="none", **look)
         _residuals(panel, own.folded, look)
-    if (fit := leading_fit(result)) and (detected := detected_range(joint)):
+    if (fit := quoted_fit(result).fit) and (detected := detected_range(joint)):
         energy, label = np.geomspace(*detected, 200), f"fit: {style.literal(fit.model)}"
         dnde = fit.dnde(energy, observed=True)
         canvas.curve(energy, dnde, color=style.GREY, linewidth=1, label=label, zorder=0)

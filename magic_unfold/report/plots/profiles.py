@@ -8,7 +8,8 @@ from matplotlib.axes import Axes
 from magic_unfold.core.errors import UnfoldError, choose
 from magic_unfold.fitting.fit import ForwardFit
 from magic_unfold.report.plots import style
-from magic_unfold.studies.result import Result, leading_fit
+from magic_unfold.studies.quoted_fit import quoted_fit
+from magic_unfold.studies.result import Result
 
 _LABELS = {"ebl_scale": "factor on the optical depth", "redshift": "redshift"}
 _TOP = 10.0  # just above three sigma
@@ -32,7 +33,7 @@ def profile(value: Any, ax: Axes | None = None, *, parameter: str | None = None)
     matplotlib.axes.Axes
     """
     if isinstance(value, Result):
-        value = leading_fit(value) or value.forward
+        value = quoted_fit(value).best_available
     fit = style.expect(value, ForwardFit)
     if not fit.profiles:
         raise UnfoldError("this fit has no profile. Fit with nuisance={'ebl_scale': None}.")

@@ -15,7 +15,8 @@ from magic_unfold.report.plots import style
 from magic_unfold.report.plots.sed_axes import SedAxes
 from magic_unfold.report.plots.sed_series import Series, detected_range, points_of, write_labels
 from magic_unfold.studies.points import compare_model, observed_function
-from magic_unfold.studies.result import Result, leading_fit
+from magic_unfold.studies.quoted_fit import quoted_fit
+from magic_unfold.studies.result import Result
 from magic_unfold.unfolding.spectrum import Spectrum
 
 
@@ -111,7 +112,7 @@ def _data(value: Any) -> Spectrum | ForwardFit | FluxPoints:
 
 def _fit(value: Any, given: Any) -> ForwardFit | None:
     if given is None or given is True:
-        return leading_fit(value) if isinstance(value, Result) else None
+        return quoted_fit(value).fit if isinstance(value, Result) else None
     return None if given is False else style.expect(given, ForwardFit)
 
 

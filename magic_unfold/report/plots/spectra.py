@@ -9,7 +9,8 @@ from magic_unfold.report.plots import style
 from magic_unfold.report.plots.sed_axes import SedAxes
 from magic_unfold.report.plots.sed_series import detected_range, points_of
 from magic_unfold.studies.closure import Closure
-from magic_unfold.studies.result import Result, leading_fit
+from magic_unfold.studies.quoted_fit import quoted_fit
+from magic_unfold.studies.result import Result
 
 _CLOSURE = {
     "coverage": ("coverage of the 68.3% interval", 0.683),
@@ -43,7 +44,7 @@ def methods(result: Result, ax: Axes | None = None) -> Axes:
             elinewidth=0.6,
             **style.look_of(number),
         )
-    if (fit := leading_fit(result)) and spectra and (detected := detected_range(spectra[0])):
+    if (fit := quoted_fit(result).fit) and spectra and (detected := detected_range(spectra[0])):
         energy = np.geomspace(*detected, 200)
         dnde = fit.dnde(energy, observed=True)
         canvas.curve(energy, dnde, color=style.GREY, linewidth=1, label="forward fit", zorder=0)

@@ -23,9 +23,9 @@ from magic_unfold.report.summaries.points import compact_points_block, spectrum_
 from magic_unfold.report.summaries.runs import levels_of, runs_block
 from magic_unfold.sky.checks import is_failure
 from magic_unfold.studies.instruments import Agreement
-from magic_unfold.studies.integral_flux import DETECTION
-from magic_unfold.studies.models import CURVATURE, NOT_VALID, SIMPLEST, names_a_model
-from magic_unfold.studies.result import Result, leading_fit
+from magic_unfold.studies.models import CURVATURE, NOT_VALID, SIMPLEST
+from magic_unfold.studies.quoted_fit import DETECTION, Reason, quoted_fit
+from magic_unfold.studies.result import Result
 
 _SAME_SIGNIFICANCE = 1.0  # sigma
 _RULE = (
@@ -89,7 +89,7 @@ def alarm(result: Result) -> str:
 
 
 def _signal_range(result: Result) -> tuple[float, float] | None:
-    main, fit = result.methods.get(result.method), leading_fit(result)
+    main, fit = result.methods.get(result.method), quoted_fit(result).fit
     if main is None or main.is_limit.all() or fit is None or fit.outside_points:
         return None
     found = ~main.is_limit
@@ -98,10 +98,9 @@ def _signal_range(result: Result) -> tuple[float, float] | None:
 
 def fit_blocks(result: Result, explained: bool) -> list[Block]:
     """Return the fit to quote, if there is one, and the models that were tried beside it."""
-    fit, blocks = leading_fit(result), []
+    (fit, reason, _), blocks = quoted_fit(result), []
     if fit:
-        is_chosen = result.recommended and not names_a_model(result.settings)
-        title = "Recommended model" if is_chosen else "Fitted model"
+        title = "Recommended model" if reason is Reason.RECOMMENDED else "Fitted model"
         blocks.append(fit_block(fit, title, _signal_range(result)))
     if result.recommended:
         blocks.append(_models_block(result, "" if fit else "Models", explained))
@@ -156,7 +155,7 @@ def other_fit_blocks(result: Result) -> list[Block]:
     """Return the fits of a detected source that are not the one to quote."""
     if not result.detected:
         return []
-    leading, signal = leading_fit(result), _signal_range(result)
+    leading, signal = quoted_fit(result).fit, _signal_range(result)
     others = (x for x in result.models.values() if not leading or x.model != leading.model)
     blocks = [fit_block(each, "Other model", signal) for each in others]
     if result.points_fit and result.points_fit.ndf > 0:

@@ -10,7 +10,8 @@ from magic_unfold.core.arrays import Array, short
 from magic_unfold.core.units import TIME
 from magic_unfold.observation.observation import Observation, totals
 from magic_unfold.report.summaries.block import Block, cells
-from magic_unfold.studies.result import Result, leading_fit
+from magic_unfold.studies.quoted_fit import quoted_fit
+from magic_unfold.studies.result import Result
 
 _MJD_ZERO = datetime(1858, 11, 17)
 _LAST_MJD = 2_900_000  # the calendar ends with the year 9999
@@ -53,7 +54,7 @@ def _row(run: Observation, number: int) -> dict[str, str]:
 
 def levels_of(result: Result) -> Array | None:
     """Return each run's flux over the mean, if the runs were fitted with levels of their own."""
-    fit = leading_fit(result) or result.forward
+    fit = quoted_fit(result).best_available
     return None if fit is None or fit.levels is None or (fit.levels == 1).all() else fit.levels
 
 
