@@ -8,9 +8,9 @@ import numpy as np
 from magic_unfold.core.arrays import short
 from magic_unfold.core.errors import UnfoldError, blame
 from magic_unfold.core.statistics import correlation
-from magic_unfold.fitting.points_table import read_flux_points
 from magic_unfold.models.absorption import Absorption
 from magic_unfold.models.flux_points import USUAL_CONFIDENCE, FluxPoints
+from magic_unfold.readers.points.table import read_flux_points
 
 _ROUNDING = 1e-3  # of a correlation that was written with few digits
 

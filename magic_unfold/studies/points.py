@@ -18,7 +18,6 @@ from magic_unfold.fitting.fit import ForwardFit, misfit_warning
 from magic_unfold.fitting.forward import reference_energy
 from magic_unfold.fitting.minimise import minimise
 from magic_unfold.fitting.parameters import Constraints, without_nuisances
-from magic_unfold.fitting.points_table import is_points_table
 from magic_unfold.likelihood.counts.statistic import Gaussian
 from magic_unfold.likelihood.dataset import WIDEST_FINE_BIN, Data
 from magic_unfold.likelihood.likelihood import Likelihood
@@ -32,6 +31,7 @@ from magic_unfold.models.integrals import flux_per_photon, photons
 from magic_unfold.models.smearing import Shift
 from magic_unfold.models.user_models import model_from, spectrum_function
 from magic_unfold.models.varied_absorption import OF_ABSORPTION
+from magic_unfold.readers.points.table import is_points_table
 from magic_unfold.settings.analysis import Settings
 from magic_unfold.unfolding.spectrum import Spectrum
 

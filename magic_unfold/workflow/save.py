@@ -12,8 +12,8 @@ from magic_unfold.core.io.files import PathLike, atomic, protect, resolve, stagi
 from magic_unfold.core.parallel.forked import meanwhile
 from magic_unfold.core.parallel.progress import step
 from magic_unfold.fitting.fit import ForwardFit
-from magic_unfold.fitting.points_table import read_flux_points
 from magic_unfold.observation.observation import Observation
+from magic_unfold.readers.points.table import read_flux_points
 from magic_unfold.report.page import report_page
 from magic_unfold.studies.closure import Closure
 from magic_unfold.studies.light_curve import LightCurve

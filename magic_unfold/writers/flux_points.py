@@ -17,7 +17,7 @@ from magic_unfold.core.arrays import Array
 from magic_unfold.core.io.files import atomic, write_text
 from magic_unfold.core.statistics import deviations, total_shifts
 from magic_unfold.core.version import FORMAT
-from magic_unfold.fitting.points_covariance import covariance_path, covariance_table
+from magic_unfold.readers.points.covariance import covariance_path, covariance_table
 from magic_unfold.unfolding.spectrum import Spectrum
 from magic_unfold.writers import latex
 

@@ -9,8 +9,8 @@ from matplotlib.colors import is_color_like
 from magic_unfold.core.arrays import Array, divide
 from magic_unfold.core.errors import UnfoldError
 from magic_unfold.fitting.fit import ForwardFit
-from magic_unfold.fitting.points_table import is_points_table, read_flux_points
 from magic_unfold.models.flux_points import FluxPoints
+from magic_unfold.readers.points.table import is_points_table, read_flux_points
 from magic_unfold.report.plots import style
 from magic_unfold.report.plots.sed_axes import SedAxes
 from magic_unfold.report.plots.sed_series import Series, detected_range, points_of, write_labels

@@ -13,11 +13,11 @@ from magic_unfold.core.arrays import SAME_EDGE, Array, as_number, divide
 from magic_unfold.core.errors import UnfoldError, blame, one_of
 from magic_unfold.core.io.files import resolve
 from magic_unfold.core.version import FORMAT
-from magic_unfold.fitting.points_covariance import covariance_path, with_covariance
-from magic_unfold.fitting.points_files import Table, column, in_one_case, open_tables
-from magic_unfold.fitting.points_text import TIMES
 from magic_unfold.models.flux_points import FluxPoints, gammapy_confidence
 from magic_unfold.observation.binning import SIGNIFICANT
+from magic_unfold.readers.points.columns import Table, column, in_one_case, open_tables
+from magic_unfold.readers.points.covariance import covariance_path, with_covariance
+from magic_unfold.readers.points.text import TIMES
 
 _UNITS: dict[str, units.Units] = {
     "dnde": units.FLUX,

@@ -14,9 +14,9 @@ from magic_unfold.core.arrays import SAME_EDGE, Array, as_array, as_number, chec
 from magic_unfold.core.errors import UnfoldError
 from magic_unfold.core.statistics import deviations
 from magic_unfold.core.version import FORMAT
-from magic_unfold.fitting.points_files import Table, column
 from magic_unfold.models.flux_points import FluxPoints
 from magic_unfold.models.smearing import Shift, Smearing
+from magic_unfold.readers.points.columns import Table, column
 
 _SAME_NUMBER = 1e-3  # relative; covers a table that was written again with fewer digits
 _PER_PHOTON = {"m2 cm-2 TeV-1": 1.0}  # dN/dE for one photon per m² per s

@@ -5,7 +5,7 @@ from astropy.table import QTable, Table
 from numpy.testing import assert_allclose, assert_array_equal
 
 import magic_unfold as mu
-from magic_unfold.fitting.points_table import read_flux_points
+from magic_unfold.readers.points.table import read_flux_points
 
 LOW, HIGH = np.array([1, 3, 10.0]) * u.GeV, np.array([3, 10, 30.0]) * u.GeV
 CENTRE = np.sqrt(LOW * HIGH)

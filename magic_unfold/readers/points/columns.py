@@ -11,7 +11,7 @@ from magic_unfold.core.errors import UnfoldError, blame, reading
 from magic_unfold.core.io.files import first_bytes, read_text
 from magic_unfold.core.io.fits_files import FITS, GZIP, read_extensions
 from magic_unfold.core.parallel.threads import muted
-from magic_unfold.fitting.points_text import parse_points
+from magic_unfold.readers.points.text import parse_points
 
 Table = Any  # astropy's, which is imported only where one is made
 

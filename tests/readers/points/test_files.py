@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from scipy.optimize import curve_fit
 
 import magic_unfold as mu
-from magic_unfold.fitting.points_table import read_flux_points
+from magic_unfold.readers.points.table import read_flux_points
 from tests.toys import PROJECT, Toy, crab
 
 DNDE = "TeV-1 cm-2 s-1"
