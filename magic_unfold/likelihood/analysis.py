@@ -1,9 +1,9 @@
 """An observation with the user's settings applied, and the smooth fits that its results share."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import numpy as np
 
@@ -31,6 +31,8 @@ from magic_unfold.observation.sums import add_up
 from magic_unfold.settings.analysis import Settings
 from magic_unfold.variability.decision import Levels, at_level, comparable, find_levels
 
+T = TypeVar("T")
+
 STATISTICS = ("pooled", "poisson", "chi2")
 _NOTICEABLE_BIAS = 0.7  # sigma; two sound ways to bin the same counts differ by less
 _NOTICEABLE_SHIFT = 0.5  # errors
@@ -43,6 +45,24 @@ _MANY_RUNS = 50  # from which the runs are compared under the spectrum of their 
 _FEWEST_MC_EVENTS = 10
 _LEAST_SIGNAL = 3.0  # events; a bin that expects fewer hardly moves a result, whatever its MC
 _NOTICEABLE_VARIANCE = 0.1  # an MC variance below this share of the data's changes no error
+
+
+@dataclass
+class Cache:
+    """What an analysis has computed, and may hand on to another of the same counts.
+
+    A copy made by `dataclasses.replace` starts with an empty one, so nothing stale is ever used.
+    """
+
+    dataset: Dataset | None = None
+    start: Start | None = None
+    rough_parabola: SmoothFit | None = None
+    shared: dict[Hashable, Any] = field(default_factory=dict)
+
+    def take_fits(self, other: "Cache") -> None:
+        """Take over the terms and the first fits of an analysis that differs in none of them."""
+        self.dataset, self.start = other.dataset, other.start
+        self.rough_parabola = other.rough_parabola
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,6 +93,7 @@ class Analysis:
     absorption: Absorption | None
     true_edges: Array | None
     levels: Levels
+    cache: Cache = field(default_factory=Cache, init=False, repr=False)
 
     @classmethod
     def of(cls, observation: Observation, settings: Settings, *, compare_runs: bool = True) -> Self:
@@ -107,14 +128,14 @@ class Analysis:
         rough = self
         if len(observation.runs) > _MANY_RUNS:
             rough = replace(self, observation=replace(observation, parts=()), statistic="pooled")
-        spectrum = rough.dataset.edges, rough._rough_parabola.photons
+        spectrum = rough.dataset.edges, rough.rough_parabola.photons
         is_allowed = self.is_pooled or bool(variable)
         levels = find_levels(observation.runs, families, spectrum, variable, is_allowed)
         if levels.warnings:
             observation = annotated(observation, *levels.warnings)
         analysis = replace(self, observation=observation, levels=levels.take(places))
         if not any(levels.classes):  # what was computed still holds
-            vars(analysis).update(vars(self) | vars(analysis))
+            analysis.cache.take_fits(self.cache)
             return analysis
         parts = levels.parts(observation.runs, self.settings.individual or not self.is_pooled)
         # The runs were compared under a spectrum that their variation had tilted. One fit mends
@@ -174,25 +195,41 @@ class Analysis:
         """Whether sparse counts are pooled."""
         return self.statistic != "poisson"
 
-    @cached_property
+    def shared(self, make: Callable[..., T], *arguments: Hashable) -> T:
+        """Return ``make(self, *arguments)``, made once for all who ask for it."""
+        key = (make, *arguments)
+        if key not in self.cache.shared:
+            self.cache.shared[key] = make(self, *arguments)
+        return self.cache.shared[key]
+
+    @property
     def dataset(self) -> Dataset:
         """The data's terms of the likelihood."""
-        statistic = "pooled" if self.is_pooled else "poisson"
-        return Dataset(self.observation, self.true_edges, statistic, self.nuisances)
+        if self.cache.dataset is None:
+            statistic = "pooled" if self.is_pooled else "poisson"
+            self.cache.dataset = Dataset(
+                self.observation, self.true_edges, statistic, self.nuisances
+            )
+        return self.cache.dataset
 
-    @cached_property
+    @property
     def start(self) -> Start:
         """The starting power law."""
-        return Start.of(self.dataset, self.absorption)
+        if self.cache.start is None:
+            self.cache.start = Start.of(self.dataset, self.absorption)
+        return self.cache.start
 
-    @cached_property
-    def _rough_parabola(self) -> SmoothFit:
-        return fit_parabola(self.start, self.dataset, tolerance=1.0)
+    @property
+    def rough_parabola(self) -> SmoothFit:
+        """A log-parabola within one sigma of the best, which is enough to compare runs."""
+        if self.cache.rough_parabola is None:
+            self.cache.rough_parabola = fit_parabola(self.start, self.dataset, tolerance=1.0)
+        return self.cache.rough_parabola
 
     @cached_property
     def parabola_fit(self) -> SmoothFit:
-        """A log-parabola, fitted to the counts."""
-        return fit_parabola(self.start, self.dataset, vars(self).get("_rough_parabola"))
+        """A log-parabola, fitted to the counts. It goes on from the rough one, if that is made."""
+        return fit_parabola(self.start, self.dataset, self.cache.rough_parabola)
 
     @property
     def parabola(self) -> Array:

@@ -41,7 +41,7 @@ class Found(NamedTuple):
     converged: Array
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class OnProfile:
     """One place on each profile, and the parabola that the profile follows there."""
 
@@ -52,6 +52,7 @@ class OnProfile:
     information: Array
     follows: Array  # marks the other parameters that are not at a limit
     converged: Array
+    _valley: Array | None = None  # once it has been solved for
 
     def _arrays(self) -> tuple[Array, ...]:
         return self.values, self.least, self.score, self.information, self.follows, self.converged
@@ -59,8 +60,8 @@ class OnProfile:
     def take(self, rows: Array | slice) -> "OnProfile":
         """Return some of the rows."""
         taken = OnProfile(self.place, *(each[rows] for each in self._arrays()))
-        if "valley" in vars(self):
-            vars(taken)["valley"] = self.valley[rows]
+        if self._valley is not None:
+            taken._valley = self._valley[rows]
         return taken
 
     @classmethod
@@ -69,12 +70,17 @@ class OnProfile:
         columns = zip(*(each._arrays() for each in parts), strict=True)
         return cls(parts[0].place, *map(np.concatenate, columns))
 
-    @cached_property
+    @property
     def valley(self) -> Array:
-        """How all parameters move with the photons."""
-        valley = -solved(self.information, self.information[:, self.place], self.follows)
-        valley[:, self.place] = 1
-        return valley
+        """How all parameters move with the photons p: 1 for p, and −I_oo⁻¹ I_op for the others.
+
+        I is the information.
+        """
+        if self._valley is None:
+            valley = -solved(self.information, self.information[:, self.place], self.follows)
+            valley[:, self.place] = 1
+            self._valley = valley
+        return self._valley
 
     @property
     def slope(self) -> Array:
@@ -113,6 +119,9 @@ class Profiles:
         self._rows = np.arange(len(masks))
         self.events = np.abs(self._templates @ fit.data.matrix.T).sum(axis=1)
         self.is_poisson = fit.data.is_poisson
+        # These two are fitted on first use, or beside others in one stack.
+        self._best: OnProfile | None = None
+        self._null: OnProfile | None = None
 
     def _at(self, rows: Array, values: Array) -> Point:
         fit = self._fit
@@ -162,15 +171,19 @@ class Profiles:
     def _without_photons(self) -> Array:
         return self._start * ~self._is_photons
 
-    @cached_property
+    @property
     def best(self) -> OnProfile:
         """The likeliest photons that are not negative."""
-        return self._fitted(self._rows, self._start, np.zeros(len(self._rows), bool))
+        if self._best is None:
+            self._best = self._fitted(self._rows, self._start, np.zeros(len(self._rows), bool))
+        return self._best
 
-    @cached_property
+    @property
     def null(self) -> OnProfile:
         """The place without any photons."""
-        return self._held_at(self._rows, self._without_photons())
+        if self._null is None:
+            self._null = self._held_at(self._rows, self._without_photons())
+        return self._null
 
     @property
     def photons(self) -> Array:
@@ -184,20 +197,21 @@ class Profiles:
 
     def significance(self) -> Found:
         """Return the root of the likelihood ratio to no photons; zero for a deficit."""
-        if not {"best", "null"} & vars(self).keys():
-            self.null = self._null_and_best([self])
+        if self._best is None and self._null is None:
+            self._null = self._null_and_best([self])
         ratio = (self.null.least - self.best.least) * (self.photons > 0) * (self.events > 0)
         return Found(np.sqrt(ratio.clip(0)), self.null.converged & self.best.converged)
 
     def _null_and_best(self, others: Sequence["Profiles"], tolerance: Any = None) -> OnProfile:
         """Return `null`, and find the `best` of profiles of the same fit, all in one stack."""
-        others = [each for each in others if "best" not in vars(each)]
+        others = [each for each in others if each._best is None]
         stack = Profiles(self._fit, np.vstack([x._masks for x in (self, *others)]), self._tolerance)
         is_held, first = stack._rows < len(self._rows), len(self._rows)
         start = np.where(is_held[:, None], stack._without_photons(), stack._start)
         found = stack._fitted(stack._rows, start, is_held, tolerance)
         for each in others:
-            each.best = found.take(slice(first, first := first + len(each._rows)))
+            last = first + len(each._rows)
+            each._best, first = found.take(slice(first, last)), last
         return found.take(slice(len(self._rows)))
 
     def significance_up_to(self, caps: Array, weak: Array, beside: "Profiles") -> Found:
@@ -220,7 +234,7 @@ class Profiles:
         found, below = Found(caps.copy(), null.converged), null.least < enough
         if (below & ~weak).any():
             rest, weak = Profiles(self._fit, self._masks[below], self._tolerance), below
-        rest.null = null.take(weak)
+        rest._null = null.take(weak)
         sigmas, converged = rest.significance()
         found.values[below] = np.minimum(sigmas[below[weak]], caps[below])
         found.converged[below] = converged[below[weak]]

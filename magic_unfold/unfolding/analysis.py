@@ -1,9 +1,8 @@
 """What all methods of unfolding share: the spline, and what the counts say of each true bin."""
 
-from collections.abc import Callable, Hashable
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, Self, TypeVar
+from typing import Self
 
 import numpy as np
 
@@ -19,8 +18,6 @@ from magic_unfold.unfolding.default_bins import DefaultBins
 from magic_unfold.unfolding.detection import Evidence, Findings
 from magic_unfold.unfolding.spline import smoothness
 
-T = TypeVar("T")
-
 
 class SplineAnalysis(Analysis):
     """An analysis with the spline under the light prior, from which every limit comes."""
@@ -35,16 +32,6 @@ class SplineAnalysis(Analysis):
             x.exposure_variance is not None for x in require_observation(observation).runs
         )
         return cls.of(snapshot(observation) if has_errors else observation, settings)
-
-    @cached_property
-    def _shared(self) -> dict[Hashable, Any]:
-        return {}
-
-    def shared(self, make: Callable[..., T], *arguments: Hashable) -> T:
-        """Return ``make(self, *arguments)``, made once for all the methods that ask for it."""
-        if (key := (make, *arguments)) not in self._shared:
-            self._shared[key] = make(self, *arguments)
-        return self._shared[key]
 
     @cached_property
     def spline(self) -> tuple[SmoothFit, smoothness.Knots]:
@@ -64,7 +51,7 @@ class SplineAnalysis(Analysis):
     @cached_property
     def _unabsorbed(self) -> "SplineAnalysis":
         other = replace(self, absorption=None)
-        other.__dict__["dataset"] = self.dataset
+        other.cache.dataset = self.dataset  # the counts know of no absorption
         return other
 
     @property
