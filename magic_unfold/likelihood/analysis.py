@@ -26,7 +26,7 @@ from magic_unfold.observation.nuisance import (
     Nuisances,
 )
 from magic_unfold.observation.observation import Observation, annotated
-from magic_unfold.observation.selection import rebin, restrict
+from magic_unfold.observation.selection import rebin
 from magic_unfold.observation.sums import add_up
 from magic_unfold.settings.analysis import Settings
 from magic_unfold.variability.decision import Levels, at_level, comparable, find_levels
@@ -103,7 +103,7 @@ class Analysis:
         """
         absorption = absorption_from(settings.redshift, settings.ebl, settings.attenuation)
         uncut = combine([observation], stack=True) if settings.stack else observation
-        selected = rebin(restrict(uncut, settings.est_range), settings.est_edges)
+        selected = rebin(uncut, settings.est_edges, settings.est_range)
         ready, places = for_likelihood(selected)
         nuisances = Nuisances.of(settings.nuisance, (run.instrument for run in uncut.runs))
         _require_counts(uncut, nuisances, settings)

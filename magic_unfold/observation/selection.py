@@ -47,8 +47,13 @@ def restrict(observation: Observation, est_range: Any) -> Observation:
     return with_parts(observation, parts)
 
 
-def rebin(observation: Observation, est_edges: Any) -> Observation:
-    """Join measured bins into wider ones."""
+def rebin(observation: Observation, est_edges: Any, est_range: Any = None) -> Observation:
+    """Mask the measured bins outside any `est_range`, and join the others into wider ones.
+
+    A wide bin that the range cuts through is divided there, so that its edges say which events it
+    holds. The same selection of the result, as of a saved one, then changes nothing.
+    """
+    observation = restrict(observation, est_range)
     if est_edges is None:
         return observation
     edges = units.energy_edges(est_edges, "est_edges")
@@ -59,11 +64,24 @@ def rebin(observation: Observation, est_edges: Any) -> Observation:
             f"split. Choose among {listed}."
         )
     edges = np.unique(observation.est_edges[nearest(observation.est_edges, edges)])
+    if est_range is not None:
+        edges = _divided_at_range(edges, observation, est_range)
     parts = [
         replace(stacked([part], edges), name=part.name, origin=part.origin, warnings=part.warnings)
         for part in restrict(observation, (edges[0], edges[-1])).runs
     ]
     return with_parts(observation, parts)
+
+
+def _divided_at_range(edges: Array, observation: Observation, est_range: Any) -> Array:
+    """Add to some edges in GeV the outer ends of the runs' own bins inside a range."""
+    low, high = units.interval(est_range, units.ENERGY, "est_range")
+    own_bins = [(run.est_edges, bins_inside(run.est_edges, low, high)) for run in observation.runs]
+    first = min(own[:-1][inside][0] for own, inside in own_bins if inside.any())
+    last = max(own[1:][inside][-1] for own, inside in own_bins if inside.any())
+    ends = np.array([first, last])
+    cuts_a_bin = (edges[0] < ends) & (ends < edges[-1]) & ~on_grid(ends, edges, RANGE_TOLERANCE)
+    return np.union1d(edges, ends[cuts_a_bin])
 
 
 def select_time(observation: Observation, intervals: Array | None) -> Observation:

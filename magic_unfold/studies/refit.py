@@ -66,6 +66,9 @@ def _settings(saved: Result, fit: ForwardFit) -> Settings:
     given = {key: value for key, value in saved.settings.items() if key in known}
     given |= {"e0": f"{fit.e0!r} GeV", "statistic": fit.statistic}  # defaults may have changed
     given |= {"points": fit.outside_points or None, "stack": None}  # it is stacked already
+    if given.get("est_edges") is not None:
+        # The saved bins are these, cut to est_range. Until 0.3 one could reach beyond that range.
+        given |= {"est_edges": saved.observation.est_edges, "est_range": None}
     if fit.levels is None:  # an earlier release took every source as steady
         given["variable"] = False
     nominal = next((each.absorption for each in saved.methods.values()), None)
