@@ -5,6 +5,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import replace
 
 from magic_unfold.core.errors import unique
+from magic_unfold.core.warning_codes import Code, Coded, code_of
 from magic_unfold.observation.observation import Observation
 from magic_unfold.observation.sums import add_up
 from magic_unfold.sky.evidence import IMPROBABLE, Check
@@ -12,7 +13,6 @@ from magic_unfold.sky.off_regions import check_off_regions
 from magic_unfold.sky.point_like import beyond_radius, check_point_like
 from magic_unfold.sky.position import check_position
 
-_FAILS = "A check of the events fails: "
 # Degrees. Up to here a wrong position is allowed for in the source's width. Further out, what looks
 # like a point source may be the brightest part of a large one.
 _SMALL_OFFSET = 0.15
@@ -59,13 +59,12 @@ def _checks(observation: Observation) -> dict[str, Check]:
 
 def with_failures(warnings: Iterable[str], checks: Mapping[str, Check]) -> tuple[str, ...]:
     """Return warnings with one for each failed check, in place of those of earlier checks."""
-    failures = (f"{_FAILS}{each.objection}." for each in checks.values() if each.objection)
-    return (*(each for each in warnings if not is_failure(each)), *failures)
-
-
-def is_failure(warning: str) -> bool:
-    """Tell whether a warning is that of a failed check."""
-    return warning.startswith(_FAILS)
+    failures = [
+        Coded(f"A check of the events fails: {each.objection}.", Code.FAILED_CHECK)
+        for each in checks.values()
+        if each.objection
+    ]
+    return (*(each for each in warnings if code_of(each) is not Code.FAILED_CHECK), *failures)
 
 
 def checked(observation: Observation) -> Observation:

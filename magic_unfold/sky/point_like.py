@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from magic_unfold.core.arrays import RANGE_TOLERANCE, Array, divide
+from magic_unfold.core.warning_codes import Code, Coded
 from magic_unfold.observation.observation import Observation
 from magic_unfold.observation.sky_record import PSF_RADII, Sky
 from magic_unfold.sky.evidence import IMPROBABLE, Band, Check, bands, psf_shares
@@ -90,11 +91,12 @@ def beyond_radius(observation: Observation) -> list[str]:
         )
         doubtless = surplus - _unevenness(sky) * background
         if chance < IMPROBABLE and band.excess < _NEARLY_ALL * (band.excess + doubtless):
-            return [
+            sentence = (
                 f"The excess{band.words} goes on outside radius, with at least {surplus:.0f} "
                 f"events beside {band.excess:.0f} inside. They are not in the flux, and may reach "
                 "the OFF regions. For the whole source, raise radius as the map shows."
-            ]
+            )
+            return [Coded(sentence, Code.OUTSIDE_RADIUS)]
     return []
 
 

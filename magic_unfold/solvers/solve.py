@@ -10,6 +10,7 @@ import numpy as np
 from magic_unfold.core.arrays import as_number
 from magic_unfold.core.errors import AnalysisError, UnfoldError, announce, choose, one_of
 from magic_unfold.core.parallel.threads import single_threaded
+from magic_unfold.core.warning_codes import Code, Coded
 from magic_unfold.solvers import mars
 from magic_unfold.solvers.inputs import checked_problem
 from magic_unfold.solvers.path import Path
@@ -214,10 +215,11 @@ class Solving:
             warnings = [*problem.warnings, *self._doubts()]
             estimate, eigenvalues = self._finished, problem.plain_svd[1] ** 2
         if not problem.active.all():
-            warnings.append(
+            sentence = (
                 f"True bins {np.flatnonzero(~problem.active).tolist()} feed no measured bin, so "
                 "they are not determined. They are shown as zero."
             )
+            warnings.append(Coded(sentence, Code.UNSEEN_TRUE_BINS))
         if problem.measured[problem.reached == 0].any():
             warnings.append("Some measured bins hold events that no true bin can explain.")
         corrected = self._corrected(estimate)

@@ -14,6 +14,7 @@ from magic_unfold.core.errors import AnalysisError, announce
 from magic_unfold.core.parallel.threads import single_threaded
 from magic_unfold.core.parallel.workers import open_workers
 from magic_unfold.core.results.display import Displayed
+from magic_unfold.core.warning_codes import prefixed
 from magic_unfold.likelihood.dataset import floored_covariance
 from magic_unfold.models.integrals import mean_flux, photons
 from magic_unfold.observation.combine import with_parts
@@ -130,7 +131,9 @@ def closure(
             truth = quoted_fit(fits).best_available
             if truth is None:
                 raise AnalysisError(fits.failure)
-            warnings = [f"forward: {x}" for x in truth.warnings if x not in observation.warnings]
+            warnings = [
+                prefixed("forward", x) for x in truth.warnings if x not in observation.warnings
+            ]
         elif isinstance(truth, Result):
             truth = quoted_fit(truth).best_available
         dnde = observed_function(truth, "truth")

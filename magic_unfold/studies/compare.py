@@ -9,6 +9,7 @@ from magic_unfold.core.errors import AnalysisError, announce, one_of, quietly, u
 from magic_unfold.core.parallel.threads import single_threaded
 from magic_unfold.core.provenance import plain, versions
 from magic_unfold.core.results.ownership import snapshot
+from magic_unfold.core.warning_codes import prefixed
 from magic_unfold.fitting.fit import ForwardFit
 from magic_unfold.observation.observation import Observation
 from magic_unfold.settings.analysis import Settings
@@ -190,4 +191,4 @@ def _gathered_warnings(
     for name, cause in failures.items():
         if name in names:
             concerned[f"No result, since {cause}"].append(name)
-    return [f"{', '.join(who)}: {text}" for text, who in concerned.items() if text not in known]
+    return [prefixed(", ".join(who), text) for text, who in concerned.items() if text not in known]

@@ -7,6 +7,7 @@ import numpy as np
 from magic_unfold.core.arrays import Array, centres, divide, membership
 from magic_unfold.core.errors import AnalysisError, UnfoldError, announce
 from magic_unfold.core.statistics import deviations, whitening
+from magic_unfold.core.warning_codes import Code, code_of
 from magic_unfold.likelihood.counts.statistic import Gaussian
 from magic_unfold.likelihood.dataset import Data
 from magic_unfold.likelihood.folded import folded
@@ -263,7 +264,7 @@ def unfold_by_solver(
     flux = step.to_flux @ solution.unfolded
     warnings += binning.sparse_warnings(data)
     # The solver names null columns by index; the shared fields name them by energy.
-    warnings += [each for each in solution.warnings if not each.startswith("True bins [")]
+    warnings += [each for each in solution.warnings if code_of(each) is not Code.UNSEEN_TRUE_BINS]
     covariance, determined = step.of_flux(solution.covariance), unfolding.determined(step)
     gain = step.to_flux @ solution.gain
     # The background's share is in K. An error of the response moves the result as the gain says.

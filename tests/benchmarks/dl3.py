@@ -19,8 +19,8 @@ import numpy as np
 from astropy.io import fits
 
 import magic_unfold as mu
+from magic_unfold.core.warning_codes import Code, code_of
 from magic_unfold.readers.dl3.read import dl3_runs
-from magic_unfold.sky.checks import is_failure
 from tests.benchmarks.timing import peak_memory, side_by_side
 from tests.readers.dl3 import files, remnant, test_pulsar, test_response
 from tests.readers.dl3.peer import folded, gammapy_datasets, gammapy_extended, gammapy_folded, read
@@ -151,7 +151,8 @@ def pulsars(toys):
                         (flux.flux_high if flux.flux < truth else flux.flux_low) - flux.flux
                     )
                     pull = (flux.flux - truth) / error
-                    holds, fails = flux.upper_limit >= truth, any(map(is_failure, run.warnings))
+                    holds = flux.upper_limit >= truth
+                    fails = Code.FAILED_CHECK in map(code_of, run.warnings)
                     found[name].append((pull, flux.significance, holds, fails))
         for name, rows in found.items():
             pulls, sigmas, holds, fails = np.transpose(rows)

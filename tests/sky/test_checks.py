@@ -8,7 +8,7 @@ from scipy.stats import binomtest, ncx2
 import magic_unfold as mu
 from magic_unfold.observation.selection import restrict
 from magic_unfold.observation.sky_record import PIXELS
-from magic_unfold.sky.checks import check_sky, checked, is_failure
+from magic_unfold.sky.checks import check_sky, checked
 from magic_unfold.sky.evidence import bands
 from tests.sky.fields import CUT, SIGMA, SIGNAL, Source, observe, with_other_sky
 from tests.toys import Toy
@@ -178,7 +178,7 @@ def test_a_real_gradient_of_the_background_is_no_extended_source(reference):
 def test_real_runs(reference, pattern, keys, failing):
     observation = mu.read(reference / pattern, **keys)
     assert list(failed(observation)) == failing
-    assert sum(map(is_failure, observation.warnings)) == len(failing)
+    assert " ".join(observation.warnings).count("A check of the events fails") == len(failing)
 
 
 def test_a_lopsided_camera_fails_until_the_background_is_from_wobble_partners(reference, tmp_path):

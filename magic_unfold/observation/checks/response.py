@@ -11,6 +11,7 @@ from magic_unfold.core import titles, units
 from magic_unfold.core.arrays import Array, centres, spans
 from magic_unfold.core.errors import UnfoldError
 from magic_unfold.core.results.ownership import Owner
+from magic_unfold.core.warning_codes import Code, Coded
 from magic_unfold.models.built_in import TYPICAL_INDEX
 from magic_unfold.observation.checks.counts import match_axes, odd_area
 from magic_unfold.observation.mc.sample import McSample
@@ -165,10 +166,11 @@ def _coarse_grid(true_edges: Array, by_true: Array) -> list[str]:
     width = widths @ by_true / by_true.sum()
     if width <= _WIDEST_FINE_BIN:
         return []
-    return [
+    sentence = (
         f"The response's true bins are {width:.2f} decades wide, so it depends on the spectrum "
         "that it was averaged with. Supply finer true bins if you can."
-    ]
+    )
+    return [Coded(sentence, Code.WIDE_TRUE_BINS)]
 
 
 def _lacks_low_energies(true_edges: Array, exposure: Array) -> Array:

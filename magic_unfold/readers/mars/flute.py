@@ -23,6 +23,7 @@ import numpy as np
 from magic_unfold.core.arrays import same_edges, spans
 from magic_unfold.core.errors import UnfoldError
 from magic_unfold.core.io.root_files import classes
+from magic_unfold.core.warning_codes import Code, code_of
 from magic_unfold.observation.observation import Observation, sourced
 from magic_unfold.readers.binned.assemble import build
 from magic_unfold.readers.binned.counts import is_whole, noted
@@ -116,7 +117,8 @@ def read_flute(path: Path) -> Observation:
             "flute averaged the response in each true bin with its AssumedSpectrum. If the result "
             "is much steeper or harder than that, run flute again with the fitted spectrum."
         )
-        made = replace(made, warnings=tuple(w for w in made.warnings if "decades wide" not in w))
+        kept = (each for each in made.warnings if code_of(each) is not Code.WIDE_TRUE_BINS)
+        made = replace(made, warnings=tuple(kept))
     made = replace(noted(made, *notes), name=path.stem, instrument="MAGIC")
     return sourced(made, path, coarse_edges=tuple(coarse.edges["true"].tolist()))
 

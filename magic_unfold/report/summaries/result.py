@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 from magic_unfold.core.arrays import spans
 from magic_unfold.core.units import TIME
+from magic_unfold.core.warning_codes import Code, code_of
 from magic_unfold.likelihood.goodness import Goodness
 from magic_unfold.models.integrals import Function
 from magic_unfold.observation.binning import SIGNIFICANT
@@ -21,7 +22,6 @@ from magic_unfold.report.summaries.methods import methods_block
 from magic_unfold.report.summaries.numbers import chance
 from magic_unfold.report.summaries.points import compact_points_block, spectrum_blocks
 from magic_unfold.report.summaries.runs import levels_of, runs_block
-from magic_unfold.sky.checks import is_failure
 from magic_unfold.studies.instruments import Agreement
 from magic_unfold.studies.models import CURVATURE, NOT_VALID, SIMPLEST
 from magic_unfold.studies.quoted_fit import DETECTION, Reason, quoted_fit
@@ -174,7 +174,9 @@ def method_blocks(result: Result) -> list[Block]:
 
 def warnings_beside_verdict(result: Result) -> list[Block]:
     """Return the warnings, but for those of failed checks, which the verdict has."""
-    return warning_blocks([each for each in result.warnings if not is_failure(each)])
+    if not result.failed_checks:  # a sum that has lost its events may still warn of a check
+        return warning_blocks(result.warnings)
+    return warning_blocks([x for x in result.warnings if code_of(x) is not Code.FAILED_CHECK])
 
 
 def result_blocks(

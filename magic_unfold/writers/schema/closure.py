@@ -3,7 +3,7 @@
 from typing import Annotated
 
 from magic_unfold.studies.closure import Closure, Figures
-from magic_unfold.writers.schema.record import Axes, Record
+from magic_unfold.writers.schema.record import Axes, Record, WarningCodes
 from magic_unfold.writers.schema.values import Numbers
 
 _PerPoint = Annotated[Numbers, Axes("point")]
@@ -33,4 +33,5 @@ class ClosureRecord(Record, kw_only=True):
     seed: int
     name: str
     warnings: tuple[str, ...]
+    warning_codes: WarningCodes = None
     truth: str = ""

@@ -9,7 +9,7 @@ from magic_unfold.models.built_in import MODELS, BuiltIn
 from magic_unfold.models.flux_points import FluxPoints
 from magic_unfold.models.user_models import Tabulated
 from magic_unfold.models.varied_absorption import DepthErrors
-from magic_unfold.writers.schema.record import Axes, Derived, Record
+from magic_unfold.writers.schema.record import Axes, Derived, Record, WarningCodes
 from magic_unfold.writers.schema.spectrum import (
     AbsorptionRecord,
     FoldedRecord,
@@ -118,6 +118,7 @@ class FitRecord(Record, kw_only=True):
     valid: bool
     name: str
     warnings: tuple[str, ...]
+    warning_codes: WarningCodes = None
     function: FunctionRecord
     absorption: AbsorptionRecord | None
     mc_covariance: Annotated[Numbers | None, Axes("parameter", "parameter")]

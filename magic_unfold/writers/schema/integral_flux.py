@@ -3,7 +3,7 @@
 from typing import Annotated
 
 from magic_unfold.studies.integral_flux import IntegralFlux
-from magic_unfold.writers.schema.record import Axes, Derived, Record
+from magic_unfold.writers.schema.record import Axes, Derived, Record, WarningCodes
 from magic_unfold.writers.schema.values import Number, Numbers, UpperEnd
 
 
@@ -28,4 +28,5 @@ class IntegralFluxRecord(Record, kw_only=True):
     nuisance: dict[str, float]
     name: str
     warnings: tuple[str, ...]
+    warning_codes: WarningCodes = None
     systematics: Annotated[dict[str, Numbers], Axes("shift")] = {}

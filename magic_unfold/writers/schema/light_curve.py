@@ -4,7 +4,7 @@ import math
 from typing import Annotated, Any
 
 from magic_unfold.studies.light_curve import LightCurve
-from magic_unfold.writers.schema.record import Axes, Derived, Record
+from magic_unfold.writers.schema.record import Axes, Derived, Record, WarningCodes
 from magic_unfold.writers.schema.values import Flags, Number, Numbers, UpperEnds
 
 _IN_TIME = Axes("time")
@@ -47,6 +47,7 @@ class LightCurveRecord(Record, kw_only=True):
     nuisance: dict[str, float]
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
+    warning_codes: WarningCodes = None
     provenance: dict[str, Any]
     shape_parameters: dict[str, float] = {}
     bin_index: Annotated[Numbers | None, _IN_TIME] = None

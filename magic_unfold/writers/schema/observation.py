@@ -11,7 +11,7 @@ from magic_unfold.observation.observation import Observation, Origin, ZenithResp
 from magic_unfold.observation.phase_counts import PHASE_EDGES, PhaseCounts
 from magic_unfold.observation.sky_record import PIXELS, PSF_RADII, OffRegions, Sky
 from magic_unfold.observation.theta2 import THETA2_EDGES, Theta2
-from magic_unfold.writers.schema.record import Axes, Record
+from magic_unfold.writers.schema.record import Axes, Record, WarningCodes
 from magic_unfold.writers.schema.values import Flags, Intervals, Number, Packed, UpperEnds
 
 
@@ -131,6 +131,7 @@ class DescriptionRecord(Record, kw_only=True):
     effective_time: Number | None
     origin: OriginRecord
     warnings: tuple[str, ...]
+    warning_codes: WarningCodes = None
     instrument: str = ""
     source_name: str = ""
     gti: Intervals | None = None

@@ -9,6 +9,7 @@ import msgspec
 import numpy as np
 
 from magic_unfold.core.provenance import plain
+from magic_unfold.core.warning_codes import Code, code_of, with_code
 from magic_unfold.writers.schema.values import Numbers, Value
 
 T = TypeVar("T")
@@ -16,6 +17,16 @@ T = TypeVar("T")
 _DERIVED = object()
 # Marks a key that is written for people and scripts, but that the object computes itself.
 Derived = Annotated[T, _DERIVED]
+
+# For the key ``warning_codes``, which stands beside ``warnings``: the code of each, or null.
+# In memory a warning carries its code itself.
+WarningCodes = tuple[Code | None, ...] | None
+# Formats 1 to 3 have no codes. These words, which those releases wrote, stand for the codes that
+# matter after loading.
+_WORDS_BEFORE_CODES = {
+    "A check of the events fails: ": Code.FAILED_CHECK,
+    " goes on outside radius, with at least ": Code.OUTSIDE_RADIUS,
+}
 
 
 class Axes:
@@ -41,17 +52,22 @@ class Record(msgspec.Struct, kw_only=True):
     def of(cls, value: Any, /, **given: Any) -> Self:
         """Return the record of an object. What is `given` takes the place of its attributes."""
         fields = {}
+        if "warning_codes" in _declared(cls):
+            given["warning_codes"] = map(code_of, given.get("warnings", value.warnings))
         for name, (kind, _) in _declared(cls).items():
             fields[name] = _recorded(kind, given[name] if name in given else getattr(value, name))
         return cls(**fields)
 
     def arguments(self) -> dict[str, Any]:
         """Return the arguments that make the object."""
-        return {
+        fields = {
             name: _built(getattr(self, name))
             for name, (_, marks) in _declared(type(self)).items()
             if _DERIVED not in marks
         }
+        if "warning_codes" in fields:
+            fields["warnings"] = _coded(fields["warnings"], fields.pop("warning_codes"))
+        return fields
 
     def build(self) -> Any:
         """Return the object."""
@@ -74,6 +90,19 @@ class Record(msgspec.Struct, kw_only=True):
             for each in field.values() if isinstance(field, dict) else [field]:
                 if axes and isinstance(each, Numbers) and not _fits(each.value, axes, lengths):
                     raise ValueError(f"The shape of `{name}` does not fit the other arrays")
+
+
+def _coded(sentences: tuple[str, ...], codes: WarningCodes) -> tuple[str, ...]:
+    """Give saved warnings their codes back."""
+    if codes is None:
+        codes = tuple(map(_code_in_old_file, sentences))
+    if len(codes) != len(sentences):
+        raise ValueError("`warning_codes` must have an entry for each of the `warnings`")
+    return tuple(map(with_code, sentences, codes))
+
+
+def _code_in_old_file(sentence: str) -> Code | None:
+    return next((code for words, code in _WORDS_BEFORE_CODES.items() if words in sentence), None)
 
 
 def _fits(array: Any, axes: tuple[str, ...], lengths: dict[str, int]) -> bool:

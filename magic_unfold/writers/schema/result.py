@@ -9,7 +9,7 @@ from magic_unfold.writers.schema.fit import FitRecord
 from magic_unfold.writers.schema.instruments import AgreementRecord
 from magic_unfold.writers.schema.integral_flux import IntegralFluxRecord
 from magic_unfold.writers.schema.observation import ObservationRecord
-from magic_unfold.writers.schema.record import Derived, Record
+from magic_unfold.writers.schema.record import Derived, Record, WarningCodes
 from magic_unfold.writers.schema.spectrum import PointsRecord, SpectrumRecord
 from magic_unfold.writers.schema.values import Number, Numbers
 
@@ -39,6 +39,7 @@ class ResultRecord(Record, kw_only=True):
     verdict: Derived[str]
     representative: Derived[bool]
     warnings: tuple[str, ...]
+    warning_codes: WarningCodes = None
     notes: tuple[str, ...] = ()
     checks: dict[str, Number] = {}
     failed_checks: dict[str, str] = {}

@@ -3,7 +3,7 @@
 from typing import Annotated
 
 from magic_unfold.solvers.solution import Scan, Solution
-from magic_unfold.writers.schema.record import Axes, Record
+from magic_unfold.writers.schema.record import Axes, Record, WarningCodes
 from magic_unfold.writers.schema.values import Number, Numbers
 
 _PerStrength = Annotated[Numbers, Axes("strength")]
@@ -48,3 +48,4 @@ class SolutionRecord(Record, kw_only=True):
     eigenvalues: Numbers
     converged: bool
     warnings: tuple[str, ...]
+    warning_codes: WarningCodes = None

@@ -9,7 +9,7 @@ from magic_unfold.models.absorption import Absorption
 from magic_unfold.models.smearing import Shift, Smearing
 from magic_unfold.unfolding.averaging import AveragedResponse
 from magic_unfold.unfolding.spectrum import Deferred, Spectrum
-from magic_unfold.writers.schema.record import Axes, Derived, Record
+from magic_unfold.writers.schema.record import Axes, Derived, Record, WarningCodes
 from magic_unfold.writers.schema.solution import SolutionRecord
 from magic_unfold.writers.schema.values import Flags, Number, Numbers, UpperEnds
 
@@ -140,6 +140,7 @@ class SpectrumRecord(PointsRecord, kw_only=True):
     reasons: tuple[str, ...]
     name: str
     warnings: tuple[str, ...]
+    warning_codes: WarningCodes = None
     slope: _PerPoint
     folded: FoldedRecord
     smearing: SmearingRecord
