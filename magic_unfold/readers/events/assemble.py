@@ -6,14 +6,14 @@ from typing import Any
 
 from magic_unfold.observation.observation import Observation, Origin, ZenithResponse
 from magic_unfold.readers.events.data import Sample
-from magic_unfold.readers.events.mc.response import Pool
+from magic_unfold.readers.events.mc.pool import McPool
 from magic_unfold.readers.trees.scan import Scanner
 
 
 def assemble(
     counts: Mapping[str, Any],
     samples: Mapping[str, Sample],
-    pool: Pool,
+    pool: McPool,
     scanner: Scanner,
     warnings: list[str],
     *,

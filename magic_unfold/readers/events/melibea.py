@@ -17,10 +17,10 @@ from magic_unfold.readers.events.assemble import assemble
 from magic_unfold.readers.events.azimuth import TRIAL_BINS, azimuth_bins
 from magic_unfold.readers.events.data import DataCounter
 from magic_unfold.readers.events.efficiency import cut_values, few_mc_warnings, inner_theta2
-from magic_unfold.readers.events.mc.response import SelectedCounter, energy_bins
+from magic_unfold.readers.events.mc.pool import McPool
+from magic_unfold.readers.events.mc.selected import SelectedCounter, energy_bins
 from magic_unfold.readers.events.mc.showers import ZENITH_LAWS
 from magic_unfold.readers.events.mc.view_checks import azimuth_warnings, thin_mc_warnings
-from magic_unfold.readers.events.mc.view_pool import ViewPool
 from magic_unfold.readers.events.melibea_data import DATA_KEYS, DataPlan
 from magic_unfold.readers.events.melibea_mc import pooled_mc
 from magic_unfold.readers.events.melibea_parts import with_runs
@@ -132,11 +132,11 @@ def _read(
     return with_runs(total, counted, pool.in_use, psf), []
 
 
-def _view_warnings(pool: ViewPool, total: Observation, runs: list[EventRun]) -> list[str]:
+def _view_warnings(pool: McPool, total: Observation, runs: list[EventRun]) -> list[str]:
     """Judge the response by view. Runs whose shifts cancel in the total still fake variability."""
     warnings = thin_mc_warnings(total) if pool.in_use else []
     if not pool.uses_azimuth:
-        warnings += azimuth_warnings([(total, pool.by_view.during(pool.views.time))]) or (
+        warnings += azimuth_warnings([(total, pool.by_view.during(pool.by_view.views.time))]) or (
             azimuth_warnings((run.whole(), run.response_in(pool.by_view)) for run in runs)
         )
     return warnings

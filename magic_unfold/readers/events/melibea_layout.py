@@ -12,7 +12,7 @@ import numpy as np
 from magic_unfold.core import units
 from magic_unfold.core.errors import UnfoldError, blame
 from magic_unfold.core.section import Section
-from magic_unfold.readers.events.mc.response import SelectedCounter
+from magic_unfold.readers.events.mc.selected import SelectedCounter
 from magic_unfold.readers.events.mc.showers import Production, ShowerTree, ShowerViews
 from magic_unfold.readers.events.pointing import Survey, Tracking
 from magic_unfold.readers.events.selection import MM_TO_DEG, require_events

@@ -8,7 +8,7 @@ import numpy as np
 
 from magic_unfold.core.errors import UnfoldError, blame
 from magic_unfold.readers.events.data import Sample
-from magic_unfold.readers.events.mc.view_pool import ViewPool
+from magic_unfold.readers.events.mc.pool import McPool
 from magic_unfold.readers.events.mc.views import Views
 from magic_unfold.readers.events.melibea_layout import McCounter
 from magic_unfold.readers.trees.scan import Scanner
@@ -24,7 +24,7 @@ def pooled_mc(
     data: Sample,
     law: str,
     uses_azimuth: bool,
-) -> tuple[ViewPool, list[str]]:
+) -> tuple[McPool, list[str]]:
     """Return the pool and warnings. Once a file proves diffuse, all are read again, in rings."""
     selected, times = counter.selected, [each.time for each in data.files]
     offsets = np.array([each.offset for each in data.files])
@@ -35,7 +35,7 @@ def pooled_mc(
             )
         views = Views.of(selected.zenith_edges, times, offsets if in_rings else None)
         edges = selected.selection.est_edges, selected.true_edges, selected.zenith_edges
-        pool = ViewPool(*edges, data.time, views=views, uses_azimuth=uses_azimuth)
+        pool = McPool(*edges, data.time, views=views, uses_azimuth=uses_azimuth)
         own = replace(selected, zenith_edges=pool.zenith_edges, views=views)
         from_headers, mc_offsets = 0, []
         for path, tally in scanner.scan(paths, replace(counter, selected=own), "MC"):
@@ -57,11 +57,14 @@ def pooled_mc(
     return pool, warnings
 
 
-def _add(pool: ViewPool, tally: Tally, identity: str, law: str) -> None:
+def _add(pool: McPool, tally: Tally, identity: str, law: str) -> None:
+    """Add a file, whose showers were either counted or are described by its run headers."""
     area, productions = tally.pop("area", None), tally.pop("productions", ())
     if productions:
-        each = np.array([x.showers(pool.true_edges, pool.zenith_edges, law) for x in productions])
-        showers, density = each.sum(axis=0), (each.T @ [1 / x.area for x in productions]).T
+        edges = pool.true_edges, pool.zenith_edges
+        by_production = np.array([each.showers(*edges, law) for each in productions])
+        showers = by_production.sum(axis=0)
+        density = (by_production.T @ [1 / each.area for each in productions]).T
     else:
         showers = tally["generated"].dense()[0]
         density = showers / area

@@ -15,7 +15,8 @@ from magic_unfold.core.section import Section
 from magic_unfold.observation.observation import Observation
 from magic_unfold.readers.events.assemble import assemble
 from magic_unfold.readers.events.data import DataCounter, Sample, read_sample
-from magic_unfold.readers.events.mc.response import Pool, SelectedCounter, energy_bins
+from magic_unfold.readers.events.mc.pool import McPool
+from magic_unfold.readers.events.mc.selected import SelectedCounter, energy_bins
 from magic_unfold.readers.events.mc.showers import ZENITH_LAWS, Production, ShowerTree
 from magic_unfold.readers.events.selection import NO_ZENITH, Selection
 from magic_unfold.readers.events.time.event_runs import EventRun, event_runs
@@ -135,7 +136,7 @@ def _read(
         counts = {"excess": sums[0][0], "covariance": sums[0][1]}
     else:
         counts = {"on": sums[0][0], "off": sums[1][0], "alpha": alpha}
-    pool = Pool(est_edges, true_edges, edges, time)
+    pool = McPool(est_edges, true_edges, edges, time)
     counter = SelectedCounter(selection(mc), true_edges, pool.zenith_edges)
     warnings += _fill_pool(pool, scanner, mc, generated, counter)
     total, response = assemble(
@@ -195,7 +196,7 @@ def _count_both(selected: SelectedCounter, showers: Any, file: Any, piece: Piece
 
 
 def _fill_pool(
-    pool: Pool, scanner: Scanner, mc: Section, generated: Section, selected: SelectedCounter
+    pool: McPool, scanner: Scanner, mc: Section, generated: Section, selected: SelectedCounter
 ) -> list[str]:
     if generated.exactly_one("area", "impact_max") == "area":
         area = units.scalar(generated.get("area"), units.AREA, "area")

@@ -15,6 +15,7 @@ from functools import cached_property
 import numpy as np
 
 from magic_unfold.core.arrays import Array, divide
+from magic_unfold.core.errors import UnfoldError
 from magic_unfold.observation.observation import ZenithResponse
 from magic_unfold.readers.events.azimuth import azimuth_bin
 from magic_unfold.readers.trees.tally import Extent
@@ -80,6 +81,30 @@ class Views:
         bins = [] if azimuth is None else [azimuth_bin(azimuth, self.azimuth_bins)]
         column = np.pad(self.column, ((0, 1), (0, 0), (1, 1)), constant_values=-1)
         return [column[ring, each, z] for each in bins + [ANY] * (self.rings is not None)]
+
+    def shares(self, counted: Array | None, offset: Extent) -> Array:
+        """Return the share of a file's showers in each view, of those in its zenith bin.
+
+        `counted` is [ring and none, azimuth, zenith], with a length of 1 for what is not known.
+        Showers of unknown azimuth are taken as even in it, and those of unknown offset as lying
+        at the `offset` of the file's events.
+        """
+        counted = np.ones((1, 1, 1)) if counted is None else counted
+        share = divide(counted, counted.sum(axis=(0, 1)))
+        if self.rings is not None and len(share) == 1:
+            if is_diffuse(offset):
+                raise UnfoldError(
+                    "is diffuse MC, but its generated showers have no offsets. That needs the tree "
+                    "OriginalMC with MSrcPosCam, and one impact radius. Set generated_source_x and "
+                    "generated_source_y in branches, or use point-like MC."
+                )
+            is_its_ring = np.arange(len(self.rings)) == self.ring_of(offset.high)
+            share = share * is_its_ring[:, None, None]
+        in_rings = share[: len(self.time)]
+        found = np.zeros(self.time.shape)
+        found[:, :ANY] = in_rings * (in_rings.shape[1] / self.azimuth_bins)
+        found[:, ANY] = in_rings.sum(axis=1)
+        return found
 
 
 def nearest_ring(rings: Array | None, offsets: Array | float, runs: int = 1) -> Array:
