@@ -29,6 +29,7 @@ from magic_unfold.observation.observation import Observation, annotated
 from magic_unfold.observation.selection import rebin
 from magic_unfold.observation.sums import add_up
 from magic_unfold.settings.analysis import Settings
+from magic_unfold.sky.checks import checked
 from magic_unfold.variability.decision import Levels, at_level, comparable, find_levels
 
 T = TypeVar("T")
@@ -96,14 +97,23 @@ class Analysis:
     cache: Cache = field(default_factory=Cache, init=False, repr=False)
 
     @classmethod
-    def of(cls, observation: Observation, settings: Settings, *, compare_runs: bool = True) -> Self:
+    def of(
+        cls,
+        observation: Observation,
+        settings: Settings,
+        *,
+        compare_runs: bool = True,
+        check_sky: bool = True,
+    ) -> Self:
         """Check the settings against the observation, and apply them.
 
         Unless told to `compare_runs`, it takes the source as steady, or with the levels it has.
+        `check_sky` is off for a step of a larger analysis, which has tested the sky already.
         """
         absorption = absorption_from(settings.redshift, settings.ebl, settings.attenuation)
-        uncut = combine([observation], stack=True) if settings.stack else observation
+        uncut = combine([checked(observation)], stack=True) if settings.stack else observation
         selected = rebin(uncut, settings.est_edges, settings.est_range)
+        selected = checked(selected) if check_sky else selected
         ready, places = for_likelihood(selected)
         nuisances = Nuisances.of(settings.nuisance, (run.instrument for run in uncut.runs))
         _require_counts(uncut, nuisances, settings)

@@ -128,7 +128,7 @@ def normalise(
     kept = {key: getattr(settings, key) for key in _OF_COUNTS}
     edges = _measured_edges(observation, low, high)
     analysis = Analysis.of(
-        observation, Settings.of(kept | {"est_edges": edges}), compare_runs=False
+        observation, Settings.of(kept | {"est_edges": edges}), compare_runs=False, check_sky=False
     )
     if analysis.nuisances.given or any(run.nuisance for run in observation.runs):
         power = _scale_power(shape, np.clip([low, high], *observation.true_edges[[0, -1]]))

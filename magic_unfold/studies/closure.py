@@ -132,7 +132,9 @@ def closure(
             if truth is None:
                 raise AnalysisError(fits.failure)
             warnings = [
-                prefixed("forward", x) for x in truth.warnings if x not in observation.warnings
+                prefixed("forward", x)
+                for x in truth.warnings
+                if x not in analysis.selected.warnings
             ]
         elif isinstance(truth, Result):
             truth = quoted_fit(truth).best_available
@@ -153,8 +155,8 @@ def closure(
             warnings.append(f"{name} gave no result in {toys - len(points)} of {toys} toys.")
         if points:
             figures[name] = _figures(own, mean_flux(dnde, own), np.array(points), toys)
-    announce(warnings)
-    said = (*observation.warnings, *warnings)
+    said = (*analysis.selected.warnings, *warnings)
+    announce(said, known=observation.warnings)
     return Closure(figures, toys, seed, observation.name, said, Shape.of(truth).label)
 
 

@@ -22,7 +22,7 @@ from magic_unfold.observation.time_bins import BLOCKS, MOST_NAMED, TimeBins, goo
 from magic_unfold.observation.timed_run import TimedRun
 from magic_unfold.observation.titles import title
 from magic_unfold.settings.analysis import Settings
-from magic_unfold.sky.checks import checked
+from magic_unfold.sky.checks import unchecked
 from magic_unfold.studies.assumed_shape import Shape
 from magic_unfold.studies.bin_counts import bin_counts
 from magic_unfold.studies.bin_index import Tilt, assumed_index, constant_tilt, fit_tilt
@@ -70,7 +70,7 @@ class CurveAnalysis:
     ) -> Self:
         """Choose the range and the shape, where they are not given."""
         good_times(runs)  # before any fit
-        total = checked(_collected([run.whole() for run in runs]))
+        total = unchecked(_collected([run.whole() for run in runs]))
         for_shape = settings.replace(**dict.fromkeys(_NOT_FOR_SHAPE))
         analysis = SplineAnalysis.of(total, for_shape, compare_runs=spectrum is None)
         ends = _common_range(analysis.selected, energy_range)
@@ -123,7 +123,7 @@ class CurveAnalysis:
             by, note = self.blocks()
             notes.append(note)
         pieces, warnings = share_out(self.runs, by)
-        known = unique(x for each in (*wholes, self.analysis.uncut) for x in each.warnings)
+        known = unique(x for each in (*wholes, self.analysis.selected) for x in each.warnings)
         if not any(self.analysis.levels.classes):  # with levels, a variation does the shape no harm
             warnings += self.analysis.levels.warnings
         in_bins = settings.replace(nuisance=None)  # the runs carry them

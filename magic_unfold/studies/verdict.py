@@ -15,7 +15,7 @@ from magic_unfold.core.arrays import Array, centres, divide, spans
 from magic_unfold.core.statistics import deviations
 from magic_unfold.fitting.fit import ForwardFit
 from magic_unfold.models.integrals import mean_flux
-from magic_unfold.sky.checks import check_sky, with_failures
+from magic_unfold.sky.checks import check_sky
 from magic_unfold.solvers.solution import LEAST_PROBABILITY
 from magic_unfold.studies.result import Result
 from magic_unfold.unfolding.analysis import SplineAnalysis
@@ -124,7 +124,7 @@ def judge(
 
 
 def with_checks(result: Result) -> Result:
-    """Test what the analysis assumed about the sky, in the bins that it used."""
+    """Add the checks of the sky in the bins that were used. The analysis has warned of them."""
     checks = check_sky(result.observation)
     failed = {name: each.objection for name, each in checks.items() if each.objection}
     return replace(
@@ -132,5 +132,4 @@ def with_checks(result: Result) -> Result:
         checks={**result.checks, **{name: each.probability for name, each in checks.items()}},
         failed_checks=failed,
         objections=(*failed.values(), *result.objections),
-        warnings=with_failures(result.warnings, checks),
     )

@@ -7,6 +7,7 @@ import pytest
 
 import magic_unfold as mu
 from magic_unfold.report.page import report_page
+from magic_unfold.sky.checks import checked
 from magic_unfold.studies.verdict import with_checks
 from tests.sky.fields import Source, observe, with_other_sky
 from tests.toys import Toy
@@ -20,7 +21,9 @@ def sound():
 
 
 def seen_as(result, observation):
-    return with_checks(replace(result, observation=observation, checks={}))
+    return with_checks(
+        replace(result, observation=observation, warnings=checked(observation).warnings, checks={})
+    )
 
 
 def text(result):
