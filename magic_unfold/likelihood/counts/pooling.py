@@ -18,15 +18,14 @@ from itertools import compress, groupby
 
 import numpy as np
 
-from magic_unfold.core.arrays import Array, divide, filled_groups, renumbered
-from magic_unfold.core.statistics import WELL_FILLED, chi2_probability
+from magic_unfold.core.arrays import Array, filled_groups, renumbered
+from magic_unfold.core.statistics import WELL_FILLED
 from magic_unfold.models.built_in import TYPICAL_INDEX
 from magic_unfold.observation.observation import Observation
 from magic_unfold.observation.smooth_counts import smooth_counts
 from magic_unfold.observation.sums import ALIKE, common_edges
-
-# A source varies if its runs scatter by more than this, beyond doubt.
-_STEADY_WITHIN, _STEADY_PROBABILITY = 0.1, 1e-3
+from magic_unfold.variability.folded_runs import FoldedRuns, photons_of
+from magic_unfold.variability.steadiness import clearly_varies
 
 
 def enough_off(runs: int = 1) -> float:
@@ -98,7 +97,7 @@ def pool(runs: Sequence[Observation], cells: Cells, classes: Array) -> Pooling:
     width = np.bincount(cells.run, np.log(np.log(cells.high / cells.low))) / sizes
     kind = _classes(width) + len(runs) * classes
     # WStat is biased by a source that varies too, however many the counts. Sums are not.
-    varies = _varies(runs, cells)
+    varies = clearly_varies(FoldedRuns.of(runs, photons_of(runs, _typical_photons), cells.edges))
     if not varies:
         kind = kind * len(runs) + _classes(np.bincount(cells.run, np.log(cells.alpha)) / sizes)
     enough = np.inf if varies else enough_off(len(runs))
@@ -122,30 +121,10 @@ def _classes(logs: Array) -> Array:
     return classes
 
 
-def _varies(runs: Sequence[Observation], cells: Cells) -> bool:
-    """Test the runs' excesses against one flux in each measured bin, whatever the spectrum.
-
-    This rough test is for runs that have no levels, as inside one bin of a light curve. The one
-    that gives levels needs a fitted spectrum, and so a pooling first.
-    """
-    bins, signal = cells.bins, _typical_signal(runs)
-    excess = cells.on - cells.alpha * cells.off
-    flux = divide(np.bincount(bins, excess), np.bincount(bins, signal))
-    found, expected, variance = (
-        np.bincount(cells.run, each)
-        for each in (excess, flux[bins] * signal, cells.on + cells.alpha**2 * cells.off)
-    )
-    chi2 = ((found - expected) ** 2 / (variance + 1 + (_STEADY_WITHIN * expected) ** 2)).sum()
-    return bool(chi2 > len(runs)) and chi2_probability(chi2, len(runs) - 1) < _STEADY_PROBABILITY
-
-
-def _typical_signal(runs: Sequence[Observation]) -> Array:
-    """Return the signal of a typical power law in every usable bin, up to a factor."""
-    grids = {run.true_edges.tobytes(): run.true_edges for run in runs}
-    photons = {key: -np.diff(edges ** (TYPICAL_INDEX + 1)) for key, edges in grids.items()}
-    return np.concatenate(
-        [(run.exposure @ photons[run.true_edges.tobytes()])[run.usable] for run in runs]
-    )
+def _typical_photons(edges: Array) -> Array:
+    """Return those of a typical power law between edges in GeV, up to a factor."""
+    above = edges ** (TYPICAL_INDEX + 1)
+    return above[:-1] - above[1:]
 
 
 def _pool_alike(cells: Cells, enough: float) -> Pooling:
