@@ -42,8 +42,8 @@ def checked_problem(
             raise UnfoldError("smooth_migration needs one measured and one true axis.")
         # A histogram that was never given errors says that its variances are its contents.
         errors = None if m_variance is None or np.array_equal(m_variance, m) else m_variance**0.5
-        bounds = np.arange(len(m)) + np.array([[0.0], [1.0]])
-        smoothing = smoothed(m, errors, bounds, np.arange(m.shape[1]) + 0.5)
+        ends = np.arange(len(m)) + np.array([[0.0], [1.0]])  # in bins: row i runs from i to i + 1
+        smoothing = smoothed(m, errors, ends, np.arange(m.shape[1]) + 0.5)
         m, warnings = smoothing.migration, smoothing.warnings
     if prior is not None:
         prior = units.convert(prior, units.kind_of(prior) or unit, "prior").ravel()
@@ -82,6 +82,7 @@ def checked_covariance(given: Array, shape: tuple[int, ...]) -> Array:
 
 
 def _own_variances(measured: Any, values: Array) -> Array:
+    """Return a histogram's variances. Its contents may stand for them only if they are counts."""
     variances = measured.variances() if hasattr(measured, "variances") else None
     if variances is None or (np.array_equal(variances, values) and (values % 1 != 0).any()):
         raise UnfoldError(
@@ -91,6 +92,7 @@ def _own_variances(measured: Any, values: Array) -> Array:
 
 
 def _check_axes(measured: Any, migration: Any) -> None:
+    """Raise if both are histograms, and the first axes of M are not those of Y."""
     if not (titles.is_histogram(measured) and titles.is_histogram(migration)):
         return
     for ours, theirs in zip(measured.axes, migration.axes, strict=False):
@@ -103,6 +105,7 @@ def _check_axes(measured: Any, migration: Any) -> None:
 
 
 def _checked_migration(m: Array, shape: tuple[int, ...]) -> tuple[Array, tuple[int, ...]]:
+    """Return M as [measured, true] with flat axes, and the shape of the true ones."""
     size = int(np.prod(shape))
     if m.ndim > len(shape) and m.shape[: len(shape)] == shape:
         true_shape = m.shape[len(shape) :]

@@ -42,9 +42,8 @@ class Path:
         """Go on until so many strengths are solved, or all."""
         for index in range(self.solved, min(count, len(self.strengths))):
             last = self.estimate(index - 1) if index else None
-            self._singles[index] = new = self.method.estimate(
-                self.problem, self.strengths[index], last
-            )
+            new = self.method.estimate(self.problem, self.strengths[index], last)
+            self._singles[index] = new
             self.quantities = np.column_stack([self.quantities, fit_quantities(self.problem, new)])
 
     def all_quantities(self) -> Array:
@@ -81,12 +80,19 @@ class Path:
         return self._between[strength]
 
     def _start(self, strength: float) -> Inversion:
-        """Return the next stronger scan point, moved along the valley where the stack shows one."""
+        """Return the estimate from which to start at a strength between the scan points.
+
+        That is the next stronger point's. If the method descends, and the stack holds minima on
+        both sides, S is interpolated between them.
+        """
         index = max(int(self.strengths.searchsorted(strength, "right")) - 1, 0)
         start, stack = self.estimate(index), self._stack
-        stacked = self.strengths[: len(stack.gain) if stack and self.method.descends else 1]
-        if stack is None or not stacked[0] < strength < stacked[-1]:
+        if stack is None or not self.method.descends:
             return start
+        stacked = self.strengths[: len(stack.gain)]
+        if not stacked[0] < strength < stacked[-1]:
+            return start
+        # Interpolate ln S linearly in ln w, between the nearest minima on either side.
         known = dict(zip(self.strengths[index : index + 2], stack.unfolded[index:], strict=False))
         known |= {each: found.unfolded for each, (found, _) in self._between.items()}
         low = max(each for each in known if each <= strength)
@@ -95,7 +101,7 @@ class Path:
         return replace(start, unfolded=known[low] * (known[high] / known[low]) ** share)
 
     def refined(self, index: int) -> "Path":
-        """Return a finer path around one scan point."""
+        """Return a path of 25 strengths, from two scan points below this one to two above."""
         if self.stepped:
             return self
         ends = self.strengths[[max(index - 2, 0), min(index + 2, len(self.strengths) - 1)]]

@@ -14,6 +14,8 @@ Window = Callable[[Array, float], Array]
 Strength = float | Array  # one, or a column of them
 
 _LARGEST_STACKED = 40  # bins on either axis; with more, a stack saves no time and costs memory
+_LEAST_SINGULAR_VALUE = 1e-12  # of the largest; a smaller one is rounding, and adds no rank
+_LEAST_POSITIVE = 0.1  # of its error; stands in for a lower Y where a prior must be positive
 _SCAN = np.linspace(0, 1, 30)  # the paper scans 30 strengths
 
 
@@ -44,9 +46,20 @@ class Options:
 
 @dataclass(frozen=True)
 class Inversion:
-    """What a method returns: S over the active columns, and its derivative by Y.
+    """What a method returns, over the active columns of M.
 
     For a stack of strengths the arrays have one more axis in front.
+
+    Attributes
+    ----------
+    unfolded : ndarray
+        S.
+    gain : ndarray
+        D = ∂S/∂Y, as [true, measured].
+    covariance : ndarray
+        The T that is reported: `hesse` for Tikhonov's method, and D K Dᵀ for the others.
+    hesse : ndarray or None
+        T from the curvature at the minimum, if the method minimises.
     """
 
     unfolded: Array
@@ -89,7 +102,7 @@ class Problem:
 
     @cached_property
     def acceptance(self) -> Array:
-        """The share of each true bin's events that reach the measured bins."""
+        """A_addcut = Σ_i M_ij: the share of a true bin's events that reach the measured bins."""
         return self.given_migration.sum(axis=-2)
 
     @cached_property
@@ -99,7 +112,7 @@ class Problem:
 
     @cached_property
     def migration(self) -> Array:
-        """M, with unit columns."""
+        """M_ij / A_addcut_j in the active columns, so that each adds up to 1."""
         return self.given_migration[..., self.active] / self.acceptance[..., None, self.active]
 
     @cached_property
@@ -109,14 +122,15 @@ class Problem:
 
     @cached_property
     def whitened(self) -> Array:
-        """W M, whose square is H."""
+        """W M, so that H = (W M)ᵀ (W M)."""
         return self.whitening @ self.migration
 
     @cached_property
     def plain_svd(self) -> tuple[Array, Array, Array]:
         """U, s and Vᵀ of M, cut to its rank. The eigenvalues of G are s²."""
         u, s, vt = np.linalg.svd(self.migration, full_matrices=False)
-        rank = int((s > s[..., :1] * 1e-12).sum(axis=-1).min())
+        is_nonzero = s > s[..., :1] * _LEAST_SINGULAR_VALUE
+        rank = int(is_nonzero.sum(axis=-1).min())  # of a stack, the lowest
         return u[..., :rank], s[..., :rank], vt[..., :rank, :]
 
     @cached_property
@@ -142,7 +156,11 @@ class Problem:
 
     @cached_property
     def back_projection(self) -> Array:
-        """B, such that B Y is the measured distribution moved onto the true bins."""
+        """B, such that B Y is the measured distribution moved onto the true bins.
+
+        B_ji = M_ij g_j / Σ_l M_il g_l for the `guess` g, with M as given. That is the share of the
+        events in measured bin i that would come from true bin j.
+        """
         shares = self.given_migration * (1 if self.guess is None else self.guess)
         shares = shares[..., self.active].mT
         return divide(shares, shares.sum(axis=-2, keepdims=True))
@@ -150,28 +168,35 @@ class Problem:
     @cached_property
     def positive_measured(self) -> Array:
         """Y, raised to a tenth of its error where it is lower."""
-        return np.maximum(self.measured, 0.1 * np.sqrt(self.covariance.diagonal()))
+        return np.maximum(self.measured, _LEAST_POSITIVE * np.sqrt(self.covariance.diagonal()))
 
     @cached_property
     def prior(self) -> Array:
-        """The prior, not normalised. By default it is close to Y, as in the paper."""
+        """The prior ε, not normalised: the user's times A_addcut, or else B Y₊.
+
+        Y₊ is `positive_measured`, so the default is close to Y, as in the paper.
+        """
         if self.given_prior is None:
             return self.back_projection @ self.positive_measured
         return (self.given_prior * self.acceptance)[..., self.active]
 
     @cached_property
     def prior_gain(self) -> Array:
-        """The derivative of the prior's logarithm by Y: zero for the user's own."""
+        """∂ ln ε_j / ∂Y_i = B_ji / ε_j. It is zero for the user's prior, and where Y was raised."""
         follows = (self.positive_measured == self.measured) & (self.given_prior is None)
         return self.back_projection * follows / self.prior[..., None]
 
     @cached_property
     def triplets(self) -> Array:
         """Indices [3, n] of three active neighbours in a row, along every true axis."""
+        # Each true bin's number among the active ones, or −1.
         index = np.where(self.active, self.active.cumsum() - 1, -1).reshape(self.true_shape)
-        rows = (np.moveaxis(index, axis, 0) for axis in range(index.ndim))
-        found = np.hstack([[r[:-2].ravel(), r[1:-1].ravel(), r[2:].ravel()] for r in rows])
-        return found[:, (found >= 0).all(axis=0)]
+        by_axis = []
+        for axis in range(index.ndim):
+            along = np.moveaxis(index, axis, 0)
+            by_axis.append([along[:-2].ravel(), along[1:-1].ravel(), along[2:].ravel()])
+        triplets = np.hstack(by_axis)
+        return triplets[:, (triplets >= 0).all(axis=0)]
 
     def residual(self, unfolded: Array) -> Array:
         """Return W (M S − Y), whose square is chi0²."""

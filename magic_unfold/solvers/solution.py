@@ -17,6 +17,8 @@ LEAST_PROBABILITY = 0.01
 LARGEST_NOISE_RATIO = 2.0
 LEAST_SHARE_OF_RANK = 0.35
 
+CHI2, NOISE_RATIO, TRACE_R = range(3)  # the order of `fit_quantities`
+
 
 @dataclass(frozen=True, eq=False)
 class Scan:
@@ -155,13 +157,12 @@ def common_reasons(converged: bool, chi2: float, effective_ndf: float) -> list[s
 
 
 def fit_quantities(problem: Problem, estimate: Inversion) -> tuple[Array, Array, Array]:
-    """Return chi0², Trace(T)/Trace(K) and Trace(R)."""
+    """Return chi0² = |W (M S − Y)|², Trace(T)/Trace(K), and Trace(R) = Σ M_ij D_ji."""
     residual = problem.residual(estimate.unfolded)
-    return (
-        np.vecdot(residual, residual),
-        estimate.covariance.trace(axis1=-2, axis2=-1) / problem.covariance.trace(),
-        (problem.migration.T * estimate.gain).sum(axis=(-2, -1)),
-    )
+    chi2 = np.vecdot(residual, residual)
+    noise_ratio = estimate.covariance.trace(axis1=-2, axis2=-1) / problem.covariance.trace()
+    trace_r = (problem.migration.T * estimate.gain).sum(axis=(-2, -1))
+    return chi2, noise_ratio, trace_r
 
 
 def regularisations(problem: Problem, unfolded: Array) -> tuple[Array, Array]:
@@ -170,5 +171,8 @@ def regularisations(problem: Problem, unfolded: Array) -> tuple[Array, Array]:
 
 
 def correction(problem: Problem) -> Array:
-    """Return the matrix that takes a method's S to all true bins, corrected for A_addcut."""
+    """Return C, [true bin, active bin], such that (C S)_j = S_j / A_addcut_j.
+
+    A true bin that is not active gets zero.
+    """
     return np.diag(divide(1.0, problem.acceptance))[:, problem.active]

@@ -1,4 +1,8 @@
-"""Choosing the regularisation strength."""
+"""Choosing the regularisation strength.
+
+The paper's criterion is Trace(T) = Trace(K), which `by_noise_ratio` solves. By default `weakened`
+then goes on if that regularises too much. `CRITERIA` holds the other criteria.
+"""
 
 import math
 from collections.abc import Callable
@@ -9,13 +13,20 @@ import numpy as np
 from magic_unfold.core.arrays import Array
 from magic_unfold.core.statistics import correlation
 from magic_unfold.solvers.path import Path
-from magic_unfold.solvers.solution import LEAST_PROBABILITY, LEAST_SHARE_OF_RANK
+from magic_unfold.solvers.solution import (
+    CHI2,
+    LEAST_PROBABILITY,
+    LEAST_SHARE_OF_RANK,
+    NOISE_RATIO,
+    TRACE_R,
+)
 
 _RATIO_TOLERANCE = 0.01  # a crossing that misses by more is a jump between two minima
 _FALL_BACK_SHARE = 0.9  # of the rise in noise, where the wanted ratio is out of reach
 _CLOSE_ENOUGH = 1e-4  # relative; Newton's minima give the ratio little better
 _TINY = 1e-300  # stands in for zero under a logarithm or a division
 _MARGIN = 1.01  # keeps a result that is just acceptable so, after rounding and Minuit's last step
+_LEAST_MOVE = 1e-3  # on the L-curve; between closer points its curvature is rounding noise
 NEAR_LEAST_CHI2 = 2.0  # times the least chi0² of a scan: MARS's demand where nothing fits
 
 
@@ -28,11 +39,14 @@ class Choice:
 
 
 def _misfit(path: Path, quantities: Array) -> float:
-    """Return chi0² over the largest that fits the counts."""
+    """Return chi0² over the chi² that has a probability of 1%. Up to 1, the counts are fitted.
+
+    The degrees of freedom are the measured bins less Trace(R), and at least one.
+    """
     from scipy.special import chdtri
 
-    chi2, _, trace_r = quantities
-    return float(chi2 / chdtri(max(len(path.problem.measured) - trace_r, 1), LEAST_PROBABILITY))
+    ndf = max(len(path.problem.measured) - quantities[TRACE_R], 1)
+    return float(quantities[CHI2] / chdtri(ndf, LEAST_PROBABILITY))
 
 
 def _fits(path: Path, index: int) -> bool:
@@ -41,10 +55,15 @@ def _fits(path: Path, index: int) -> bool:
 
 
 def first_fitting_crossing(path: Path, wanted: float) -> float | None:
-    """Return the strength that `by_noise_ratio` takes as a rule, scanning no further than to it."""
-    for index in range(0 if path.stepped else len(path.strengths) - 1):
+    """Return the first strength at which Trace(T) = wanted · Trace(K) and the counts are fitted.
+
+    If there is one, `by_noise_ratio` takes it too. This short cut scans no further than to it.
+    """
+    if path.stepped:
+        return None
+    for index in range(len(path.strengths) - 1):
         path.solve_first(index + 2)
-        before, after = path.quantities[1, index : index + 2].tolist()
+        before, after = path.quantities[NOISE_RATIO, index : index + 2].tolist()
         if (before >= wanted) != (after >= wanted) and _fits(path, index + 1):
             return _crossing(path, index, wanted)[0]
     return None
@@ -56,12 +75,14 @@ def by_noise_ratio(path: Path, wanted: float) -> Choice:
     Of several crossings, take the strongest that fits the counts. If the ratio stays below, take
     the strength at which it has made most of its rise; if above, the least noise that fits.
     """
-    ratios, warnings = path.all_quantities()[1], []
+    ratios = path.all_quantities()[NOISE_RATIO]
+    warnings = []
     if len(ratios) == 1:
         return Choice(path.strengths[0])
     fits = np.array([_fits(path, index) for index in range(len(ratios))])
     if ratios.min() >= wanted:
-        index = int(np.where(fits | ~fits.any(), ratios, np.inf).argmin())
+        candidates = np.where(fits, ratios, np.inf) if fits.any() else ratios
+        index = int(candidates.argmin())
         warning = (
             f"Trace(T)/Trace(K) never falls to {wanted:g}. Fell back to {ratios[index]:.3g}, the "
             "least noise that fits the counts."
@@ -85,8 +106,9 @@ def by_noise_ratio(path: Path, wanted: float) -> Choice:
             f"Trace(T)/Trace(K) passes {wanted:.3g} {len(crossings)} times. Took the {which}."
         )
     if path.stepped:
-        index += int(abs(np.log(ratios[index + 1] / wanted)) < abs(np.log(ratios[index] / wanted)))
-        return Choice(path.strengths[index], tuple(warnings))
+        miss_before, miss_after = np.abs(np.log(ratios[index : index + 2] / wanted))
+        nearer = index + 1 if miss_after < miss_before else index
+        return Choice(path.strengths[nearer], tuple(warnings))
     strength, ratio = _crossing(path, index, wanted)
     if abs(ratio / wanted - 1) > _RATIO_TOLERANCE:
         warnings.append(f"Trace(T)/Trace(K) jumps past {wanted:.3g}. Fell back to {ratio:.3g}.")
@@ -100,19 +122,22 @@ def weakened(path: Path, strength: float) -> Choice:
     shows in the errors, and bias does not. Going no further keeps S continuous in Y.
     """
 
-    def excess(quantities: Array) -> float:
-        smoothing = LEAST_SHARE_OF_RANK * path.problem.rank / max(quantities[2], _TINY)
+    def too_strong(quantities: Array) -> float:
+        """Return a ratio that is above 1 while either condition fails."""
+        smoothing = LEAST_SHARE_OF_RANK * path.problem.rank / max(quantities[TRACE_R], _TINY)
         return _MARGIN * max(_misfit(path, quantities), smoothing)
 
-    weaker, aim = _first_below(path, strength, excess), "describes the counts"
+    weaker = _first_below(path, strength, too_strong)
+    aim = "describes the counts"
     if weaker is None:
-        limit = max(NEAR_LEAST_CHI2 * path.all_quantities()[0].min(), _TINY)
-        is_misfit = _misfit(path, path.at(strength)[1]) > 1
-        weaker = _first_below(path, strength, lambda each: each[0] / limit) if is_misfit else None
+        largest_chi2 = max(NEAR_LEAST_CHI2 * path.all_quantities()[CHI2].min(), _TINY)
+        if _misfit(path, path.at(strength)[1]) > 1:
+            weaker = _first_below(path, strength, lambda each: each[CHI2] / largest_chi2)
         aim = f"has at most {NEAR_LEAST_CHI2:g} times the least chi2"
     if weaker is None or weaker == strength:
         return Choice(strength)
-    (chi2, ratio, _), (new_chi2, new_ratio, _) = (path.at(x)[1] for x in (strength, weaker))
+    chi2, ratio, _ = path.at(strength)[1]
+    new_chi2, new_ratio, _ = path.at(weaker)[1]
     warning = (
         f"At Trace(T)/Trace(K) = {ratio:.3g} the regularisation is too strong, with a chi2 of "
         f"{chi2:.1f}. Went on to a weaker one that {aim}, with a ratio of {new_ratio:.3g} and "
@@ -138,8 +163,9 @@ def _first_below(path: Path, strength: float, ratio: Callable[[Array], float]) -
 def _crossing(path: Path, index: int, wanted: float) -> tuple[float, float]:
     """Return the strength between two scan points with the wanted ratio, and the ratio there."""
     ends = {path.strengths[each]: path.quantities[:, each] for each in (index, index + 1)}
-    strength = _root(path, ends, lambda quantities: quantities[1] / wanted)
-    return strength, path.at(strength)[1][1]
+    strength = _root(path, ends, lambda quantities: quantities[NOISE_RATIO] / wanted)
+    _, at_root = path.at(strength)
+    return strength, at_root[NOISE_RATIO]
 
 
 def _root(path: Path, ends: dict[float, Array], ratio: Callable[[Array], float]) -> float:
@@ -184,27 +210,35 @@ def _best(path: Path, merit: Callable[[Path], Array], failure: str) -> Choice:
 
 
 def _corner(path: Path) -> Array:
-    """Return the curvature of log Reg against log chi0², through each three points in a row."""
+    """Return the curvature of the L-curve, which is ln of the method's `size` against ln chi0².
+
+    It is that of the circle through three points in a row: 2 |a × b| / (|a| |b| |a + b|), for the
+    steps a and b between them. It is −∞ at the ends, and where the curve bends away from an L.
+    """
     sizes = path.method.size(path.problem, path.unfolded())
-    chi2 = path.all_quantities()[0]
-    points = np.log(np.maximum(chi2, 1e-12)) + 1j * np.log(np.maximum(sizes, _TINY))
-    before, after = np.diff(points)[:-1], np.diff(points)[1:]
-    # Where the solution has stopped moving, the curvature is rounding noise.
-    moving = np.minimum(abs(before), abs(after)) > 1e-3
+    chi2 = path.all_quantities()[CHI2]
+    points = np.log(np.maximum(chi2, 1e-12)) + 1j * np.log(np.maximum(sizes, _TINY))  # x + iy
+    steps = np.diff(points)
+    before, after = steps[:-1], steps[1:]
+    clockwise = -(before.conj() * after).imag  # −a × b; an L runs to the left, and then up
     with np.errstate(divide="ignore", invalid="ignore"):
-        curvature = -2 * (before.conj() * after).imag / abs(before * after * (before + after))
-    return np.pad(
-        np.where(moving & (curvature > 0), curvature, -np.inf), 1, constant_values=-np.inf
-    )
+        curvature = 2 * clockwise / abs(before * after * (before + after))
+    is_moving = np.minimum(abs(before), abs(after)) > _LEAST_MOVE
+    corners = np.where(is_moving & (curvature > 0), curvature, -np.inf)
+    return np.pad(corners, 1, constant_values=-np.inf)
 
 
 def _independence(path: Path) -> Array:
-    """Return minus the mean global correlation coefficient."""
+    """Return minus the mean of the global correlation coefficients, at each strength.
+
+    That of bin j is ρ_j = √(1 − 1 / (C⁻¹)_jj), for the correlation matrix C of S.
+    """
     merits = []
     for index in range(len(path.strengths)):
         values, vectors = np.linalg.eigh(correlation(path.estimate(index).covariance))
         inverse_diagonal = vectors**2 @ (1 / np.maximum(values, 1e-14))
-        merits.append(-np.sqrt(np.maximum(1 - 1 / inverse_diagonal, 0)).mean())
+        coefficients = np.sqrt(np.maximum(1 - 1 / inverse_diagonal, 0))
+        merits.append(-coefficients.mean())
     return np.array(merits)
 
 

@@ -7,8 +7,6 @@ import pytest
 
 import magic_unfold as mu
 from magic_unfold.solvers import mars
-from magic_unfold.solvers.inputs import checked_problem
-from magic_unfold.solvers.problem import Options
 from tests.problems import gaussian_problem, tikhonov_cost
 from tests.toys import EDGES, bin_means
 
@@ -95,10 +93,18 @@ def test_the_rule_gives_the_result_of_mars(case, matrix, run):
 
 
 def test_the_noise_by_which_mars_chooses_for_schmelling(case):
-    problem = checked_problem(*problem_of(case), case["input"]["given_prior"], Options(False))
-    path, _ = mars.as_in_mars(problem, "schmelling")
+    (y, k, m), prior = problem_of(case), case["input"]["given_prior"]
+    chosen = mu.solve(y, k, m, "schmelling", "mars", prior)
+    weights = chosen.scan.strength[18:21]
+    solutions = [mu.solve(y, k, m, "schmelling", w, prior, sum_constraint=False) for w in weights]
+    ours = mars.noise_at_fixed_total(
+        np.array([each.before_correction for each in solutions]),
+        weights,
+        chosen.migration / chosen.acceptance,
+        chosen.measured_covariance,
+    )
     theirs = case["raw"]["schmelling_given_prior"]["scan"]["noise_ratio"]
-    assert mars._noise_at_fixed_total(path)[18:21] == pytest.approx(theirs[18:21], rel=1e-3)
+    assert ours == pytest.approx(theirs[18:21], rel=1e-3)
 
 
 def test_tikhonov_keeps_its_own_errors_under_the_rule(case):

@@ -7,8 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from magic_unfold.solvers.inputs import checked_problem
-from magic_unfold.solvers.methods.penalised import Objective, _in_one_valley
-from magic_unfold.solvers.methods.tikhonov import Curvature
+from magic_unfold.solvers.methods.penalised import count_in_one_valley
 from magic_unfold.solvers.path import Path
 from magic_unfold.solvers.problem import Options
 from magic_unfold.solvers.solve import Solving
@@ -67,15 +66,19 @@ def test_a_stack_that_starts_from_another_is_no_shorter(name):
 
 
 def test_a_stack_ends_where_the_minimum_jumps():
-    problem = problem_of(1)
-    strengths = SOLVERS["tikhonov"].strengths(problem)[:10]
-    objective = Objective(problem, Curvature(problem), strengths)
-    end = objective.descend(np.tile(np.log(problem.prior), (10, 1)))
-    assert _in_one_valley(objective, end, strengths) == 10
-    end.x[6:, -1] += 0.2
-    assert _in_one_valley(objective, end, strengths) == 6
-    end.is_sharp[4] = False
-    assert _in_one_valley(objective, end, strengths) == 4
+    strengths, is_sharp = np.geomspace(1, 1e4, 10), np.full(10, True)
+    t = np.log(strengths)
+    x, slopes = np.column_stack([t, t**2]), np.column_stack([np.ones(10), 2 * t])
+    assert count_in_one_valley(strengths, x, slopes, is_sharp) == 10
+    x[6:, -1] += 0.2
+    assert count_in_one_valley(strengths, x, slopes, is_sharp) == 6
+    is_sharp[4] = False
+    assert count_in_one_valley(strengths, x, slopes, is_sharp) == 4
+
+
+def test_minima_that_do_not_jump_are_all_stacked():
+    problem, method = problem_of(1), SOLVERS["tikhonov"]
+    assert Path(problem, method, method.strengths(problem)[:10]).solved == 10
 
 
 def test_the_early_crossing_passes_over_one_that_does_not_fit_the_counts():
@@ -93,7 +96,8 @@ def test_the_early_crossing_passes_over_one_that_does_not_fit_the_counts():
 def test_the_early_estimate_is_the_reported_one(name, noise, wanted):
     solving = Solving(problem_of(4, noise), name, None, wanted)
     early, solution = solving.estimate, solving.solution()
-    assert solution.strength == by_noise_ratio(solving._path, wanted).strength
+    whole_scan = Path(solving.problem, SOLVERS[name], solution.scan.strength)
+    assert solution.strength == by_noise_ratio(whole_scan, wanted).strength
     assert (np.abs(early.unfolded - solution.unfolded) <= 1e-3 * solution.errors).all()
     assert_allclose(early.covariance.diagonal(), solution.errors**2, rtol=1e-3)
     if not any("Fell back" in each for each in solution.warnings):

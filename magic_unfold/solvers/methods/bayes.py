@@ -39,7 +39,8 @@ def estimate(problem: Problem, strength: float, start: Inversion | None) -> Inve
     if isinstance(start, _Iterated) and start.iterations < iterations:
         done, prior, gain = start.iterations, start.next_prior, start.next_prior_gain
     else:
-        done, (prior, gain) = 0, _first_prior(problem)
+        done = 0
+        prior, gain = _first_prior(problem)
     negative = problem.measured < 0
     least = _NEARLY_EMPTY * np.sqrt(problem.covariance.diagonal())
     positive = np.where(negative, problem.positive_measured, np.maximum(problem.measured, least))
@@ -90,8 +91,12 @@ def _iterate(
 ) -> tuple[Array, Array]:
     """Return S_j = P_j Σ_i M_ij Y_i / (M P)_i for the prior P, and its derivative by Y.
 
-    `events` stand for Y, and change with it in the bins that `follows` marks. The derivative's
-    first term is D'Agostini's. The others, Adye's, come from the prior's own dependence on Y.
+    With the shares B_ji = P_j M_ij / (M P)_i and the ratios r_i = Y_i / (M P)_i,
+
+        ∂S/∂Y = B + diag(Mᵀ r) ∂P/∂Y − B diag(r) M ∂P/∂Y.
+
+    The first term is D'Agostini's. The others, Adye's, come from the prior's own dependence on Y.
+    `events` stand for Y, and change with it only in the bins that `follows` marks.
     """
     expected = migration @ prior
     shares = divide(migration.T * prior[:, None], expected)

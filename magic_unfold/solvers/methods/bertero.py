@@ -17,7 +17,11 @@ def _progress(values: Array, iterations: Strength) -> Array:
 
 
 def estimate(problem: Problem, strength: Strength, start: Inversion | None) -> Inversion:
-    """Iterate on G, from C = Y (the paper's eq24) or from C = 0 (eq23)."""
+    """Iterate C ← C − τ (G C − Y) i times, and return S = Mᵀ C. The relaxation τ is 1/λmax.
+
+    From C = 0 that is a spectral window with f = 1 − (1 − τλ)^i (the paper's eq23). From C = Y, f
+    is larger by (1 − τλ)^i λ (eq24).
+    """
     values = eigenvalues(problem, "G")
     factors = _progress(values, strength)
     if problem.options.start == "measured":
@@ -28,7 +32,10 @@ def estimate(problem: Problem, strength: Strength, start: Inversion | None) -> I
 def estimate_weighted(problem: Problem, strength: Strength, start: Inversion | None) -> Inversion:
     """Iterate S ← S − τ (H S − Mᵀ K⁻¹ Y), from the measured distribution or from zero.
 
-    H has units, so eq24 cannot be applied to it; the start B Y plays the part of C = Y.
+    From zero that is S = D Y, with the window f = 1 − (1 − τλ)^i on the eigenvalues of H.
+
+    H has units, so eq24 cannot be applied to it. The start S = B Y, with the problem's
+    `back_projection` B, plays the part of C = Y. It adds (1 − D M) B Y.
     """
     gain = filtered_gain(problem, "H", _progress(eigenvalues(problem, "H"), strength))
     if problem.options.start == "measured":

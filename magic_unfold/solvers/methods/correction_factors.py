@@ -13,7 +13,11 @@ from magic_unfold.solvers.problem import Inversion, Problem
 
 
 def estimate(problem: Problem, strength: float, start: Inversion | None) -> Inversion:
-    """Return S = c Y, with c = S_MC / Y_MC and the prior as S_MC."""
+    """Return S_j = c_j Y_j, with c_j = ε_j / (M ε)_j for the prior ε: the paper's S_MC / Y_MC.
+
+    Y_j and (M ε)_j are sums over the measured bins that are paired with true bin j. Where the prior
+    expects no event in them, S_j = ΣY ε_j / Σε.
+    """
     rows, columns = problem.given_migration.shape
     if problem.pairing is None and rows != columns:
         raise UnfoldError(

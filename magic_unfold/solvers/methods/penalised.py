@@ -21,6 +21,7 @@ from magic_unfold.solvers.problem import Inversion, Problem, scan_between
 from magic_unfold.solvers.stacks import diagonal_matrix, is_positive_definite, outer, solved, times
 
 _LARGEST_STEP = 2.0  # in ln S
+_MOST_HALVINGS = 30  # of a step; if F still does not fall, the descent has stalled
 _RIDGE = 1e-9  # keeps the Hessian invertible once a bin has run into zero
 _ARRIVED = 1e-9  # a step that promises less, in units of chi², is the last
 _NEARLY_THERE = 1e-4  # a descent that stalls this close counts as converged
@@ -70,10 +71,15 @@ class NewtonEnd(NamedTuple):
 
 
 class Objective:
-    """With the sum constraint S = ΣY · softmax(x), and the largest bin's x is held."""
+    """F(x) = chi0² + (2/w) Reg, where S = eˣ.
+
+    With the sum constraint S = N eˣ / Σeˣ, where N is the sum of Y over the bins that M reaches. A
+    shift of all x then changes nothing, so x is held in the bin with the largest prior.
+    """
 
     def __init__(self, problem: Problem, penalty: Regulariser, strength: float | Array) -> None:
-        self.problem, self.penalty, self.weight = problem, penalty, np.asarray(2 / strength)
+        self.problem, self.penalty = problem, penalty
+        self.weight = np.asarray(2 / strength)
         self.total = float(problem.reached @ problem.measured)
         self.constrained = problem.options.sum_constraint
         if self.total <= 0:
@@ -103,18 +109,27 @@ class Objective:
         return matrix.take(self.free, -1).take(self.free, -2)
 
     def local(self, x: Array) -> Derivatives:
-        """Return the derivatives."""
-        s, weight = self.unfolded(x), self.weight[..., None, None]
-        jacobian, shares = diagonal_matrix(s), s / self.total
+        """Return the derivatives of F by the free elements of x.
+
+        J = ∂S/∂x is diag(S), less S pᵀ with the sum constraint, where p = S/N. With A = W M J,
+        chi0² has the gradient g = 2 Aᵀ W (M S − Y) and the Hessian 2 Aᵀ A + diag(g), less g pᵀ + p
+        gᵀ with the constraint. The penalty's are added, times 2/w.
+
+        Where the Hessian is not positive definite, its convex part stands in for it.
+        """
+        s = self.unfolded(x)
+        shares = s / self.total
+        weight = self.weight[..., None, None]
+        jacobian = diagonal_matrix(s)
         if self.constrained:
             jacobian -= outer(s, shares)
         slopes = self.problem.whitened @ jacobian
         data_gradient = 2 * times(self.problem.residual(s), slopes)
-        gradient, convex_part, rest = self.penalty.derivatives(x)
-        gradient = data_gradient + weight[..., 0] * gradient
-        convex_part = 2 * slopes.mT @ slopes + weight * convex_part
+        penalty_gradient, penalty_convex, penalty_rest = self.penalty.derivatives(x)
+        gradient = data_gradient + weight[..., 0] * penalty_gradient
+        convex_part = 2 * slopes.mT @ slopes + weight * penalty_convex
         sizes = convex_part.diagonal(0, -2, -1)
-        hessian = convex_part + weight * rest
+        hessian = convex_part + weight * penalty_rest
         hessian += diagonal_matrix(data_gradient + (1e-14 * sizes + _RIDGE))
         if self.constrained:
             cross = outer(data_gradient, shares)
@@ -137,43 +152,62 @@ class Objective:
         as slow. It is built for fits that end at different times, and takes derivatives at every
         trial. Here a trial needs only the value, and a stack gives up after `most_steps`.
         """
-        value, step, stalled = self.value(x), np.zeros(x.shape), np.full(x.shape[:-1], False)
+        value = self.value(x)
+        step = np.zeros(x.shape)
+        stalled = np.full(x.shape[:-1], False)
         for _ in range(most_steps):
             here = self.local(x)
-            step[..., self.free] = newton = -solved(here.hessian, here.gradient)
-            decrement, size = -np.vecdot(here.gradient, newton), np.abs(step).max(axis=-1)
+            newton = -solved(here.hessian, here.gradient)
+            step[..., self.free] = newton
+            size = np.abs(step).max(axis=-1)
+            decrement = -np.vecdot(here.gradient, newton)  # twice the fall that the step promises
             arrived = decrement < _ARRIVED
-            if not (moving := ~(arrived | stalled)).any():
+            moving = ~(arrived | stalled)
+            if not moving.any():
                 break
             length = moving * _LARGEST_STEP / np.maximum(size, _LARGEST_STEP)
-            for _ in range(30):
-                trial = self.value(tried := x + length[..., None] * step)
-                if not (worse := moving & ~(trial < value)).any():
+            for _ in range(_MOST_HALVINGS):
+                tried = x + length[..., None] * step
+                trial = self.value(tried)
+                worse = moving & ~(trial < value)
+                if not worse.any():
                     break
                 length = np.where(worse, length / 2, length)
             else:
                 stalled = stalled | worse
-                tried, trial = np.where(worse[..., None], x, tried), np.where(worse, value, trial)
+                tried = np.where(worse[..., None], x, tried)
+                trial = np.where(worse, value, trial)
             x, value = tried, trial
         return NewtonEnd(
             np.where(arrived[..., None], x + step.clip(-1e-2, 1e-2), x),
             here,
-            converged=arrived | stalled & (decrement < _NEARLY_THERE),
+            converged=arrived | (stalled & (decrement < _NEARLY_THERE)),
             is_sharp=arrived & here.convex & (size < _NEGLIGIBLE_STEP),
         )
 
     def estimate(self, x: Array, here: Derivatives, inverse: Array | None = None) -> Inversion:
-        """Differentiate the minimum by Y implicitly. `inverse` is HESSE's covariance of x."""
+        """Return S at a minimum, with its gain D and both kinds of covariance.
+
+        The gradient of F stays zero as Y changes, so D = −J F″⁻¹ ∂²F/∂x∂Y, with J = ∂S/∂x and the
+        Hessian F″. That replaces the paper's minimisations with shifted Y. The covariance from the
+        curvature is T = J (2 F″⁻¹) Jᵀ, or J `inverse` Jᵀ with HESSE's covariance of x.
+
+        With the sum constraint S also grows with the total N = rᵀ Y, where r marks the bins that M
+        reaches. That adds S rᵀ / N to D. T holds N fixed, so the share of N's own error is added to
+        it: c cᵀ / (rᵀ K r), where c = D K r is the covariance of S with N.
+        """
         problem, s = self.problem, self.unfolded(x)
-        k, reached, slopes = problem.covariance, problem.reached, problem.whitened @ here.jacobian
-        mixed = -2 * slopes.mT @ problem.whitening
+        k, reached = problem.covariance, problem.reached
+        slopes = problem.whitened @ here.jacobian
+        mixed = -2 * slopes.mT @ problem.whitening  # ∂²F/∂x∂Y
         by_measured = self.penalty.by_measured(x)
         if isinstance(by_measured, np.ndarray):
             mixed += self.weight[..., None, None] * by_measured.take(self.free, -2)
         if self.constrained:
-            by_total = here.data_gradient + 2 * times(times(s, problem.whitened.mT), slopes)
+            folded = times(s, problem.whitened.mT)  # W M S
+            by_total = here.data_gradient + 2 * times(folded, slopes)  # ∂²F / ∂x ∂ln N
             mixed += outer(by_total / self.total, reached)
-        response = np.linalg.solve(here.hessian, here.jacobian.mT).mT
+        response = np.linalg.solve(here.hessian, here.jacobian.mT).mT  # J F″⁻¹
         gain = -response @ mixed
         hesse = (2 * response if inverse is None else here.jacobian @ inverse) @ here.jacobian.mT
         if self.constrained:
@@ -214,13 +248,20 @@ class Penalised:
         if start:
             x[: len(start.unfolded)] = objective.with_held_as(np.log(start.unfolded), x[0])
         end = objective.descend(x, _STACKED_STEPS)
-        count = _in_one_valley(objective, end, strengths)
+        # The gradient of F stays zero as w changes, so dx/d ln w = −F″⁻¹ ∂chi0²/∂x.
+        slopes = -solved(end.here.hessian, end.here.data_gradient)
+        count = count_in_one_valley(strengths, end.x[:, objective.free], slopes, end.is_sharp)
         if not count:
             return None
         return objective.estimate(end.x, end.here).row(slice(count))
 
     def strengths(self, problem: Problem) -> Array:
-        """Return 30 weights, from where the penalty rules every mode to where it rules none."""
+        """Return 30 weights, from where the penalty rules every mode to where it rules none.
+
+        A mode is a combination of the x. Its curvature in chi0² over that in Reg is about 2 μ,
+        where μ is a squared singular value of W M diag(ε / √stiffness) at the prior ε. So the two
+        balance near w = 1/μ, and the scan runs from 0.001/μmax to 100/μmin.
+        """
         scale = problem.prior / np.sqrt(self.penalty(problem).stiffness(np.log(problem.prior)))
         modes = np.linalg.svd(problem.whitened * scale, compute_uv=False) ** 2
         return scan_between(1e-3 / modes[0], 100 / max(modes[-1], 1e-12 * modes[0]))
@@ -237,6 +278,7 @@ class Penalised:
         if not here.convex:
             warnings.append("The minimum is flat in some direction: do not trust the errors.")
         result = objective.estimate(x, here, inverse)
+        # With all other bins known, the error of S_j would be 1/√H_jj.
         collapsed = result.unfolded * np.linalg.norm(problem.whitened, axis=0) < _COLLAPSED
         if collapsed.any():
             warnings.append(
@@ -246,17 +288,24 @@ class Penalised:
         return replace(result, converged=valid, warnings=tuple(warnings))
 
 
-def _in_one_valley(objective: Objective, end: NewtonEnd, strengths: Array) -> int:
-    """Count the first minima of a stack that lie on one smooth curve x(ln w)."""
-    slopes = -solved(end.here.hessian, end.here.data_gradient)  # of that curve
+def count_in_one_valley(strengths: Array, x: Array, slopes: Array, is_sharp: Array) -> int:
+    """Count the first minima, [strength, parameter], that lie on one smooth curve x(ln w).
+
+    A minimum continues the curve if it is sharp, and if its distance from the one before is the
+    mean of their `slopes`, dx/d ln w, times the step in ln w.
+    """
     predicted = np.diff(np.log(strengths))[:, None] * (slopes[1:] + slopes[:-1]) / 2
-    misses = np.abs(np.diff(end.x[:, objective.free], axis=0) - predicted)
-    continues = end.is_sharp & np.append(True, (misses < _SAME_VALLEY).all(axis=1))
+    misses = np.abs(np.diff(x, axis=0) - predicted)
+    continues = is_sharp & np.append(True, (misses < _SAME_VALLEY).all(axis=1))
     return int(continues.cumprod().sum())
 
 
 def _migrad_hesse(objective: Objective, origin: Array) -> tuple[Array, Array | None, Minuit]:
-    """Minimise in coordinates in which the errors are near one and uncorrelated."""
+    """Return MIGRAD's minimum x, HESSE's covariance of its free elements, and Minuit.
+
+    Minuit works on u, with x = origin + A u and Aᵀ F″ A = 2. So its errors are near 1, and
+    uncorrelated.
+    """
     axes = np.sqrt(2) * np.linalg.inv(np.linalg.cholesky(objective.local(origin).hessian)).T
 
     def point(u: Array) -> Array:

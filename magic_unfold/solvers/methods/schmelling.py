@@ -8,7 +8,10 @@ from magic_unfold.solvers.stacks import diagonal_matrix, outer, times
 
 
 def regularisation(problem: Problem, unfolded: Array) -> Array:
-    """Return Reg(S) = Σ p ln(p/ε), which is NaN unless S is positive."""
+    """Return Reg(S) = Σ p ln(p/ε), which is NaN unless S is positive.
+
+    p is S and ε the prior, each divided by its sum.
+    """
     positive = unfolded > 0
     value = CrossEntropy(problem).value(np.log(np.where(positive, unfolded, 1)))
     return np.where(positive.all(axis=-1), value, np.nan)
@@ -36,7 +39,10 @@ class CrossEntropy:
         return (p * log_ratio - self._prior * np.expm1(log_ratio)).sum(axis=-1)
 
     def derivatives(self, x: Array) -> tuple[Array, Array, Array]:
-        """Return the gradient, and the convex and the remaining part of the Hessian."""
+        """Return the gradient g = p (ln(p/ε) − Reg), and the Hessian's two parts.
+
+        The convex one is diag(p) − p pᵀ, and the rest is diag(g) − g pᵀ − p gᵀ.
+        """
         p, log_ratio = self._shares(x)
         gradient = p * (log_ratio - np.vecdot(p, log_ratio)[..., None])
         cross = outer(gradient, p)
@@ -44,10 +50,10 @@ class CrossEntropy:
         return gradient, convex_part, diagonal_matrix(gradient) - cross - cross.mT
 
     def by_measured(self, x: Array) -> Array | float:
-        """Return the gradient's derivative by Y, which enters through the default prior."""
+        """Return ∂g_j/∂Y = p_j (Σ_l p_l Γ_l − Γ_j), where Γ = ∂ ln ε / ∂Y for the default prior."""
         p, gain = self._shares(x)[0], self._problem.prior_gain
         return outer(p, times(p, gain)) - p[..., None] * gain
 
     def stiffness(self, x: Array) -> Array:
-        """Return the rough size of the Hessian's diagonal."""
+        """Return p, which is about the Hessian's diagonal."""
         return self._shares(x)[0]

@@ -13,14 +13,22 @@ def eigenvalues(problem: Problem, basis: str) -> Array:
 
 
 def filtered_gain(problem: Problem, basis: str, factors: Array) -> Array:
-    """Return D of S = D Y, with each eigenvalue's term multiplied by its factor."""
+    """Return D of S = D Y, with the term of each eigenvalue λ multiplied by its factor f.
+
+    On G this is the paper's D = Mᵀ Σ (f/λ) g gᵀ, for the eigenvectors g. With M = U s Vᵀ and λ =
+    s², that is V (f/s) Uᵀ. On H it is V (f/s) Uᵀ W, with W M = U s Vᵀ.
+    """
     u, s, vt = problem.plain_svd if basis == "G" else problem.weighted_svd
     gain = (vt.mT * (factors / s)[..., None, :]) @ u.mT
     return gain if basis == "G" else gain @ problem.whitening
 
 
 def estimate(problem: Problem, strength: Strength, start: Inversion | None) -> Inversion:
-    """Apply the window of the problem's options."""
+    """Apply the window f(λ, i) of the problem's options, at the strength i.
+
+    The smooth window is f = 1 / (1 + (λmax / (i λ))²), so it halves the term with λ = λmax / i. The
+    sharp one keeps the i largest eigenvalues whole, and drops the others.
+    """
     basis, window = problem.options.basis, problem.options.window
     values = eigenvalues(problem, basis)
     if callable(window):
@@ -28,7 +36,8 @@ def estimate(problem: Problem, strength: Strength, start: Inversion | None) -> I
         if factors.shape != values.shape:
             raise UnfoldError(f"the window must return {len(values)} factors, one an eigenvalue.")
     elif window == "sharp":
-        factors = (np.arange(problem.rank) < np.maximum(np.round(strength), 1)).astype(float)
+        kept = np.maximum(np.round(strength), 1)
+        factors = (np.arange(problem.rank) < kept).astype(float)
     else:
         factors = (1 / np.hypot(1, values[..., :1] / values / strength)) ** 2
     return problem.linear(filtered_gain(problem, basis, factors))
