@@ -26,8 +26,8 @@ from magic_unfold.observation.nuisance import LEVEL
 from magic_unfold.observation.observation import Observation
 from magic_unfold.settings.analysis import Settings
 from magic_unfold.studies.assumed_shape import Shape
-from magic_unfold.studies.bin_counts import BinCounts, Folding
 from magic_unfold.studies.variability import constancy
+from magic_unfold.variability.bin_counts import BinCounts, Folding
 
 # A bin has an index if its flux is this many errors from zero, and the index can be expected to
 # be this precise. Both are judged at the assumed shape: the fitted index's own error is smaller

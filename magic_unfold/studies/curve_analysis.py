@@ -24,9 +24,7 @@ from magic_unfold.observation.titles import title
 from magic_unfold.settings.analysis import Settings
 from magic_unfold.sky.checks import unchecked
 from magic_unfold.studies.assumed_shape import Shape
-from magic_unfold.studies.bin_counts import bin_counts
 from magic_unfold.studies.bin_index import Tilt, assumed_index, constant_tilt, fit_tilt
-from magic_unfold.studies.blocks import block_starts, slices
 from magic_unfold.studies.integral_flux import (
     IntegralFlux,
     checked_range,
@@ -36,6 +34,8 @@ from magic_unfold.studies.integral_flux import (
 from magic_unfold.studies.light_curve import LightCurve
 from magic_unfold.studies.variability import UNKNOWN, UNTESTED, constancy, excess_variance
 from magic_unfold.unfolding.analysis import SplineAnalysis
+from magic_unfold.variability.bin_counts import bin_counts
+from magic_unfold.variability.blocks import block_starts, slices
 
 _PER_BIN = ("flux", "flux_low", "flux_high", "significance", "upper_limit")
 _SHARED = ("energy_range", "spectrum", "index", "confidence", "convention", "crab_flux", "nuisance")

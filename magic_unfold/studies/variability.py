@@ -7,7 +7,7 @@ import numpy as np
 
 from magic_unfold.core.arrays import divide, filled_groups
 from magic_unfold.core.statistics import Measurement, chi2_probability
-from magic_unfold.studies.bin_counts import BinCounts
+from magic_unfold.variability.bin_counts import BinCounts
 
 # Neighbours are tested together until they expect this many events. With fewer, a bin's chi² takes
 # only a few values, and no smooth distribution describes it.

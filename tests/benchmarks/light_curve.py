@@ -18,9 +18,9 @@ from scipy.stats import kstest
 import magic_unfold as mu
 from magic_unfold.simulation.nights import simulate_nights
 from magic_unfold.simulation.telescope import crab
-from magic_unfold.studies.bin_counts import bin_counts
-from magic_unfold.studies.blocks import block_starts
 from magic_unfold.studies.variability import constancy as test_constancy
+from magic_unfold.variability.bin_counts import bin_counts
+from magic_unfold.variability.blocks import block_starts
 from tests.benchmarks.dl3 import CARD, KEYS, PATTERN
 from tests.benchmarks.timing import side_by_side
 from tests.readers.dl3.peer import gammapy_datasets

@@ -11,8 +11,8 @@ import magic_unfold as mu
 from magic_unfold.observation.observation import ZenithResponse
 from magic_unfold.simulation.nights import FIRST_START, simulate_nights
 from magic_unfold.simulation.telescope import crab
-from magic_unfold.studies.bin_counts import BinCounts, bin_counts
 from magic_unfold.studies.variability import constancy, excess_variance
+from magic_unfold.variability.bin_counts import BinCounts, bin_counts
 from tests.studies.timed import ABOVE, CRAB_FLUX, TOP, Runs, power_law
 
 RANGE = (ABOVE, TOP)

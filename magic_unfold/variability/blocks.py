@@ -24,7 +24,7 @@ from magic_unfold.core.arrays import Array, divide
 from magic_unfold.observation.observation import Observation
 from magic_unfold.observation.time_bins import elapsed, good_times
 from magic_unfold.observation.timed_run import TimedRun
-from magic_unfold.studies.bin_counts import BinCounts
+from magic_unfold.variability.bin_counts import BinCounts
 
 # The chance of a step in a steady source that the prior is set for. In toys the noise of v makes
 # it up to ten times as large.

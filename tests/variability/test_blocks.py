@@ -10,8 +10,8 @@ from numpy.testing import assert_allclose
 import magic_unfold as mu
 from magic_unfold.simulation.nights import FIRST_START, simulate_nights
 from magic_unfold.simulation.telescope import crab
-from magic_unfold.studies.bin_counts import bin_counts
-from magic_unfold.studies.blocks import block_starts
+from magic_unfold.variability.bin_counts import bin_counts
+from magic_unfold.variability.blocks import block_starts
 from tests.studies.timed import ABOVE, CRAB_FLUX, TOP, WIDE, Runs
 
 RANGE = (ABOVE, TOP)
