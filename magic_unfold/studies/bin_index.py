@@ -17,6 +17,7 @@ from magic_unfold.fitting.fit import ForwardFit
 from magic_unfold.likelihood.analysis import Analysis
 from magic_unfold.likelihood.dataset import Dataset
 from magic_unfold.likelihood.likelihood import Likelihood
+from magic_unfold.likelihood.nuisance.shifts import nuisance_shifts
 from magic_unfold.likelihood.shape import SmoothFit
 from magic_unfold.likelihood.sources import LogLinear
 from magic_unfold.models.built_in import MODELS
@@ -26,14 +27,15 @@ from magic_unfold.observation.nuisance import LEVEL
 from magic_unfold.observation.observation import Observation
 from magic_unfold.settings.analysis import Settings
 from magic_unfold.studies.assumed_shape import Shape
-from magic_unfold.studies.variability import constancy
-from magic_unfold.variability.bin_counts import BinCounts, Folding
+from magic_unfold.variability.bin_counts import BinCounts
+from magic_unfold.variability.curve_runs import CurveBin, CurveRuns
+from magic_unfold.variability.steadiness import constancy
 
 # A bin has an index if its flux is this many errors from zero, and the index can be expected to
 # be this precise. Both are judged at the assumed shape: the fitted index's own error is smaller
 # where it came out hard, so a cut on that would bias it.
 FAINTEST, LARGEST_ERROR = 4.0, 1.0
-# Priors on the logarithm of the level and on the tilt, which only keep a search finite.
+# Priors on the logarithm of the norm and on the tilt, which only keep a search finite.
 _WIDTHS = np.array([300.0, 20.0])
 _PRIOR = np.diag(_WIDTHS**-2)
 _TOLERANCE = 1e-4  # of −2 ln L, which leaves a hundredth of an error
@@ -67,7 +69,7 @@ def _tilted(shape: Function, tilt: float, ends: Array) -> Function:
 
 @dataclass(frozen=True, eq=False)
 class Tilt:
-    """One bin's tilt, fitted together with its level and any nuisances.
+    """One bin's tilt, fitted together with its norm and any nuisances.
 
     Attributes
     ----------
@@ -78,7 +80,7 @@ class Tilt:
         The relative variance that the tilt's error adds to that flux, with and without nuisances.
     correlation : float
         Of the tilt and that flux.
-    level : float
+    norm : float
         The factor on the assumed spectrum that has about the bin's counts.
     """
 
@@ -88,7 +90,7 @@ class Tilt:
     flux_variance: float
     statistical_flux_variance: float
     correlation: float
-    level: float
+    norm: float
     statistical: SmoothFit  # without the nuisances, most of which move all bins alike
 
 
@@ -98,7 +100,7 @@ def fit_tilt(observation: Observation, shape: Function, ends: tuple[float, float
     The runs keep any levels that they have.
     """
     dataset = _dataset(observation)
-    source, level = _source(dataset, shape, ends[0])
+    source, norm = _source(dataset, shape, ends[0])
     start = Likelihood(source, dataset.terms).at_start(np.zeros(2))
     information = start.information[0, 0]
     sigmas = (information + start.score[0]) / math.sqrt(information)
@@ -114,7 +116,7 @@ def fit_tilt(observation: Observation, shape: Function, ends: tuple[float, float
     value, span = float(fit.point.values[1]), np.array(ends)
     own = _tilted(shape, value, span)
     weighted = photons(lambda energy: own(energy) * np.log(energy / ends[0]), span)
-    # From the level and the tilt to the logarithm of the flux and the tilt.
+    # From the norm and the tilt to the logarithm of the flux and the tilt.
     slopes = np.array([[1, *weighted / photons(own, span)], [0, 1]])
     whole, part = (slopes @ _covariance(x.point.information) @ slopes.T for x in (fit, statistical))
     return Tilt(
@@ -124,7 +126,7 @@ def fit_tilt(observation: Observation, shape: Function, ends: tuple[float, float
         flux_variance=whole[0, 1] ** 2 / whole[1, 1],
         statistical_flux_variance=part[0, 1] ** 2 / part[1, 1],
         correlation=whole[0, 1] / math.sqrt(whole[0, 0] * whole[1, 1]),
-        level=level,
+        norm=norm,
         statistical=statistical,
     )
 
@@ -134,16 +136,16 @@ def _dataset(observation: Observation) -> Dataset:
 
 
 def _source(dataset: Dataset, shape: Function, low: float) -> tuple[LogLinear, float]:
-    """Return the spectrum with a free level and tilt, and the factor that it starts from."""
+    """Return the spectrum with a free norm and tilt, and the factor that it starts from."""
     assumed = photons(shape, dataset.edges)
     if not (dataset.matrix @ assumed).any():
         raise AnalysisError("the spectrum gives no events.")
-    level, logs = dataset.rough_scale(assumed), np.log(centres(dataset.edges) / low)
-    return LogLinear(np.vander(logs, 2, increasing=True), np.log(level * assumed + 1e-300)), level
+    norm, logs = dataset.rough_scale(assumed), np.log(centres(dataset.edges) / low)
+    return LogLinear(np.vander(logs, 2, increasing=True), np.log(norm * assumed + 1e-300)), norm
 
 
 def _covariance(information: Array) -> Array:
-    """Return that of the level and the tilt, with any other parameters free."""
+    """Return that of the norm and the tilt, with any other parameters free."""
     with_prior = information.copy()
     with_prior[:2, :2] += _PRIOR
     return np.linalg.inv(with_prior)[:2, :2]
@@ -164,10 +166,8 @@ class ConstantTilt(NamedTuple):
     probability: float
 
 
-def constant_tilt(
-    tilts: Sequence[Tilt], bins: Sequence[Observation], shape: Function
-) -> ConstantTilt:
-    """Test one tilt for all bins by their likelihood ratios, with each bin's level free.
+def constant_tilt(tilts: Sequence[Tilt], bins: Sequence[CurveBin], shape: Function) -> ConstantTilt:
+    """Test one tilt for all bins by their likelihood ratios, with each bin's norm free.
 
     The signed root of a ratio is nearly a unit Gaussian even for a dozen events, which the
     deviation over its own error is not.
@@ -179,29 +179,38 @@ def constant_tilt(
     covariances = np.array([_covariance(fit.point.information) for fit in fits])
     mean = float(np.average(values, weights=1 / covariances[:, 1, 1]))
     pulls, errors = np.array([_pull(*x, mean) for x in zip(fits, covariances, strict=True)]).T
-    shifts = _shifts(bins, np.array([each.level for each in tilts]), shape)
+    shifts = _shifts(bins, np.array([each.norm for each in tilts]), shape)
     test = constancy(BinCounts.gaussian(pulls, 1 / errors, shifts / errors[:, None]))
     return ConstantTilt(mean + (pulls / errors).sum() / (errors**-2).sum(), test.probability)
 
 
 def _pull(fit: SmoothFit, covariance: Array, tilt: float) -> tuple[float, float]:
     """Return by how many sigma a bin's tilt exceeds a given one, and its error."""
-    (level, own), (ones, logs) = fit.point.values[:2], fit.source.basis.T
-    guess = level + (tilt - own) * covariance[0, 1] / covariance[1, 1]
+    log_norm, own = fit.point.values[:2]
+    ones, logs = fit.source.basis.T
+    guess = log_norm + (tilt - own) * covariance[0, 1] / covariance[1, 1]
     source = LogLinear(ones[:, None], fit.source.offset + tilt * logs)
     held = SmoothFit.of(fit.data, source, _PRIOR[:1, :1], np.array([guess]), _TOLERANCE)
     rise = fit.data.stat(held.point) - fit.data.stat(fit.point)
     return math.copysign(math.sqrt(max(rise, 0)), own - tilt), math.sqrt(covariance[1, 1])
 
 
-def _shifts(bins: Sequence[Observation], levels: Array, shape: Function) -> Array:
+def _shifts(bins: Sequence[CurveBin], norms: Array, shape: Function) -> Array:
     """Return how one sigma of each MC error and nuisance moves the tilts, [bin, cause].
 
-    They matter only with many counts, where the fit is one of least squares.
+    They matter only with many counts, where the fit is one of least squares. Its parameters then
+    follow the excess as (J W Jᵀ)⁻¹ J W, where J holds the signal's derivatives by the norm's
+    logarithm and by the tilt, and W the inverse variances.
     """
-    folding = Folding(bins, shape)
-    _, signal, variance, _ = folding.sums()
-    by_tilt = Folding(bins, lambda energy: shape(energy) * np.log(energy)).sums()[1]
-    slopes = np.stack([signal, by_tilt], axis=1) * levels[:, None, None]
-    weighted = slopes / (variance[:, None] + 1)
-    return folding.shifts((np.linalg.pinv(weighted @ slopes.mT) @ weighted)[:, 1], levels)
+
+    def tilt_slope(energy: Array) -> Array:
+        return shape(energy) * np.log(energy)
+
+    curve, sloped = (
+        CurveRuns.of([each._replace(dnde=dnde) for each in bins]) for dnde in (shape, tilt_slope)
+    )
+    table, by_tilt = (each.folded().summed(each.bin_of_run) for each in (curve, sloped))
+    jacobian = np.stack([table.signal, by_tilt.signal], axis=1) * norms[:, None, None]
+    weighted = jacobian / (table.variance[:, None] + 1)
+    of_tilt = (np.linalg.pinv(weighted @ jacobian.mT) @ weighted)[:, 1]
+    return curve.shifts(of_tilt[curve.bin_of_row], norms, nuisance_shifts)

@@ -15,6 +15,7 @@ from magic_unfold.core.errors import AnalysisError, first_few, unique
 from magic_unfold.fitting.fit import ForwardFit
 from magic_unfold.likelihood.analysis import Analysis
 from magic_unfold.likelihood.normalisation import measured_bins
+from magic_unfold.likelihood.nuisance.shifts import nuisance_shifts
 from magic_unfold.models.built_in import MODELS
 from magic_unfold.observation.observation import Observation, totals
 from magic_unfold.observation.sums import add_up
@@ -32,10 +33,11 @@ from magic_unfold.studies.integral_flux import (
     measure,
 )
 from magic_unfold.studies.light_curve import LightCurve
-from magic_unfold.studies.variability import UNKNOWN, UNTESTED, constancy, excess_variance
 from magic_unfold.unfolding.analysis import SplineAnalysis
-from magic_unfold.variability.bin_counts import bin_counts
+from magic_unfold.variability.bin_counts import UNKNOWN, bin_counts, excess_variance
 from magic_unfold.variability.blocks import block_starts, slices
+from magic_unfold.variability.curve_runs import CurveBin
+from magic_unfold.variability.steadiness import UNTESTED, constancy
 
 _PER_BIN = ("flux", "flux_low", "flux_high", "significance", "upper_limit")
 _SHARED = ("energy_range", "spectrum", "index", "confidence", "convention", "crab_flux", "nuisance")
@@ -85,7 +87,8 @@ class CurveAnalysis:
         for piece in sorted(pieces, key=lambda each: _span([each])):
             with suppress(AnalysisError):
                 used.append(_in_range(_with_settings(piece, self.analysis), self.ends))
-        first = block_starts(bin_counts(used, self.shape.dnde))[1:] if used else []
+        as_bins = [CurveBin(each, self.shape.dnde) for each in used]
+        first = block_starts(bin_counts(as_bins, nuisance_shifts))[1:] if used else []
         edges = np.unique([-math.inf, *(_span([used[n]])[0] for n in first), math.inf])
         made_of = {True: f"slices of up to {seconds:.0f} s", False: "whole binned runs"}
         parts = " and ".join(unique(made_of[run.has_events] for run in self.runs))
@@ -94,26 +97,41 @@ class CurveAnalysis:
             "constant flux and the fractional variability from fixed bins."
         )
 
-    def _bin(
-        self, runs: Sequence[Observation], settings: Settings, free_index: bool
-    ) -> "tuple[_Bin, list[str]]":
-        """Measure the pieces of runs in one bin. Also return what must be said of it."""
-        allowed = _collected([_with_settings(run, self.analysis) for run in runs], settings.stack)
-        selected, shape, tilt, said = _in_range(allowed, self.ends), self.shape, None, []
-        levelled = selected
+    def _bin(self, runs: Sequence[Observation], settings: Settings, free_index: bool) -> "_Bin":
+        """Measure the pieces of runs in one bin, as `integral_flux` would.
+
+        Those without a measured bin in the range are left out before anything else, so that they
+        are in neither the levels nor the times.
+        """
+        allowed = _collected([_with_settings(run, self.analysis) for run in runs])
+        allowed, counted = _reaching(allowed, self.ends)
+        shape, tilt, said = self.shape, None, []
+        in_bin = CurveBin(counted, shape.dnde)
+        measured, for_tilt = allowed, counted
         if allowed.parts:  # the source may vary within a night too
-            analysis = Analysis.of(allowed, Settings.of({"variable": settings.variable}))
+            varying = Settings.of({"variable": settings.variable})
+            analysis = Analysis.of(allowed, varying)
             if any(analysis.levels.classes):
-                allowed = replace(analysis.with_levels, warnings=allowed.warnings)
-                levelled = _in_range(allowed, self.ends)
+                in_bin = in_bin._replace(
+                    levels=analysis.run_levels(), tiers=analysis.levels.classes
+                )
+            elif settings.variable:
+                said += analysis.levels.warnings
+            if settings.stack and len({run.nuisance for run in allowed.runs}) == 1:
+                analysis = Analysis.of(allowed, varying.replace(stack=True))
+            if in_bin.tiers or not analysis.selected.parts:
+                measured = replace(analysis.with_levels, warnings=allowed.warnings)
+                for_tilt = _in_range(measured, self.ends)
         try:
-            tilt = fit_tilt(levelled, shape.dnde, self.ends) if free_index else None
+            tilt = fit_tilt(for_tilt, shape.dnde, self.ends) if free_index else None
         except AnalysisError as error:
             said.append(f"There is no index, since {error}")
         if tilt:
             shape = replace(shape, dnde=tilt.dnde, variance=tilt.flux_variance)
-        flux = measure(allowed, shape, self.ends, settings)
-        return _Bin(selected, flux, tilt), [*said, *flux.warnings]
+            in_bin = in_bin._replace(dnde=tilt.dnde, shape_variance=tilt.statistical_flux_variance)
+        flux = measure(measured, shape, self.ends, settings)
+        has_all_runs = len(allowed.runs) >= len(runs)
+        return _Bin(in_bin, flux, tilt, (*said, *flux.warnings), has_all_runs)
 
     def curve(self, by: TimeBins, settings: Settings, free_index: bool) -> LightCurve:
         """Measure a light curve without putting anything on screen."""
@@ -130,10 +148,10 @@ class CurveAnalysis:
         bins, remarks = [], defaultdict(list)
         for each in sorted(pieces, key=_span):
             try:
-                found, said = self._bin(each, in_bins, free_index)
-                bins.append(found)
+                bins.append(self._bin(each, in_bins, free_index))
+                said = bins[-1].warnings
             except AnalysisError as error:
-                said = [f"There is no flux, since {error}"]
+                said = (f"There is no flux, since {error}",)
             for sentence in (x for x in said if x not in known):
                 remarks[sentence].append(_span(each)[0])
         if not bins:
@@ -147,11 +165,12 @@ class CurveAnalysis:
                 "Some bins overlap in time, so Gammapy will not read the table. For that, give "
                 "runs that were taken at the same time in separate light curves, or bin by night."
             )
-        counts = bin_counts(
-            [each.observation for each in bins],
-            [each.tilt.dnde if each.tilt else self.shape.dnde for each in bins],
-            np.array([each.tilt.statistical_flux_variance if each.tilt else 0 for each in bins]),
-        )
+        if starts := [_span([x.counted.observation])[0] for x in bins if not x.has_all_runs]:
+            notes.append(
+                f"{_in_which_bins(starts, len(pieces))}: Some runs have no measured bin in the "
+                "range of the flux. They are left out, also of the bin's times."
+            )
+        counts = bin_counts([each.counted for each in bins], nuisance_shifts)
         is_chosen = by.label == BLOCKS
         variance = UNKNOWN if is_chosen else excess_variance(counts)
         return LightCurve(
@@ -173,7 +192,7 @@ class CurveAnalysis:
         tilts = [each.tilt for each in bins]
         rows = [(x.value, x.error, x.correlation) if x else (math.nan,) * 3 for x in tilts]
         values, errors, correlations = np.array(rows).T
-        fitted = [each.observation for each in bins if each.tilt]
+        fitted = [each.counted for each in bins if each.tilt]
         common = constant_tilt([each for each in tilts if each], fitted, self.shape.dnde)
         return {
             "bin_index": assumed + values,
@@ -186,9 +205,13 @@ class CurveAnalysis:
 
 
 class _Bin(NamedTuple):
-    observation: Observation  # with the runs and the measured bins that were used, and no levels
+    """A bin that has been measured."""
+
+    counted: CurveBin
     flux: IntegralFlux
     tilt: Tilt | None
+    warnings: tuple[str, ...]
+    has_all_runs: bool
 
 
 def _shape_parameters(fit: ForwardFit | None) -> dict[str, float]:
@@ -209,12 +232,9 @@ def _common_range(observation: Observation, given: Any) -> tuple[float, float]:
     return low, high
 
 
-def _collected(runs: Sequence[Observation], stack: bool = False) -> Observation:
+def _collected(runs: Sequence[Observation]) -> Observation:
     """Combine runs that are known to hold different events."""
-    if len(runs) == 1:
-        return runs[0]
-    can_stack = stack and len({run.nuisance for run in runs}) == 1
-    return replace(add_up(runs), parts=() if can_stack else tuple(runs))
+    return runs[0] if len(runs) == 1 else replace(add_up(runs), parts=tuple(runs))
 
 
 def _with_settings(run: Observation, analysis: Analysis) -> Observation:
@@ -228,11 +248,18 @@ def _with_settings(run: Observation, analysis: Analysis) -> Observation:
     return replace(run, usable=usable, nuisance=nuisance, _histograms=None)
 
 
-def _in_range(total: Observation, ends: tuple[float, float]) -> Observation:
-    """Keep the measured bins that count for the flux between two energies in GeV.
+def _reaching(total: Observation, ends: tuple[float, float]) -> tuple[Observation, Observation]:
+    """Drop the runs without a measured bin in a range: the flux does not speak for their time.
 
-    Runs that have none are dropped, since the flux does not speak for their time.
+    Return the others whole, and as `_in_range` cuts them.
     """
+    cut = _in_range(total, ends)
+    kept = [run for run, own in zip(total.runs, cut.runs, strict=True) if own.usable.any()]
+    return (total, cut) if len(kept) == len(total.runs) else _reaching(_collected(kept), ends)
+
+
+def _in_range(total: Observation, ends: tuple[float, float]) -> Observation:
+    """Keep the measured bins that count for the flux between two energies in GeV, in every run."""
     inside = measured_bins(total.est_edges, total.usable, *ends)
     if not inside.any():
         low, high = map(short, ends)
@@ -241,8 +268,7 @@ def _in_range(total: Observation, ends: tuple[float, float]) -> Observation:
         replace(run, usable=run.usable & (inside @ membership(run.est_edges, total.est_edges) > 0))
         for run in total.parts
     ]
-    used = [run for run in runs if run.usable.any()]
-    return replace(total, usable=inside, parts=tuple(runs)) if used == runs else _collected(used)
+    return replace(total, usable=inside, parts=tuple(runs))
 
 
 def _span(runs: Sequence[Observation]) -> tuple[float, float]:
@@ -263,10 +289,11 @@ def _columns(bins: Sequence[_Bin]) -> dict[str, Any]:
     def column(values: Any) -> Array:
         return np.array(list(values), float)
 
-    fluxes, sums = [each.flux for each in bins], [totals(each.observation) for each in bins]
+    fluxes, observations = [x.flux for x in bins], [x.counted.observation for x in bins]
+    sums = [totals(each) for each in observations]
     found: dict[str, Any] = {key: column(getattr(x, key) for x in fluxes) for key in _PER_BIN}
     found |= {key: column(each[key] for each in sums) for key in ("effective_time", "on", "off")}
-    found["time_min"], found["time_max"] = column(_span([each.observation]) for each in bins).T
+    found["time_min"], found["time_max"] = column(_span([each]) for each in observations).T
     mc_error = column(each.mc_error for each in fluxes)
     found["mc_error"] = None if np.isnan(mc_error).all() else mc_error
     first = replace(fluxes[0], nuisance={k: x for each in fluxes for k, x in each.nuisance.items()})

@@ -6,31 +6,30 @@ These sums are linear, and all bins weigh the energies alike. So their mean, var
 can be written down, however few the events.
 """
 
+import math
 from collections import defaultdict
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
-from magic_unfold.core import times
-from magic_unfold.core.arrays import Array, centres, divide, filled_groups, membership
-from magic_unfold.likelihood.counts.pooling import enough_off
-from magic_unfold.likelihood.dataset import Dataset
-from magic_unfold.models.integrals import Function, photons
-from magic_unfold.observation.mc.errors import anticorrelation, mc_groups, mc_sigma
-from magic_unfold.observation.observation import Observation
-from magic_unfold.observation.sums import add_up, common_edges
+from magic_unfold.core.arrays import Array, centres, divide, filled_groups
+from magic_unfold.core.statistics import WELL_FILLED, Measurement
+from magic_unfold.variability.curve_runs import CurveBin, CurveRuns, NuisanceShifts
+from magic_unfold.variability.folded_runs import FoldedRuns
+
+_WELL_MEASURED = 3.0  # sigma, of a mean flux that can be divided by
+UNKNOWN = Measurement(math.nan, math.nan)
 
 
 @dataclass(frozen=True, eq=False)
 class BinCounts:
-    """Weighted events in each bin. Fluxes are factors on the assumed spectrum.
+    """Weighted events in each bin, as plain arrays. Fluxes are factors on the assumed spectrum.
 
     Attributes
     ----------
     excess, signal : ndarray
-        As observed, and as expected for a flux of 1.
+        As observed, and as expected for a flux of 1. Their ratio is the bin's mean flux.
     variance : ndarray
         Of the excess, from the bin's own counts. It has no bias, but it is noisy.
     expected_variance, third_moment : ndarray
@@ -60,131 +59,133 @@ class BinCounts:
         return BinCounts(*(np.add.reduceat(each, starts) for each in vars(self).values()))
 
 
-class Folding:
-    """The bins of a light curve in their common measured bins, with a dN/dE for all or for each."""
+def bin_counts(bins: Sequence[CurveBin], of_nuisances: NuisanceShifts | None = None) -> BinCounts:
+    """Sum the usable measured bins of each time bin.
 
-    def __init__(self, bins: Sequence[Observation], shape: Function | Sequence[Function]) -> None:
-        self.bins = bins
-        self._runs = [(number, run) for number, each in enumerate(bins) for run in each.runs]
-        self.edges = common_edges([run for _, run in self._runs])
-        self._shapes = [shape] * len(bins) if callable(shape) else shape
-        self._known: dict[tuple[int, bytes], Array] = {}
-
-    def _photons(self, number: int, edges: Array) -> Array:
-        shape = self._shapes[number]
-        if (key := (id(shape), edges.tobytes())) not in self._known:
-            self._known[key] = photons(shape, edges)
-        return self._known[key]
-
-    def _into(self, run: Observation) -> Array:
-        return membership(run.est_edges, self.edges) * run.usable
-
-    def sums(self) -> Array:
-        """Return the excess, the signal, the variance and OFF, each as [bin, measured bin]."""
-        sums = np.zeros((4, len(self.bins), len(self.edges) - 1))
-        for number, run in self._runs:
-            signal = run.exposure @ self._photons(number, run.true_edges)
-            variance = run.covariance.diagonal()
-            off = variance if run.off is None else run.off
-            sums[:, number] += np.array([run.excess, signal, variance, off]) @ self._into(run).T
-        return sums
-
-    def variance(self, weights: Array) -> Array:
-        """Return that of each bin's weighted excess, which may be correlated between energies."""
-        own = ((weights @ self._into(run), run.covariance) for _, run in self._runs)
-        return np.bincount([number for number, _ in self._runs], [x @ k @ x for x, k in own])
-
-    def shifts(self, weights: Array, fluxes: Array) -> Array:
-        """Return how one sigma of each MC error and nuisance moves a weighted excess, [bin, cause].
-
-        `weights` is [bin, measured bin], and `fluxes` has each bin's factor on the shape. Bins that
-        share a zenith angle's MC share its error. `Dataset.mc_covariance` knows that too, but its
-        matrix would grow with the square of the bins.
-        """
-        causes: dict[Hashable, Array] = defaultdict(lambda: np.zeros(len(self.bins)))
-        for sample, group in enumerate(mc_groups([run for _, run in self._runs])):
-            for number, run in (self._runs[index] for index in group):
-                own = weights[number] @ self._into(run)
-                squared = (fluxes[number] * self._photons(number, run.true_edges)) ** 2
-                for zenith, sigma in mc_sigma(run).items():
-                    variance = own**2 @ sigma**2
-                    if run.mc_fixed_share is not None:
-                        variance -= (own @ anticorrelation(run.mc_fixed_share, sigma**2)) ** 2
-                    causes[sample, zenith][number] += np.sqrt(max(variance @ squared, 0))
-        for number in {number for number, run in self._runs if run.nuisance}:
-            runs = self.bins[number].runs
-            total = replace(add_up(runs, self.edges), parts=runs)
-            dataset = Dataset(total, None, "poisson")
-            point = dataset.fixed(fluxes[number] * self._photons(number, dataset.edges))
-            slopes = weights[number] @ dataset.expected_excess(total, point)[1]
-            for name, width in dataset.widths.items():
-                causes[name][number] = width * slopes[point.place(name)]
-        return np.array(list(causes.values())).reshape(-1, len(self.bins)).T
-
-
-def bin_counts(
-    bins: Sequence[Observation],
-    shape: Function | Sequence[Function],
-    shape_variance: Array | float = 0.0,
-) -> BinCounts:
-    """Sum the usable measured bins of each time bin, for a spectrum of that dN/dE.
-
-    If each bin has a shape of its own, all must have one integral flux. `shape_variance` is then
-    the relative variance that the fit of each shape adds to its flux.
+    The sum is x = Σ c w excess, over the rows of `CurveRuns` with their factors c, and over the
+    energies with their `_weights` w. At the mean flux F, a row has the variance V = F s + b at
+    each energy, where s is the signal and b the background's share. So x has the variance
+    Σ c² w² V and the third moment Σ c³ w³ V. Without `of_nuisances`, the shifts are the MC's alone.
     """
-    folding = Folding(bins, shape)
-    sums = folding.sums()
-    # Join the energies until each has a background that can be weighed by.
-    energies = range(sums.shape[2])
-    groups = filled_groups(energies[::-1], sums[3].sum(axis=0) / enough_off())
-    members = np.array([np.isin(energies, group) for group in groups], float)
-    excess, signal, variance, off = sums @ members.T
-    background = variance - excess  # its share of the variance: alpha (1 + alpha) OFF
-    weights = _weights(*(each.sum(axis=0) for each in (excess, signal, background)))
+    curve = CurveRuns.of(bins)
+    by_run = curve.folded()
+    table = by_run.summed(curve.row_of_run)
+    joining = _joining(table.off.sum(axis=0))
+    excess, signal, variance, off = (
+        each @ joining.T for each in (table.excess, table.signal, table.variance, table.off)
+    )
+    background = variance - excess  # its share of the variance: α (1 + α) OFF
+    weights = _weights(excess.sum(axis=0), signal.sum(axis=0), background.sum(axis=0))
     mean = max(float((excess @ weights).sum() / (signal @ weights).sum()), 0.0)
-    thresholds = sums[1] @ np.log(centres(folding.edges)) / (sums[1].sum(axis=1) + 1e-300)
-    smooth = _smoothed(background, off, signal, bins, thresholds)
+    smooth = _smoothed(
+        background, off, signal > 0, _sharing_order(curve, table), curve.row_seconds()
+    )
     expected = mean * signal + smooth
-    whole = folding.variance(weights @ members)
-    under_mean = expected @ weights**2 + whole - variance @ weights**2
-    return BinCounts(
-        excess @ weights,
-        signal @ weights,
-        whole + shape_variance * (excess @ weights) ** 2,
-        np.where(under_mean > 0, under_mean, whole)
-        + shape_variance * (mean * signal @ weights) ** 2,
-        expected.clip(0) @ weights**3,
-        folding.shifts(np.tile(weights @ members, (len(bins), 1)), np.full(len(bins), mean)),
-        np.stack([excess, signal, smooth.clip(0)], axis=1),
+    of_measured_bins = weights @ joining
+    observed = _observed_variance(curve, of_measured_bins)
+    of_correlations = observed - variance @ weights**2
+    under_mean = expected @ weights**2 + of_correlations
+    factors = curve.row_factors(by_run.signal @ of_measured_bins)
+    rows = BinCounts(
+        excess=factors * (excess @ weights),
+        signal=factors * (signal @ weights),
+        variance=factors**2 * observed,
+        expected_variance=factors**2 * np.where(under_mean > 0, under_mean, observed),
+        third_moment=factors**3 * (expected.clip(0) @ weights**3),
+        shifts=np.zeros((len(factors), 0)),
+        by_energy=np.stack([excess, signal, smooth.clip(0)], axis=1),
+    )
+    counts = rows.joined(curve.bin_of_row.searchsorted(np.arange(len(bins))))
+    of_shape = np.array([each.shape_variance for each in bins])
+    row_weights, fluxes = np.outer(factors, of_measured_bins), np.full(len(bins), mean)
+    return replace(
+        counts,
+        variance=counts.variance + of_shape * counts.excess**2,
+        expected_variance=counts.expected_variance + of_shape * (mean * counts.signal) ** 2,
+        shifts=curve.shifts(row_weights, fluxes, of_nuisances),
     )
 
 
+def _joining(off: Array) -> Array:
+    """Join measured bins from the top down, until each has a background that can be weighed by.
+
+    Return the 0/1 matrix [joined energy, measured bin].
+    """
+    numbers = range(len(off))
+    groups = filled_groups(numbers[::-1], off / WELL_FILLED)
+    return np.array([np.isin(numbers, group) for group in groups], float)
+
+
 def _weights(excess: Array, signal: Array, background: Array) -> Array:
-    """Return the best weight of each energy, for the mean flux or else one of one sigma."""
+    """Return w = s / (F s + b) in each energy bin, scaled to a maximum of 1.
+
+    s is the assumed spectrum's signal, and b = α(1 + α) OFF the background's variance.
+    F = max(Σ excess, √(Σb + 1)) / Σs is the mean flux, floored at one sigma.
+    """
     background = background.clip(0)
     flux = max(excess.sum(), np.sqrt(background.sum() + 1)) / signal.sum()
     weights = divide(signal, flux * signal + background)
     return weights / weights.max()
 
 
-def _smoothed(
-    background: Array, off: Array, signal: Array, bins: Sequence[Observation], thresholds: Array
-) -> Array:
-    """Share the background of sparse bins out by their time, at each energy.
+def _observed_variance(curve: CurveRuns, weights: Array) -> Array:
+    """Return Σ wᵀ K w over each row's runs, whose excess may be correlated between energies."""
+    own_weights = curve.in_own_bins(np.tile(weights, (len(curve.runs), 1)))
+    of_runs = [own @ run.covariance @ own for own, run in zip(own_weights, curve.runs, strict=True)]
+    return np.bincount(curve.row_of_run, of_runs)
 
-    Those of one instrument share it that are nearest in their threshold, and then in time: near
-    the threshold, the rate changes tenfold with the zenith angle. For that reason too the groups
-    do not grow with the number of bins, as those of pooling do.
+
+def _sharing_order(curve: CurveRuns, table: FoldedRuns) -> list[list[int]]:
+    """Return the rows of each instrument, sorted by their threshold and then by their time.
+
+    Near the threshold the background's rate changes tenfold with the zenith angle, so neighbours
+    in threshold are the ones to share it. The signal's mean ln E stands for the threshold.
     """
-    gtis: list[Any] = [each.gti for each in bins]  # every bin has them
-    seconds = np.array(
-        [x.effective_time or times.duration(gti) for x, gti in zip(bins, gtis, strict=True)]
-    )
-    smooth, order = background.copy(), thresholds.round(6).argsort(kind="stable").tolist()
-    for instrument in {each.instrument for each in bins}:
-        for energy, fill in enumerate(off.T / enough_off()):
-            own = [n for n in order if bins[n].instrument == instrument and signal[n, energy]]
-            for group in filled_groups(own, fill):
+    instruments = defaultdict(set)
+    for row, run in zip(curve.row_of_run.tolist(), curve.runs, strict=True):
+        instruments[row].add(run.instrument)
+    thresholds = table.signal @ np.log(centres(table.edges)) / (table.signal.sum(axis=1) + 1e-300)
+    orders = defaultdict(list)
+    for row in thresholds.round(6).argsort(kind="stable").tolist():
+        orders[frozenset(instruments[row])].append(row)
+    return list(orders.values())
+
+
+def _smoothed(
+    background: Array, off: Array, is_exposed: Array, orders: list[list[int]], seconds: Array
+) -> Array:
+    """Share the background of sparse rows out by their time. Arrays are [row, energy].
+
+    Neighbours in one of the `orders` are grouped until they have ten OFF counts. The groups do not
+    grow with the number of rows, as those of pooling do, since the rate changes along the order.
+    """
+    smooth = background.copy()
+    for order in orders:
+        for energy, fill in enumerate(off.T / WELL_FILLED):
+            exposed = [row for row in order if is_exposed[row, energy]]
+            for group in filled_groups(exposed, fill):
                 share = seconds[group] / seconds[group].sum()
                 smooth[group, energy] = share * background[group, energy].sum()
     return smooth
+
+
+def excess_variance(counts: BinCounts) -> Measurement:
+    """Return the normalised excess variance of Vaughan et al. (2003), with its error.
+
+    For N fluxes with the mean F, the variance S² and the errors σ, it is (S² − ⟨σ²⟩) / F², and
+    its error is √((2 ⟨σ⁴⟩ + 4 ⟨σ²⟩ (S² − ⟨σ²⟩)) / N) / F². The errors include each shift, as far as
+    it differs between the bins.
+
+    It is NaN unless there are two bins and a well-measured mean. The error is theirs, and that of
+    Gammapy's ``compute_fvar``, where all bins have equal errors. Otherwise their ⟨σ²⟩² gives less
+    than the scatter of repeated measurements, so we take ⟨σ⁴⟩.
+    """
+    flux, variance = counts.excess / counts.signal, counts.variance / counts.signal**2
+    bins, mean = len(flux), flux.mean()
+    if bins < 2 or mean <= _WELL_MEASURED * math.sqrt(variance.sum()) / bins:
+        return UNKNOWN
+    shifts = counts.shifts / counts.signal[:, None]
+    variance = variance + ((shifts - shifts.mean(axis=0)) ** 2).sum(axis=1) * bins / (bins - 1)
+    found = flux.var(ddof=1) - variance.mean()
+    error = math.sqrt((2 * (variance**2).mean() + 4 * variance.mean() * max(found, 0)) / bins)
+    return Measurement(float(found / mean**2), float(error / mean**2))

@@ -15,11 +15,13 @@ All three start from `FoldedRuns`: the first directly, the others through the we
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
-from magic_unfold.core.arrays import Array, divide
+from magic_unfold.core.arrays import Array, divide, filled_groups
 from magic_unfold.core.statistics import chi2_probability
+from magic_unfold.variability.bin_counts import BinCounts
 from magic_unfold.variability.folded_runs import FoldedRuns
 
 # A source clearly varies if its runs scatter by more than this share, beyond doubt.
@@ -29,6 +31,9 @@ _STEADY_WITHIN, _BEYOND_DOUBT = 0.1, 1e-3
 _TREND_SHARE = 0.8
 _SAME_THRESHOLD = 1e-3  # in ln E
 _LARGEST_KURTOSIS = 10.0  # that of 0.1 events; a run that expects none must not blunt the test
+# Neighbouring bins are tested together until they expect this many events. With fewer, a bin's
+# chi² takes only a few values, and no smooth distribution describes it.
+_FEWEST_EVENTS = 3.0
 
 
 def clearly_varies(table: FoldedRuns) -> bool:
@@ -94,6 +99,57 @@ def steady_probability(
     if not (ndf and has_trend):
         return min(of_scatter, of_trend)
     return min(among(of_trend, _TREND_SHARE), among(of_scatter, 1 - _TREND_SHARE))
+
+
+class Constancy(NamedTuple):
+    """The test of a constant flux. Without two bins to compare, the probability is NaN."""
+
+    chi2: float
+    ndf: int
+    probability: float
+
+
+UNTESTED = Constancy(math.nan, 0, math.nan)
+
+
+def constancy(counts: BinCounts) -> Constancy:
+    """Test the bins of a light curve for a constant flux, with the variances that it would give.
+
+    A bin has the excess x and the variance V̂ from its own counts, and expects m and V. Then
+
+        chi² = Σ ((x − m)² − h (V̂ − V)) / V + Σ z²,
+
+    where h is the share of the bin's freedom that the fit leaves. For Poisson counts the term with
+    V̂ gives the sum the mean and the variance of a chi², however few they are. Only its skewness is
+    larger, so the probability is that of a chi² with the same three moments (Pearson's).
+
+    The z are the MC errors and nuisances in sigma, which are fitted along with the mean. One that
+    moves all bins by one factor changes nothing. One that differs between bins, such as a
+    telescope's area, can explain scatter.
+    """
+    # A Poisson count with this mean would be as skewed.
+    events = divide(counts.expected_variance**3, counts.third_moment**2, np.inf)
+    fill = np.where(counts.expected_variance > 0, events / _FEWEST_EVENTS, 0)
+    starts = [group[0] for group in filled_groups(range(len(fill)), fill)]
+    if (ndf := len(starts) - 1) < 1:
+        return UNTESTED
+    counts = counts.joined(np.array(starts))
+    error = np.sqrt(counts.expected_variance)
+    # The flux is fitted freely, and each shift under its unit Gaussian.
+    by_flux = counts.signal / error
+    columns = np.column_stack([by_flux / np.linalg.norm(by_flux), counts.shifts / error[:, None]])
+    priors = np.diag([0.0] + [1.0] * counts.shifts.shape[1])
+    gain = np.linalg.solve(columns.T @ columns + priors, columns.T)
+    pulls = counts.excess / error
+    fitted = gain @ pulls
+    freedom = 1 - (columns * gain.T).sum(axis=1)
+    chi2 = ((pulls - columns @ fitted) ** 2).sum() + fitted @ priors @ fitted
+    chi2 -= freedom @ (counts.variance / error**2 - 1)
+    skewness = counts.third_moment / error**3
+    extra_skew = skewness**2 @ (freedom * (2 * freedom - 1)).clip(0)
+    alike_ndf = ndf / (1 + extra_skew / (2 * ndf)) ** 2
+    alike_chi2 = alike_ndf + (chi2 - ndf) * math.sqrt(alike_ndf / ndf)
+    return Constancy(max(float(chi2), 0.0), ndf, chi2_probability(alike_chi2, alike_ndf))
 
 
 def among(probability: float, share: float) -> float:

@@ -18,13 +18,12 @@ from scipy.stats import kstest
 import magic_unfold as mu
 from magic_unfold.simulation.nights import simulate_nights
 from magic_unfold.simulation.telescope import crab
-from magic_unfold.studies.variability import constancy as test_constancy
-from magic_unfold.variability.bin_counts import bin_counts
 from magic_unfold.variability.blocks import block_starts
+from magic_unfold.variability.steadiness import constancy as test_constancy
 from tests.benchmarks.dl3 import CARD, KEYS, PATTERN
 from tests.benchmarks.timing import side_by_side
 from tests.readers.dl3.peer import gammapy_datasets
-from tests.studies.timed import ABOVE, CRAB_FLUX, TOP, WIDE, Runs, power_law
+from tests.studies.timed import ABOVE, CRAB_FLUX, TOP, WIDE, Runs, crab_counts, power_law
 from tests.toys import REFERENCE, integral
 
 RANGE, INDEX = (500, 10_000), -3.5
@@ -140,7 +139,7 @@ def constancy(_, toys=400):
     ]
     for number, (flux, seconds, *setup) in enumerate(cases):
         rng, runs = np.random.default_rng(number), Runs(seconds, *setup)
-        drawn = (bin_counts(runs.draw(rng, flux), crab) for _ in range(toys))
+        drawn = (crab_counts(runs.draw(rng, flux)) for _ in range(toys))
         found = np.array([test_constancy(each).probability for each in drawn])
         on = (flux * np.sum(runs.signal) + np.sum(runs.background)) / len(seconds)
         shares = " | ".join(f"{(found < level).mean():.3f}" for level in (0.01, 0.05, 0.5))
@@ -208,7 +207,7 @@ def blocks(_, toys=200):
     ]
     for number, (flux, count, seconds, alpha) in enumerate(cases):
         rng, runs = np.random.default_rng(number), Runs([seconds] * count, alpha, *WIDE)
-        found = [len(block_starts(bin_counts(runs.draw(rng, flux), crab))) for _ in range(toys)]
+        found = [len(block_starts(crab_counts(runs.draw(rng, flux)))) for _ in range(toys)]
         print(f"| {flux} | {count} | {seconds} | {alpha:.2f} | {found.count(1) / toys:.3f} |")
 
 

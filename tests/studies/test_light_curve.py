@@ -11,9 +11,9 @@ import magic_unfold as mu
 from magic_unfold.observation.observation import ZenithResponse
 from magic_unfold.simulation.nights import FIRST_START, simulate_nights
 from magic_unfold.simulation.telescope import crab
-from magic_unfold.studies.variability import constancy, excess_variance
-from magic_unfold.variability.bin_counts import BinCounts, bin_counts
-from tests.studies.timed import ABOVE, CRAB_FLUX, TOP, Runs, power_law
+from magic_unfold.variability.bin_counts import BinCounts, excess_variance
+from magic_unfold.variability.steadiness import constancy
+from tests.studies.timed import ABOVE, CRAB_FLUX, TOP, Runs, crab_counts, power_law
 
 RANGE = (ABOVE, TOP)
 FLUXES = ("flux", "flux_low", "flux_high", "significance", "upper_limit")
@@ -80,7 +80,7 @@ def test_a_bin_without_usable_energies_is_said():
 )
 def test_the_probability_is_uniform_for_a_constant_source(flux, seconds):
     rng, runs = np.random.default_rng(2), Runs(seconds)
-    found = [constancy(bin_counts(runs.draw(rng, flux), crab)).probability for _ in range(200)]
+    found = [constancy(crab_counts(runs.draw(rng, flux))).probability for _ in range(200)]
     assert kstest(found, "uniform").pvalue > 0.01
 
 
@@ -138,7 +138,7 @@ def test_the_error_of_the_excess_variance_is_its_scatter_for_unequal_errors():
 @pytest.mark.parametrize("swing", [0, 0.5])
 def test_the_excess_variance_and_its_error_are_right_at_few_counts(swing):
     rng, runs, flux = np.random.default_rng(3), Runs([60] * 20), 1 + swing * (-1) ** np.arange(20)
-    found = np.array([excess_variance(bin_counts(runs.draw(rng, flux), crab)) for _ in range(120)])
+    found = np.array([excess_variance(crab_counts(runs.draw(rng, flux))) for _ in range(120)])
     assert found[:, 0].mean() == pytest.approx(flux.var(ddof=1), abs=0.025)
     assert found[:, 0].std() == pytest.approx(found[:, 1].mean(), rel=0.3)
 

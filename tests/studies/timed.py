@@ -6,6 +6,8 @@ import numpy as np
 
 from magic_unfold.observation.observation import excess_of
 from magic_unfold.simulation.telescope import crab
+from magic_unfold.variability.bin_counts import bin_counts
+from magic_unfold.variability.curve_runs import CurveBin
 from tests.toys import Toy, integral
 
 START, ABOVE, TOP = 58_000.0, 300.0, 30_000.0
@@ -24,6 +26,11 @@ def power_law(index):
     """One with the Crab Nebula's flux from ABOVE to TOP."""
     scale = integral(crab, ABOVE, TOP) / integral(lambda energy: energy**index, ABOVE, TOP)
     return lambda energy: scale * energy**index
+
+
+def crab_counts(runs):
+    """The weighted sums of a light curve by run, without the time that its fluxes take."""
+    return bin_counts([CurveBin(run, crab) for run in runs])
 
 
 class Runs:

@@ -10,9 +10,8 @@ from numpy.testing import assert_allclose
 import magic_unfold as mu
 from magic_unfold.simulation.nights import FIRST_START, simulate_nights
 from magic_unfold.simulation.telescope import crab
-from magic_unfold.variability.bin_counts import bin_counts
 from magic_unfold.variability.blocks import block_starts
-from tests.studies.timed import ABOVE, CRAB_FLUX, TOP, WIDE, Runs
+from tests.studies.timed import ABOVE, CRAB_FLUX, TOP, WIDE, Runs, crab_counts
 
 RANGE = (ABOVE, TOP)
 
@@ -31,14 +30,14 @@ def test_without_background_and_at_one_exposure_the_blocks_are_astropys(seed):
     drawn = runs.draw(np.random.default_rng(seed), np.repeat([1, 1.7, 1, 3, 1.8, 1, 1.5, 1], 10))
     counts = np.array([run.on.sum() for run in drawn])
     edges = bayesian_blocks(np.arange(80.0), counts, fitness=WholeCells, p0=0.002)
-    assert block_starts(bin_counts(drawn, crab)) == np.ceil(edges[:-1]).astype(int).tolist()
+    assert block_starts(crab_counts(drawn)) == np.ceil(edges[:-1]).astype(int).tolist()
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("flux", "alpha"), [(0, 1), (0.1, 1 / 3), (3, 1 / 3)])
 def test_a_steady_source_from_5_to_60_degrees_is_one_block(flux, alpha):
     rng, runs = np.random.default_rng(0), Runs([60] * 120, alpha, *WIDE)
-    found = [len(block_starts(bin_counts(runs.draw(rng, flux), crab))) for _ in range(60)]
+    found = [len(block_starts(crab_counts(runs.draw(rng, flux)))) for _ in range(60)]
     assert found.count(1) >= 57
 
 
