@@ -3,7 +3,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from scipy.stats import binomtest, ncx2
+from scipy.stats import binomtest, ncx2, norm
 
 import magic_unfold as mu
 from magic_unfold.observation.selection import restrict
@@ -85,6 +85,20 @@ def test_a_shell_is_found_around_an_empty_on_region(has_psf):
 def test_a_hard_shell_is_found_under_a_soft_background():
     observation = observe(Source(100, shell=0.3, spectrum=(0, 0, 1)), background=500)
     assert "above 1000 GeV" in failed(observation)["point_like"]
+
+
+def test_the_error_of_the_excess_inside_the_cut_counts_against_a_surplus_outside():
+    """The cut holds 59% of this PSF, so k² σ²(S) is a third of the variance."""
+    run = observe(Source(20_000, size=0.035, spectrum=(1, 0, 0)), runs=1, background=10)
+    run = restrict(with_other_sky(run, clear=0.25), (100, 300))  # one band, and one ring twice
+    inner, outer = 3, 12  # the edges at 0.015 and 0.06 deg²
+    in_cut, *in_edges = -np.expm1(-np.array([CUT**2, 0.015, 0.06]) / (2 * SIGMA[0] ** 2))
+    k = np.diff(in_edges)[0] / in_cut
+    ring, inside = run.theta2.on[0, inner:outer].sum(), run.on[0]
+    surplus = ring - run.theta2.background[0, inner:outer].sum() - k * run.excess[0]
+    z = norm.isf(check_sky(run)["point_like"].probability / 2)
+    assert z > 8
+    assert z == pytest.approx(surplus / np.sqrt(ring + k**2 * inside), rel=0.04)
 
 
 def test_a_point_source_passes_without_a_psf():
