@@ -126,17 +126,18 @@ def add_sky(records: Sequence[Sky], rows: Sequence[Array | None]) -> Sky:
             both = np.column_stack([each.psf, each.psf_in_cut])
             psfs.append(both if into is None else into @ both)
     psf = np.sum(psfs, axis=0) if len(psfs) == len(records) else None
+    regions = OffRegions.merged(np.concatenate(places), np.concatenate(counts)) if places else None
     return Sky(
-        sum((each.counts for each in records), np.zeros(PIXELS.shape)),
-        sum((each.background for each in records), np.zeros(PIXELS.shape)),
-        max(each.alpha for each in records),
-        OffRegions.merged(np.concatenate(places), np.concatenate(counts)) if places else None,
-        np.max([each.counted for each in records], axis=0),
-        min(each.clear for each in records),
-        records[0].centre,
-        all(each.is_from_camera for each in records),
-        all(each.is_north_up for each in records),
-        any(each.is_extended for each in records),
-        None if psf is None else psf[:, :-1],
-        None if psf is None else psf[:, -1],
+        counts=sum((each.counts for each in records), np.zeros(PIXELS.shape)),
+        background=sum((each.background for each in records), np.zeros(PIXELS.shape)),
+        alpha=max(each.alpha for each in records),
+        regions=regions,
+        counted=np.max([each.counted for each in records], axis=0),
+        clear=min(each.clear for each in records),
+        centre=records[0].centre,
+        is_from_camera=all(each.is_from_camera for each in records),
+        is_north_up=all(each.is_north_up for each in records),
+        is_extended=any(each.is_extended for each in records),
+        psf=None if psf is None else psf[:, :-1],
+        psf_in_cut=None if psf is None else psf[:, -1],
     )

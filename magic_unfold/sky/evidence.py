@@ -9,13 +9,14 @@ from magic_unfold.observation.observation import Observation
 from magic_unfold.observation.sky_record import PSF_RADII, Sky
 from magic_unfold.sky.geometry import position_of, share_inside
 
-IMPROBABLE = 1e-3  # three checks at this level fail 0.3% of sound observations at most
+IMPROBABLE = 1e-3  # three checks at this probability fail 0.3% of sound observations at most
 # Real telescopes mispoint by an arcminute and real cameras are not quite even, which a bright
 # source shows beyond doubt. A check fails only for this share of the flux and of its error.
 _LEAST_SHARE, _LEAST_ERRORS = 0.05, 0.5
 # Gamma rays are harder than the background, and would drown in a sum over all energies. So the
 # counts are also tested above the energies that leave these shares of the background.
 _BACKGROUND_LEFT = (1.0, 0.1, 0.01)
+_CLEAR_EXCESS = 3  # errors; a share of a smaller excess is mostly noise
 _FINE_RADII = np.linspace(0, PSF_RADII[-1], 226)  # degrees
 
 
@@ -46,11 +47,12 @@ class Band:
     @property
     def has_flux(self) -> bool:
         """Whether the excess is clear enough for a share of it to mean something."""
-        return self.excess > 3 * self.error
+        return self.excess > _CLEAR_EXCESS * self.error
 
     def effect(self, gain: float) -> str:
         """Say what a background that is too high by `gain` events does."""
-        side, right = "low" if gain > 0 else "high", replace(self, excess=self.excess + gain)
+        side = "low" if gain > 0 else "high"
+        right = replace(self, excess=self.excess + gain)
         if self.has_flux and right.has_flux:
             return f"so the flux is about {abs(gain) / right.excess:.0%} too {side}"
         return f"so the flux or its limit is too {side} by {abs(gain) / self.error:.1f} errors"
@@ -60,9 +62,14 @@ def bands(observation: Observation) -> list[Band]:
     """Return all usable bins, and then the higher ones alone."""
     assert observation.theta2 is not None
     usable, found = observation.usable, list[Band]()
-    above = (observation.theta2.background.sum(axis=1) * usable)[::-1].cumsum()[::-1]
-    starts = (np.flatnonzero(usable & (above <= left * above[0])) for left in _BACKGROUND_LEFT)
-    for first in sorted({each[0] for each in starts if len(each)}):
+    background = observation.theta2.background.sum(axis=1) * usable
+    from_here_up = background[::-1].cumsum()[::-1]
+    first_bins = set()
+    for share in _BACKGROUND_LEFT:
+        high_enough = usable & (from_here_up <= share * from_here_up[0])
+        if high_enough.any():
+            first_bins.add(high_enough.argmax())
+    for first in sorted(first_bins):
         bins = usable & (np.arange(len(usable)) >= first)
         error = float(np.sqrt(max(observation.covariance.diagonal()[bins].sum(), 1)))
         words = f" above {short(observation.est_edges[first])} GeV" if found else ""
@@ -76,7 +83,9 @@ def psf_shares(
     """Return the events of a point source `offset` degrees off, within radii and within the cut.
 
     They are [estimated, radius] and [estimated], and 1 is what the cut holds of a centred source.
-    Without a PSF, it is a Gaussian of which the cut holds the share `otherwise`.
+    Without a PSF, it is a Gaussian of which the cut c holds the share p = `otherwise`, so that
+    1 − (1 − p)^(r²/c²) lies within r. The PSF is cut into thin rings about the source, and each
+    counts with its share inside the circle about the position given.
     """
     sky, theta2 = observation.sky, observation.theta2
     assert sky is not None and theta2 is not None
@@ -85,9 +94,11 @@ def psf_shares(
     if sky.psf is not None and sky.psf_in_cut is not None:
         for row in np.flatnonzero(sky.psf_in_cut > 0):
             within[row] = np.interp(_FINE_RADII, PSF_RADII, sky.psf[row] / sky.psf_in_cut[row])
-    rings, middles = np.diff(within), (_FINE_RADII[1:] + _FINE_RADII[:-1]) / 2
-    moved, centred = ((rings * share_inside(middles, cuts, x)).sum(axis=1) for x in (offset, 0.0))
-    return rings @ share_inside(middles, radii[:, None], offset).T, divide(moved, centred, 1.0)
+    in_ring, ring_radii = np.diff(within), (_FINE_RADII[1:] + _FINE_RADII[:-1]) / 2
+    within_radii = in_ring @ share_inside(ring_radii, radii[:, None], offset).T
+    in_cut = (in_ring * share_inside(ring_radii, cuts, offset)).sum(axis=1)
+    if_centred = (in_ring * share_inside(ring_radii, cuts, 0.0)).sum(axis=1)
+    return within_radii, divide(in_cut, if_centred, 1.0)
 
 
 def coordinates(sky: Sky, offset: complex) -> str:

@@ -100,10 +100,7 @@ def count_in_camera(
     direction, pointing = direction - source, -source
     if horizontal is not None:
         zenith, azimuth = (np.radians(each).astype(np.float32) for each in horizontal)
-        up, level = np.sin(_MAGIC_LATITUDE), np.cos(_MAGIC_LATITUDE)
-        north = level * np.sin(azimuth) + 1j * (
-            level * np.cos(zenith) * np.cos(azimuth) - up * np.sin(zenith)
-        )
+        north = _north_in_camera(zenith, azimuth)
         turn = 1j * north / np.abs(north)  # the camera shows the sky's mirror image
         direction, pointing = turn * np.conj(direction), turn * np.conj(pointing)
     turns = 2 * np.pi * np.arange(1, off_positions + 1) / (off_positions + 1)
@@ -115,6 +112,17 @@ def count_in_camera(
         total = part if total is None else total + part
     assert total is not None
     return replace(total, is_from_camera=True, is_north_up=horizontal is not None)
+
+
+def _north_in_camera(zenith: Array, azimuth: Array) -> Array:
+    """Return the direction x + iy to the celestial pole, for a pointing at z and A in rad.
+
+    At the latitude φ it is x = cos φ sin A, and y = cos φ cos z cos A − sin φ sin z.
+    """
+    sin_latitude, cos_latitude = np.sin(_MAGIC_LATITUDE), np.cos(_MAGIC_LATITUDE)
+    x = cos_latitude * np.sin(azimuth)
+    y = cos_latitude * np.cos(zenith) * np.cos(azimuth) - sin_latitude * np.sin(zenith)
+    return np.asarray(x + 1j * y)
 
 
 def against_other_phases(sky: Sky, other: Sky, alpha: float) -> Sky:
@@ -210,16 +218,22 @@ def _ring_background(
     """Return for each pixel the mean of the clean pixels that are as far from the pointing."""
     ring = (np.abs(PIXELS - pointing) / PIXEL).astype(int)
     clean = np.all([np.abs(PIXELS - centre) > radius for centre, radius in exclude], axis=0)
-    clean |= (np.bincount(ring.ravel(), clean.ravel()) == 0)[ring]  # a ring with no clean pixel
-    events, pixels = (np.bincount(ring.ravel(), each.ravel()) for each in (counts * clean, clean))
+    has_no_clean_pixel = np.bincount(ring.ravel(), clean.ravel()) == 0
+    clean |= has_no_clean_pixel[ring]  # such a ring is used whole
+    events = np.bincount(ring.ravel(), (counts * clean).ravel())
+    pixels = np.bincount(ring.ravel(), clean.ravel())
     return divide(events, pixels)[ring]
 
 
 def _off_regions(
     direction: Array, own: Array, pointing: complex, est_bin: Array, radii: Array, turns: Array
 ) -> OffRegions:
-    """Count the events in each OFF region. `own` is each event's pointing."""
+    """Count the events in each OFF region. `own` is each event's pointing.
+
+    The source lies at 0. Turned by t about the pointing p, it comes to p (1 − exp(i t)).
+    """
     steps, radius = 1 - np.exp(1j * turns), radii[est_bin]
+    # Only an event about as far from the pointing as the source is can lie in a region.
     near = np.flatnonzero(np.abs(np.abs(direction - own) - np.abs(own)) < radius)
     region, event = np.nonzero(np.abs(direction[near] - own[near] * steps[:, None]) < radius[near])
     cell = region * len(radii) + est_bin[near[event]]

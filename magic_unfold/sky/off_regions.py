@@ -14,8 +14,9 @@ _OPPOSITE = 170  # degrees about the pointing
 def check_off_regions(observation: Observation) -> Check | None:
     """Test each place against the other regions of its runs. None if no run has two regions.
 
-    Given all OFF events of those runs, a region's are binomial. The least probability is multiplied
-    by the number of places and of bands.
+    Given all N OFF events of those runs, a region's n are binomial with its even share p. The least
+    probability is multiplied by the number of places and of bands. The other regions predict
+    (N − n) p / (1 − p) for it, and it raises the ON region's background by (n − N p) p / (1 − p).
     """
     sky = observation.sky
     if sky is None or (regions := sky.regions) is None:
@@ -34,11 +35,13 @@ def check_off_regions(observation: Observation) -> Check | None:
         share = divide(expected, totals)
         chances = trials * _binomial(counts, totals, share)
         # Of two regions either may be the odd one. A source is likelier than a hole.
-        worst = np.lexsort((expected - counts, np.round(np.log(chances + 1e-300), 6)))[0]
+        log_chances = np.log(chances + 1e-300).round(6)  # so that equal ones compare as equal
+        worst = np.lexsort((expected - counts, log_chances))[0]
         least = min(least, chances[worst])
         # What the background gains by each place, over what the other regions would give.
         gains = (counts - expected) * divide(share, 1 - share)
-        gain = gains[(chances < IMPROBABLE) & (gains * gains[worst] > 0)].sum()
+        is_like_worst = (chances < IMPROBABLE) & (gains * gains[worst] > 0)
+        gain = gains[is_like_worst].sum()
         if band.is_moved_by(gain) and not objection:
             others = (totals - counts)[worst] * share[worst] / (1 - share[worst])
             objection = (
@@ -60,8 +63,9 @@ def _binomial(counts: Array, totals: Array, share: Array) -> Array:
 
 def _remedy(sky: Sky, centre: complex, turn: float, others: float) -> str:
     if sky.is_from_camera:
+        clear_of_it = 2 if turn > _OPPOSITE else 1  # a single OFF position lies opposite the source
         return (
-            f"if a source or a star lies there, set off_positions = {1 + (turn > _OPPOSITE)}; if "
+            f"if a source or a star lies there, set off_positions = {clear_of_it}; if "
             'the camera is uneven, set off_from = "wobble-partner"'
         )
     remedy = f"set exclude = [[{coordinates(sky, centre)}, {_CIRCLE}]]"

@@ -1,13 +1,15 @@
 """The check `point_like`: whether the excess around the ON region is only the PSF's tail."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
-from magic_unfold.core.arrays import RANGE_TOLERANCE, Array, divide
+from magic_unfold.core.arrays import Array, divide
 from magic_unfold.core.warning_codes import Code, Coded
 from magic_unfold.observation.observation import Observation
 from magic_unfold.observation.sky_record import PSF_RADII, Sky
+from magic_unfold.observation.theta2 import Theta2
 from magic_unfold.sky.evidence import IMPROBABLE, Band, Check, bands, psf_shares
 
 _REACHES = (0.45, 0.25)  # degrees: for a large source, and for one little wider than the PSF
@@ -22,77 +24,84 @@ _GRADIENT = 0.08
 # H.E.S.S. A surplus must be significant beyond that.
 _TAIL_ERROR = 0.1
 _NEARLY_ALL = 0.9  # of the excess; a radius that holds this much holds the source
+_STEPS_PER_DEGREE = 20  # in which a radius is suggested
+
+
+class _Ring(NamedTuple):
+    """The events in some cells of the theta² histogram outside the cut."""
+
+    excess: float  # ON − α OFF
+    variance: float  # ON + α² OFF
+    background: float  # α OFF
+
+    @classmethod
+    def of(cls, theta2: Theta2, cells: Array) -> "_Ring":
+        background = theta2.background[cells].sum()
+        variance = (theta2.on + theta2.background_variance)[cells].sum()
+        return cls(theta2.on[cells].sum() - background, variance, background)
 
 
 def check_point_like(observation: Observation, offset: float, is_uneven: bool) -> Check | None:
     """Test the theta² histogram outside the cut. None if the cut leaves nothing of it.
 
     A point source `offset` degrees off, with the excess S inside the cut, puts k S into a ring
-    around it. The surplus is the ring's excess less k S, and the test is one-sided. The least
-    probability is multiplied by the number of rings and of bands. `is_uneven` says that the OFF
-    regions disagree, so that the surplus may as well be background.
+    around it. With the ring's excess R, and sums over the measured bins, the one-sided test is of
+
+        z = (R − Σ k S) / √(σ²(R) + Σ k² σ²(S)).
+
+    The least probability is multiplied by the number of rings and of bands. `is_uneven` says that
+    the OFF regions disagree, so that the surplus R − Σ k S may as well be background.
     """
     sky, theta2 = observation.sky, observation.theta2
     assert sky is not None and theta2 is not None
-    radii = np.sqrt(theta2.edges)
+    radii, outside = np.sqrt(theta2.edges), theta2.outside_cut()
     within, in_cut = psf_shares(observation, radii, offset, _LEAST_SHARE)
     counted = np.interp(radii[1:] / 2 + radii[:-1] / 2, PSF_RADII[1:], sky.counted)
-    spill = divide(np.diff(within) * counted, in_cut[:, None])
-    outside = theta2.edges[:-1] >= theta2.cut_max[:, None] * (1 - RANGE_TOLERANCE)
-    trials = [
-        (band, ring)
-        for band in bands(observation)
-        for reach in _REACHES
-        if (ring := outside & band.bins[:, None] & (radii[1:] <= min(reach, sky.clear))).any()
-    ]
+    k_of_cell = divide(np.diff(within) * counted, in_cut[:, None])
+    trials = []
+    for band in bands(observation):
+        for reach in _REACHES:
+            cells = outside & band.bins[:, None] & (radii[1:] <= min(reach, sky.clear))
+            if cells.any():
+                trials.append((band, cells))
     if not trials:
         return None
     least, objection = 1.0, ""
-    for band, ring in trials:
-        k = (spill * ring).sum(axis=1)
-        expected = max(float(k @ observation.excess), 0)
-        background = theta2.background[ring].sum()
-        surplus = theta2.on[ring].sum() - background - expected
-        variance = (theta2.on + theta2.background_variance)[ring].sum()
-        variance += k**2 @ observation.covariance.diagonal()
-        chance, beyond_tail = (
-            len(trials) * _chance(events, variance)
-            for events in (surplus, surplus - _TAIL_ERROR * expected)
-        )
-        least = min(least, chance)
+    for band, cells in trials:
+        ring, k = _Ring.of(theta2, cells), (k_of_cell * cells).sum(axis=1)
+        tail = max(float(k @ observation.excess), 0)
+        surplus = ring.excess - tail
+        variance = ring.variance + k**2 @ observation.covariance.diagonal()
+        least = min(least, len(trials) * _chance(surplus, variance))
+        chance_with_high_tail = len(trials) * _chance(surplus - _TAIL_ERROR * tail, variance)
         # Of a point source's events in ON and in the ring, ON holds this share.
-        share = band.excess / (band.excess + expected) if band.has_flux else 1.0
-        doubtless = max(surplus - _unevenness(sky) * background, 0)
-        if beyond_tail < IMPROBABLE and band.is_moved_by(share * doubtless) and not objection:
-            excess = divide(band.bins @ (theta2.on - theta2.background), counted)
-            remedy = _remedy(sky, _radius(radii[1:], excess))
+        share = band.excess / (band.excess + tail) if band.has_flux else 1.0
+        doubtless = max(surplus - _unevenness(sky) * ring.background, 0)
+        fails = chance_with_high_tail < IMPROBABLE and band.is_moved_by(share * doubtless)
+        if fails and not objection:
+            profile = divide(band.bins @ (theta2.on - theta2.background), counted)
+            remedy = _remedy(sky, _radius(radii[1:], profile))
             objection = f"{_finding(band, surplus, share)} ({remedy})"
             # MAGIC's camera is lopsided, which the OFF regions of a few runs cannot show.
             if is_uneven or (sky.is_from_camera and sky.regions is not None):
-                objection = (
-                    f"either {_if_uneven(observation, band, surplus, background)}, or {objection}"
-                )
+                otherwise = _if_uneven(observation, band, surplus, ring.background)
+                objection = f"either {otherwise}, or {objection}"
     return Check(least, objection)
 
 
 def beyond_radius(observation: Observation) -> list[str]:
     """Warn if an extended source goes on outside its circle. The user may mean only a part."""
     sky, theta2 = observation.sky, observation.theta2
-    if sky is None or theta2 is None or not sky.is_extended:
-        return []
-    outside = theta2.edges[:-1] >= theta2.cut_max[:, None] * (1 - RANGE_TOLERANCE)
+    assert sky is not None and theta2 is not None
+    outside = theta2.outside_cut() & (theta2.edges[1:] <= sky.clear**2)
     tested = bands(observation)
     for band in tested:
-        ring = outside & band.bins[:, None] & (theta2.edges[1:] <= sky.clear**2)
-        background = theta2.background[ring].sum()
-        surplus = theta2.on[ring].sum() - background
-        chance = len(tested) * _chance(
-            surplus, (theta2.on + theta2.background_variance)[ring].sum()
-        )
-        doubtless = surplus - _unevenness(sky) * background
+        ring = _Ring.of(theta2, outside & band.bins[:, None])
+        chance = len(tested) * _chance(ring.excess, ring.variance)
+        doubtless = ring.excess - _unevenness(sky) * ring.background
         if chance < IMPROBABLE and band.excess < _NEARLY_ALL * (band.excess + doubtless):
             sentence = (
-                f"The excess{band.words} goes on outside radius, with at least {surplus:.0f} "
+                f"The excess{band.words} goes on outside radius, with at least {ring.excess:.0f} "
                 f"events beside {band.excess:.0f} inside. They are not in the flux, and may reach "
                 "the OFF regions. For the whole source, raise radius as the map shows."
             )
@@ -101,19 +110,24 @@ def beyond_radius(observation: Observation) -> list[str]:
 
 
 def _chance(surplus: float, variance: float) -> float:
-    """Return the probability of at least this surplus."""
+    """Return the Gaussian probability of at least this surplus, with a variance of 1 or more."""
     return math.erfc(surplus / math.sqrt(2 * max(variance, 1))) / 2
 
 
 def _unevenness(sky: Sky) -> float:
-    """Return the share by which the background may be wrong in a sound observation."""
+    """Return the share by which the background may be wrong in a sound observation.
+
+    It is `_UNEVEN` + `_GRADIENT` × the distance from the source to the mean of the OFF regions.
+    """
     if sky.regions is None:
         return _UNEVEN
     weights = sky.regions.expected.sum(axis=1)
-    return _UNEVEN + _GRADIENT * abs(weights @ sky.regions.centres) / max(weights.sum(), 1)
+    distance = abs(weights @ sky.regions.centres) / max(weights.sum(), 1)
+    return float(_UNEVEN + _GRADIENT * distance)
 
 
 def _finding(band: Band, surplus: float, share: float) -> str:
+    """Say what a surplus in the ring does to the flux, or else to its limit."""
     if band.has_flux:
         missing = share * surplus / (band.excess + share * surplus)
         return (
@@ -141,7 +155,8 @@ def _if_uneven(observation: Observation, band: Band, surplus: float, background:
 def _radius(radii: Array, excess: Array) -> float:
     """Return the radius that holds nearly all of the excess in some rings, rounded up."""
     within = excess.cumsum()
-    return math.ceil(20 * radii[np.argmax(within >= _NEARLY_ALL * within[-1])]) / 20
+    radius = radii[np.argmax(within >= _NEARLY_ALL * within[-1])]
+    return math.ceil(_STEPS_PER_DEGREE * radius) / _STEPS_PER_DEGREE
 
 
 def _remedy(sky: Sky, radius: float) -> str:

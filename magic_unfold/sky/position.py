@@ -25,8 +25,9 @@ _USUAL_SHARE = 0.75  # of a point source's events inside the cut of a point-like
 def check_position(observation: Observation) -> tuple[Check, complex]:
     """Return the check, and the offset in degrees if it fails.
 
-    About a centred source of any round shape, the smoothed excess has no slope. The slope's two
-    components, over their covariance from the counts, give a chi² of two degrees of freedom.
+    About a centred source of any round shape, the smoothed excess has no slope. With the kernel G,
+    that slope is s = Σ w excess over the pixels, for w = (x, y) G. Its covariance is
+    C = Σ w wᵀ variance, and sᵀ C⁻¹ s is a chi² of two degrees of freedom.
     """
     sky = observation.sky
     assert sky is not None
@@ -34,14 +35,16 @@ def check_position(observation: Observation) -> tuple[Check, complex]:
     weights = np.array([PIXELS.real, PIXELS.imag]) * _gauss(np.abs(PIXELS))
     slope = (weights * excess).sum(axis=(1, 2))
     covariance = np.einsum("iyx,jyx,yx", weights, weights, variance)
-    probability = chi2_probability(float(((whitening(covariance) @ slope) ** 2).sum()), 2)
+    chi2 = float(((whitening(covariance) @ slope) ** 2).sum())
+    probability = chi2_probability(chi2, 2)
     if probability >= IMPROBABLE or (offset := _peak(excess, variance)) is None:
         return Check(probability), 0j
     band = bands(observation)[0]
     _, kept = psf_shares(observation, np.zeros(0), abs(offset), _USUAL_SHARE)
     signal = observation.excess.clip(1e-9)[band.bins]
     share = max(float(np.average(kept[band.bins], weights=signal)), 0.01)
-    if not band.is_moved_by(max(band.excess, band.error) * (1 / share - 1)):
+    events_lost = max(band.excess, band.error) * (1 / share - 1)
+    if not band.is_moved_by(events_lost):
         return Check(probability), 0j
     remedy = f"if that is the source, set source = [{coordinates(sky, offset) or 'RA, Dec'}]"
     if sky.is_from_camera:
