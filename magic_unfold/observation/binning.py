@@ -21,7 +21,17 @@ from magic_unfold.observation.observation import Observation
 TRUE_TO_MEASURED_WIDTH = 1.4
 SIGNIFICANT = 2.0  # sigma
 _WIDTHS = (0.1, 0.15, 0.2, 0.3)  # decades; measured bins are joined to the first that is enough
-_TYPICAL_SIGNIFICANCE = 3.0
+_TYPICAL_SIGNIFICANCE = 3.0  # sigma; the median of a stretch of bins that is enough
+# Significant bins in a row: so many are enough for a spectrum, and fewer than so many are no reason
+# to choose a binning.
+_ENOUGH_BINS, _FEWEST_BINS = 5, 3
+# Of a bin. An edge is kept if it falls short of the wanted width by less than this, which is just
+# under a half so that rounding does not decide on a regular grid.
+_NEARLY_HALF = 0.45
+# The quantiles of the true energy, in the first and the last measured bin, at which the true range
+# ends. They lie a little outside the medians.
+_LOW_QUANTILE, _HIGH_QUANTILE = 0.45, 0.55
+_MOST_OVERHANG = 0.3  # of a true bin, by which the lowest may reach below the range
 
 
 class Counts(NamedTuple):
@@ -78,9 +88,10 @@ def _joined(edges: Array, width: float) -> Array:
     """Keep those of `edges` that make bins about `width` decades wide, or wider."""
     logs, kept = np.log10(edges), [0]
     for index in range(1, len(logs)):
-        if logs[index] - logs[kept[-1]] > width - 0.45 * (logs[index] - logs[index - 1]):
+        last_bin = logs[index] - logs[index - 1]
+        if logs[index] - logs[kept[-1]] > width - _NEARLY_HALF * last_bin:
             kept.append(index)
-    if kept[-1] != len(logs) - 1:
+    if kept[-1] != len(logs) - 1:  # what is left over joins the last bin
         kept = [*kept[: max(len(kept) - 1, 1)], len(logs) - 1]
     return edges[kept]
 
@@ -90,13 +101,16 @@ def _significant_stretch(
 ) -> tuple[Array | None, float]:
     """Return the edges of the best stretch of significant bins, and its median significance.
 
-    A weak bin between strong ones stays in it.
+    Each bin scores its significance, clipped to between 0 and 4 sigma, less 2 sigma. The best
+    stretch has the highest sum of scores, so a weak bin between strong ones stays in it.
     """
     into = membership(observation.est_edges, edges) * observation.usable
     variance = ((into @ counts.covariance) * into).sum(axis=1)
     significance = divide(into @ counts.excess, np.sqrt(np.maximum(variance, 0)))
-    running = np.append(0, (significance.clip(0, 2 * SIGNIFICANT) - SIGNIFICANT).cumsum())
-    end = int((running - np.minimum.accumulate(running)).argmax())
+    scores = significance.clip(0, 2 * SIGNIFICANT) - SIGNIFICANT
+    running = np.append(0, scores.cumsum())
+    best_ending_here = running - np.minimum.accumulate(running)
+    end = int(best_ending_here.argmax())
     if end == 0:
         return None, 0.0
     start = int(running[:end].argmin())
@@ -110,11 +124,14 @@ def measured_bins(observation: Observation, counts: Counts, *, join: bool) -> Me
     for width in _WIDTHS if join else (0.0,):
         edges = _joined(own, width)
         stretch, typical = _significant_stretch(observation, edges, counts)
-        if stretch is not None and len(stretch) > 5 and typical >= _TYPICAL_SIGNIFICANCE:
+        if stretch is None:
+            continue
+        bins = len(stretch) - 1
+        if bins >= _ENOUGH_BINS and typical >= _TYPICAL_SIGNIFICANCE:
             return MeasuredBins(edges, stretch)
-        if stretch is not None and len(stretch) >= most:
-            best, most = MeasuredBins(edges, stretch), len(stretch)
-    if best is None or (join and most < 4):  # a lone bin is no reason to choose a binning
+        if bins >= most:
+            best, most = MeasuredBins(edges, stretch), bins
+    if best is None or (join and most < _FEWEST_BINS):
         edges = _joined(own, _WIDTHS[1]) if join else own
         return MeasuredBins(edges, None)
     return best
@@ -126,7 +143,8 @@ def well_filled(observation: Observation, edges: Array, counts: Counts) -> Array
         return edges
     events = membership(observation.est_edges, edges) @ (counts.events * observation.usable)
     groups = filled_groups(range(len(events))[::-1], events / WELL_FILLED)
-    return edges[[*(group[-1] for group in groups[::-1]), -1]]
+    lowest_bins = [group[-1] for group in reversed(groups)]
+    return edges[[*lowest_bins, -1]]
 
 
 def sparse_warnings(observation: Observation) -> list[str]:
@@ -145,29 +163,37 @@ def sparse_warnings(observation: Observation) -> list[str]:
 def true_range(counts: Array, fine_edges: Array) -> tuple[float, float]:
     """Return the true energies that the expected `counts`, [measured, fine], mostly come from."""
     counts = counts[counts.any(axis=1)]
-    low, high = (
-        np.interp(share, np.append(0, row.cumsum()) / row.sum(), np.log(fine_edges))
-        for row, share in ((counts[0], 0.45), (counts[-1], 0.55))
-    )
+
+    def log_quantile(row: Array, share: float) -> float:
+        below_edge = np.append(0, row.cumsum()) / row.sum()
+        return float(np.interp(share, below_edge, np.log(fine_edges)))
+
+    low, high = log_quantile(counts[0], _LOW_QUANTILE), log_quantile(counts[-1], _HIGH_QUANTILE)
     return float(np.exp(min(low, high))), float(np.exp(max(low, high)))
 
 
 def true_bins(
     grid: Array, width: float, core: tuple[float, float], reach: tuple[float, float]
 ) -> tuple[Array, Array]:
-    """Return edges on a fine `grid` over the `core` range, and those continued over the `reach`."""
+    """Return edges on a fine `grid` over the `core` range, and those continued over the `reach`.
+
+    The bins are about `width` decades wide, and a whole number of fine bins. Energies are in GeV.
+    """
     logs = np.log10(grid)
     (low, high), (lowest, highest) = np.log10(core), np.log10(reach)
     start = nearest(logs, np.array(low))
     fine = np.median(np.diff(logs)[min(start, len(logs) - 2) :])
     step = fine * max(round(width / fine), 1)
     count = max(round((high - logs[start]) / step), 1)
-    below = max(int((logs[start] - lowest) / step + 0.3), 0)
+    below = max(int((logs[start] - lowest) / step + _MOST_OVERHANG), 0)
     total = max(round((highest - logs[start]) / step), count)
 
     def snapped(first: int, last: int) -> Array:
         index = np.unique(nearest(logs, logs[start] + step * np.arange(first, last + 1)))
-        return grid[index if len(index) > 1 else [max(index[0] - 1, 0), max(index[0], 1)]]
+        if len(index) > 1:
+            return grid[index]
+        upper = max(index[0], 1)  # there must be one bin at least
+        return grid[[upper - 1, upper]]
 
     return snapped(0, count), snapped(-below, total)
 
@@ -179,13 +205,16 @@ def completed(edges: Array, fine_edges: Array, signal: Array) -> Array:
     their neighbours while what lies beyond is significant, and the problem stays
     overconstrained; the last takes all that is left.
     """
+    # The significance of all that lies in and above each fine bin, and in and below it.
     beyond = np.linalg.norm(signal[:, ::-1].cumsum(axis=1), axis=0)[::-1]
     before = np.linalg.norm(signal.cumsum(axis=1), axis=0)
     logs = np.log(fine_edges)
     above = _outward(np.log(edges[-2:]), logs, np.append(beyond, 0))
+    # Downwards is upwards in the mirror, so `below` counts the fine edges from the top.
     below = _outward(-np.log(edges[1::-1]), -logs[::-1], np.append(before[::-1], 0))
     while len(edges) + len(above) + len(below) > len(signal) and max(len(above), len(below)) > 1:
-        del max(above, below, key=len)[-2]
+        longer = max(above, below, key=len)
+        del longer[-2]  # joins its two outermost bins
     return np.concatenate([fine_edges[::-1][below][::-1], edges, fine_edges[above]])
 
 

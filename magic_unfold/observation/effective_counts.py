@@ -59,7 +59,11 @@ def _off_of_background(background: Array, variance: Array) -> tuple[Array, Array
 
 
 def exact_alpha(excess: Array, variance: Array) -> float | None:
-    """Return the one alpha that gives whole ON and OFF counts in every bin, if it is certain."""
+    """Return the one alpha that gives whole ON and OFF counts in every bin, if it is certain.
+
+    K − Y = alpha (1 + alpha) OFF, so it is a multiple of one step in all bins. The largest step
+    that fits is taken, unless so many trials within so much rounding could have fitted by chance.
+    """
     size, of_background = variance + np.abs(excess), variance - excess
     for precision in _PRECISIONS:
         rounding = precision * size
@@ -77,17 +81,22 @@ def exact_alpha(excess: Array, variance: Array) -> float | None:
         if len(steps) == 0:
             continue
         others = telling[telling != first]
-        chance = np.prod(np.minimum(2 * slack[telling], 1)) * np.prod(
-            np.minimum(2 * slack[others] / steps[0], 1)
-        )
-        if chance * of_background[first] / steps[0] < _CHANCE_MATCH:
-            return float(np.sqrt(0.25 + steps[0]) - 0.5)
+        chance_of_whole_on = np.prod(np.minimum(2 * slack[telling], 1))
+        chance_of_whole_off = np.prod(np.minimum(2 * slack[others] / steps[0], 1))
+        tried = of_background[first] / steps[0]
+        if chance_of_whole_on * chance_of_whole_off * tried < _CHANCE_MATCH:
+            return float(_alpha_of_step(steps[0]))
     return None
+
+
+def _alpha_of_step(step: Array) -> Array:
+    """Solve alpha (1 + alpha) = step."""
+    return np.asarray(np.sqrt(0.25 + step) - 0.5)
 
 
 def _give_counts(steps: Array, excess: Array, variance: Array, slack: Array) -> Array:
     """Mark the trials of alpha (1 + alpha), a column, that make ON and OFF whole in all bins."""
-    off, alphas = (variance - excess) / steps, np.sqrt(0.25 + steps) - 0.5
+    off, alphas = (variance - excess) / steps, _alpha_of_step(steps)
     on = excess + alphas * off.round()
     is_whole = (np.abs(off - off.round()) * steps <= slack) & (np.abs(on - on.round()) <= slack)
     return np.asarray((is_whole & (on.round() >= 0) & (alphas <= _ALPHA_RANGE[1])).all(axis=1))
@@ -112,7 +121,8 @@ def rough_alpha(excess: Array, variance: Array) -> float | None:
     fits = (misses <= allowed).all(axis=1)
     if not fits.any():
         return None
-    return float(_TRIAL_ALPHAS[fits][(misses[fits] ** 2).sum(axis=1).argmin()])
+    best = (misses[fits] ** 2).sum(axis=1).argmin()
+    return float(_TRIAL_ALPHAS[fits][best])
 
 
 def has_no_off(excess: Array, variance: Array) -> bool:

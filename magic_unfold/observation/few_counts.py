@@ -40,8 +40,9 @@ def for_likelihood(observation: Observation) -> tuple[Observation, Array]:
     Gaussian error are added up, and their bins joined, with a warning. Call this after the cuts
     in estimated energy.
     """
-    runs: list[Observation | None] = list(observation.runs)
-    alike, warnings, places = defaultdict(list), [], np.arange(len(runs))
+    runs: list[Observation | None] = list(observation.runs)  # None once it is added to another
+    places = np.arange(len(runs))
+    alike, warnings = defaultdict(list), []
     for index, run in enumerate(observation.runs):
         if run.on is None and run.usable.any():
             edges = run.est_edges.tobytes(), run.true_edges.tobytes()
@@ -90,13 +91,18 @@ def _with_counts(run: Observation, alpha: float) -> Observation:
 
 
 def _events(run: Observation) -> tuple[Array, float]:
-    """Return about how many events stand behind each usable bin, and the weight of one."""
+    """Return about how many events stand behind each usable bin, and the weight of one.
+
+    n events of weight w have the variance K = n w² and an excess Y ≤ n w. So n = K / w², and both
+    √K and K / Y are upper bounds on w.
+    """
     excess, variance = run.excess[run.usable], run.covariance.diagonal()[run.usable]
     positive = (excess > 0) & (variance > 0)
     # Each is at least the weight of the bin's ON events, and near it in the emptiest bins.
     bounds = np.minimum(np.sqrt(variance[positive]), variance[positive] / excess[positive])
-    run_out = not variance[(variance > 0).argmax() :].all()
-    if run_out and positive.any():
+    first_filled = (variance > 0).argmax()
+    has_empty_bins = not variance[first_filled:].all()
+    if has_empty_bins and positive.any():
         weight = np.median(bounds[variance[positive].argsort()[:_EMPTIEST_BINS]])
     else:
         weight = bounds.min(initial=1.0)
@@ -113,7 +119,8 @@ def _is_gaussian(run: Observation) -> bool:
         return False
     densities = events / np.diff(np.log(run.est_edges))[run.usable]
     bends = np.pad(np.abs(np.diff(np.log(densities), 2)), 1, mode="edge")
-    return bool(np.median((bends * np.sqrt(events.clip(1)))[sparse]) < _SMOOTH_BEND)
+    in_poisson_errors = bends * np.sqrt(events.clip(1))
+    return bool(np.median(in_poisson_errors[sparse]) < _SMOOTH_BEND)
 
 
 def _well_filled(runs: Sequence[Observation]) -> tuple[Observation, list[str]]:
@@ -130,11 +137,13 @@ def _well_filled(runs: Sequence[Observation]) -> tuple[Observation, list[str]]:
         joined = replace(joined, covariance=error**2)
     lost = ~np.isin(total.est_edges, edges)
     where = spans(total.est_edges, (lost[:-1] | lost[1:]) & total.usable)
-    done = [
-        *([f"its {len(runs)} runs were added up"] if len(runs) > 1 else []),
-        *([f"its bins from {where} were joined"] if where else []),
-        *(["its error was enlarged"] if underfilled else []),
-    ]
+    done = []
+    if len(runs) > 1:
+        done.append(f"its {len(runs)} runs were added up")
+    if where:
+        done.append(f"its bins from {where} were joined")
+    if underfilled:
+        done.append("its error was enlarged")
     if not done:
         return joined, []
     return joined, [
@@ -151,8 +160,9 @@ def _trend(edges: Array, usable: Array, events: Array) -> Array:
 
 
 def _joined_edges(edges: Array, expected: Array) -> Array:
-    """Join bins from the top down until each expects enough events."""
-    kept, held, below = [len(expected)], 0.0, expected.cumsum() - expected
+    """Join bins from the top down until each expects enough events, and so does what is left."""
+    below = expected.cumsum() - expected
+    kept, held = [len(expected)], 0.0
     for index in range(len(expected) - 1, 0, -1):
         held += expected[index]
         if min(held, below[index]) >= _JOINED_EVENTS:

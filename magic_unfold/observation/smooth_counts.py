@@ -18,17 +18,22 @@ _LN10 = np.log(10)
 def smooth_counts(counts: Array, decades: Array, weights: Array) -> Array:
     """Return the expected counts in bins at rising log10 energies, under a smooth rate.
 
-    A bin expects the rate at its energy times its `weight`. The logarithm of the rate is fitted
-    by Poisson likelihood, with a penalty on every change of its slope.
+    A bin expects μ = `weight` × the rate at its energy. With the power-law index g between
+    neighbouring bins, the logarithm of the rate minimises
+
+        2 Σ (μ − n ln μ) + Σ Δg² / (drift² Δlog10 E) + ((last g − `_INDEX`) / `_INDEX_ERROR`)².
     """
     steps, unit = decades[1:] - decades[:-1], np.eye(len(counts))
     counts = counts + max(_FEWEST_COUNTS - counts.sum(), 0) * unit[0]
+    # `slopes`, `bends` and `last` turn the log rates into g and into the two pulls of the penalty.
     slopes = (unit[1:] - unit[:-1]) / (steps[:, None] * _LN10)
-    peak = decades[((counts - np.sqrt(counts)) / weights).argmax()]
+    sure_rate = (counts - np.sqrt(counts)) / weights  # one sigma low, so that one event is no peak
+    peak = decades[sure_rate.argmax()]
     drift = np.where(decades[1:-1] < peak + _PEAK_WIDTH, _DRIFT_BELOW_PEAK, _DRIFT_ABOVE_PEAK)
     bends = (slopes[1:] - slopes[:-1]) / (drift * np.sqrt((steps[1:] + steps[:-1]) / 2))[:, None]
     last = slopes[-1] / _INDEX_ERROR
-    penalty, wanted = bends.T @ bends + last[:, None] * last, last * (_INDEX / _INDEX_ERROR)
+    penalty = bends.T @ bends + last[:, None] * last
+    wanted = last * (_INDEX / _INDEX_ERROR)
     # Start from the counts themselves, and let the empty bins follow the filled ones.
     log_rate, precision = np.log((counts + 0.1) / weights), counts + 1e-6
     log_rate = np.linalg.solve(unit * precision + penalty, precision * log_rate + wanted)

@@ -21,6 +21,7 @@ def _energy_scale(part: Observation, factor: float) -> Observation:
 
 
 def _background(part: Observation, factor: float) -> Observation:
+    """Let the background be `factor` times alpha × OFF. The errors stay as they are."""
     # An analysis has refused this systematic for an excess.
     assert part.on is not None and part.off is not None and part.alpha is not None
     alpha = part.alpha * factor

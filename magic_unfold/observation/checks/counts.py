@@ -106,7 +106,11 @@ def _are_counts(values: Array) -> bool:
 
 
 def _common_factor(values: Array) -> float | None:
-    """Return the largest number of which all values are multiples, unless that may be chance."""
+    """Return the largest number of which all values are multiples, unless that may be chance.
+
+    The least value is tried as 1, 2, 3, ... events. Another value v fits a wrong factor f by chance
+    with the probability 2 × `_ROUNDING` × v / f.
+    """
     least, *others = np.unique(values[values > 0])
     trials = np.arange(1, min(least / _SMALLEST_SCALE, _MOST_SCALES))
     factors = least / trials
@@ -118,16 +122,15 @@ def _common_factor(values: Array) -> float | None:
     if not others:
         return None
     chance = np.prod(np.minimum(2 * _ROUNDING * np.array(others) / factors[0], 1))
-    return float(factors[0]) if chance * least / factors[0] < _CHANCE_SCALE else None
+    tried = least / factors[0]
+    return float(factors[0]) if chance * tried < _CHANCE_SCALE else None
 
 
 def mask(usable: Any, edges: Array) -> Array:
     """Return which measured bins the user allows."""
-    return (
-        np.ones(len(edges) - 1, bool)
-        if usable is None
-        else per_bin(usable, edges, "usable", units.NUMBER) != 0
-    )
+    if usable is None:
+        return np.ones(len(edges) - 1, bool)
+    return np.asarray(per_bin(usable, edges, "usable", units.NUMBER) != 0)
 
 
 def excess_covariance(given: Any, excess: Array, usable: Array) -> Array:

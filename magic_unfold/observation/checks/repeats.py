@@ -2,8 +2,8 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Sequence
-from itertools import combinations
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import chain, combinations
 
 import numpy as np
 
@@ -21,27 +21,46 @@ _SAME_LIVE_TIME = 0.01  # relative; two programs differ by less for one run
 
 
 def refuse_repeats(runs: Sequence[Observation]) -> None:
-    """Raise if two runs hold the same events."""
-    by_file, by_counts = defaultdict(list), defaultdict(list)
+    """Raise if two runs hold the same events.
+
+    Runs are suspected if they come from one file, if their event lists are one run, or if their
+    counts are equal. Suspects pass if they are apart in time, in energy or in zenith angle.
+    """
+    by_file = defaultdict(list)
     for index, run in enumerate(runs):
         for data_id in set(run.origin.data_ids):
             by_file[data_id].append(index)
+    by_mark = {mark: own for name, own in by_file.items() if (mark := RunMark.parsed(name))}
+    for suspects in chain(by_file.values(), _of_one_run(runs, by_mark), _of_equal_counts(runs)):
+        _refuse_overlap(runs, suspects)
+
+
+def _of_one_run(
+    runs: Sequence[Observation], by_mark: Mapping[RunMark, list[int]]
+) -> Iterator[list[int]]:
+    """Yield the indices of two event lists of one run, or of a list and a binned copy of it."""
+    if not by_mark:
+        return
+    holders = list(by_mark.values())
+    for first, second in repeating_pairs(list(by_mark)):
+        yield sorted({*holders[first], *holders[second]})
+    unmarked = sorted(set(range(len(runs))).difference(*holders))
+    for binned in unmarked:
+        for mark, lists in by_mark.items():
+            for listed in lists:
+                if _is_made_from(runs[binned], mark, runs[listed]):
+                    yield sorted([binned, listed])
+
+
+def _of_equal_counts(runs: Sequence[Observation]) -> Iterator[list[int]]:
+    """Yield the indices of runs whose counts are copies of each other."""
+    by_counts = defaultdict(list)
+    for index, run in enumerate(runs):
         if run.excess.any():
             by_counts[run.excess.tobytes(), run.covariance.diagonal().tobytes()].append(index)
-    for indices in by_file.values():
-        _refuse_overlap(runs, indices)
-    marked = {mark: own for name, own in by_file.items() if (mark := RunMark.parsed(name))}
-    holders = list(marked.values())
-    for first, second in repeating_pairs(list(marked)):
-        _refuse_overlap(runs, sorted({*holders[first], *holders[second]}))
-    for index in sorted(set(range(len(runs))).difference(*holders)) if marked else []:
-        for mark, own in marked.items():
-            for other in (each for each in own if _is_made_from(runs[index], mark, runs[each])):
-                _refuse_overlap(runs, sorted([index, other]))
-    for indices in by_counts.values():
-        if len(indices) > 1:
-            for copies in _copies(runs, indices):
-                _refuse_overlap(runs, copies)
+    for twins in by_counts.values():
+        if len(twins) > 1:
+            yield from _copies(runs, twins)
 
 
 def _is_made_from(binned: Observation, mark: RunMark, listed: Observation) -> bool:
@@ -103,11 +122,11 @@ def _at_different_times(runs: Sequence[Observation]) -> bool:
 
 def _overlap(first: Observation, second: Observation) -> bool:
     """Tell whether two selections of one data file can hold the same event."""
-    ranges = [[p.est_edges[:-1][p.usable], p.est_edges[1:][p.usable]] for p in (first, second)]
-    apart = not (first.usable.any() and second.usable.any()) or (
-        max(low[0] for low, _ in ranges) * (1 + RANGE_TOLERANCE)
-        > min(high[-1] for _, high in ranges)
-    )
+    if not (first.usable.any() and second.usable.any()):
+        return False
+    shared_from = max(run.est_edges[:-1][run.usable][0] for run in (first, second))
+    shared_to = min(run.est_edges[1:][run.usable][-1] for run in (first, second))
+    apart = shared_from * (1 + RANGE_TOLERANCE) > shared_to
     if first.zenith and second.zenith:
         a, b = first.zenith.edges, second.zenith.edges
         apart = apart or max(a[0], b[0]) >= min(a[-1], b[-1])

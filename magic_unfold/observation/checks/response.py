@@ -80,7 +80,9 @@ def _is_small_and_plain(value: Any) -> bool:
 
 @lru_cache(_REMEMBERED_RESPONSES)
 def _remembered(*packed: tuple[tuple[int, ...], bytes] | None) -> CheckedResponse:
-    return _response(*(each and np.frombuffer(each[1]).reshape(each[0]) for each in packed))
+    """Check arrays that come as their shapes and bytes, which a cache can hash."""
+    arrays = (None if each is None else np.frombuffer(each[1]).reshape(each[0]) for each in packed)
+    return _response(*arrays)
 
 
 def _response(exposure: Any, variance: Any, est_edges: Any, true_edges: Any) -> CheckedResponse:
@@ -131,6 +133,7 @@ def _response(exposure: Any, variance: Any, est_edges: Any, true_edges: Any) -> 
 
 
 def _exposure_variance(given: Any, exposure: Any, converted: Array) -> Array:
+    """Return the variance in m⁴ s². Plain numbers are refused beside an exposure in other units."""
     variance, _ = titles.contents(given, _EXPOSURE_VARIANCE, "exposure_variance")
     if not (units.has_unit(given) or titles.is_histogram(given)):
         bare = exposure.values() if titles.is_histogram(exposure) else exposure
@@ -150,6 +153,7 @@ def _edges(given: Any, what: str) -> Array:
 
 
 def _refuse_mixed_units(est: Array, true: Array, by_est: Array, by_true: Array) -> None:
+    """Compare the exposure's mean log10 of the estimated energy with that of the true energy."""
     total = by_est.sum()
     mean_est = by_est @ np.log10(est[1:] * est[:-1]) / (2 * total)
     mean_true = by_true @ np.log10(true[1:] * true[:-1]) / (2 * total)
@@ -184,7 +188,11 @@ def _lacks_low_energies(true_edges: Array, exposure: Array) -> Array:
 
 
 def migration_sums(migration: Array, est_edges: Array) -> list[str]:
-    """Raise or warn if a migration, [estimated, true], does not hold probabilities."""
+    """Raise or warn if a migration, [estimated, true], does not hold probabilities.
+
+    The largest sum of a true bin must not exceed 1. Nor may it fall below what a Gaussian of the
+    worst resolution σ keeps inside the measured range of D decades, erf(D / (2 √2 σ)).
+    """
     largest = migration.sum(axis=0).max()
     filled = np.flatnonzero(migration.any(axis=1))
     if len(filled) == 0:

@@ -104,6 +104,7 @@ def repeating_pairs(marks: Sequence[RunMark]) -> list[tuple[int, int]]:
 
 
 def _are_classes(first: RunMark, second: RunMark) -> bool:
+    """Tell whether two lists with one run number are its event classes."""
     same_length = abs(first.length - second.length) <= _SAME_LENGTH * first.length + 1
     return same_length and _share_events(first, second) is False
 
@@ -113,13 +114,16 @@ def _share_events(first: RunMark, second: RunMark) -> bool | None:
     later = (second.start - first.start) * times.SECONDS_PER_DAY
     if not (first.sample and second.sample and abs(later) < _SAME_START):
         return None
-    # Either the starts differ, or the clocks do.
-    answers = [_coincide(first.seconds, second.seconds + shift) for shift in (later, 0.0)]
-    return first.sample == second.sample or answers[1] or answers[0]
+    if_starts_differ = _coincide(first.seconds, second.seconds + later)
+    if_clocks_differ = _coincide(first.seconds, second.seconds)
+    return first.sample == second.sample or if_clocks_differ or if_starts_differ
 
 
 def _coincide(*samples: Array) -> bool | None:
-    """Tell whether more times are in both samples than chance allows."""
+    """Tell whether more times are in both samples than chance allows, or None if there are too few.
+
+    Of the sparser sample's n times, a Poisson number of mean 2 n `_SAME_EVENT` meet one by chance.
+    """
     dense, sparse = sorted(samples, key=lambda each: np.ptp(each) / len(each))
     tolerance = _SAME_EVENT * np.ptp(dense) / len(dense)
     sparse = sparse[(sparse >= dense[0] - tolerance) & (sparse <= dense[-1] + tolerance)]

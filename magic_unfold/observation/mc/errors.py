@@ -33,7 +33,8 @@ def mc_groups(runs: Sequence[Observation]) -> list[list[int]]:
 
     for run in with_errors.values():
         for sample in run.mc[1:]:
-            if (other := group_of(sample)) != (own := group_of(run.mc[0])):
+            own, other = group_of(run.mc[0]), group_of(sample)
+            if other != own:
                 joined[other] = own
     groups = defaultdict(list)
     for index, run in with_errors.items():
@@ -45,13 +46,18 @@ def mc_groups(runs: Sequence[Observation]) -> list[list[int]]:
 def anticorrelation(fixed_share: Array, variance: Array) -> Array:
     """Return u [estimated, true], for a covariance of diag(variance) − u uᵀ in each true bin.
 
-    With a fixed share of 1 and equal weights, this is the multinomial distribution's.
+    u = variance × √(f / Σ variance), which takes the fixed share f off the variance of the bin's
+    total. With f = 1 and equal weights, the covariance is the multinomial distribution's.
     """
     return variance * np.sqrt(divide(fixed_share, variance.sum(axis=0)))
 
 
 def summed_fixed_share(runs: Sequence[Observation], true_edges: Array) -> Array | None:
-    """Return `mc_fixed_share` for the usable bins of runs that are added up."""
+    """Return `mc_fixed_share` for the usable bins of runs that are added up.
+
+    It is Σ (Σ u)² / Σ Σ variance, with the inner sums over each run's usable bins, and u from
+    `anticorrelation`.
+    """
     if all(run.mc_fixed_share is None for run in runs):
         return None
     fixed, whole = np.zeros((2, len(true_edges) - 1))

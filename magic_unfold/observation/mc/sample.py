@@ -32,7 +32,10 @@ class McSample(Owner):
 
     @classmethod
     def of_exposure(cls, exposure: Array, variance: Array) -> "McSample":
-        """Identify the MC behind an exposure [estimated, true] that came without a record."""
+        """Identify the MC behind an exposure [estimated, true] that came without a record.
+
+        A measured bin's typical error is the geometric mean of √variance / exposure in its cells.
+        """
         filled = (exposure > _NEGLIGIBLE_CELL * exposure.max()) & (variance > 0)
         logs = np.zeros(exposure.shape)
         logs[filled] = np.log(np.sqrt(variance[filled]) / exposure[filled])
@@ -59,8 +62,10 @@ def representatives(samples: Iterable[McSample]) -> dict[McSample, McSample]:
             if not unmatched[index]:
                 continue
             probe = np.nanargmin(own)  # one bin rules out nearly all the others
-            near = np.flatnonzero(unmatched & ~(abs(logs[:, probe] - own[probe]) > _SAME_ERRORS))
-            same = near[np.fmax.reduce(abs(logs[near] - own), axis=1) <= _SAME_ERRORS]
+            differs = abs(logs[:, probe] - own[probe]) > _SAME_ERRORS  # False for NaN
+            near = np.flatnonzero(unmatched & ~differs)
+            worst_difference = np.fmax.reduce(abs(logs[near] - own), axis=1)  # passes over NaN
+            same = near[worst_difference <= _SAME_ERRORS]
             unmatched[same] = False
             first.update((unnamed[other], unnamed[index]) for other in same)
     return first
