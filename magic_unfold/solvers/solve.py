@@ -154,18 +154,20 @@ class Solving:
             if self._method.strengths is None:
                 if strength is not None or noise_ratio is not None:
                     raise UnfoldError(f"{name} has no strength to set. Leave it out.")
-                self._found = self._method.estimate(problem, 0.0, None)
+                self._unfinished = self._method.estimate(problem, 0.0, None)
             else:
                 path, strength = self._search(strength, noise_ratio, before)
                 self.problem, self._path, self._strength = path.problem, path, float(strength)
-                self._found = path.at(self._strength)[0]
-            self.estimate = self._corrected(self._finished if self._found.is_rough else self._found)
+                self._unfinished = path.at(self._strength)[0]
+            early = self._finished if self._unfinished.is_rough else self._unfinished
+            self.estimate = self._corrected(early)
 
     def _search(
         self, strength: float | str | None, noise_ratio: float | None, before: "Solving | None"
     ) -> tuple[Path, float]:
         """Return the scan and the strength, and note the doubts."""
-        if is_default := strength is None and noise_ratio is None:
+        is_default = strength is None and noise_ratio is None
+        if is_default:
             strength = self._method.default_strength
         asked, wanted = _checked_strength(strength, noise_ratio)
         if asked == mars.RULE:
@@ -177,7 +179,8 @@ class Solving:
             if asked == "trace":
                 crossing = first_fitting_crossing(path, wanted)
                 choice = Choice(crossing or by_noise_ratio(path, wanted).strength)
-                choice = weakened(path, choice.strength) if is_default else choice
+                if is_default:
+                    choice = weakened(path, choice.strength)
                 self._doubts = lambda: by_noise_ratio(path, wanted).warnings + choice.warnings
                 return path, choice.strength
             choice = CRITERIA[asked](path)
@@ -185,6 +188,7 @@ class Solving:
         return path, choice.strength
 
     def _new_path(self, like: Path | None) -> Path:
+        """Begin a scan. A method that descends starts from the minima of a path `like` it."""
         problem, method = self.problem, self._method
         assert method.strengths is not None
         if like and method.descends and np.array_equal(like.problem.active, problem.active):
@@ -193,12 +197,13 @@ class Solving:
 
     @cached_property
     def _finished(self) -> Inversion:
+        """The estimate as it is reported: for a method that minimises, after Minuit."""
         if self._method.finish is None or self._strength is None:
-            return self._found
-        return self._method.finish(self.problem, self._strength, self._found)
+            return self._unfinished
+        return self._method.finish(self.problem, self._strength, self._unfinished)
 
     def _corrected(self, estimate: Inversion) -> Inversion:
-        """Return an estimate for all true bins, corrected for A_addcut."""
+        """Return C S, C D and C T Cᵀ, for the `correction` C that divides by A_addcut."""
         matrix, hesse = correction(self.problem), estimate.hesse
         return Inversion(
             matrix @ estimate.unfolded,
@@ -227,23 +232,23 @@ class Solving:
         reg_tikhonov, reg_schmelling = map(float, regularisations(problem, estimate.unfolded))
         constrained = "sum_constraint" in self._method.options and problem.options.sum_constraint
         return Solution(
-            self._name,
-            corrected.unfolded.reshape(problem.true_shape),
-            corrected.covariance,
-            corrected.gain @ problem.covariance @ corrected.gain.T,
-            corrected.hesse,
-            corrected.gain,
-            problem.acceptance.reshape(problem.true_shape),
-            problem.measured,
-            problem.covariance,
-            problem.given_migration,
-            self._strength,
-            scan,
-            chi2,
-            noise_ratio,
-            trace_r,
-            reg_tikhonov,
-            reg_schmelling,
+            method=self._name,
+            unfolded=corrected.unfolded.reshape(problem.true_shape),
+            covariance=corrected.covariance,
+            propagated_covariance=corrected.gain @ problem.covariance @ corrected.gain.T,
+            hesse_covariance=corrected.hesse,
+            gain=corrected.gain,
+            acceptance=problem.acceptance.reshape(problem.true_shape),
+            measured=problem.measured,
+            measured_covariance=problem.covariance,
+            migration=problem.given_migration,
+            strength=self._strength,
+            scan=scan,
+            chi2=chi2,
+            noise_ratio=noise_ratio,
+            trace_r=trace_r,
+            reg_tikhonov=reg_tikhonov,
+            reg_schmelling=reg_schmelling,
             ndf=len(problem.measured) - problem.rank + constrained,
             eigenvalues=eigenvalues,
             converged=estimate.converged,
