@@ -27,7 +27,15 @@ def shared_fields(
     determined: Array,
     *own_warnings: str,
 ) -> dict[str, Any]:
-    """Return the fields that follow from the bins and from a smooth spectrum on the fine grid."""
+    """Return the fields that follow from the bins and from a smooth spectrum on the fine grid.
+
+    With the share s_f of each fine bin in the `photons` of its reported bin:
+
+    - slope = Σ s_f d ln(dN/dE) / d ln E.
+    - transmission = 1 / Σ (s_f / attenuation_f), the observed photons over the intrinsic ones.
+    - resolution_jl = Σ kernel_jf s_f, over the fine bins of l, times the photons in a unit of its
+    flux.
+    """
     fine = analysis.dataset.edges
     into = membership(fine, edges)
     shares = into * photons / (into @ photons)[:, None]
@@ -39,13 +47,14 @@ def shared_fields(
             f"The flux from {spans(edges, ~determined)} is not determined: it feeds none of the "
             "measured bins in use."
         )
+    own_title = title(analysis.observation)
     return {
         "edges": edges,
         "resolution": smearing.kernel @ shares.T / flux_per_photon(edges),
         "determined": determined,
         "confidence": analysis.settings.confidence,
         "name": analysis.observation.name,
-        "title": None if (own := title(analysis.observation)) == analysis.observation.name else own,
+        "title": None if own_title == analysis.observation.name else own_title,
         "instrument": analysis.observation.instrument,
         "warnings": unique(warnings),
         "slope": (shares @ local_slope).clip(-20, 20),
@@ -58,9 +67,14 @@ def shared_fields(
 def response_shifts(
     analysis: SplineAnalysis, kernel_of: Callable[[list[Observation]], Array]
 ) -> dict[str, Shift]:
-    """Return `Smearing.shifts`, given the share of the kernel that any runs have."""
-    dataset, acted_on = analysis.dataset, defaultdict[Nuisance, list[Observation]](list)
-    for run in dataset.runs if dataset.widths else ():
+    """Return `Smearing.shifts`: one for each uncertain area or energy scale.
+
+    `kernel_of` gives the part of the kernel that is due to some runs, here those that it acts on.
+    """
+    if not analysis.dataset.widths:
+        return {}
+    acted_on: dict[Nuisance, list[Observation]] = defaultdict(list)
+    for run in analysis.dataset.runs:
         for each in analysis.nuisances.of_run(run.instrument, run.nuisance):
             if each.kind not in OF_BACKGROUND:
                 acted_on[each].append(run)
@@ -76,12 +90,12 @@ def deferred(
     """Return the quantities that are computed on first use."""
     ends, confidence = Lazy(interval), analysis.settings.confidence
     return Deferred(
-        Lazy(lambda: ends.get()[0]),
-        Lazy(lambda: ends.get()[1]),
-        Lazy(lambda: analysis.findings(edges, confidence).significance),
-        Lazy(lambda: analysis.findings(edges, confidence).upper_limit),
-        Lazy(mc_covariance),
-        Lazy(lambda: analysis.findings(edges, confidence).warnings),
+        flux_low=Lazy(lambda: ends.get()[0]),
+        flux_high=Lazy(lambda: ends.get()[1]),
+        significance=Lazy(lambda: analysis.findings(edges, confidence).significance),
+        upper_limit=Lazy(lambda: analysis.findings(edges, confidence).upper_limit),
+        mc_covariance=Lazy(mc_covariance),
+        warnings=Lazy(lambda: analysis.findings(edges, confidence).warnings),
     )
 
 
@@ -97,6 +111,9 @@ def symmetric_interval(
 
 
 def noise_ratio(noise: Array, events_per_flux: Array, observation: Observation) -> float:
-    """Return Trace(T)/Trace(K) for points that were not made from the paper's S."""
+    """Return Trace(T)/Trace(K) for points that were not made from the paper's S.
+
+    Their S is flux × `events_per_flux`, so Trace(T) = Σ noise_jj events_per_flux_j².
+    """
     measured = observation.covariance.diagonal()[observation.usable].sum()
     return float(noise.diagonal() @ events_per_flux**2 / (measured or 1))

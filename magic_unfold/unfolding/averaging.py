@@ -41,10 +41,15 @@ class AveragedResponse:
 
 
 def average(selected: Array, total: Array, into: Array, photons: Array) -> tuple[Array, Array]:
-    """Return M and the exposure of each wide true bin.
+    """Return M and the exposure of each wide true bin, averaged with a spectrum.
 
-    `selected` is the exposure [measured, fine], `total` its sum over all measured bins, `into`
-    says which fine bins make a wide one, and `photons` is the spectrum in the fine bins.
+    With the share w_f = p_f / Σ p of fine bin f in the photons of its wide bin j,
+
+        exposure_j = Σ_f w_f total_f        M_ij = Σ_f w_f selected_if / exposure_j.
+
+    `selected` is the exposure [measured, fine] in m² s, and `total` its sum over all measured bins
+    before any cut in estimated energy. So the columns of M add up to A_addcut. `into` says which
+    fine bins make a wide one, and `photons` is p.
     """
     weights = into * photons
     weights = divide(weights, weights.sum(axis=1, keepdims=True))

@@ -48,6 +48,11 @@ def paper_bins(analysis: SplineAnalysis) -> Bins:
 
 
 def _paper_bins(analysis: SplineAnalysis) -> Bins:
+    """Choose the true bins, the rows of M, and its columns.
+
+    M must be complete: beyond the reported bins it gets columns for the true energies that matter
+    to its rows. They are judged by the events that a log-parabola expects, over the error of Y.
+    """
     true, dataset = paper_edges(analysis), analysis.dataset
     is_free = analysis.true_edges is None and not analysis.range_is_given
     measured = analysis.default_bins.rows() if is_free else analysis.chi2_edges()
@@ -92,19 +97,27 @@ class Binned:
         self.covariance = floored_covariance(data) + self.of_background @ self.of_background.T
         self.selected = dataset.on_fine_grid(data, data.exposure[data.usable])
         self.total = dataset.on_fine_grid(uncut, uncut.usable @ uncut.exposure)
-        if (levelled := analysis.with_levels) is not (plain := analysis.selected):
+        levelled, plain = analysis.with_levels, analysis.selected
+        if levelled is not plain:
+            # The uncut runs have no levels, so the total takes the factor of the selected ones.
             new, old = (dataset.on_fine_grid(x, x.usable @ x.exposure) for x in (levelled, plain))
             self.total = self.total * divide(new, old, 1.0)
         # The outer bins take in all that lies beyond, wherever a shifted response may end.
-        self.all_edges, ends = bins.modelled.copy(), bins.modelled[[0, -1]]
-        self.all_edges[[0, -1]] = np.where(np.isin(ends, self.edges), ends, self.fine[[0, -1]])
+        ends = bins.modelled[[0, -1]]
+        is_reported = np.isin(ends, self.edges)
+        self.all_edges = bins.modelled.copy()
+        self.all_edges[[0, -1]] = np.where(is_reported, ends, self.fine[[0, -1]])
         self.into = membership(self.fine, self.all_edges)
         self.pairing = membership(data.est_edges, self.all_edges)[:, data.usable]
         self.reported = np.searchsorted(self.all_edges, self.edges[:-1])
 
 
 def _nuisance_shifts(analysis: SplineAnalysis, data: Observation) -> tuple[Array, Array]:
-    """Return how Y moves with each nuisance parameter's width: the background's, and the rest."""
+    """Return width × ∂Y/∂θ, [row, parameter], for the nuisance parameters θ that the user gave.
+
+    The first matrix is of the background's parameters, and the second of the response's. Their
+    covariance of Y is such a matrix times its transpose.
+    """
     dataset, observation = analysis.dataset, analysis.observation
     shifts = np.zeros((data.usable.sum(), len(dataset.widths)))
     if dataset.uncertainties:

@@ -19,7 +19,10 @@ _FEWEST_SIGMAS = 5.0  # of a run that is to be unfolded alone
 
 
 def _coherent(covariances: list[Array]) -> Array:
-    """Add covariances whose errors add linearly."""
+    """Add covariances whose errors add linearly: C_jl = ρ_jl σ_j σ_l.
+
+    σ is the sum of their standard deviations, and ρ the correlation of their plain sum.
+    """
     sigma = np.sum([deviations(each) for each in covariances], axis=0)
     return correlation(np.sum(covariances, axis=0)) * np.outer(sigma, sigma)
 
@@ -27,16 +30,21 @@ def _coherent(covariances: list[Array]) -> Array:
 def unfold_individually(
     analysis: SplineAnalysis, edges: Array, unfold: Callable[[SplineAnalysis], Spectrum]
 ) -> Spectrum:
-    """Average the parts' points, weighted by exposure.
+    """Average the points of the runs: flux = Σ w flux of the run, in each bin.
 
-    Weights from their errors would favour the parts that fluctuated down.
+    A run's weight w is its share of the exposure, among the runs that determine the bin. Weights
+    from their errors would favour the runs that fluctuated down.
+
+    The runs' noise is independent, and adds as Σ w² noise. Their bias adds linearly, and so do the
+    MC errors of runs that share an MC.
     """
     if analysis.dataset.uncertainties:
         raise UnfoldError(
             "nuisance parameters are shared by runs, so those cannot be unfolded alone. Leave out "
             "individual, or use systematics."
         )
-    parts, fine, spectra, exposures = analysis.dataset.runs, analysis.dataset.edges, [], []
+    parts, fine = analysis.dataset.runs, analysis.dataset.edges
+    spectra, exposures = [], []
     into = membership(fine, edges) * analysis.parabola
     for number, part in enumerate(parts, 1):
         with blame(part.name or f"observation {number}"):
@@ -61,7 +69,8 @@ def unfold_individually(
             total = shared if total is None else total + shared
         return total
 
-    flux, noise = added(lambda s: s.flux), added_covariance(lambda s: s.smearing.noise)
+    flux = added(lambda s: s.flux)
+    noise = added_covariance(lambda s: s.smearing.noise)
     # What the errors hold beyond the noise is the regularisation's bias. All runs see one
     # spectrum, so it is the same in each, and does not average down.
     covariance = noise + _coherent(
@@ -74,6 +83,7 @@ def unfold_individually(
         added(lambda s: s.smearing.baseline),
         noise,
     )
+    # To be folded, the points become the log-parabola, scaled in each bin to its point.
     to_parabola = flux / (into.sum(axis=1) * flux_per_photon(edges))
     unfolded = analysis.parabola + (to_parabola - 1) @ into
     dataset = analysis.dataset

@@ -1,4 +1,9 @@
-"""The paper's unfolding of an observation: average the response, solve, fit, and repeat."""
+"""The paper's unfolding of an observation: average the response, solve, fit, and repeat.
+
+1. M and the exposure of each wide true bin are averaged with a smooth spectrum (eq44x, eq60).
+2. A solver gives S from Y = M S, and the flux is S / (exposure × ΔE) (eq47).
+3. A log-parabola is fitted to the result. It is the next smooth spectrum, until the flux stays.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -35,6 +40,8 @@ from magic_unfold.unfolding.spectrum import Spectrum
 
 _MOST_ITERATIONS = 12
 _SETTLED = 0.05  # the largest change of a flux between iterations, in its errors
+_SETTLED_SHARE = 1e-4  # of the flux; allowed beside that, for a flux without an error
+_MC_STEP = 1e-2  # of an MC error; the flux is linear over so small a shift
 _MOST_MC_SHIFTS = 300
 _MC_SHIFTS_AT_ONCE = 64  # more would only cost memory
 _LEAST_MC_EFFECT = 1e-3  # of the largest; cells of the exposure that matter less are not shifted
@@ -61,6 +68,7 @@ class _Step:
         return deviations(self.of_flux(self.estimate.covariance))
 
     def of_flux(self, covariance: Array) -> Array:
+        """Turn a covariance of S into that of the flux."""
         return self.to_flux @ covariance @ self.to_flux.T
 
 
@@ -90,16 +98,18 @@ class _Unfolding:
         return Problem(y, k, migration, (len(guess),), prior, guess, pairing, self.options)
 
     def smoothing(self, migration: Array, photons: Array, guess: Array) -> Smoothing:
-        """Smooth M in log E, if that is asked for."""
+        """Smooth M in log E, if that is asked for. `guess` is the S that `photons` would give."""
         if not self.options.smooth_migration:
             return Smoothing(migration, migration, ())
-        binned, variance = self.binned, self._mc_variance(photons)
+        binned = self.binned
+        variance = self._mc_variance(photons)
         errors = None if variance is None else divide(np.sqrt(variance @ binned.into.T), guess)
-        edges, positions = np.log(binned.data.est_edges), np.log(centres(binned.all_edges))
+        edges = np.log(binned.data.est_edges)
+        positions = np.log(centres(binned.all_edges))
         # An outer column that is not reported takes in all that lies beyond, so it is no Gaussian.
         positions[np.setdiff1d([0, len(positions) - 1], binned.reported)] = np.nan
-        bounds = np.array([edges[:-1], edges[1:]])[:, binned.data.usable]
-        return smoothed(migration, errors, bounds - edges.mean(), positions - edges.mean())
+        ends = np.array([edges[:-1], edges[1:]])[:, binned.data.usable]
+        return smoothed(migration, errors, ends - edges.mean(), positions - edges.mean())
 
     def step(self, photons: Array, gain: Array | None, last: _Step | None = None) -> _Step:
         """Unfold once. `gain` is the derivative of ln `photons` by Y, if the solver needs it."""
@@ -110,10 +120,11 @@ class _Unfolding:
                 "none of the true bins asked for feeds the significant measured bins. Use the "
                 "likelihood, or set est_range."
             )
-        guess = exposure * (binned.into @ photons)
+        guess = exposure * (binned.into @ photons)  # the S of the smooth spectrum
         smoothing = self.smoothing(migration, photons, guess)
         problem = replace(self.problem(smoothing.migration, guess), warnings=smoothing.warnings)
         if gain is not None:
+            # ∂ ln guess / ∂Y is the mean of `gain` over each true bin's events.
             events = binned.into * binned.total * photons
             guess_gain = divide(events @ gain, events.sum(axis=1)[:, None])
             problem = replace(problem, guess_gain=guess_gain)
@@ -128,7 +139,10 @@ class _Unfolding:
     def refitted(self, step: _Step, last: SmoothFit) -> tuple[SmoothFit, Array | None]:
         """Fit a log-parabola to the points, through their resolution and with all correlations.
 
-        It starts from the `last` one. Also return the `gain` of its photons, for the next step.
+        The points are taken as D Y, with the covariance D K Dᵀ. Photons p would give D X p, for the
+        exposure X. So the chi² is |W D (Y − X p)|², where W whitens that covariance.
+
+        The fit starts from the `last` one. Also return ∂ ln p / ∂Y, if the next step needs it.
         """
         gain, start, binned = step.estimate.gain, self.analysis.start, self.binned
         weight = whitening(gain @ binned.covariance @ gain.T) @ gain
@@ -145,33 +159,42 @@ class _Unfolding:
         for iterations in range(1, _MOST_ITERATIONS + 1):
             fit, gain = self.refitted(step, fit)
             last, step = step, self.step(fit.photons, gain, step)
-            allowed = _SETTLED * step.errors + 1e-4 * np.abs(step.flux)
+            allowed = _SETTLED * step.errors + _SETTLED_SHARE * np.abs(step.flux)
             if (np.abs(step.flux - last.flux) <= allowed).all():
                 return step, iterations, True
         return step, _MOST_ITERATIONS, False
 
     def determined(self, step: _Step) -> Array:
+        """Mark the reported bins that feed a measured bin in use.
+
+        For correction factors a measured bin must also be paired with them.
+        """
         problem, binned = step.problem, self.binned
         if self.solver.is_bin_by_bin and problem.pairing is not None:
             return (problem.active & problem.pairing.any(axis=1))[binned.reported]
         return problem.active[binned.reported]
 
     def _mc_variance(self, photons: Array) -> Array | None:
-        """Return the MC's variance of the expected events, as [measured, fine true bin]."""
+        """Return the MC's variance of the expected events, as [measured, fine true bin].
+
+        For a true bin of the MC with P photons it is var(exposure) P². Fine bins that are cut from
+        it share one error, so each gets var(exposure) p P for its own photons p. These add up to
+        that.
+        """
         data = self.binned.data
         if data.exposure_variance is None:
             return None
         own = membership(self.binned.fine, data.true_edges)
-        # Fine bins cut from one MC bin share its error; this weight keeps their sum's variance.
-        squared = photons * ((own @ photons) @ own)
-        return (
-            self.analysis.dataset.on_fine_grid(data, data.exposure_variance[data.usable]) * squared
-        )
+        in_mc_bin = (own @ photons) @ own  # P, for each fine bin
+        variance = self.analysis.dataset.on_fine_grid(data, data.exposure_variance[data.usable])
+        return variance * (photons * in_mc_bin)
 
     def _mc_mixing(self, variance: Array) -> Array | None:
-        """Return for each true bin the root of its cells' correlation matrix, unless that is 1.
+        """Return the root of the correlation matrix of the cells in each column of M, if not 1.
 
-        `variance` is that of the events, as [measured, fine true bin].
+        An MC event that falls into one measured bin is missing from the others. So a column's
+        correlation is 1 − Σ u uᵀ, over its fine bins, where u is their `anticorrelation` in units
+        of the cells' errors. `variance` is that of the events, as [measured, fine true bin].
         """
         binned = self.binned
         data = binned.data
@@ -185,18 +208,21 @@ class _Unfolding:
         return (vectors * np.sqrt(values.clip(0))[:, None, :]) @ vectors.swapaxes(1, 2)
 
     def mc_covariance(self, step: _Step, solution: Solution) -> Array | None:
-        """Shift the cells of the averaged exposure by their MC errors, and solve again.
+        """Return the flux's covariance from the MC statistics: Σ Δ Δᵀ, over shifts of M.
 
-        Each cell is shifted alone; if there are many, all are, with seeded random signs.
+        Δ is the change of the flux as cells of M move by their MC errors. It is found by solving
+        again after a small step, at the same strength. Each cell is shifted alone. If there are
+        many, all are shifted together n times, by ±1/√n errors with seeded random signs.
         """
-        binned, problem, variance = self.binned, step.problem, self._mc_variance(step.photons)
+        binned, problem = self.binned, step.problem
+        variance = self._mc_variance(step.photons)
         if variance is None:
             return None
         guess = problem.guess
         assert guess is not None
-        sigma = divide(np.sqrt(variance @ binned.into.T), guess)
+        sigma = divide(np.sqrt(variance @ binned.into.T), guess)  # of each cell of M
         mixing = self._mc_mixing(variance)
-        effect = sigma * guess / deviations(binned.covariance)[:, None]
+        effect = sigma * guess / deviations(binned.covariance)[:, None]  # on Y, in its errors
         cells = np.flatnonzero(effect > _LEAST_MC_EFFECT * effect.max())
         if len(cells) <= _MOST_MC_SHIFTS:
             signs = np.eye(len(cells))
@@ -228,13 +254,13 @@ class _Unfolding:
                 shift = np.einsum("jik,...kj->...ij", mixing, shift)
             return step.smoothing.nearby(step.smoothing.raw + sigma * shift)
 
-        small, groups = 1e-2, list(signs)
+        groups = list(signs)
         if problem.is_small and self.solver.takes_stacks(problem) and len(signs):
             groups = np.split(signs, range(_MC_SHIFTS_AT_ONCE, len(signs), _MC_SHIFTS_AT_ONCE))
         with refusing_singular(self.method):
             centre = flux(problem.given_migration)
-            fluxes = np.vstack([centre, *(flux(shifted(small * each)) for each in groups)])
-        shifts = (fluxes[1:] - centre) / small
+            fluxes = np.vstack([centre, *(flux(shifted(_MC_STEP * each)) for each in groups)])
+        shifts = (fluxes[1:] - centre) / _MC_STEP
         return shifts.T @ shifts
 
 
@@ -257,7 +283,9 @@ def unfold_by_solver(
 ) -> Spectrum:
     """Unfold by one of the paper's methods."""
     unfolding = _Unfolding(method, analysis, bins, settings)
-    (step, iterations, is_settled), binned, warnings = unfolding.settled(), unfolding.binned, []
+    binned = unfolding.binned
+    step, iterations, is_settled = unfolding.settled()
+    warnings = []
     if not is_settled:
         warnings.append(f"The averaged response did not settle in {_MOST_ITERATIONS} iterations.")
     data, solution, edges = binned.data, step.solving.solution(), binned.edges
@@ -265,13 +293,13 @@ def unfold_by_solver(
     warnings += binning.sparse_warnings(data)
     # The solver names null columns by index; the shared fields name them by energy.
     warnings += [each for each in solution.warnings if code_of(each) is not Code.UNSEEN_TRUE_BINS]
-    covariance, determined = step.of_flux(solution.covariance), unfolding.determined(step)
-    gain = step.to_flux @ solution.gain
+    determined = unfolding.determined(step)
+    gain = step.to_flux @ solution.gain  # ∂flux/∂Y
     # The background's share is in K. An error of the response moves the result as the gain says.
     of_background, of_response = (
         gain @ each @ each.T @ gain.T for each in (binned.of_background, binned.of_response)
     )
-    covariance = covariance + of_response
+    covariance = step.of_flux(solution.covariance) + of_response
 
     def kernel_of(runs: list[Observation]) -> Array:
         total = add_up(runs, data.est_edges)
@@ -279,12 +307,12 @@ def unfold_by_solver(
 
     shifts = assembly.response_shifts(analysis, kernel_of)
     smearing = Smearing(
-        binned.fine,
-        gain @ binned.selected,
-        flux - gain @ binned.measured,
-        step.of_flux(solution.propagated_covariance) + of_response,
-        shifts,
-        of_response if shifts else None,
+        fine_edges=binned.fine,
+        kernel=gain @ binned.selected,
+        baseline=flux - gain @ binned.measured,
+        noise=step.of_flux(solution.propagated_covariance) + of_response,
+        shifts=shifts,
+        of_shifts=of_response if shifts else None,
     )
     expected = np.zeros(len(data.usable))
     expected[data.usable] = solution.folded

@@ -60,7 +60,7 @@ class Spectrum(Displayed):
     determined : ndarray of bool
         False for bins that feed no measured bin in use.
     confidence : float
-        The level of `upper_limit`.
+        That of `upper_limit`, such as 0.95.
     strength, chi2, ndf, noise_ratio, trace_r
         As in `Solution`. For the likelihood methods chi2 is the deviance: in well-filled bins,
         unless the statistic is ``poisson``.
@@ -163,7 +163,10 @@ class Spectrum(Displayed):
 
     @property
     def energy(self) -> Array:
-        """Where in each bin dN/dE equals its mean (Lafferty and Wyatt): where to draw it."""
+        """Where in each bin dN/dE equals its mean (Lafferty and Wyatt): where to draw it.
+
+        For the power law E^a inside a bin from E₁ to E₂, that is (∫ E^a dE / (E₂ − E₁))^(1/a).
+        """
         slope = np.where(np.abs(self.slope) < 1e-3, 1e-3, self.slope)
         centre = centres(self.edges)
         low, high = self.edges[:-1] / centre, self.edges[1:] / centre
@@ -174,8 +177,9 @@ class Spectrum(Displayed):
         """The points before absorption, if a redshift or an attenuation was given."""
         if self.absorption is None or self.is_intrinsic:
             return None
-        scale, old, smearing = 1 / self.transmission, self.deferred, self.smearing
-        both, share = np.outer(scale, scale), self.nuisance_covariance
+        scale = 1 / self.transmission  # of a flux
+        both = np.outer(scale, scale)  # of a covariance
+        old, smearing, share = self.deferred, self.smearing, self.nuisance_covariance
         depth_slope = np.diff(np.log(self.absorption(self.edges))) / np.diff(np.log(self.edges))
         return replace(
             self,
@@ -229,6 +233,11 @@ class Spectrum(Displayed):
         return self._moment(low, high, 1)
 
     def _moment(self, low: Any, high: Any, power: int) -> Measurement:
+        """Return ∫ E^power dN/dE dE from `low` to `high`, as Σ w flux with the variance wᵀ C w.
+
+        Inside a bin dN/dE = flux (E/E₀)^slope, where E₀ is its `energy`. So
+        w = E₀^(power + 1) ∫ x^(slope + power) dx, over the bin's part of the range in x = E/E₀.
+        """
         first, last = self.edges[0], self.edges[-1]
         given = (first if low is None else low, last if high is None else high)
         low, high = units.interval(given, units.ENERGY, "the range")
@@ -242,7 +251,8 @@ class Spectrum(Displayed):
         weights *= (energy / units.GEV_PER_TEV) ** (power + 1)
         if (missing := (weights > 0) & ~self.determined).any():
             raise UnfoldError(f"the flux from {spans(self.edges, missing)} is not determined.")
-        value, error = weights @ self.flux, np.sqrt(max(weights @ self.covariance @ weights, 0))
+        value = weights @ self.flux
+        error = np.sqrt(max(weights @ self.covariance @ weights, 0))
         weak = (weights > 0) & self.is_limit
         if weights[weak] @ self.upper_limit[weak] > _LIMITS_MATTER * error:
             announce(
@@ -302,6 +312,6 @@ class Spectrum(Displayed):
 
 
 def _power_integral(index: Array, low: Array, high: Array) -> Array:
-    """Return the integral of x^index."""
+    """Return ∫ x^index dx = (high^p − low^p) / p with p = index + 1, accurate near p = 0."""
     power = np.where(np.abs(index + 1) < 1e-9, 1e-9, index + 1)
     return low**power * np.expm1(power * np.log(high / low)) / power

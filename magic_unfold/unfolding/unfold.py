@@ -67,7 +67,7 @@ def unfold(
     attenuation : path or (array_like, array_like), optional
         Instead of a redshift: a table of exp(−tau) against energy in GeV.
     confidence : float
-        The level of the upper limits.
+        That of the upper limits.
     systematics : mapping, optional
         Relative sizes of ``energy_scale``, ``background`` and ``area``, such as 0.15.
     individual : bool
@@ -132,10 +132,8 @@ def checked_method(settings: Settings) -> Method:
 def unfold_analysis(analysis: SplineAnalysis, settings: Settings) -> Spectrum:
     """Unfold by the method of `settings`, without putting anything on screen."""
     name, sizes = settings.method, checked_systematics(settings.systematics)
-    method, individually = (
-        checked_method(settings),
-        settings.individual and analysis.observation.parts,
-    )
+    method = checked_method(settings)
+    individually = settings.individual and analysis.observation.parts
 
     def alone(run: SplineAnalysis) -> Spectrum:
         return method.unfold(run, method.bins(run), settings)

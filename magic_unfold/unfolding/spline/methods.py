@@ -29,7 +29,7 @@ _BIAS_SHARE = 0.75
 # Where the prior visibly holds the spectrum back, as at a sharp cut-off, its bias is larger than
 # it expects. One Newton step without the prior tells about half of that bias.
 _BIAS_PER_PULL = 1.8
-_WIDEST_LOG_ERROR = 30.0
+_WIDEST_LOG_ERROR = 30.0  # keeps the interval of a flux near zero finite
 
 
 Prior = Callable[[SplineAnalysis, Settings], Regularised]
@@ -54,6 +54,14 @@ def adaptive_prior(analysis: SplineAnalysis, settings: Settings) -> Regularised:
 class _Fluxes:
     """The spline's mean flux in some bins, and its errors.
 
+    With the data's information I, the prior's precision P, the posterior covariance Σ = (I + P)⁻¹,
+    and the derivatives J of the flux by the parameters c:
+
+        noise = J Σ I Σ Jᵀ        covariance = noise + 0.75 J Σ P Σ Jᵀ        pull = J Σ P c
+
+    J Σ P Σ Jᵀ is the squared bias that the prior expects. It is computed as J Σ Jᵀ − noise. If the
+    data chose the prior, the scatter among its candidates is added to the covariance.
+
     Attributes
     ----------
     flux, covariance : ndarray
@@ -75,7 +83,8 @@ class _Fluxes:
         fit, _, choice = regularised
         into = membership(dataset.edges, edges)
         to_flux = into * flux_per_photon(edges)[:, None]
-        self.flux, by_coefficient = to_flux @ fit.photons, to_flux @ fit.point.slopes
+        self.flux = to_flux @ fit.photons
+        by_coefficient = to_flux @ fit.point.slopes  # J
         self.events = into @ (dataset.exposure * fit.photons)
         self.information = dataset.score_covariance(fit.point)
         self.posterior = np.linalg.inv(self.information + fit.precision)
@@ -86,21 +95,23 @@ class _Fluxes:
         self.pull = self.by_score @ fit.precision @ fit.point.values
         self.noise = self.by_score @ self.information @ self.by_score.T
         total = self.by_score @ by_coefficient.T
-        self.covariance = self.noise + _BIAS_SHARE * ((total + total.T) / 2 - self.noise)
+        squared_bias = (total + total.T) / 2 - self.noise
+        self.covariance = self.noise + _BIAS_SHARE * squared_bias
         if choice is not None:
             of_coefficients = by_coefficient[:, : len(choice)]
             self.covariance += of_coefficients @ choice @ of_coefficients.T
 
     def interval(self, findings: Findings) -> tuple[Array, Array]:
-        """Return the 68.3% interval in log flux, longer on the side to which the counts pull.
+        """Return the 68.3% interval, flux × exp(± length / flux).
 
-        Below one sigma the prior must not speak for the counts. The lower end then sinks to zero
-        with the significance, and the upper end lies between the profile's own and the 95% limit.
+        The length is the error σ. On the side to which the counts pull it is √(σ² + (1.8 pull)²).
+
+        Below one sigma the prior must not speak for the counts. The lower end is then multiplied by
+        the significance, and the upper end is kept between the profile's own and the 95% limit.
         """
         flux, sides = self.flux, np.array([[-1], [1]])
-        lengths = np.hypot(
-            deviations(self.covariance), _BIAS_PER_PULL * (sides * self.pull).clip(0)
-        )
+        bias = _BIAS_PER_PULL * (sides * self.pull).clip(0)  # [below and above, bin]
+        lengths = np.hypot(deviations(self.covariance), bias)
         low, high = flux * np.exp(sides * np.minimum(lengths / flux, _WIDEST_LOG_ERROR))
         weak = findings.significance < 1
         high[weak] = np.maximum(high[weak].clip(*findings.upper_ends), flux[weak])
@@ -111,8 +122,8 @@ def points_by_spline(
     prior: Prior, analysis: SplineAnalysis, bins: Bins, settings: Settings
 ) -> tuple[Array, Array, Array, Array]:
     """Return the flux, its interval and `determined` of `unfold_by_spline`, without the rest."""
-    found = _Fluxes(analysis.dataset, bins.true, prior(analysis, settings))
-    return found.flux, *found.interval(analysis.findings(bins.true, None)), found.events > 0
+    fluxes = _Fluxes(analysis.dataset, bins.true, prior(analysis, settings))
+    return fluxes.flux, *fluxes.interval(analysis.findings(bins.true, None)), fluxes.events > 0
 
 
 def unfold_by_spline(
@@ -121,35 +132,46 @@ def unfold_by_spline(
     """Unfold by one of the likelihood methods."""
     dataset, observation, edges = analysis.dataset, analysis.observation, bins.true
     regularised = prior(analysis, settings)
-    fit, found = regularised.fit, _Fluxes(dataset, edges, regularised)
-    flux, covariance, noise, events = found.flux, found.covariance, found.noise, found.events
-    posterior = found.posterior
-    gain = found.by_score @ dataset.sensitivity(fit.point)
-    trace_r = float((posterior * found.information).sum()) - len(dataset.widths)
-    stat, ndf = dataset.stat(fit.point), max(dataset.filled_rows - trace_r, 0.0)
+    fit = regularised.fit
+    fluxes = _Fluxes(dataset, edges, regularised)
+    flux, covariance, noise, events = fluxes.flux, fluxes.covariance, fluxes.noise, fluxes.events
+    gain = fluxes.by_score @ dataset.sensitivity(fit.point)  # ∂flux/∂excess, [bin, row]
+
+    # Trace(Σ I) counts the parameters that the data determine. Each nuisance parameter is one.
+    trace_r = float((fluxes.posterior * fluxes.information).sum()) - len(dataset.widths)
+    stat = dataset.stat(fit.point)
+    ndf = max(dataset.filled_rows - trace_r, 0.0)
     if analysis.is_pooled:
         goodness = of_spline(dataset, fit.point, fit.precision)
         stat, ndf = goodness.chi2, goodness.ndf
+
     shifts = assembly.response_shifts(
         analysis, lambda runs: gain * dataset.rows_of(runs) @ dataset.matrix
     )
-    by_prior = found.by_score[:, [fit.point.place(name) for name in shifts]]
+    # How far the flux moves if the centre of a shift's prior moves by its width.
+    by_prior = fluxes.by_score[:, [fit.point.place(name) for name in shifts]]
     by_prior = by_prior / [dataset.widths[name] for name in shifts]
-    linear = dataset.edges, gain @ dataset.matrix, flux - gain @ dataset.excess
-    smearing = Smearing(*linear, noise, shifts, by_prior @ by_prior.T if shifts else None)
+    smearing = Smearing(
+        fine_edges=dataset.edges,
+        kernel=gain @ dataset.matrix,
+        baseline=flux - gain @ dataset.excess,
+        noise=noise,
+        shifts=shifts,
+        of_shifts=by_prior @ by_prior.T if shifts else None,
+    )
+
     warnings = [] if fit.converged else [f"{method} did not converge: do not trust its points."]
     warnings += analysis.strain_warnings(fit.point)
     errors = deviations(covariance)
-    limited = analysis.limited_by_background(fit.point, gain, errors) & (
-        flux > SIGNIFICANT * errors
-    )
-    if limited.any():
+    is_significant = flux > SIGNIFICANT * errors
+    if (analysis.limited_by_background(fit.point, gain, errors) & is_significant).any():
         warnings.append(BACKGROUND_WARNING)
-    places, of_nuisance = [fit.point.place(name) for name in dataset.uncertainties], None
-    fitted = map(
-        Measurement, fit.point.values[places].tolist(), deviations(posterior)[places].tolist()
-    )
-    if places:
+
+    places = [fit.point.place(name) for name in dataset.uncertainties]
+    values, widths = fit.point.values[places], deviations(fluxes.posterior)[places]
+    fitted = map(Measurement, values.tolist(), widths.tolist())
+    of_nuisance = None
+    if places:  # their share of the covariance is what goes if they are held
         of_nuisance = covariance - _Fluxes(dataset, edges, regularised, places).covariance
     return Spectrum(
         nuisance=dict(zip(dataset.uncertainties, fitted, strict=True)),
@@ -167,7 +189,7 @@ def unfold_by_spline(
         deferred=assembly.deferred(
             analysis,
             edges,
-            lambda: found.interval(analysis.findings(edges, analysis.settings.confidence)),
+            lambda: fluxes.interval(analysis.findings(edges, analysis.settings.confidence)),
             lambda: dataset.mc_covariance(gain, fit.photons),
         ),
         **assembly.shared_fields(analysis, edges, fit.photons, smearing, events > 0, *warnings),

@@ -22,9 +22,9 @@ from magic_unfold.likelihood.shape import SmoothFit
 KNOT_SPACING = 0.1  # decades
 _LN10 = np.log(10)
 
-# Wide enough to matter only where the data say nothing: the level, the power-law index, and the
-# b of a log-parabola.
-_LEVEL, _INDEX, _CURVATURE = 300.0, 2.0, 0.7
+# Wide enough to matter only where the data say nothing: the widths of the logarithm of the
+# normalisation, of the power-law index, and of the b of a log-parabola.
+_LOG_NORM, _INDEX, _CURVATURE = 300.0, 2.0, 0.7
 
 
 @dataclass(frozen=True)
@@ -57,7 +57,9 @@ LIGHT = Roughness(drift=1.0, feature=float(np.log(1.4)))
 def spline_basis(x: Array) -> tuple[Array, Knots]:
     """Return the cubic B-splines [point, coefficient] at rising `x`, and their knots.
 
-    They are written out, since importing scipy's would add 0.3 s to every command.
+    At the share u of the way from one knot to the next, and with v = 1 − u, the four that are not
+    zero are (v³, 4 − 3u²(1 + v), 4 − 3v²(1 + u), u³) / 6. They are written out, since importing
+    scipy's would add 0.3 s to every command.
     """
     cell = np.floor(x / KNOT_SPACING).astype(int)
     u = x / KNOT_SPACING - cell
@@ -71,10 +73,20 @@ def spline_basis(x: Array) -> tuple[Array, Knots]:
 
 @lru_cache(maxsize=128)
 def prior_covariance(knots: Knots, roughness: Roughness) -> Array:
-    """Return the covariance of a log-parabola, plus a drifting index, plus Matérn features."""
+    """Return the prior covariance of the coefficients, which are logarithms of flux at the knots.
+
+    It is the sum of three independent parts, with x in decades:
+
+    - A log-parabola, n + ln 10 (a x + b x²), with wide Gaussians on n, a and b.
+    - A power-law index that walks at random away from the pivot. At each knot it kinks, with a
+      variance of drift² × the spacing.
+    - Local features with Matérn's covariance, feature² (1 + d) e^(−d), where d = √3 |x − x′| /
+    width.
+    """
     x = knots.positions
-    parabola = np.array([_LEVEL + 0 * x, _INDEX * _LN10 * x, _CURVATURE * _LN10 * x**2])
-    kinks = np.maximum((x[:, None] - x) * np.where(x >= 0, 1, -1), 0)
+    parabola = np.array([_LOG_NORM + 0 * x, _INDEX * _LN10 * x, _CURVATURE * _LN10 * x**2])
+    outwards = np.where(x >= 0, 1, -1)
+    kinks = np.maximum((x[:, None] - x) * outwards, 0)  # [knot, place of the kink]
     distance = np.sqrt(3) * np.abs(x[:, None] - x) / roughness.width
     return (
         parabola.T @ parabola
@@ -86,7 +98,7 @@ def prior_covariance(knots: Knots, roughness: Roughness) -> Array:
 
 @lru_cache(maxsize=128)
 def penalty(knots: Knots, roughness: Roughness) -> Array:
-    """Return P of the penalty cᵀ P c."""
+    """Return P, the inverse of the `prior_covariance`. The prior adds cᵀ P c to −2 ln L."""
     return np.linalg.inv(prior_covariance(knots, roughness))
 
 
@@ -94,8 +106,8 @@ _OVERALL = (Roughness(0.1, 0.0), Roughness(0.7, 0.0), LIGHT)
 _NO_FEATURE = 0.2  # its prior probability
 _BUMP_HEIGHT, _BUMP_WIDTHS = 0.5, (0.08, 0.16)  # in the logarithm; Gaussian sigmas in decades
 _BREAK = 1.5  # change of index
-_DEEPEST_CUT_OFF = 30.0
-_ROUNDS = 2
+_DEEPEST_CUT_OFF = 30.0  # in the logarithm
+_ROUNDS = 2  # of weighing the candidates around a fit, and fitting again
 
 
 class Regularised(NamedTuple):
@@ -110,7 +122,12 @@ class Regularised(NamedTuple):
 
 @lru_cache(maxsize=16)
 def _candidates(knots: Knots) -> tuple[Array, Array, Array, Array]:
-    """Return the overall penalties, their log determinants, the features and their log priors."""
+    """Return the overall penalties, their log determinants, the features and their log priors.
+
+    A feature is a column f [knot] that is added to the logarithm of the flux, times a height with a
+    unit Gaussian prior. The first is zero. The others lie at each knot in turn, at a distance of d
+    decades: Gaussian bumps of two widths, a break ∝ |d|, and a cut-off 10^d = E/E_cut.
+    """
     penalties = np.array([penalty(knots, each) for each in _OVERALL])
     distance = knots.positions[:, None] - knots.positions
     features = np.hstack(
@@ -127,7 +144,11 @@ def _candidates(knots: Knots) -> tuple[Array, Array, Array, Array]:
 
 
 def _of_data(fit: SmoothFit) -> tuple[Array, Array]:
-    """Return the information and the score of the coefficients, without their prior."""
+    """Return the information I and the score s of the coefficients c, without their prior.
+
+    Any nuisance parameters n are profiled: I = I_cc − I_cn I_nn⁻¹ I_nc and s = s_c − I_cn I_nn⁻¹
+    s_n.
+    """
     point = Likelihood(fit.source, fit.data.terms).at(fit.point.values)
     count, information = len(fit.source.parameters), point.information
     # Any nuisance parameters follow the coefficients to their best values.
@@ -139,16 +160,26 @@ def _of_data(fit: SmoothFit) -> tuple[Array, Array]:
 
 
 def _weigh(fit: SmoothFit, knots: Knots) -> tuple[Array, Array]:
-    """Return the penalty that gives the candidates' weighted mean, and their scatter about it."""
+    """Return the one penalty that stands for all candidates, and the scatter of their means.
+
+    Around the fit c₀, ln L = tᵀ c − cᵀ I c / 2 + constant, with t = s + I c₀. Under an overall
+    penalty P the posterior has the covariance Σ = (I + P)⁻¹ and the mean m = Σ t, and the evidence
+    Z is given by 2 ln Z = mᵀ t + ln |P| + ln |Σ|.
+
+    Of a feature f, the part l = f − Σ I f is left that the overall prior cannot take up. Its height
+    has the precision q = 1 + fᵀ I l and the mean h = (tᵀ f − mᵀ I f) / q. It adds h l to m, l lᵀ /
+    q to Σ, and h² q − ln q to 2 ln Z.
+
+    The candidates are weighted by Z times their prior. The penalty is (mean of their Σ)⁻¹ − I.
+    """
     penalties, log_determinants, features, log_prior = _candidates(knots)
     information, score = _of_data(fit)
     target = score + information @ fit.point.values[: knots.count]
     posteriors = np.linalg.inv(information + penalties)
     means = posteriors @ target
     evidence = means @ target + log_determinants + np.linalg.slogdet(posteriors)[1]
-    # [overall, knot, feature]: the part of a feature that the overall prior cannot take up.
     seen = information @ features
-    left = features - posteriors @ seen
+    left = features - posteriors @ seen  # [overall, knot, feature]
     precision = np.maximum(1 + (seen * left).sum(axis=1), 1)
     height = (target @ features - means @ seen) / precision
     log_weight = (evidence[:, None] + height**2 * precision - np.log(precision)) / 2 + log_prior
@@ -158,9 +189,10 @@ def _weigh(fit: SmoothFit, knots: Knots) -> tuple[Array, Array]:
     mean_posterior = np.tensordot(weight.sum(axis=1), posteriors, 1)
     mean_posterior += np.hstack(left * (weight / precision)[:, None, :]) @ np.hstack(left).T
     equivalent = np.linalg.inv(mean_posterior) - information
-    each = np.hstack(means[:, :, None] + left * height[:, None, :])
-    each -= (each @ weight.ravel())[:, None]
-    return (equivalent + equivalent.T) / 2, (each * weight.ravel()) @ each.T
+    candidates = np.hstack(means[:, :, None] + left * height[:, None, :])  # [knot, candidate]
+    offsets = candidates - (candidates @ weight.ravel())[:, None]
+    scatter = (offsets * weight.ravel()) @ offsets.T
+    return (equivalent + equivalent.T) / 2, scatter
 
 
 def adapt(fit: SmoothFit, knots: Knots) -> Regularised:
