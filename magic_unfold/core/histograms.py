@@ -79,7 +79,7 @@ def _buffered(histogram: Any) -> tuple[tuple[Array, ...], Array]:
     if histogram.classname.startswith("TProfile") or any(e[0] >= e[-1] for e in edges):
         raise UnfoldError("has entries that are not in bins yet. Call BufferEmpty before Write.")
     width = 1 + len(edges)
-    weights, *points = np.array(buffer[1 : 1 + int(buffer[0]) * width], float).reshape(-1, width).T
-    return tuple(
-        np.searchsorted(e, x, "right") for e, x in zip(edges, points, strict=True)
-    ), weights
+    entries = np.array(buffer[1 : 1 + int(buffer[0]) * width], float).reshape(-1, width)
+    weights, *points = entries.T
+    cells = tuple(np.searchsorted(e, x, "right") for e, x in zip(edges, points, strict=True))
+    return cells, weights

@@ -31,19 +31,28 @@ def chi2_probability(chi2: float, ndf: float) -> float:
 
 
 def add_counts(into: Array, on: Array, off: Array, alpha: Array) -> tuple[Array, Array, Array]:
-    """Add ON and OFF counts up, each `into` the sum of that number. Return ON, OFF and alpha.
+    """Add ON and OFF counts up. Return ON, OFF and alpha of the sums.
 
-    Where the alphas differ, OFF becomes the equivalent count that gives the background both its
-    value and its variance. One event at the mean alpha decides for a sum that has none.
+    `into` gives the number of the sum that each count joins. Where the alphas differ, OFF becomes
+    the equivalent count that gives the background both its value and, nearly, its variance:
+
+        alpha = (Σ α² OFF + ᾱ²) / (Σ α OFF + ᾱ)        OFF = Σ α OFF / alpha
+
+    The terms in the mean ᾱ are one more event, which decides for a sum that has none.
     """
     mean = np.bincount(into, alpha) / np.bincount(into)
-    background, variance = np.bincount(into, alpha * off), np.bincount(into, alpha**2 * off)
+    background = np.bincount(into, alpha * off)
+    variance = np.bincount(into, alpha**2 * off)
     common = (variance + mean**2) / (background + mean)
     return np.bincount(into, on), background / common, common
 
 
 def li_ma(on: float, off: float, alpha: float) -> float:
-    """Return the significance of equation 17 of Li and Ma (1983), negative for a deficit."""
+    """Return the significance of equation 17 of Li and Ma (1983), negative for a deficit.
+
+    Its square is 2 Σ n ln(n/μ) over ON and OFF. Without a source they expect μ = α N / (1 + α) and
+    μ = N / (1 + α), where N = ON + OFF.
+    """
     expected = (alpha * (on + off) / (1 + alpha), (on + off) / (1 + alpha))
     half = sum(n * math.log(n / mean) for n, mean in zip((on, off), expected, strict=True) if n)
     return math.copysign(math.sqrt(max(2 * half, 0)), on - alpha * off)
@@ -66,7 +75,7 @@ def total_shifts(shifts: Iterable[Array]) -> tuple[Array, Array]:
 
 
 def correlation(covariance: Array) -> Array:
-    """Return the correlation matrix; zero for a quantity without variance."""
+    """Return the correlation matrix C_ij / (σ_i σ_j); zero for a quantity without variance."""
     sigma = deviations(covariance)
     return divide(divide(covariance, sigma), sigma[:, None])
 
@@ -74,7 +83,8 @@ def correlation(covariance: Array) -> Array:
 def whitening(covariance: Array) -> Array:
     """Return W, [rank, n], with W C Wᵀ = 1, dropping directions in which C is singular.
 
-    That is judged on the correlation matrix, since fluxes span many decades.
+    That is judged on the correlation matrix V Λ Vᵀ, since fluxes span many decades. So
+    W = Λ^(−1/2) Vᵀ diag(1/σ).
     """
     values, vectors = np.linalg.eigh(correlation(covariance))
     kept = values > _SINGULAR * max(values[-1], 0)

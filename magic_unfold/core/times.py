@@ -116,16 +116,18 @@ def union(*sets: Array) -> Array:
     if len(bounds) < 2:
         return bounds
     starts, stops = bounds[bounds[:, 0].argsort()].T
-    reached = np.maximum.accumulate(stops)
+    reached = np.maximum.accumulate(stops)  # the latest stop so far
     gap = starts[1:] > reached[:-1]
-    return np.column_stack([starts[np.append(True, gap)], reached[np.append(gap, True)]])
+    opens, closes = np.append(True, gap), np.append(gap, True)
+    return np.column_stack([starts[opens], reached[closes]])
 
 
 def intersection(first: Array, second: Array) -> Array:
     """Return the times in both sets."""
     cuts = np.unique(np.concatenate([first, second]))
     pieces = np.column_stack([cuts[:-1], cuts[1:]])
-    return union(pieces[contains(first, cuts[:-1]) & contains(second, cuts[:-1])])
+    is_in_both = contains(first, cuts[:-1]) & contains(second, cuts[:-1])
+    return union(pieces[is_in_both])
 
 
 def difference(first: Array, second: Array) -> Array:
@@ -136,7 +138,8 @@ def difference(first: Array, second: Array) -> Array:
 
 def contains(intervals: Array, times: Any) -> Array:
     """Mark the times inside a set. An interval holds its start, but not its stop."""
-    return np.asarray(np.searchsorted(intervals.ravel(), times, side="right") % 2 == 1)
+    ends_passed = np.searchsorted(intervals.ravel(), times, side="right")
+    return np.asarray(ends_passed % 2 == 1)  # after a start, and before its stop
 
 
 def duration(intervals: Array) -> float:
@@ -161,7 +164,8 @@ def mission_to_mjd(seconds: Any, reference: float, scale: str) -> Array:
     ndarray
     """
     tai = _reference_in_tai(reference, scale) + np.asarray(seconds, float) / SECONDS_PER_DAY
-    return np.asarray(tai - _leap_days(tai - _leap_days(tai)))
+    rough_utc = tai - _leap_days(tai)  # the leap seconds are listed by UTC, not by TAI
+    return np.asarray(tai - _leap_days(rough_utc))
 
 
 def mjd_to_mission(mjd: Any, reference: float, scale: str) -> Array:
@@ -172,6 +176,7 @@ def mjd_to_mission(mjd: Any, reference: float, scale: str) -> Array:
 
 
 def _reference_in_tai(reference: float, scale: str) -> float:
+    """Convert an MJD in some time scale to TAI."""
     name = scale.strip().upper()
     if name == "UTC":
         return reference + float(_leap_days(np.asarray(reference)))

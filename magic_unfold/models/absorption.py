@@ -64,7 +64,10 @@ class DepthTable:
 
 
 def depth_table(ebl: str | None, attenuation: Any) -> DepthTable:
-    """Return the depths at all redshifts, for arguments that `absorption_from` took with one."""
+    """Return the optical depths at all redshifts: of the table in a file, or else of an EBL model.
+
+    `absorption_from` must have accepted the same arguments, together with a redshift.
+    """
     if attenuation is None:
         name = str(ebl or DEFAULT_EBL)
         model = _model(name)
@@ -118,6 +121,7 @@ def _from_model(redshift: float, name: str) -> Absorption:
 
 
 def _from_file(path: Path, redshift: float | None) -> Absorption:
+    """Read a table of attenuations or optical depths, or of depths at several redshifts."""
     table = read_table(path)
     if table.values.shape[1] > 2:
         return _at_redshift(table, redshift, path.name)
@@ -182,6 +186,7 @@ def _at_redshift(table: Table, redshift: float | None, name: str) -> Absorption:
 
 
 def _depth(attenuation: Array) -> Array:
+    """Return the optical depth, −ln(attenuation)."""
     if ((attenuation < 0) | (attenuation > 1 + _ROUNDING)).any():
         raise UnfoldError(
             "an attenuation lies between 0 and 1. If these are optical depths, name the column "
@@ -191,6 +196,7 @@ def _depth(attenuation: Array) -> Array:
 
 
 def _checked(energy: Array, depth: Array, label: str, unit_is_stated: bool) -> Absorption:
+    """Return the absorption, by rising energy. Refuse a table that cannot be one."""
     if (
         energy.ndim != 1
         or energy.shape != depth.shape

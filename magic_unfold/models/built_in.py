@@ -28,6 +28,7 @@ MODELS = {
 }
 TYPICAL_INDEX = -2.6  # about the Crab Nebula's; assumed where the data do not say
 ENERGY_PARAMETERS = ("ecut", "ebreak")
+_LARGEST_LOG = 150  # of dN/dE over f0; keeps a fit's wild trial from overflowing
 _LOG10_E = 1 / np.log(10)
 
 
@@ -71,13 +72,18 @@ class BuiltIn:
         return MODELS[self.name]
 
     def _terms(self, energy: Array, values: Array) -> tuple[dict[str, Any], Array, Array]:
+        """Return the parameters by name, x = ln(E/e0), and the index α = a + b log10(E/e0)."""
         columns = values.tolist() if values.ndim == 1 else values.T[..., None]
         p = dict(zip(MODELS[self.name], columns, strict=True))
         x = np.log(energy * (1 / self.e0))
         return p, x, p["a"] + (p.get("b", 0.0) * _LOG10_E) * x
 
     def __call__(self, energy: Array, values: Array) -> Array:
-        """Return dN/dE."""
+        """Return dN/dE = f0 exp(α x + (a2 − α) s − (E/ecut)^gamma), with x = ln(E/e0).
+
+        s = ln(1 + (E/ebreak)^beta) / beta is the softened break. It is zero far below ebreak, and
+        ln(E/ebreak) far above.
+        """
         p, x, index = self._terms(energy, values)
         log = index * x
         if "ebreak" in p:
@@ -85,16 +91,21 @@ class BuiltIn:
             log += (p["a2"] - index) * softened
         if "ecut" in p:
             log -= (energy / p["ecut"]) ** p.get("gamma", 1)
-        return p["f0"] * np.exp(np.minimum(log, 150))
+        return p["f0"] * np.exp(np.minimum(log, _LARGEST_LOG))
 
     def gradient(self, energy: Array, values: Array, dnde: Array) -> Array:
-        """Return the derivatives [parameter, ..., energy]."""
+        """Return the derivatives [parameter, ..., energy].
+
+        That by f0 is the shape, dN/dE for f0 = 1. The others are dN/dE times those of its
+        logarithm.
+        """
         p, x, index = self._terms(energy, values)
         of_log = {"a": x}
         if "ebreak" in p:
-            beyond, change = np.log(energy / p["ebreak"]), p["a2"] - index
+            beyond = np.log(energy / p["ebreak"])
+            change = p["a2"] - index
             softened = np.logaddexp(0, p["beta"] * beyond) / p["beta"]
-            step = np.exp(p["beta"] * (beyond - softened))
+            step = np.exp(p["beta"] * (beyond - softened))  # ∂s/∂ ln E, from 0 to 1
             of_log = {
                 "a": x - softened,
                 "a2": softened,
@@ -108,7 +119,7 @@ class BuiltIn:
             of_log["gamma"] = -depth * np.log(energy / p["ecut"])
         if values[..., 0].all():
             shape = dnde / p["f0"]
-        else:
+        else:  # an f0 of zero cannot be divided out
             shape = self(energy, np.insert(values[..., 1:], 0, 1.0, axis=-1))
         return np.array([shape, *(of_log[name] * dnde for name in self.parameters[1:])])
 

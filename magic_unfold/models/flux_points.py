@@ -17,7 +17,7 @@ _WHOLE_SIGMA, _DECIMALS_OF_SIGMA = 0.01, 3
 
 
 def gammapy_confidence(sigmas: float) -> float:
-    """Return the UL_CONF that Gammapy writes for its ``n_sigma_ul``."""
+    """Return 2 Φ(n) − 1 to seven decimals: the UL_CONF that Gammapy writes for ``n_sigma_ul``."""
     return round(2 * NormalDist().cdf(sigmas) - 1, 7)
 
 

@@ -46,7 +46,10 @@ class Smearing:
     attenuation: Array | None = None
 
     def scaled(self, of_points: Array, attenuation: Array | None = None) -> "Smearing":
-        """Return that of the points times a factor, for photons that are yet to be absorbed."""
+        """Return the smearing of points that are each multiplied by a factor, `of_points`.
+
+        With an `attenuation` in the fine bins, the new kernel takes photons before absorption.
+        """
         both = np.outer(of_points, of_points)
         factor = of_points[:, None] * (1 if attenuation is None else attenuation)
         return Smearing(

@@ -139,7 +139,7 @@ class Tabulated:
     of_log: Array  # derivatives of ln dN/dE, [parameter, energy]
 
     def __call__(self, energy: Array, values: Array) -> Array:
-        """Return dN/dE at the fitted values."""
+        """Return dN/dE at the fitted values, as a power law between the tabulated energies."""
         if energy.min() < self.energy[0] or energy.max() > self.energy[-1]:
             raise UnfoldError(
                 f"the saved fit of {self.name} is known from {self.energy[0]:g} to "

@@ -13,9 +13,13 @@ EBL_SCALE, REDSHIFT = OF_ABSORPTION = ("ebl_scale", "redshift")
 
 
 def between(table: Array, energy: Array) -> Array:
-    """Return the matrix, [table, energy], that interpolates in energy as `Absorption` does."""
+    """Return the matrix, [table, energy], that interpolates linearly in ln E.
+
+    Values at the `table`'s energies, times it, are those at `energy`, as `Absorption` has them.
+    """
     place = np.interp(np.log(energy), np.log(table), np.arange(len(table)))
-    return (1 - np.abs(place - np.arange(len(table))[:, None])).clip(0)
+    distance = np.abs(place - np.arange(len(table))[:, None])  # in steps of the table
+    return (1 - distance).clip(0)
 
 
 class VariedAbsorption:
@@ -35,7 +39,10 @@ class VariedAbsorption:
             self._pieces = PchipInterpolator(table.redshifts, table.depths.T)
 
     def depth(self, values: Array) -> tuple[Array, Array]:
-        """Return the depth at the nominal energies, and its slopes [parameter, ..., energy]."""
+        """Return scale × τ at the nominal energies, and its slopes [parameter, ..., energy].
+
+        They are τ for the scale, and scale × ∂τ/∂z for the redshift.
+        """
         scale = values[..., :1] if EBL_SCALE in self.parameters else 1.0
         if self._pieces is None:
             depth = self.nominal.depth + 0 * scale
@@ -73,6 +80,6 @@ class DepthErrors:
     systematics: Mapping[str, Array] = field(default_factory=dict)
 
     def of_log(self, absorption: Absorption, energy: Array) -> Array:
-        """Return the derivatives of the attenuation's logarithm, as [its parameter, energy]."""
+        """Return ∂ ln(attenuation)/∂θ = −∂depth/∂θ, as [its parameter θ, energy]."""
         logs = np.log(energy), np.log(absorption.energy)
         return -np.array([np.interp(*logs, row) for row in self.slopes])

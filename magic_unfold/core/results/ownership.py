@@ -39,7 +39,11 @@ def _copy_fields(owner: Any, owners: dict[int, Any] | None) -> None:
 
 
 def _copied(value: Any, owners: dict[int, Any] | None) -> Any:
-    """Copy a value's arrays. Owners are copied too, once each, if their copies can be recorded."""
+    """Return a value with copies of its arrays.
+
+    If `owners` is None, an `Owner` inside it is shared. Otherwise it is copied too, and `owners`
+    records the copies by their originals' ids, so that what was one object stays one.
+    """
     kind = type(value)
     if isinstance(value, np.ndarray):
         return value.copy(order="K")

@@ -1,4 +1,7 @@
-"""The place where the package plugs in whatever shows its objects."""
+"""The place where the package plugs in whatever shows its objects.
+
+It stands apart from `display`, which needs numpy, because ``--help`` loads it.
+"""
 
 from collections.abc import Callable
 from typing import Any, Protocol
