@@ -45,8 +45,12 @@ class Generator:
     def draw(
         self, telescope: Telescope, rng: np.random.Generator
     ) -> Iterator[tuple[Array, Array, Array]]:
-        """Yield batches of showers: true energy, zenith, and whether each is detected."""
-        power = self.slope + 1 or 1e-6
+        """Yield batches of showers: true energy, zenith, and whether each is detected.
+
+        For dN/dE ∝ E^slope, E^(slope + 1) is uniform. A shower is detected with the probability
+        area / (π impact_max²).
+        """
+        power = (self.slope + 1) or 1e-6  # for a slope of −1, ln E is uniform
         low, high = np.array(self.energy_range) ** power
         highest, lowest = np.cos(np.radians(self.zenith_range))
         for done in range(0, self.showers, _BATCH):
@@ -58,12 +62,14 @@ class Generator:
 
 
 def _energies(expected: Array, rng: np.random.Generator) -> Array:
+    """Draw a Poisson number of events in each fine bin, spread evenly in ln E. Return GeV."""
     require_at_most(expected.sum() * 100, _MOST_EVENTS, "events", "Simulate less time or flux.")
     low = np.repeat(_FINE_EDGES[:-1], rng.poisson(expected))
     return low * (_FINE_EDGES[1] / _FINE_EDGES[0]) ** rng.random(len(low))
 
 
 def _joined(energies: list[Array], run: Run) -> tuple[Array, Array]:
+    """Join the energies of a run's zenith steps, and give each event its step's zenith."""
     zenith = np.repeat([z for z, _ in run.steps()], [len(each) for each in energies])
     return np.concatenate(energies), zenith
 

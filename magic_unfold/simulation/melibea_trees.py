@@ -14,8 +14,8 @@ from magic_unfold.simulation.plain_trees import TreeWriter
 from magic_unfold.simulation.telescope import Telescope
 
 OFFSET, _FIELD = 0.4, 0.7  # degrees: of the source from the centre, and the background's radius
-_MM_PER_DEGREE = 17_000 * np.pi / 180
-DEAD_TIME = 26e-6
+_MM_PER_DEGREE = 17_000 * np.pi / 180  # at a focal length of 17 m
+DEAD_TIME = 26e-6  # s after each event
 _FAILED = 0.02  # the share of events without a reconstruction
 # The background of the telescope is that in one region after the card's cuts.
 THETA2, HADRONNESS = 0.02, 0.3
@@ -61,11 +61,11 @@ def event_branches(
     `stored` is the source that the file states, if that is another.
     """
     count = len(energy)
-    psf = (0.045 + 0.05 * np.sqrt(100 / (energy + 50))) * (
-        rng.normal(size=count) + 1j * rng.normal(size=count)
-    )
+    psf_width = 0.045 + 0.05 * np.sqrt(100 / (energy + 50))  # degrees, along each axis
+    psf = psf_width * (rng.normal(size=count) + 1j * rng.normal(size=count))
     anywhere = in_ring(0, _FIELD, count, rng) if anywhere is None else anywhere
-    direction, failed = np.where(is_gamma, source + psf, anywhere), rng.random(count) < _FAILED
+    direction = np.where(is_gamma, source + psf, anywhere)
+    failed = rng.random(count) < _FAILED
     single = {
         "MStereoParDisp.fDirectionX": direction.real,
         "MStereoParDisp.fDirectionY": direction.imag,
@@ -155,7 +155,9 @@ def write_run(
     if relative_flux is not None:
         peak = np.max(relative_flux(start + np.arange(0, run.seconds + 1) / SECONDS_PER_DAY))
     signal = gammas(telescope, lambda energy: peak * dnde(energy), run, rng)
-    noise = background(telescope, _FIELD**2 / THETA2 / HADRONNESS, run, rng)
+    regions = _FIELD**2 / THETA2 / HADRONNESS  # the whole field, before the cuts
+    noise = background(telescope, regions, run, rng)
+    gamma_count = len(signal[0])  # they come first
     energy, zenith = np.hstack([signal, noise])
     # Each event falls at a random moment of its own zenith step.
     steps = np.array([middle for middle, _ in run.steps()])
@@ -165,10 +167,10 @@ def write_run(
         # Gamma rays were drawn at the peak flux, and are thinned out to that of their moment.
         mjd = start + (live[order] + DEAD_TIME * np.arange(len(order))) / SECONDS_PER_DAY
         arrives = peak * rng.random(len(order)) < relative_flux(mjd)
-        order = order[arrives | (order >= len(signal[0]))]
+        order = order[arrives | (order >= gamma_count)]
     clock = live[order] + DEAD_TIME * np.arange(len(order))
     source = np.full(len(order), OFFSET * np.exp(2.1j * number))
-    columns = event_branches(energy[order], zenith[order], order < len(signal[0]), source, rng)
+    columns = event_branches(energy[order], zenith[order], order < gamma_count, source, rng)
     columns |= clock_branches(clock, start)
     with create_root(path) as file:
         TreeWriter(file).extend("Events", columns)

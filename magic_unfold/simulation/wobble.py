@@ -95,6 +95,7 @@ def _view(
 
     This works with vectors, so that it is a check of the readers' spherical trigonometry.
     """
+    # The local sidereal time in degrees, which is the RA of the zenith.
     sidereal = 100.46061837 + 360.98564736629 * (mjd - 51_544) - 0.492823683 + _LONGITUDE
     up, east = _vector(sidereal, _LATITUDE), _vector(sidereal + 90, 0)
     axis, seen = _vector(*pointing), _vector(*position)
@@ -116,10 +117,11 @@ def _draw(
     views = _view(scene.source, run.pointing(scene.target), middles)
     for step, (mjd, zenith, azimuth, camera) in enumerate(zip(middles, *views, strict=True)):
         level = scene.relative_flux(mjd) if scene.relative_flux else 1.0
-        level *= float(telescope.acceptance(azimuth, abs(camera)))
+        factor = level * float(telescope.acceptance(azimuth, abs(camera)))
         at = (zenith - 1e-6, zenith + 1e-6)
-        signal = gammas(telescope, scene.dnde, Run(at, length * level), rng)[0]
-        noise = background(telescope, _FIELD**2 / THETA2 / HADRONNESS, Run(at, length), rng)[0]
+        signal = gammas(telescope, scene.dnde, Run(at, length * factor), rng)[0]
+        regions = _FIELD**2 / THETA2 / HADRONNESS  # the whole field, before the cuts
+        noise = background(telescope, regions, Run(at, length), rng)[0]
         count = len(signal) + len(noise)
         live = (step + rng.random(count)) * length
         drawn.append([live, np.append(signal, noise), np.arange(count) < len(signal)])
@@ -133,6 +135,7 @@ def write_wobble_run(
     """Write one data file. Its live time is the run's seconds."""
     live, energy, is_gamma = _draw(telescope, scene, run, rng)
     anywhere = in_ring(0, _FIELD, len(live), rng)
+    # The background is drawn evenly over the field, and thinned out to its lopsided rate.
     rate = telescope.acceptance(0, abs(anywhere)) * (1 + (anywhere.conj() * _LOPSIDED).real)
     kept = np.flatnonzero(is_gamma | (rng.random(len(live)) < rate))
     kept = kept[live[kept].argsort()]
@@ -143,13 +146,15 @@ def write_wobble_run(
     source = _view(scene.source, pointing, mjd)[2]
     columns = event_branches(energy, zenith, is_gamma, source, rng, anywhere[kept], target)
     phase, is_pulsed = rng.random(count), is_gamma & (rng.random(count) < scene.pulsed_share)
-    phase[is_pulsed] = (PULSE[0] + phase[is_pulsed] * ((PULSE[1] - PULSE[0]) % 1)) % 1
+    pulse_width = (PULSE[1] - PULSE[0]) % 1
+    phase[is_pulsed] = (PULSE[0] + phase[is_pulsed] * pulse_width) % 1
     columns |= clock_branches(clock, run.start) | {
         "MPointingPos_1.fAz": azimuth.round(2),
         "MPointingPos_1.fRa": np.full(count, pointing[0] / 15),
         "MPointingPos_1.fDec": np.full(count, pointing[1]),
         "MPhase.fPhase": phase.astype(np.float32),
     }
+    # MARS gives the RA in seconds of time, and the Dec in seconds of arc.
     header = {"fSourceRA": scene.target[0] * 240, "fSourceDEC": scene.target[1] * 3600}
     with create_root(path) as file:
         trees = TreeWriter(file)
