@@ -64,17 +64,18 @@ def _figure(picture: Picture) -> str:
 def _sed(result: Result, png: bytes) -> str:
     spectrum, fit = result.spectrum, quoted_fit(result).fit
     limits = spectrum.is_limit
-    sentences = [
-        "The spectral energy distribution (SED).",
-        "Points have 68.3% errors." * (not limits.all()),
-        "Arrows are upper limits." * bool(limits.any()),
-        "Horizontal bars are the bins of true energy.",
-        "The pale band is the systematic errors, added in quadrature."
-        * bool(spectrum.systematics and not limits.all()),
-        "The fit was made to the counts, not to these points; its band is 68.3%."
-        * bool(fit and not limits.all()),
-    ]
-    return _figure(Picture(png, " ".join(filter(None, sentences)), "main"))
+    has_points = not limits.all()
+    sentences = ["The spectral energy distribution (SED)."]
+    if has_points:
+        sentences.append("Points have 68.3% errors.")
+    if limits.any():
+        sentences.append("Arrows are upper limits.")
+    sentences.append("Horizontal bars are the bins of true energy.")
+    if has_points and spectrum.systematics:
+        sentences.append("The pale band is the systematic errors, added in quadrature.")
+    if has_points and fit:
+        sentences.append("The fit was made to the counts, not to these points; its band is 68.3%.")
+    return _figure(Picture(png, " ".join(sentences), "main"))
 
 
 def _instruments(result: Result, png: bytes | None) -> str:

@@ -27,7 +27,7 @@ _SYMBOLS = {
     "dE": r"\mathrm{d}E",
 }
 _UNITS = {"f0": "TeV$^{-1}$ cm$^{-2}$ s$^{-1}$"} | dict.fromkeys(ENERGY_PARAMETERS, "GeV")
-# What follows a ^: a name, or brackets that may hold two more levels of them.
+# What follows a ^: a name, or brackets that may hold more brackets, three deep.
 EXPONENT = re.compile(r"\^(?:(\w+)|\(((?:[^()]|\((?:[^()]|\((?:[^()]|\([^()]*\))*\))*\))*)\))")
 
 
@@ -46,6 +46,7 @@ def formula(fit: ForwardFit) -> str:
 
 
 def _maths(plain: str) -> str:
+    """Turn the plain text of a formula into LaTeX."""
     raised = EXPONENT.sub(lambda found: f"^{{{found[1] or found[2]}}}", plain)
     return "$" + re.sub(r"\w+", lambda word: _SYMBOLS.get(word[0], word[0]), raised) + "$"
 
@@ -53,10 +54,9 @@ def _maths(plain: str) -> str:
 def _caption(fit: ForwardFit) -> str:
     name = f" of {latex.text(fit.name)}" if fit.name else ""
     low, high = map(latex.energy, fit.energy_range)
+    others = ", with other flux points" if fit.outside_points else ""
     sentences = [
-        f"The {latex.text(fit.model)} fit to the spectrum{name} from {low} to {high} GeV"
-        + ", with other flux points" * bool(fit.outside_points)
-        + "."
+        f"The {latex.text(fit.model)} fit to the spectrum{name} from {low} to {high} GeV{others}."
     ]
     if plain := formula(fit):
         sentences.append(f"The model is {_maths(plain)}.")
@@ -64,8 +64,11 @@ def _caption(fit: ForwardFit) -> str:
         sentences.append(f"It is intrinsic, and absorbed by {latex.text(fit.absorption.label)}.")
     if any(map(is_level, fit.nuisance)):
         sentences.append("The runs have flux levels of their own, and this is their mean in time.")
-    included = ["the nuisance parameters"] * (fit.nuisance_covariance is not None)
-    included += ["the statistics of the MC"] * (fit.mc_covariance is not None)
+    included = []
+    if fit.nuisance_covariance is not None:
+        included.append("the nuisance parameters")
+    if fit.mc_covariance is not None:
+        included.append("the statistics of the MC")
     kind = f"include {' and '.join(included)}, and are" if included else "are statistical,"
     sentences.append(rf"Errors {kind} at 68.3\% confidence.")
     if fit.systematics:
@@ -77,6 +80,10 @@ def _caption(fit: ForwardFit) -> str:
 
 
 def _parameter_rows(fit: ForwardFit) -> list[list[str]]:
+    """Return the name, value and unit of each parameter, and then of the nuisance parameters.
+
+    An error is MINOS's where there is one, with the MC's added in quadrature.
+    """
     is_built_in, rows = isinstance(fit.function, BuiltIn), []
     shifts = [np.array(total_shifts(fit.systematics.values()))] if fit.systematics else []
     for index, (name, value) in enumerate(fit.values.items()):

@@ -81,6 +81,7 @@ def _fluxes(spectrum: Spectrum) -> dict[str, Array]:
 
 
 def _cell(value: Any) -> Any:
+    """Return what stands in a CSV cell: text that is no formula, or a rounded number."""
     if isinstance(value, str):
         text = "".join(c if c.isprintable() else " " for c in value).strip()
         return "'" + text if text.startswith(_FORMULA_STARTS) else text
@@ -143,6 +144,7 @@ def _caption(spectrum: Spectrum) -> str:
 
 
 def _row(spectrum: Spectrum, fluxes: dict[str, Array], index: int) -> list[str]:
+    """Return a point's cells in LaTeX: its bin, energy, dN/dE, E² dN/dE and significance."""
     energy, own = spectrum.energy[index], {end: each[index] for end, each in fluxes.items()}
     cells = ["--".join(map(latex.energy, spectrum.edges[index : index + 2])), latex.energy(energy)]
     pairs = [("_errn", "_errp"), ("_sysn", "_sysp")]

@@ -32,14 +32,13 @@ def _graph(
 
 
 def _points(spectrum: Spectrum, title: str, limits: bool = False) -> Any:
-    shown = (
-        (spectrum.is_limit & np.isfinite(spectrum.upper_limit)) if limits else ~spectrum.is_limit
-    )
-    rows = (
-        [spectrum.upper_limit] * 3
-        if limits
-        else [spectrum.flux, spectrum.flux_low, spectrum.flux_high]
-    )
+    """Return the graph of a spectrum's points, or that of its finite `limits`."""
+    if limits:
+        shown = spectrum.is_limit & np.isfinite(spectrum.upper_limit)
+        rows = [spectrum.upper_limit] * 3  # a limit has no bar
+    else:
+        shown = ~spectrum.is_limit
+        rows = [spectrum.flux, spectrum.flux_low, spectrum.flux_high]
     y, low, high = np.array(rows)[:, shown]
     edges = spectrum.edges
     return _graph(
@@ -48,6 +47,7 @@ def _points(spectrum: Spectrum, title: str, limits: bool = False) -> Any:
 
 
 def _put_spectrum(file: Any, folder: str, spectrum: Spectrum) -> None:
+    """Write one method's histograms and graphs into a folder, with the paper's if it has them."""
     square = {"true": spectrum.edges, "true_2": spectrum.edges}
     folded = spectrum.folded
     made = {

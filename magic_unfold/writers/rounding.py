@@ -24,13 +24,14 @@ class Rounding(NamedTuple):
 
     @classmethod
     def of(cls, value: float, errors: Iterable[float] = ()) -> "Rounding":
-        """Choose the digits by the smallest error."""
+        """Keep two digits of the smallest error, or four of a value that has none."""
         sizes = [each for each in errors if 0 < each < math.inf]
         digits = _ERROR_DIGITS if sizes else _EXACT_DIGITS
-        place = max(
-            _exponent(min(sizes, default=value), digits) - digits + 1, float_info.min_10_exp
-        )
-        power = max(_exponent(round(float(value), -place) or value or 10.0**place, 15), place + 1)
+        first_digit = _exponent(min(sizes, default=value), digits)
+        place = max(first_digit - digits + 1, float_info.min_10_exp)
+        # A value that rounds to zero keeps its own size, and zero itself takes that of the place.
+        size = round(float(value), -place) or value or 10.0**place
+        power = max(_exponent(size, 15), place + 1)
         return cls(0 if power in _IN_FULL else power, max(place, power - _MOST_DECIMALS))
 
     def digits(self, number: float, sign: str = "") -> str:
@@ -40,7 +41,10 @@ class Rounding(NamedTuple):
 
 
 def rounded_up(limit: float) -> tuple[str, int]:
-    """Return two digits of a positive, finite limit, so that it still holds, and their power."""
+    """Round a positive, finite upper limit up to two digits, so that it still holds.
+
+    Return the digits and their power of ten: ``("1.3", -11)`` for 1.21e-11.
+    """
     step = 10.0 ** (math.floor(math.log10(limit)) - 1)
     digits, _, power = f"{math.ceil(round(limit / step, 9)) * step:.1e}".partition("e")
     return digits, int(power)

@@ -49,10 +49,22 @@ def instruments(result: Result, ax: Axes | None = None) -> Axes:
     for number, (name, own) in enumerate(agreement.instruments.items(), 1):
         look = style.look_of(number) | {"elinewidth": 0.7}
         if len(own.flux):
-            errors, nothing = (own.flux - own.flux_low, own.flux_high - own.flux), 0 * own.flux
-            where, no_limits = (own.energy, own.e_min, own.e_max), nothing > 0
-            points = FluxPoints("dnde", *where, own.flux, *errors, nothing, no_limits, nothing + 1)
-            shift = np.exp(_APART * (number - count // 2 - (number <= count // 2)))
+            no_limits = np.zeros(len(own.flux), bool)
+            points = FluxPoints(
+                quantity="dnde",
+                energy=own.energy,
+                e_min=own.e_min,
+                e_max=own.e_max,
+                value=own.flux,
+                error_low=own.flux - own.flux_low,
+                error_high=own.flux_high - own.flux,
+                upper_limit=np.full(len(own.flux), np.inf),
+                is_limit=no_limits,
+                to_dnde=np.ones(len(own.flux)),
+            )
+            # Half of them stand to the left of the joint point, and the rest to its right.
+            place = number - count // 2 - (number <= count // 2)
+            shift = np.exp(_APART * place)
             canvas.points(points, no_limits, shift, label=style.literal(name), **look)
         else:
             canvas.note(f"{style.literal(name)}: no point of its own", linestyle="none", **look)
@@ -66,7 +78,11 @@ def instruments(result: Result, ax: Axes | None = None) -> Axes:
 
 
 def _residuals(panel: Axes, data: Folded, look: dict[str, Any]) -> None:
-    """Draw the excess over its prediction, less one, in bins joined from the top down."""
+    """Draw Σ excess / Σ expected − 1, in bins joined from the top down.
+
+    Bins are joined until Σ expected² / variance reaches four sigma. Each point stands at the mean
+    ln E of its expected events.
+    """
     used = np.flatnonzero(data.used & (data.expected > 0))
     if not len(used):
         return

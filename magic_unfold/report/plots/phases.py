@@ -40,8 +40,9 @@ def phases(observation: Any, ax: Axes | None = None) -> Axes:
     ax.stairs(counts, edges, baseline=None, color=style.BLACK, label="ON region")
     middles = (edges[1:] + edges[:-1]) / 2
     ax.errorbar(middles, counts, np.sqrt(counts), linestyle="none", color=style.GREY, elinewidth=1)
-    level = usable @ (observation.alpha * observation.off) * PHASE_EDGES[1] / width(record.on)
-    ax.axhline(level, color=style.BLUE, linestyle="--", label="background")
+    background = usable @ (observation.alpha * observation.off)  # in the ON phases
+    per_bin = background * PHASE_EDGES[1] / width(record.on)
+    ax.axhline(per_bin, color=style.BLUE, linestyle="--", label="background")
     shaded = ("phase", record.on, style.ORANGE), ("off_phase", record.off, style.SKY)
     for name, ranges, colour in shaded:
         for number, (start, stop) in enumerate([*ranges, *(ranges + 1)]):

@@ -34,7 +34,7 @@ class SedAxes:
     heights: list[float] = field(default_factory=list)  # that must be in view
     energies: list[float] = field(default_factory=list)  # the ends of the data, GeV
     notes: set[str] = field(default_factory=set)  # the legend's entries that stand only once
-    view: tuple[float, float] | None = None  # the last limits that we set
+    view: tuple[float, float] | None = None  # the last range of the y axis that we set
     panel: Axes | None = None  # of residuals
 
     @classmethod
@@ -142,6 +142,7 @@ class SedAxes:
         return self.panel
 
     def _heights(self) -> list[float]:
+        """Return the values of E² dN/dE that must be in view, also the Crab's if it is drawn."""
         heights = self.heights
         if CRAB_LABEL in self.notes and self.energies:
             low, high = np.clip([min(self.energies), max(self.energies)], *CRAB_RANGE)
@@ -150,7 +151,7 @@ class SedAxes:
         return [each for each in heights if 0 < each < np.inf]
 
     def finish(self) -> Axes:
-        """Add the legend, and bring all into view unless the user has chosen the limits."""
+        """Add the legend, and bring all into view unless the user has chosen the range."""
         shared = map(self._known, self.ax.get_shared_y_axes().get_siblings(self.ax))
         panels = [each for each in shared if each is not None]
         heights = [height for each in panels for height in each._heights()]

@@ -28,17 +28,17 @@ def points_of(spectrum: Spectrum) -> FluxPoints:
     """Return a spectrum in the form that other people's points have."""
     flux = spectrum.flux
     return FluxPoints(
-        "dnde",
-        spectrum.energy,
-        spectrum.edges[:-1],
-        spectrum.edges[1:],
-        flux,
-        flux - spectrum.flux_low,
-        spectrum.flux_high - flux,
+        quantity="dnde",
+        energy=spectrum.energy,
+        e_min=spectrum.edges[:-1],
+        e_max=spectrum.edges[1:],
+        value=flux,
+        error_low=flux - spectrum.flux_low,
+        error_high=spectrum.flux_high - flux,
         # Limits take long to compute, so only where one is needed.
-        spectrum.upper_limit if spectrum.is_limit.any() else np.full(len(flux), np.inf),
-        spectrum.is_limit,
-        np.ones(len(flux)),
+        upper_limit=spectrum.upper_limit if spectrum.is_limit.any() else np.full(len(flux), np.inf),
+        is_limit=spectrum.is_limit,
+        to_dnde=np.ones(len(flux)),
         confidence=spectrum.confidence,
     )
 
@@ -113,16 +113,16 @@ class Series:
         look = {"color": self.colour, "marker": self.marker} | look
         measured, arrows = self.canvas.points(data, data.is_limit & limits, **look)
         if arrows:
-            level = f"{100 * data.confidence:g}% " if data.confidence else ""
+            confidence = f"{100 * data.confidence:g}% " if data.confidence else ""
             # An arrow has no marker to leave open, so that of an intrinsic limit is pale instead.
             alpha = 0.45 if "markerfacecolor" in look else 1.0
             for each in arrows.get_children():
                 each.set_alpha(alpha)
             self.artists.append(arrows)
             if measured:
-                self.canvas.note(f"{level}upper limits", color=style.BLACK, **_ARROW)
+                self.canvas.note(f"{confidence}upper limits", color=style.BLACK, **_ARROW)
             else:
-                suffix += f", {level}upper limits"
+                suffix += f", {confidence}upper limits"
                 look = {"color": look["color"], "alpha": alpha, **_ARROW}
                 measured = self.canvas.ax.errorbar([], [], **look)
         if measured:
@@ -146,7 +146,11 @@ class Series:
                 self._points_band(intrinsic, colour)
 
     def _points_band(self, spectrum: Spectrum, colour: Any) -> None:
-        """Shade the systematic errors about a smooth curve through the significant points."""
+        """Shade the systematic errors about a smooth curve through the significant points.
+
+        The curve is a cubic spline of ln dN/dE against ln E. Beyond the outer points it goes on as
+        their power laws. The relative errors are smoothed by a parabola in ln E.
+        """
         from scipy.interpolate import CubicSpline
 
         shown = ~spectrum.is_limit & (spectrum.flux > 0)
@@ -221,6 +225,7 @@ def _shifted(fit: ForwardFit, energy: Array, observed: bool) -> list[Array]:
 
 
 def _shifted_model(fit: ForwardFit, energy: Array) -> list[Array]:
+    """Return dN/dE at the shifted parameters over the fitted one, less 1, for each systematic."""
     values, dnde = np.array(list(fit.values.values())), np.maximum(fit.dnde(energy), 1e-300)
     if isinstance(fit.function, Tabulated):  # it knows only its derivatives
         gradient = fit.function.gradient(energy, values, dnde)

@@ -89,11 +89,12 @@ def points_block(
     filled: dict[str, Sequence[str]] = {name: x for name, x in columns.items() if any(x)}
     kind = "Intrinsic" if spectrum.is_intrinsic else "Observed" if spectrum.absorption else "Flux"
     title = f"{kind} {'limits' if is_limit.all() else 'points'} ({spectrum.method})"
-    errors = ["68.3% errors"] * (not is_limit.all())
-    limits = [f"{100 * spectrum.confidence:g}% limits"] * bool(is_limit.any())
+    errors = [] if is_limit.all() else ["68.3% errors"]
+    limits = [f"{100 * spectrum.confidence:g}% limits"] if is_limit.any() else []
     line = ", ".join(["E in GeV", f"mean dN/dE in {FLUX_UNIT}", *errors, *limits])
     remarks = [] if spectrum.is_intrinsic else _explanations(spectrum)
-    remarks += [SHIFTS] * bool(filled.keys() & spectrum.systematics and not spectrum.is_intrinsic)
+    if filled.keys() & spectrum.systematics and not spectrum.is_intrinsic:
+        remarks.append(SHIFTS)
     return Block(title, [line], filled, remarks=remarks)
 
 
