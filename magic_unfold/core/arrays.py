@@ -140,7 +140,10 @@ def subdivide(edges: Array, widest: float) -> Array:
 def membership(fine_edges: Array, edges: Array) -> Array:
     """Return the 0/1 matrix [bin, fine bin] that puts each fine bin where its centre lies."""
     middle = (fine_edges[1:] + fine_edges[:-1]) / 2
-    return ((middle >= edges[:-1, None]) & (middle < edges[1:, None])).astype(float)
+    # The first row takes what lies below the edges, and the last what lies above.
+    matrix = np.zeros((len(edges) + 1, len(middle)))
+    matrix[np.searchsorted(edges, middle, "right"), np.arange(len(middle))] = 1
+    return matrix[1:-1]
 
 
 def resample(values: Array, edges: Array, finer_edges: Array) -> Array:
@@ -178,6 +181,9 @@ def filled_groups(order: Iterable[int], fill: Array) -> list[list[int]]:
 
 def divide(numerator: Any, denominator: Any, otherwise: float = 0.0) -> Array:
     """Divide, with `otherwise` where the denominator is zero."""
+    is_array = isinstance(denominator, np.ndarray) and denominator.ndim > 0
+    if is_array and np.count_nonzero(denominator) == denominator.size:  # usual, and far quicker
+        return np.divide(numerator, denominator, dtype=float)
     out = np.full(np.broadcast(numerator, denominator).shape, otherwise)
     return np.divide(numerator, denominator, out=out, where=denominator != 0)
 

@@ -61,6 +61,12 @@ class Descent(NamedTuple, Generic[S]):
     last: S  # the last evaluation that brought a gain; that at `values`, if there is one fit
 
 
+def _diagonals(matrices: Array) -> Array:
+    """Return the diagonals of a new stack of matrices, as a view that can be written to."""
+    size = matrices.shape[-1]
+    return matrices.reshape(-1, size * size)[:, :: size + 1]
+
+
 def solved(information: Array, score: Array, free: Array, damping: Array | None = None) -> Array:
     """Return the Newton step of the `free` parameters, for a stack. They may differ in scale.
 
@@ -70,7 +76,7 @@ def solved(information: Array, score: Array, free: Array, damping: Array | None 
     scale = ((own > 0) & free) / np.sqrt(np.maximum(own, 1e-300))
     scaled = information * (scale[..., None] * scale[..., None, :])
     ridge = _RIDGE if damping is None else _RIDGE + damping[:, None]
-    scaled.reshape(-1, own.shape[-1] ** 2)[:, :: own.shape[-1] + 1] = 1 + ridge
+    _diagonals(scaled)[:] = 1 + ridge
     try:
         return np.linalg.solve(scaled, (score * scale)[..., None])[..., 0] * scale
     except np.linalg.LinAlgError:  # which names no row, and only comes of values beyond reason
@@ -106,28 +112,30 @@ def descend(
     value, rows, trial = np.full(count, np.inf), np.arange(count), values
     movable, wanted, last = np.ones((count, size), bool) & free, np.inf, None
     is_damped, far = False, _FAR * largest_step
+    # On arrays this small, count_nonzero is several times as quick as any() and all().
     for _ in range(_MOST_EVALUATIONS):
         found = evaluate(trial[0] if start.ndim == 1 else trial, rows)
-        gained = np.atleast_1d(found.value < wanted)
+        found_value = np.asarray(found.value).reshape(-1)
+        gained = found_value < wanted
+        gains = np.count_nonzero(gained)
+        all_gained = gains == len(gained)
         # As a rule all have gained, and slices are much quicker than lists of rows.
-        kept = _ALL if (all_gained := gained.all()) else gained
-        moved = _ALL if all_gained and len(rows) == count else rows[gained]
+        if all_gained:
+            kept, moved = _ALL, (_ALL if len(rows) == count else rows)
+        else:
+            kept, moved = gained, rows[gained]
         if is_damped or not all_gained:
             damping[rows] = np.where(
                 gained, damping[rows] / 10, np.fmax(damping[rows] * 10, _DAMPING)
             )
             is_damped = damping[rows].max() > _NO_DAMPING
-        if all_gained or last is None or gained.any():
-            values[moved], value[moved], last = (
-                trial[kept],
-                np.reshape(found.value, -1)[kept],
-                found,
-            )
-            score[moved] = found.score.reshape(-1, size)[kept]
-            information[moved] = found.information.reshape(-1, size, size)[kept]
+        if gains or last is None:
+            values[moved], value[moved], last = trial[kept], found_value[kept], found
+            score[moved] = new_score = found.score.reshape(-1, size)[kept]
+            information[moved] = curvature = found.information.reshape(-1, size, size)[kept]
             if bounds is not None:
                 movable = free & np.where(score > 0, values < bounds[1], values > bounds[0])
-            step[moved] = solved(information[moved], score[moved], movable[moved])
+            step[moved] = solved(curvature, new_score, movable[moved])
             promised = np.vecdot(step, score)
         arrived = promised < (tolerance(value) if callable(tolerance) else tolerance)
         is_open = ~arrived if all_gained else ~arrived & (damping < _STALLED) & (value < np.inf)
@@ -135,12 +143,18 @@ def descend(
             break
         moving = _ALL if len(rows) == count else rows
         move, slope, here = step[moving], score[moving], values[moving]
-        if (is_far := np.abs(move) > far).any() or is_damped:
+        is_far = np.abs(move) > far
+        if is_damped or np.count_nonzero(is_far):
             # Cutting a step short for one parameter that is hardly known would stall all others.
             # Springs of this stiffness hold that one near its largest step, and spare the rest.
             stiffness = np.abs(slope * np.where(is_far, largest_step, 0)).max(axis=1)
-            springs = np.eye(size) * (stiffness[:, None] / np.square(largest_step))[:, None]
-            move = solved(information[rows] + springs, slope, movable[rows], damping[rows])
+            is_held_back = stiffness + damping[rows] != 0  # the other steps stay as they are
+            held = rows[is_held_back]
+            stiffened = information[held]
+            springs = stiffness[is_held_back, None] / np.square(largest_step)
+            _diagonals(stiffened)[:] += springs
+            move = move.copy()
+            move[is_held_back] = solved(stiffened, score[held], movable[held], damping[held])
         trial = _moved(here, move, largest_step, bounds)
         wanted = value[moving] - _LEAST_GAIN * np.maximum(np.vecdot(trial - here, slope), 0)
     assert last is not None

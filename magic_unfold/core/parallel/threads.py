@@ -45,7 +45,15 @@ def _blas() -> ThreadpoolController:
     return ThreadpoolController().select(user_api="blas")
 
 
-_ONE_BLAS_THREAD = _SharedChange(lambda: _blas().limit(limits=1).restore_original_limits)
+def _one_blas_thread() -> Callable[[], object]:
+    """Do what the controller's ``limit`` does, without the description that it first collects."""
+    before = [(library, library.num_threads) for library in _blas().lib_controllers]
+    for library, _ in before:
+        library.set_num_threads(1)
+    return lambda: [library.set_num_threads(threads) for library, threads in before]
+
+
+_ONE_BLAS_THREAD = _SharedChange(_one_blas_thread)
 
 
 @contextmanager
