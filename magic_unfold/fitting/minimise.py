@@ -61,6 +61,14 @@ class _InLog(NamedTuple):
         return self.point.information * self.unit * self.unit[:, None]
 
 
+class _Judged(NamedTuple):
+    """How well the data fix the parameters at a point."""
+
+    point: Point
+    errors: Array  # from the expected curvature; zero for what is fixed
+    undetermined: Array
+
+
 class Search:
     """Descents from several starts, in the logarithm of the parameters that are scales."""
 
@@ -92,7 +100,8 @@ class Search:
         scales = (self.model.scale(source.energy, each[:count]) for each in tried)
         self.scale = next((index for index in scales if index is not None), None)
         self.in_log = np.array([name in own for name in names])
-        self._energies = np.geomspace(low, high, 5)[1:-1]
+        self._energies = low * (high / low) ** np.array([0.25, 0.5, 0.75])
+        self._judged: _Judged | None = None
         self.largest_step = np.full(len(names), 2.0 if built_in else np.inf)
         if self.scale is not None:
             self.in_log[self.scale] = True
@@ -153,7 +162,7 @@ class Search:
             )
         best = min((self.descend(each, self.free) for each in ranked), key=lambda end: end.value)
         # A parameter that has run off to where it does nothing is most likely an energy.
-        for place in np.flatnonzero(self.undetermined(best)):
+        for place in np.flatnonzero(self.judged(best).undetermined):
             for energy in self._energies:
                 values = np.where(np.arange(len(self.free)) == place, energy, best.values)
                 again = self.likelihood.at(self.normalised(values.clip(self.low, self.high)))
@@ -163,15 +172,22 @@ class Search:
                     best = again
         return best
 
-    def undetermined(self, point: Point) -> Array:
+    def judged(self, point: Point) -> _Judged:
+        """Return the errors at a point, and what is undetermined there. The last one is kept."""
+        if self._judged is None or self._judged.point is not point:
+            information = point.information * np.outer(self.free, self.free)
+            errors = deviations(scaled_inverse(information))
+            self._judged = _Judged(point, errors, self._undetermined(point, errors))
+        return self._judged
+
+    def _undetermined(self, point: Point, errors: Array) -> Array:
         """Mark the model's free parameters that can move by three errors, and cost less than one.
 
         The others are held, so the profile rises still less.
         """
         own = self.free & (np.arange(len(self.free)) < len(self.model.parameters))
-        errors = deviations(scaled_inverse(point.information * np.outer(self.free, self.free)))
         moves = 3 * np.diag(errors)[own]
-        tried = point.values + np.vstack([moves, -moves])
+        tried = point.values + np.concatenate([moves, -moves])
         is_allowed = ((self.low <= tried) & (tried <= self.high)).all(axis=1)
         rises = np.full(len(tried), np.inf)
         if is_allowed.any():
@@ -204,7 +220,7 @@ def minimise(
             )
         point = search.descend(near, search.free) if near else search.best()
         values, information = point.values, point.information * np.outer(search.free, search.free)
-        errors = deviations(scaled_inverse(information))
+        errors = search.judged(point).errors
     guess = 0.1 * np.abs(values) + 1e-30
     errors = np.where(np.isfinite(errors) & (errors > 0), errors, guess)
     alone = divide(1.0, np.sqrt(information.diagonal()), np.inf)  # with the others held
@@ -214,7 +230,9 @@ def minimise(
         lower[scale] = max(lower[scale], 0)
         upper[scale] = min(upper[scale], 1e3 * (values[scale] + errors[scale]))
     steps = 0.01 * np.fmin(alone, np.where(search.in_log, guess, errors)) * search.free
-    cost = Cost(likelihood, steps, scale)
+    is_near_a_bound = search.free & (np.minimum(values - lower, upper - values) < errors)
+    is_regular = not is_near_a_bound.any() and bool(np.isfinite(point.information).all())
+    cost = Cost(point, steps, scale, is_regular)
     minuit = new_minuit(cost, values, cost.slope, cost.curvature, names, ~search.free)
     minuit.errors = np.minimum(errors, 0.3 * (upper - lower))
     for index in range(len(names)):
@@ -235,7 +253,8 @@ def minimise(
     reach = np.where((np.arange(len(names)) == scale) & (lower == 0), alone, errors)
     at_limit = search.free & (np.minimum(found - lower, upper - found) < _NEAR_A_LIMIT * reach)
     with np.errstate(all="ignore"):
-        undetermined = search.undetermined(cost.at(found)) & ~at_limit
+        end = point if cost.is_same_place(found, values) else cost.at(found)
+        undetermined = search.judged(end).undetermined & ~at_limit
     if undetermined.any():
         warnings.append(
             f"The data do not determine {', '.join(np.array(names)[undetermined])}. Fix or limit "

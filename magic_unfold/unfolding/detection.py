@@ -22,7 +22,7 @@ GROUP_SIGNIFICANCE = 3.5
 UNEXPECTED_SIGNIFICANCE = 3.0
 _ENDS = (0.6827, 0.95)  # the levels between which the interval of a weak bin ends
 _FAR_ABOVE = 4.0  # times a cap on the significance
-_FAINT = 2.5  # sigma. Which bins are searched together rests on it, and no result.
+_FAINT = 1.5  # sigma. Which bins are searched together rests on it, and no result.
 
 
 class Findings(NamedTuple):
