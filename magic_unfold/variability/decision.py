@@ -20,7 +20,7 @@ from magic_unfold.observation.nuisance import (
 from magic_unfold.observation.observation import Observation
 from magic_unfold.observation.sums import ALIKE, stacked
 from magic_unfold.variability.run_fluxes import RunFluxes
-from magic_unfold.variability.sharing import classes_of, gap, has_signal, shared_levels
+from magic_unfold.variability.tiers import classes_of, gap, has_signal, shared_levels
 from magic_unfold.variability.steadiness import among
 
 VARIES_BELOW = 0.015  # the probability; a steady source is taken to vary this often
