@@ -25,7 +25,7 @@ _MODULES = {
     "Solution": "solvers.solution",
     "Spectrum": "unfolding.spectrum",
     "closure": "studies.closure",
-    "combine": "observation.combine",
+    "combine": "studies.stacking",
     "compare": "studies.compare",
     "compare_model": "studies.points",
     "fit_points": "studies.points",
@@ -50,7 +50,6 @@ if _TYPE_CHECKING:
     from magic_unfold.core.errors import UnfoldWarning as UnfoldWarning
     from magic_unfold.fitting.fit import ForwardFit as ForwardFit
     from magic_unfold.fitting.forward import forward as forward
-    from magic_unfold.observation.combine import combine as combine
     from magic_unfold.observation.observation import Observation as Observation
     from magic_unfold.simulation.simulate import simulate as simulate
     from magic_unfold.solvers.solution import Solution as Solution
@@ -64,6 +63,7 @@ if _TYPE_CHECKING:
     from magic_unfold.studies.points import compare_model as compare_model
     from magic_unfold.studies.points import fit_points as fit_points
     from magic_unfold.studies.result import Result as Result
+    from magic_unfold.studies.stacking import combine as combine
     from magic_unfold.unfolding.spectrum import Spectrum as Spectrum
     from magic_unfold.unfolding.unfold import unfold as unfold
     from magic_unfold.workflow.light_curve import light_curve as light_curve

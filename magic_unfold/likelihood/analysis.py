@@ -1,6 +1,6 @@
 """An observation with the user's settings applied, and the smooth fits that its results share."""
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Self, TypeVar
@@ -8,16 +8,17 @@ from typing import Any, Self, TypeVar
 import numpy as np
 
 from magic_unfold.core import units
-from magic_unfold.core.arrays import Array, centres, membership, spans
+from magic_unfold.core.arrays import Array, centres, spans
 from magic_unfold.core.caps import MAX_UNFOLDED_BINS, require_at_most
 from magic_unfold.core.errors import UnfoldError, one_of
 from magic_unfold.likelihood.dataset import Dataset
+from magic_unfold.likelihood.levels import fitted_levels, refitted, summed_at
 from magic_unfold.likelihood.likelihood import Likelihood, Point
 from magic_unfold.likelihood.shape import SmoothFit, Start, fit_parabola, information_shares
 from magic_unfold.likelihood.sources import LogLinear
 from magic_unfold.models.absorption import Absorption, absorption_from
 from magic_unfold.observation import binning
-from magic_unfold.observation.combine import combine, with_parts
+from magic_unfold.observation.combine import require_observation, with_parts
 from magic_unfold.observation.few_counts import for_likelihood
 from magic_unfold.observation.nuisance import (
     BACKGROUND,
@@ -30,7 +31,8 @@ from magic_unfold.observation.selection import rebin
 from magic_unfold.observation.sums import add_up
 from magic_unfold.settings.analysis import Settings
 from magic_unfold.sky.checks import checked
-from magic_unfold.variability.decision import Levels, at_level, comparable, find_levels
+from magic_unfold.variability.decision import Levels, RoughSpectra, calibrations_of, find_levels
+from magic_unfold.variability.stacking import as_stack, require_stackable, tier_sums, with_sums
 
 T = TypeVar("T")
 
@@ -111,7 +113,7 @@ class Analysis:
         `check_sky` is off for a step of a larger analysis, which has tested the sky already.
         """
         absorption = absorption_from(settings.redshift, settings.ebl, settings.attenuation)
-        uncut = combine([checked(observation)], stack=True) if settings.stack else observation
+        uncut = Analysis.stack_of(observation, settings) if settings.stack else observation
         selected = rebin(uncut, settings.est_edges, settings.est_range)
         selected = checked(selected) if check_sky else selected
         ready, places = for_likelihood(selected)
@@ -129,40 +131,56 @@ class Analysis:
         steady = cls(ready, selected, uncut, settings, statistic, nuisances, absorption, edges, one)
         return steady._levelled(places) if compare_runs else steady
 
+    @staticmethod
+    def stack_of(observation: Observation, settings: Settings) -> Observation:
+        """Add the runs up into one, with the levels that their joint analysis finds."""
+        require_stackable(require_observation(observation))
+        if not observation.parts:
+            return observation
+        levels = Levels.steady(len(observation.runs))
+        if observation.usable.any():
+            joint = settings.replace(stack=None, statistic=None, individual=None)
+            levels = Analysis.of(observation, joint, check_sky=False).levels
+        # The sky is tested first, since a sum with binned runs has no histograms of events.
+        return as_stack(checked(observation), levels, settings.variable)
+
     def _levelled(self, places: Array) -> Self:
         """Compare the runs, of which those at `places` hold the runs that were given."""
-        observation, variable = self.observation, self.settings.variable
-        if not (families := comparable(observation.runs, self.nuisances)):
-            return self
-        # Any rough spectrum will do. That of few runs is needed later, but many are slow to pool.
-        rough = self
-        if len(observation.runs) > _MANY_RUNS:
-            rough = replace(self, observation=replace(observation, parts=()), statistic="pooled")
-        spectrum = rough.dataset.edges, rough.rough_parabola.photons
-        is_allowed = self.is_pooled or bool(variable)
-        levels = find_levels(observation.runs, families, spectrum, variable, is_allowed)
-        if levels.warnings:
-            observation = annotated(observation, *levels.warnings)
-        analysis = replace(self, observation=observation, levels=levels.take(places))
-        if not any(levels.classes):  # what was computed still holds
+        runs, variable = self.observation.runs, self.settings.variable
+        levels = self.levels
+        calibrations = calibrations_of(runs, self.nuisances)
+        if any(len(each) > 1 for each in calibrations) or (variable and len(calibrations) > 1):
+            is_allowed = self.is_pooled or bool(variable)
+            levels = find_levels(runs, self.nuisances, self._rough_spectra(), variable, is_allowed)
+        of_given = with_sums(levels.take(places), self.uncut.runs, len(runs), variable)
+        new = [each for each in of_given.warnings if each not in self.observation.warnings]
+        observation = annotated(self.observation, *new) if new else self.observation
+        analysis = replace(self, observation=observation, levels=of_given)
+        if not levels.are_free:  # what was computed still holds
             analysis.cache.take_fits(self.cache)
             return analysis
-        parts = levels.parts(observation.runs, self.settings.individual or not self.is_pooled)
-        # The runs were compared under a spectrum that their variation had tilted. One fit mends
-        # that, so that the exposures are right also for what holds the levels.
-        rough = replace(analysis, observation=with_parts(observation, parts))
-        parts = list(map(at_level, parts, rough._factors(parts, rough.parabola_fit.point)))
-        levels = replace(rough.levels, of_runs=rough.run_levels(rough.parabola_fit.point))
-        return replace(analysis, observation=with_parts(observation, parts), levels=levels)
+        sums = tier_sums(runs, levels, keep_runs=self.settings.individual or not self.is_pooled)
 
-    def _factors(self, runs: Sequence[Observation], point: Point) -> Array:
-        factors = self.dataset.levels
-        return factors.at(point)[[factors.number(run.nuisance) for run in runs]]
+        def fit(tiers: Observation) -> tuple[Dataset, Point]:
+            first = replace(analysis, observation=tiers)
+            return first.dataset, first.parabola_fit.point
+
+        observation, of_given = refitted(with_parts(observation, sums), of_given, fit)
+        return replace(analysis, observation=observation, levels=of_given)
+
+    def _rough_spectra(self) -> RoughSpectra:
+        # Any rough spectrum will do. That of few runs is needed later, but many are slow to pool.
+        rough = self
+        if len(self.observation.runs) > _MANY_RUNS:
+            total = replace(self.observation, parts=())
+            rough = replace(self, observation=total, statistic="pooled")
+        typical = np.exp(rough.start.log_photons)
+        return RoughSpectra(rough.dataset.edges, rough.rough_parabola.photons, typical)
 
     @property
     def with_levels(self) -> Observation:
         """`selected`, or the runs with their levels if the source varies: for another analysis."""
-        return self.observation if any(self.levels.classes) else self.selected
+        return self.observation if self.levels.are_free else self.selected
 
     @property
     def level_fit(self) -> SmoothFit:
@@ -171,24 +189,15 @@ class Analysis:
 
     def run_levels(self, point: Point | None = None) -> Array:
         """Return each given run's flux over the mean, as fitted at a point or by `level_fit`."""
-        factors, found = self.dataset.levels, self.levels
-        if not factors.widths:
-            return found.of_runs
-        numbers = [factors.number([own] if own else []) for own in found.classes]
-        return found.of_runs * factors.at(point or self.level_fit.point)[numbers]
+        if not self.dataset.levels.widths:
+            return self.levels.of_runs
+        return fitted_levels(self.levels, self.dataset, point or self.level_fit.point)
 
     def summed(self, est_edges: Array | None) -> Observation:
         """Add the runs up for a chi². The levels' errors enter the covariance of the excess."""
-        dataset, observation = self.dataset, self.observation
-        if not dataset.levels.widths:
-            return add_up(observation.runs, est_edges)
-        point = self.level_fit.point
-        total = add_up(observation.runs, est_edges, self._factors(observation.runs, point))
-        into = membership(observation.est_edges, total.est_edges) * observation.usable
-        places = dataset.levels.places(point)
-        slopes = into @ dataset.expected_excess(observation, point)[1][:, places]
-        of_levels = np.linalg.inv(point.information)[np.ix_(places, places)]
-        return replace(total, covariance=total.covariance + slopes @ of_levels @ slopes.T)
+        if not self.dataset.levels.widths:
+            return add_up(self.observation.runs, est_edges)
+        return summed_at(self.observation, self.dataset, self.level_fit.point, est_edges)
 
     def repeated(self, observation: Observation, true_edges: Array | None = None) -> Self:
         """Return the same analysis of other counts or another response: a toy, a shift, a run."""

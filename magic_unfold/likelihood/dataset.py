@@ -137,7 +137,7 @@ class Dataset(Data):
         counted = [run for run in runs if run.on is not None and statistic != "chi2"]
         others = [run for run in runs if run.on is None or statistic == "chi2"]
         self._est_edges, self._nuisances = observation.est_edges, nuisances
-        self.levels = LevelFactors(runs, self._calibration)
+        self.levels = LevelFactors(observation.runs)
         instruments = _grouped(counted, self._calibration).values()
         terms: list[DataTerm] = [self._counts(own, statistic == "pooled") for own in instruments]
         super().__init__([*terms, *map(self._excesses, _grouped(others, self._applying).values())])

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 from magic_unfold.core.arrays import as_number
 from magic_unfold.core.errors import UnfoldError, one_of
@@ -12,13 +12,14 @@ BACKGROUND, BACKGROUND_PER_BIN = "background", "background_per_bin"
 ENERGY_SCALE, AREA = "energy_scale", "area"
 OF_BACKGROUND = (BACKGROUND, BACKGROUND_PER_BIN)
 KINDS = (*OF_BACKGROUND, ENERGY_SCALE, AREA)
-LEVEL = "level"  # of a class of runs, where the source varies. No user gives these.
+LEVEL = "level"  # of a tier of runs, where the source varies. No user gives these.
 USUAL_BACKGROUND_ERROR = 0.01  # the mismatch between ON and OFF that telescopes reach
 # Two of these from 1 would reach a factor of zero, and no upper limit would be finite.
 _WIDEST = 0.45
 
 
-class Nuisance(NamedTuple):
+@dataclass(frozen=True)
+class Nuisance:
     """A relative change of the background, the energy scale or the area, with a Gaussian prior."""
 
     kind: str
@@ -31,9 +32,17 @@ class Nuisance(NamedTuple):
         return f"{self.kind}[{self.owner}]" if self.owner else self.kind
 
 
-def level_of(own: Iterable[Nuisance]) -> Nuisance | None:
+@dataclass(frozen=True)
+class Tier(Nuisance):
+    """The level that some runs of a varying source share. It exists only within an analysis."""
+
+    family: int = 0  # the levels of one family have a mean of 1
+    is_faint: bool = False  # its runs are too faint to measure it, so that it rests on the prior
+
+
+def level_of(own: Iterable[Nuisance]) -> Tier | None:
     """Return the level among a run's own parameters."""
-    return next((each for each in own if each.kind == LEVEL), None)
+    return next((each for each in own if isinstance(each, Tier)), None)
 
 
 def is_level(name: str) -> bool:

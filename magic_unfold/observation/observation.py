@@ -88,6 +88,23 @@ class Origin(Owner):
     zenith_angle: float | None = None
 
 
+@dataclass(frozen=True)
+class Stacking:
+    """What a stack remembers of the runs that it stands in for.
+
+    Attributes
+    ----------
+    has_levels : bool
+        Whether every run's exposure was weighed by its level. If not, the source was taken as
+        steady.
+    probability : float or None
+        That the runs of a steady source would differ as much. None if they could not be compared.
+    """
+
+    has_levels: bool
+    probability: float | None = None
+
+
 _NO_ORIGIN = Origin()
 _ROUNDED_GTI = 1.1  # an MJD typed with three decimals makes a run of 20 minutes up to 7% shorter
 
@@ -96,7 +113,8 @@ _ROUNDED_GTI = 1.1  # an MJD typed with three decimals makes a run of 20 minutes
 class Observation(Displayed):
     """Counts and their response. Made by `magic_unfold.read`, `from_counts` or `from_excess`.
 
-    An observation is either one run, or a collection of runs together with their sums.
+    An observation is either one run, or a collection of runs together with their sums. These
+    are plain sums: an analysis gives the runs of a varying source their levels, as does a stack.
 
     Attributes
     ----------
@@ -156,6 +174,7 @@ class Observation(Displayed):
     # cells are anticorrelated. None if they are independent.
     mc_fixed_share: Array | None = None
     _histograms: EventHistograms | None = None  # where the input had the events' directions
+    _stacking: Stacking | None = None  # where it is a stack of runs from several times
 
     def __post_init__(self) -> None:
         if self.origin.mc_id:

@@ -76,6 +76,7 @@ def add_up(
         nuisance=tuple(each for each in runs[0].nuisance if all(each in x.nuisance for x in runs)),
         mc_fixed_share=summed_fixed_share(runs, true_edges),
         _histograms=add_histograms([run._histograms for run in runs], rows),
+        _stacking=runs[0]._stacking if len(runs) == 1 else None,
     )
 
 

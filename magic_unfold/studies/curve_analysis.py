@@ -111,10 +111,8 @@ class CurveAnalysis:
         if allowed.parts:  # the source may vary within a night too
             varying = Settings.of({"variable": settings.variable})
             analysis = Analysis.of(allowed, varying)
-            if any(analysis.levels.classes):
-                in_bin = in_bin._replace(
-                    levels=analysis.run_levels(), tiers=analysis.levels.classes
-                )
+            if analysis.levels.are_free:
+                in_bin = in_bin._replace(levels=analysis.run_levels(), tiers=analysis.levels.tiers)
             elif settings.variable:
                 said += analysis.levels.warnings
             if settings.stack and len({run.nuisance for run in allowed.runs}) == 1:
@@ -142,7 +140,7 @@ class CurveAnalysis:
             notes.append(note)
         pieces, warnings = share_out(self.runs, by)
         known = unique(x for each in (*wholes, self.analysis.selected) for x in each.warnings)
-        if not any(self.analysis.levels.classes):  # with levels, a variation does the shape no harm
+        if not self.analysis.levels.are_free:  # with levels, a variation does the shape no harm
             warnings += self.analysis.levels.warnings
         in_bins = settings.replace(nuisance=None)  # the runs carry them
         bins, remarks = [], defaultdict(list)

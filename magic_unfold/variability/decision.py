@@ -1,9 +1,15 @@
-"""Deciding whether a source varies, and giving its runs their levels if it does."""
+"""Deciding whether a source varies, and measuring the levels of its runs if it does.
+
+Runs are tested against those of their own *calibration*: the same instrument, with the same
+parameters of area and energy scale. A calibration whose runs disagree becomes a *family*, whose
+levels have a mean of 1. If the user says that the source varies, all runs are one family.
+"""
 
 import math
 from collections import defaultdict
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,19 +18,19 @@ from magic_unfold.observation.checks.run_marks import event_classes
 from magic_unfold.observation.nuisance import (
     BACKGROUND,
     LEVEL,
+    OF_BACKGROUND,
     USUAL_BACKGROUND_ERROR,
-    Nuisance,
     Nuisances,
-    level_of,
+    Tier,
 )
 from magic_unfold.observation.observation import Observation
-from magic_unfold.observation.sums import ALIKE, stacked
 from magic_unfold.variability.run_fluxes import RunFluxes
-from magic_unfold.variability.tiers import classes_of, gap, has_signal, shared_levels
 from magic_unfold.variability.steadiness import among
+from magic_unfold.variability.tiers import Tiers, gap, has_signal, shared_fluxes
 
 VARIES_BELOW = 0.015  # the probability; a steady source is taken to vary this often
-_WIDTH = 2.0  # of the prior on a class's logarithm, about its measured level; it keeps that finite
+_WIDTH = 2.0  # of the prior on a tier's logarithm, about its measured level; it keeps that finite
+_SAME_LEVEL = 1e-9  # levels that differ by less are one, but for rounding
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,133 +40,201 @@ class Levels:
     Attributes
     ----------
     of_runs : ndarray
-        Each run's flux over its instrument's mean, before any fit.
-    classes : tuple
-        For each run the parameter that it shares with its class, or None if it has no level.
+        Each run's flux over the mean of its family.
+    tiers : tuple
+        For each run the parameter that it shares with its tier, or None if it has no level.
     seconds : ndarray
         Each run's share of the effective time.
     probability : float or None
         That the runs of a steady source would differ as much. None if there are none to compare.
+    variations : tuple of str
+        A sentence on each family that was found to vary.
+    doubts : tuple of str
+        What levels cannot mend.
     """
 
     of_runs: Array
-    classes: tuple[Nuisance | None, ...]
+    tiers: tuple[Tier | None, ...]
     seconds: Array
     probability: float | None = None
-    warnings: tuple[str, ...] = ()
+    variations: tuple[str, ...] = ()
+    doubts: tuple[str, ...] = ()
 
     @classmethod
     def steady(cls, count: int) -> "Levels":
         """Return those of some runs that are not compared."""
         return cls(np.ones(count), (None,) * count, np.ones(count))
 
+    @property
+    def are_free(self) -> bool:
+        """Whether any run has a level of its own."""
+        return any(self.tiers)
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """What to tell the user of a joint fit."""
+        done = (
+            "They are fitted with levels of their own, and fluxes are means over the effective "
+            "time. For one level, set variable = false (--no-variable)."
+            if self.are_free
+            else "The poisson statistic fits one level to all, which can tilt the spectrum. Set "
+            "variable = true (--variable), or use the default statistic."
+        )
+        return (*self.doubts, *(f"{found} {done}" for found in self.variations))
+
     def take(self, numbers: Array) -> "Levels":
         """Return those of some runs."""
-        classes = tuple(self.classes[number] for number in numbers)
+        tiers = tuple(self.tiers[number] for number in numbers)
         return replace(
-            self, of_runs=self.of_runs[numbers], classes=classes, seconds=self.seconds[numbers]
+            self, of_runs=self.of_runs[numbers], tiers=tiers, seconds=self.seconds[numbers]
         )
 
-    def parts(self, runs: Sequence[Observation], keep_runs: bool) -> list[Observation]:
-        """Return the runs with their levels in their exposures, and added up in their classes.
 
-        The effective time of such a part is that in which the mean flux would give its signal.
-        """
-        alike: dict[Hashable, list[int]] = defaultdict(list)
-        for number, (run, own) in enumerate(zip(runs, self.classes, strict=True)):
-            if own and not keep_runs:
-                # Adding up runs of unlike alpha would cost precision.
-                alpha = None if run.alpha is None else run.alpha[run.usable.argmax()]
-                kind = alpha and math.log(alpha) // math.log(ALIKE)
-                alike[own, kind, run.est_edges.tobytes()].append(number)
-            else:
-                alike[number].append(number)
-        parts = []
-        for numbers in alike.values():
-            part, levels = runs[numbers[0]], self.of_runs[numbers]
-            if own := self.classes[numbers[0]]:
-                part = replace(
-                    stacked([runs[number] for number in numbers], levels=levels),
-                    name=part.name,
-                    nuisance=(*part.nuisance, own),
-                    effective_time=float(levels @ self.seconds[numbers]),
-                )
-            parts.append(part)
-        return parts
-
-
-def at_level(part: Observation, factor: float) -> Observation:
-    """Return one of `Levels.parts`, brighter by a factor."""
-    if not level_of(part.nuisance):
-        return part
-    seconds = factor * (part.effective_time or 0)
-    return replace(
-        stacked([part], levels=np.array([factor])), name=part.name, effective_time=seconds
-    )
-
-
-Families = dict[tuple[str, tuple[Nuisance, ...]], list[int]]  # by instrument and nuisances
-
-
-def comparable(runs: Sequence[Observation], nuisances: Nuisances) -> Families:
-    """Group the numbers of the runs that share a calibration, where there are several."""
-    families = defaultdict(list)
+def calibrations_of(runs: Sequence[Observation], nuisances: Nuisances) -> list[list[int]]:
+    """Group the numbers of the usable runs by calibration. A background is no part of that."""
+    groups: dict[Hashable, list[int]] = defaultdict(list)
     for number, run in enumerate(runs):
         if run.usable.any():
-            families[run.instrument, nuisances.of_run(run.instrument, run.nuisance)].append(number)
-    return {key: numbers for key, numbers in families.items() if len(numbers) > 1}
+            applying = nuisances.of_run(run.instrument, run.nuisance)
+            of_response = tuple(each for each in applying if each.kind not in OF_BACKGROUND)
+            groups[run.instrument, of_response].append(number)
+    return list(groups.values())
+
+
+class RoughSpectra(NamedTuple):
+    """Spectra under which runs can be compared, as photons per m² per s in fine bins."""
+
+    edges: Array  # GeV
+    fitted: Array
+    typical: Array  # for counts without a signal, whose fitted shape is noise
+
+
+class _Compared(NamedTuple):
+    """Some runs and their fluxes. The event classes of one run have one flux, and one *place*."""
+
+    numbers: list[int]  # of the runs among all
+    places: Array  # of each of these runs; the other arrays have an entry for each place
+    seconds: Array
+    order: Array  # in time
+    fluxes: RunFluxes
 
 
 def find_levels(
     runs: Sequence[Observation],
-    families: Families,
-    spectrum: tuple[Array, Array],
+    nuisances: Nuisances,
+    spectra: RoughSpectra,
     variable: bool | None,
     is_allowed: bool,
 ) -> Levels:
-    """Compare the runs of each instrument, for photons on a fine grid as in `RunFluxes`.
+    """Test whether the runs agree, and give them levels if they do not.
 
-    `variable` overrides the decision. Levels that are not `is_allowed` are only warned of.
+    `variable` overrides the test. Levels that are not `is_allowed` are only warned of.
     """
-    found = Levels.steady(len(runs))
-    classes, probabilities, warnings = list(found.classes), [], []
-    for (instrument, applying), numbers in families.items():
-        own = [runs[number] for number in numbers]
-        places, seconds, order = _times(own)
-        if len(seconds) < 2:
+    calibrations = calibrations_of(runs, nuisances)
+    testable = [numbers for numbers in calibrations if len(numbers) > 1]
+    found, probabilities, compared = Levels.steady(len(runs)), [], None
+    for numbers in testable:
+        if not (compared := _compared(runs, numbers, nuisances, spectra.edges, spectra.fitted)):
             continue
-        widths = [each.width for each in applying if each.kind == BACKGROUND]
-        error = math.hypot(*widths) or USUAL_BACKGROUND_ERROR
-        fluxes = RunFluxes.of(own, places, seconds, spectrum, error)
-        probabilities.append(probability := among(fluxes.probability, 1 / len(families)))
-        who = f"the runs of {instrument}" if instrument else "the runs"
-        if variable is not False and (apart := gap(fluxes)) is not None:
-            warnings.append(_gap_warning(who, apart))
-        varies = variable is None and probability < VARIES_BELOW
-        if not (varies or variable):
-            continue
-        sorted_into = classes_of(fluxes, seconds, order)
-        levels = shared_levels(fluxes, sorted_into, order)
-        levels *= seconds.sum() / (levels @ seconds)
-        if np.ptp(levels) < 1e-9:  # the source is too faint for any
-            if varies and has_signal(fluxes):
-                warnings.append(_faint_warning(who, probability))
-            continue
-        if varies:
-            warnings.append(_variation_warning(who, probability, levels, is_allowed))
-        if is_allowed:
-            first = len(set(classes) - {None}) + 1
-            named = [Nuisance(LEVEL, _WIDTH, str(first + x)) for x in range(sorted_into.max() + 1)]
-            for number, each in zip(numbers, sorted_into[places], strict=True):
-                classes[number] = named[each]
-            found.of_runs[numbers] = levels[places]
-            found.seconds[numbers] = (seconds / np.bincount(places))[places]
-    least = min(probabilities, default=None)
-    return replace(found, classes=tuple(classes), probability=least, warnings=tuple(warnings))
+        probabilities.append(among(compared.fluxes.probability, 1 / len(testable)))
+        if variable is None:
+            instrument = runs[numbers[0]].instrument
+            who = f"the runs of {instrument}" if instrument else "the runs"
+            found = _as_tested(found, compared, who, probabilities[-1], is_allowed)
+    if variable:
+        numbers = [number for each in calibrations for number in each]
+        if len(calibrations) > 1:
+            compared = _compared(runs, numbers, nuisances, spectra.edges, spectra.fitted)
+        if compared and not has_signal(compared.fluxes):
+            compared = _compared(runs, numbers, nuisances, spectra.edges, spectra.typical)
+        if compared:
+            found = _as_told(found, compared, [len(each) for each in calibrations])
+    return replace(found, probability=min(probabilities, default=None))
+
+
+def _as_tested(
+    found: Levels, compared: _Compared, who: str, probability: float, is_allowed: bool
+) -> Levels:
+    """Add the levels of one calibration's runs, if they disagree."""
+    found = replace(found, doubts=(*found.doubts, *_gap_warnings(who, compared.fluxes)))
+    if probability >= VARIES_BELOW:
+        return found
+    one_calibration = np.zeros(len(compared.seconds), int)
+    tiers = Tiers(compared.fluxes, compared.seconds, compared.order, one_calibration, False)
+    levels = _levels(compared, tiers)
+    if np.ptp(levels) < _SAME_LEVEL:  # the source is too faint for any
+        doubts = [_faint_warning(who, probability)] if has_signal(compared.fluxes) else []
+        return replace(found, doubts=(*found.doubts, *doubts))
+    found = replace(found, variations=(*found.variations, _variation(who, probability, levels)))
+    return _with_family(found, compared, tiers, levels) if is_allowed else found
+
+
+def _as_told(found: Levels, compared: _Compared, sizes: list[int]) -> Levels:
+    """Give all runs levels. They stand in the order of their calibrations, of these `sizes`."""
+    of_runs = np.arange(len(sizes)).repeat(sizes)
+    first_runs = np.unique(compared.places, return_index=True)[1]
+    calibrations = np.unique(of_runs[first_runs], return_inverse=True)[1]
+    tiers = Tiers(compared.fluxes, compared.seconds, compared.order, calibrations, True)
+    found = replace(found, doubts=_gap_warnings("the runs", compared.fluxes))
+    levels = _levels(compared, tiers)
+    if not tiers.of_runs.any() and np.ptp(levels) < _SAME_LEVEL:
+        return found  # the runs are alike, so their sum measures the mean whatever the levels
+    return _with_family(found, compared, tiers, levels)
+
+
+def _levels(compared: _Compared, tiers: Tiers) -> Array:
+    """Return l = F Σ t / Σ t F for each place, with its flux F and its effective time t."""
+    fluxes = shared_fluxes(compared.fluxes, tiers.of_runs, compared.order)
+    return fluxes * (compared.seconds.sum() / (fluxes @ compared.seconds))
+
+
+def _with_family(found: Levels, compared: _Compared, tiers: Tiers, levels: Array) -> Levels:
+    """Add the levels of one more family, whose tiers are numbered on from those before."""
+    first = len(set(found.tiers) - {None}) + 1
+    parameters = [
+        Tier(LEVEL, _WIDTH, str(first + tier), family=first, is_faint=is_faint)
+        for tier, is_faint in enumerate(tiers.too_faint())
+    ]
+    numbers, places = compared.numbers, compared.places
+    of_runs, seconds, own = found.of_runs.copy(), found.seconds.copy(), list(found.tiers)
+    of_runs[numbers] = levels[places]
+    seconds[numbers] = (compared.seconds / np.bincount(places))[places]
+    for number, tier in zip(numbers, tiers.of_runs[places], strict=True):
+        own[number] = parameters[tier]
+    return replace(found, of_runs=of_runs, tiers=tuple(own), seconds=seconds)
+
+
+def _compared(
+    runs: Sequence[Observation],
+    numbers: list[int],
+    nuisances: Nuisances,
+    edges: Array,
+    photons: Array,
+) -> _Compared | None:
+    """Measure the fluxes of some runs. None if they are all event classes of one run."""
+    own = [runs[number] for number in numbers]
+    places, seconds, order = _times(own)
+    if len(seconds) < 2:
+        return None
+    common, separate = _background_errors(own, nuisances)
+    of_places = np.bincount(places, separate) / np.bincount(places)
+    fluxes = RunFluxes.of(own, places, seconds, (edges, photons), common, of_places)
+    return _Compared(numbers, places, seconds, order, fluxes)
+
+
+def _background_errors(runs: Sequence[Observation], nuisances: Nuisances) -> tuple[float, Array]:
+    """Return the relative error of the background that all runs share, and each one's own."""
+    applying = [
+        {each for each in nuisances.of_run(run.instrument, run.nuisance) if each.kind == BACKGROUND}
+        for run in runs
+    ]
+    shared = set.intersection(*applying)
+    common = math.hypot(*(each.width for each in shared)) or USUAL_BACKGROUND_ERROR
+    return common, np.array([math.hypot(*(x.width for x in own - shared)) for own in applying])
 
 
 def _times(runs: Sequence[Observation]) -> tuple[Array, Array, Array]:
-    """Return a number for each run, which its event classes share, and their times and order.
+    """Return the place of each run, and the effective times of the places and their order.
 
     Without effective times, the exposure where it is largest stands in. Without dates, the order
     is the given one.
@@ -172,26 +246,18 @@ def _times(runs: Sequence[Observation]) -> tuple[Array, Array, Array]:
     if len(groups) < len(runs):
         for place, group in enumerate(groups):
             places[group] = place
-        runs, seconds = [runs[x[0]] for x in groups], np.array([seconds[x].max() for x in groups])
+        runs = [runs[group[0]] for group in groups]
+        seconds = np.array([seconds[group].max() for group in groups])
     starts = [run.gti[0, 0] for run in runs if run.gti is not None and len(run.gti)]
     order = np.argsort(starts, kind="stable") if len(starts) == len(runs) else np.arange(len(runs))
     return places, seconds, order
 
 
-def _variation_warning(who: str, probability: float, levels: Array, is_allowed: bool) -> str:
+def _variation(who: str, probability: float, levels: Array) -> str:
     chance = f"{probability:.1g}" if probability > 1e-9 else "below 1e-09"
-    found = (
+    return (
         f"The source varies: {who} have from {levels.min():.2f} to {levels.max():.2f} times the "
         f"mean flux, and the probability of a steady one is {chance}."
-    )
-    if not is_allowed:
-        return (
-            f"{found} The poisson statistic fits one level to all, which can tilt the spectrum. "
-            "Set variable = true (--variable), or use the default statistic."
-        )
-    return (
-        f"{found} They are fitted with levels of their own, and fluxes are means over the "
-        "effective time. For one level, set variable = false (--no-variable)."
     )
 
 
@@ -199,13 +265,15 @@ def _faint_warning(who: str, probability: float) -> str:
     return (
         f"The source may vary: {who} agree with a probability of {probability:.1g}, but are too "
         "faint for levels of their own. The flux is a mean in which the most sensitive runs count "
-        "most. Look at a light curve."
+        "most. For the mean over the time, set variable = true (--variable)."
     )
 
 
-def _gap_warning(who: str, energy: float) -> str:
+def _gap_warnings(who: str, fluxes: RunFluxes) -> tuple[str, ...]:
+    if (energy := gap(fluxes)) is None:
+        return ()
     return (
         f"Some of {who} measure only below about {short(energy)} GeV and the others only above, "
         "so a variation of the source cannot be told apart from the spectrum's shape. If it is "
-        "known to be steady, set variable = false (--no-variable)."
+        "known to be steady, set variable = false (--no-variable).",
     )

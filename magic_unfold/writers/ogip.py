@@ -4,6 +4,7 @@ The layout is that of OGIP/92-007 and CAL/GEN/92-002, in keV and cm². Where the
 it is Gammapy's: channels count from 0, and the PHA has its own EBOUNDS.
 """
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -15,21 +16,26 @@ from magic_unfold.core.errors import UnfoldError, announce
 from magic_unfold.core.io.files import protect, staging
 from magic_unfold.core.statistics import deviations
 from magic_unfold.core.version import FORMAT, VERSION
-from magic_unfold.observation.observation import Observation
-from magic_unfold.readers.ogip.spectrum import NOMINAL_TIME
+from magic_unfold.observation.observation import Observation, Stacking
+from magic_unfold.readers.ogip.spectrum import HAS_LEVELS, NOMINAL_TIME
+from magic_unfold.studies.stacking import stack_runs
 
 _NOMINAL_AREA = 1e5  # m²; a Cherenkov telescope's, from which an unknown time is made up
 _BAD_CHANNEL = 5  # the QUALITY of one that the user has excluded
 _CLOCK_START = 51910  # MJD in TT, the start of 2001
 
 
-def write_ogip(observation: Observation, path: Path) -> None:
-    """Write the sums of the runs. The files appear only once all of them are whole."""
+def write_ogip(observation: Observation, path: Path, **settings: Any) -> None:
+    """Write the stack of the runs, with the levels that an analysis with these settings finds.
+
+    The files appear only once all of them are whole.
+    """
     from astropy.io import fits
 
     if not (path.name.isascii() and path.name.isprintable()):
         raise UnfoldError(f"{path}: a FITS header can link only to names in ASCII. Choose another.")
     warnings, has_counts = _losses(observation, path), observation.on is not None
+    observation, of_levels = _stack(observation, path, settings)
     links = {
         "BACKFILE": f"{path.stem}_bkg{path.suffix}" if has_counts else "none",
         "ANCRFILE": f"{path.stem}.arf",
@@ -49,6 +55,8 @@ def write_ogip(observation: Observation, path: Path) -> None:
     for each in (source, *background):
         each.header.update(of_spectra)
     source.header.update(links)
+    if stacking := observation._stacking:
+        source.header[HAS_LEVELS] = stacking.has_levels, "the runs are weighed by their fluxes"
     bounds = _bounds(observation.est_edges)
     files = {
         path.name: [source, bounds, *_good_times(observation.gti)],
@@ -63,7 +71,21 @@ def write_ogip(observation: Observation, path: Path) -> None:
             for each in tables:
                 each.header.update(_description(observation))
             fits.HDUList([fits.PrimaryHDU(), *tables]).writeto(scratch / name)
-    announce(warnings)
+    announce([*warnings, *of_levels])
+
+
+def _stack(
+    observation: Observation, path: Path, settings: dict[str, Any]
+) -> tuple[Observation, list[str]]:
+    """Return the sum to write, and what to say of its levels. OGIP holds no nuisances."""
+    parts = tuple(replace(run, nuisance=()) for run in observation.parts)
+    total = stack_runs(replace(observation, parts=parts), **settings)
+    if total.parts:
+        return replace(total, parts=(), _stacking=Stacking(has_levels=False)), [
+            f"{path.name} adds the runs up as those of a steady source, which is too faint for the "
+            "levels that variable = true asks for. Save each of observation.runs by itself."
+        ]
+    return total, [f"{path.name}: {x}" for x in total.warnings if x not in observation.warnings]
 
 
 def _losses(observation: Observation, path: Path) -> list[str]:

@@ -172,8 +172,8 @@ def test_runs_without_common_energies_are_named():
     assert not any("told apart" in each for each in mu.forward(apart, variable=False).warnings)
 
 
-def test_no_source_gets_no_levels_even_if_asked():
-    observation = Flare(0, 20, 20).draw(0)
+def test_faint_runs_of_one_response_need_no_levels_even_if_asked():
+    observation = Flare(0, 20, 20, zeniths=(20, 20)).draw(0)
     free, one = (mu.unfold(observation, true_edges=EDGES, variable=x) for x in (True, False))
     np.testing.assert_array_equal(free.upper_limit, one.upper_limit)
 

@@ -51,8 +51,8 @@ def test_every_field_in_memory_has_its_place_in_a_record():
     for record in building:
         in_memory = set(inspect.signature(record.builds).parameters)
         saved = {field.name for field in msgspec.structs.fields(record)}
-        if saved >= {"theta2", "sky", "phase_counts"}:
-            saved.add("_histograms")
+        if saved >= {"theta2", "sky", "phase_counts", "stacking"}:
+            saved |= {"_histograms", "_stacking"}
         assert in_memory - saved <= {"deferred"}, f"add them to {record.__name__}, with defaults"
 
 

@@ -19,7 +19,7 @@ from magic_unfold.core.errors import UnfoldError, reading
 from magic_unfold.core.io.fits_files import Extension, read_extensions
 from magic_unfold.observation.combine import combine
 from magic_unfold.observation.effective_counts import NO_BACKGROUND, from_background
-from magic_unfold.observation.observation import Observation, annotated, sourced
+from magic_unfold.observation.observation import Observation, Stacking, annotated, sourced
 from magic_unfold.readers.fits_times import good_times
 from magic_unfold.readers.gammapy_files import is_dataset_file, read_dataset_file
 from magic_unfold.readers.ogip.counts import OgipCounts, read_counts
@@ -28,6 +28,7 @@ from magic_unfold.readers.ogip.response import Response, read_response
 
 _NO_NAME = ("", "DUMMY", "NONE", "UNKNOWN")
 NOMINAL_TIME = "NOMINALT"  # our own keyword, true where EXPOSURE had to be made up
+HAS_LEVELS = "MULEVELS"  # ours too, in a sum of runs: whether the exposure holds their levels
 
 
 class NotASourceError(UnfoldError):
@@ -105,6 +106,14 @@ def _run(pha: Extension, files: Files, name: str) -> Observation:
         source_name="" if pha.word("OBJECT") in _NO_NAME else pha.text("OBJECT"),
         gti=gti,
     )
+    if HAS_LEVELS in pha.header:
+        made = replace(made, _stacking=Stacking(has_levels=pha.flag(HAS_LEVELS)))
+    if pha.flag(HAS_LEVELS):
+        made = annotated(
+            made,
+            f"{name} is a sum of runs with their exposures weighed by their levels, so fluxes are "
+            "means over the effective time. Errors leave out those of the levels.",
+        )
     return sourced(made, *(each.path for each in tables), notes=notes)
 
 

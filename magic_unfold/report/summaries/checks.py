@@ -37,7 +37,8 @@ def assumptions_block(result: Result) -> Block:
             lines.append(f"Only {len(skies)} of {len(runs)} runs have event directions to test.")
         if any(sky.psf is None and not sky.is_extended for sky in skies):
             lines.append("The response has no PSF, so point_like finds only a very wide source.")
-    if levels_of(result) is not None:
+    stacks = [run._stacking for run in result.observation.runs if run._stacking]
+    if levels_of(result) is not None or any(each.has_levels for each in stacks):
         lines.insert(1, "The flux may change from run to run, but not the spectral shape.")
     else:
         lack = "" if "steady" in result.checks else ", which these runs cannot test"

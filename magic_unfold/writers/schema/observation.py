@@ -1,13 +1,13 @@
 """What is saved of an observation."""
 
-from typing import Annotated, Any
+from typing import Annotated, Any, Self
 
 import numpy as np
 
 from magic_unfold.observation.event_histograms import EventHistograms
 from magic_unfold.observation.mc.sample import McSample
 from magic_unfold.observation.nuisance import Nuisance
-from magic_unfold.observation.observation import Observation, Origin, ZenithResponse
+from magic_unfold.observation.observation import Observation, Origin, Stacking, ZenithResponse
 from magic_unfold.observation.phase_counts import PHASE_EDGES, PhaseCounts
 from magic_unfold.observation.sky_record import PIXELS, PSF_RADII, OffRegions, Sky
 from magic_unfold.observation.theta2 import THETA2_EDGES, Theta2
@@ -124,6 +124,15 @@ class ZenithRecord(Record, kw_only=True):
     variance: Annotated[Packed, Axes("est", "true", "zenith")]
 
 
+class StackingRecord(Record, kw_only=True):
+    """How the runs of a stack were added up."""
+
+    builds = Stacking
+
+    has_levels: bool
+    probability: Number | None
+
+
 class DescriptionRecord(Record, kw_only=True):
     """All of an observation that is no histogram in a ROOT file, and so stands in its header."""
 
@@ -141,10 +150,17 @@ class DescriptionRecord(Record, kw_only=True):
     mc_fixed_share: Annotated[Packed | None, Axes("true")] = None
     sky: SkyRecord | None = None
     phase_counts: PhaseCountsRecord | None = None
+    stacking: StackingRecord | None = None
+
+    @classmethod
+    def of(cls, value: Any, /, **given: Any) -> Self:
+        """Return the record of an observation."""
+        return super().of(value, stacking=value._stacking, **given)
 
     def arguments(self) -> dict[str, Any]:
         """Return the arguments of an Observation, with the events' three histograms as one."""
         fields = super().arguments()
+        fields["_stacking"] = fields.pop("stacking")
         theta2, sky, phases = (fields.pop(key) for key in ("theta2", "sky", "phase_counts"))
         if theta2 is None and (by_energy := phases or (sky and sky.regions)):
             # Format 3 has no theta² histogram for a sum of runs with unlike radii.

@@ -1,0 +1,43 @@
+"""Combining observations for the user, and stacking them with the levels that a fit finds."""
+
+from collections.abc import Iterable
+from typing import Any
+
+from magic_unfold.core.errors import announce
+from magic_unfold.core.parallel.threads import single_threaded
+from magic_unfold.likelihood.analysis import Analysis
+from magic_unfold.observation import combine as collecting
+from magic_unfold.observation.observation import Observation
+from magic_unfold.settings.analysis import Settings
+
+
+def combine(observations: Iterable[Observation], *, stack: bool = False) -> Observation:
+    """Combine observations of one spectrum.
+
+    Counts and exposures are added over each one's usable bins. Thresholds and binnings may
+    differ.
+
+    Parameters
+    ----------
+    observations : iterable of Observation
+    stack : bool
+        Keep only the sums. If the runs show that the source varies, each exposure is weighed by
+        its run's flux over the mean, so that the stack gives the mean spectrum. By default the
+        parts are kept, likelihoods are joint, and each analysis finds those levels itself.
+
+    Returns
+    -------
+    Observation
+    """
+    collection = collecting.combine(observations)
+    if not stack:
+        return collection
+    total = stack_runs(collection)
+    announce(total.warnings, known=collection.warnings)
+    return total
+
+
+def stack_runs(observation: Observation, **settings: Any) -> Observation:
+    """Return the stack that an analysis with these settings would make."""
+    with single_threaded():
+        return Analysis.stack_of(observation, Settings.of(settings))
