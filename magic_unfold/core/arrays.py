@@ -126,12 +126,12 @@ def merge_edges(first: Array, *others: Array) -> Array:
 
 
 def subdivide(edges: Array, widest: float) -> Array:
-    """Split every bin wider than `widest` decades into equal parts."""
+    """Split every bin wider than `widest` decades into parts that are equal in the logarithm."""
     logs = np.log10(edges)
     parts = np.ceil((logs[1:] - logs[:-1]) / widest - 1e-3)
     if parts.max() <= 1:
         return edges
-    position = np.append(0, parts.clip(1).cumsum()).astype(int)
+    position = np.append(0, parts.clip(1).cumsum()).astype(int)  # of each old edge among the new
     finer = 10 ** np.interp(np.arange(position[-1] + 1), position, logs)
     finer[position] = edges
     return finer
@@ -176,7 +176,9 @@ def filled_groups(order: Iterable[int], fill: Array) -> list[list[int]]:
             groups.append([])
             held = 0.0
     rest = groups.pop()
-    return [*groups[:-1], groups[-1] + rest] if groups else [rest] * bool(rest)
+    if not groups:
+        return [rest] if rest else []
+    return [*groups[:-1], groups[-1] + rest]
 
 
 def divide(numerator: Any, denominator: Any, otherwise: float = 0.0) -> Array:
@@ -190,7 +192,8 @@ def divide(numerator: Any, denominator: Any, otherwise: float = 0.0) -> Array:
 
 def spans(edges: Array, chosen: Array, unit: str = "GeV") -> str:
     """Name the stretches of chosen bins, as in ``50 to 79.2 GeV and 500 to 629 GeV``."""
-    steps = np.flatnonzero(np.diff(np.concatenate([[0], chosen, [0]]).astype(int)))
+    padded = np.concatenate([[0], chosen, [0]]).astype(int)
+    steps = np.flatnonzero(np.diff(padded))  # the edges at which a stretch starts or ends, in turn
     names = [short(edge) for edge in edges[steps]]
     return " and ".join(f"{a} to {b} {unit}" for a, b in zip(names[::2], names[1::2], strict=True))
 

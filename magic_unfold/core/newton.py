@@ -56,7 +56,7 @@ class Descent(NamedTuple, Generic[S]):
     score: Array
     information: Array
     step: Array  # the one that would come next
-    promised: Array  # the fall of `value` by that step
+    promised: Array  # the fall of `value` by that step: step · score
     converged: Array
     last: S  # the last evaluation that brought a gain; that at `values`, if there is one fit
 
@@ -68,9 +68,10 @@ def _diagonals(matrices: Array) -> Array:
 
 
 def solved(information: Array, score: Array, free: Array, damping: Array | None = None) -> Array:
-    """Return the Newton step of the `free` parameters, for a stack. They may differ in scale.
+    """Return the Newton step, information⁻¹ score, of the `free` parameters, for a stack.
 
-    One of which nothing is known does not move.
+    They may differ in scale, so the information is first scaled to a unit diagonal. Any `damping`
+    is added to that diagonal. A parameter of which nothing is known does not move.
     """
     own = information.diagonal(0, -2, -1)
     scale = ((own > 0) & free) / np.sqrt(np.maximum(own, 1e-300))

@@ -171,6 +171,7 @@ def title_factor(title: str, value_title: str, kind: units.Units) -> float | Non
 
 
 def _refuse_ratios(subject: str, value_title: str, kind: units.Units) -> None:
+    """Raise if the titles say that the contents are divided by something, such as a time."""
     for text, of_values in ((subject, False), (value_title, True)):
         per = _PER.search(text) if "" in kind else None
         is_divided = per and (of_values or any(units.unit_words(per[1])[:1]))
@@ -228,6 +229,7 @@ def is_unit(text: str) -> bool:
 
 
 def _is_of_axis(unit: str) -> bool:
+    """Tell whether a unit is an energy or an angle, and so an axis's and not the contents'."""
     return bool(_ENERGY_UNIT.fullmatch(unit) or re.match(r"\W*(deg|rad|circ|°)", unit))
 
 

@@ -32,8 +32,9 @@ def _tick_label(in_full: bool, value: float, _: Any) -> str:
     if value == 0 or in_full:
         return f"{value:g}".replace("-", "\N{MINUS SIGN}")
     digit, power = f"{abs(value):.0e}".split("e")
-    factor = "\N{MINUS SIGN}" * bool(value < 0) + ("" if digit == "1" else f"{digit}×")
-    return f"{factor}10{str(int(power)).translate(_SUPERSCRIPTS)}"
+    sign = "\N{MINUS SIGN}" if value < 0 else ""
+    factor = "" if digit == "1" else f"{digit}×"
+    return f"{sign}{factor}10{str(int(power)).translate(_SUPERSCRIPTS)}"
 
 
 def _plain_ticks(axis: Axis) -> None:

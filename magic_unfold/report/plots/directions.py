@@ -116,6 +116,8 @@ def excess_map(observation: Any, ax: Axes | None = None) -> Axes:
         )
     across, up = ("east", "north") if sky.is_north_up else ("camera x", "camera y")
     ax = style.prepared(ax, f"{across} from the source [deg]", f"{up} from the source [deg]")
+    # With Gaussian weights w, sigma = Σ w excess / √(Σ w² variance + 1/2). The weights are a
+    # product of one along each axis, so the map is smoothed by a matrix from either side.
     kernel = np.exp(-((MAP_AXIS - MAP_AXIS[:, None]) ** 2) / (2 * _SMOOTHING**2))
     excess = kernel @ (sky.counts - sky.background) @ kernel
     # With the mean of both, a pixel without events is no large deficit, nor one event an excess.

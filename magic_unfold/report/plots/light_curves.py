@@ -111,6 +111,7 @@ def index_flux(curve: LightCurve, ax: Axes | None = None) -> Axes:
     index, error, correlation = _indices(curve)
     ax, angle = prepared(ax, _flux_label(curve), _INDEX_LABEL), np.linspace(0, 2 * np.pi, 73)
     for n in np.flatnonzero(np.isfinite(index)):
+        # In units of the errors, the ellipse of a correlation ρ is (cos t, cos(t − arccos ρ)).
         flux, along = curve.flux[n], np.cos(angle)
         reach = np.where(along > 0, curve.flux_high[n] - flux, flux - curve.flux_low[n])
         across = np.cos(angle - np.arccos(correlation[n]))
@@ -146,7 +147,8 @@ def _flux_label(curve: LightCurve) -> str:
     """Name the flux as papers do, with an upper end only where that matters."""
     low, high = curve.energy_range
     index = curve.index or curve.shape_parameters.get("a", TYPICAL_INDEX)
-    is_open = (high / low) ** (index + 1) < _NEGLIGIBLE
+    share_beyond = (high / low) ** (index + 1)  # of a power law's flux above `low`
+    is_open = share_beyond < _NEGLIGIBLE
     span = f"> {_energy(low)}" if is_open else f"{_energy(low)} to {_energy(high)}"
     return f"F({span}) [cm$^{{-2}}$ s$^{{-1}}$]"
 

@@ -34,7 +34,7 @@ def kind_of_flux(observation: Observation) -> list[str]:
         )
     if sky and theta2 and sky.is_extended and (radii := theta2.radii(observation.usable)):
         within = " to ".join(f"{radius:.3g}" for radius in radii)
-        by_run = ", depending on the run" * (len(radii) > 1)
+        by_run = ", depending on the run" if len(radii) > 1 else ""
         lines.append(f"The flux is all that comes from within {within} degrees{by_run}.")
     return lines
 
@@ -72,8 +72,9 @@ def selection_blocks(observation: Observation) -> list[Block]:
         alike[str(_varying_cuts(run))].append(run)
     for first, *others in alike.values():
         if cuts := _varying_cuts(first):
-            whose = f": {first.name}" + f" and {len(others)} more" * bool(others)
-            title = "Cuts by estimated energy in GeV" + whose * (len(alike) > 1)
+            title = "Cuts by estimated energy in GeV"
+            if len(alike) > 1:
+                title += f": {first.name} and {len(others)} more" if others else f": {first.name}"
             blocks.append(Block(title, columns=cuts))
     return blocks
 
@@ -84,6 +85,7 @@ def _varying_cuts(run: Observation) -> dict[str, Sequence[str]]:
     if not varying or any(len(each) != len(run.usable) for each in varying.values()):
         return {}
     values = np.array(list(varying.values()))
-    starts = np.flatnonzero(np.append(True, (values[:, 1:] != values[:, :-1]).any(axis=0)))
+    changes = (values[:, 1:] != values[:, :-1]).any(axis=0)  # from one measured bin to the next
+    starts = np.flatnonzero(np.append(True, changes))
     cuts = {f"{name} <": cells(x[starts], ".4g") for name, x in zip(varying, values, strict=True)}
     return bin_columns(run.est_edges[[*starts, -1]]) | cuts

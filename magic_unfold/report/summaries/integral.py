@@ -23,25 +23,24 @@ def _systematics(flux: IntegralFlux) -> list[str]:
 
 
 def _limit(flux: IntegralFlux) -> str:
-    level, written = f"at {100 * flux.confidence:g}% confidence", limit(flux.upper_limit)
+    confidence = f"at {100 * flux.confidence:g}% confidence"
+    written = limit(flux.upper_limit)
     if written == NO_LIMIT:
-        return f"There is no limit {level}: the data allow any flux."
-    return f"{written} {_UNIT}, or {flux.upper_limit / flux.crab_flux:.2g} Crab, {level}"
+        return f"There is no limit {confidence}: the data allow any flux."
+    return f"{written} {_UNIT}, or {flux.upper_limit / flux.crab_flux:.2g} Crab, {confidence}"
 
 
 def flux_block(flux: IntegralFlux, is_detected: bool = True, is_absorbed: bool = False) -> Block:
     """Return an integral flux, or its limit. For a source that is not detected, the limit leads."""
     low, high = map(short, flux.energy_range)
-    remarks = [_AS_OBSERVED] * is_absorbed
+    remarks = [_AS_OBSERVED] if is_absorbed else []
     if is_detected and not flux.is_limit:
         title = f"Integral flux from {low} to {high} GeV, for {flux.spectrum}"
         return Block(title, [_measured(flux), *_systematics(flux), *remarks])
-    lines = [
-        _limit(flux),
-        f"It is {flux.convention}.",
-        *([] if flux.is_limit else [f"If the excess is real: {_measured(flux)}"]),
-        *["The limit leaves the systematics out. To include one, give it as a nuisance."]
-        * bool(flux.systematics),
-        *remarks,
-    ]
+    lines = [_limit(flux), f"It is {flux.convention}."]
+    if not flux.is_limit:
+        lines.append(f"If the excess is real: {_measured(flux)}")
+    if flux.systematics:
+        lines.append("The limit leaves the systematics out. To include one, give it as a nuisance.")
+    lines += remarks
     return Block(f"Limit on the integral flux from {low} to {high} GeV, for {flux.spectrum}", lines)

@@ -22,7 +22,8 @@ def light_curve_blocks(curve: LightCurve) -> list[Block]:
 
 def _bins_block(curve: LightCurve) -> Block:
     """Return the bins, with limits in place of the fluxes that are not significant."""
-    is_limit, flux, (low, high) = curve.is_limit, curve.flux, map(short, curve.energy_range)
+    is_limit, flux = curve.is_limit, curve.flux
+    low, high = map(short, curve.energy_range)
     below, above = flux - curve.flux_low, curve.flux_high - flux
     columns = {
         "from MJD": cells(curve.time_min, ".5f"),

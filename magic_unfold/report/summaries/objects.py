@@ -84,7 +84,7 @@ def _(value: Closure) -> list[Block]:
             "coverage": cells(figures.coverage, ".2f"),
         }
         toys = f"{value.toys - figures.failed} toys, seed {value.seed}"
-        truth = f"; the truth is {value.truth}" * bool(value.truth)
+        truth = f"; the truth is {value.truth}" if value.truth else ""
         line = f"{toys}{truth}; E in GeV; nominal coverage 0.68"
         found.append(Block(f"Closure: {name}", [line], columns))
     return found + warning_blocks(value.warnings)

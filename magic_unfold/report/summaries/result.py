@@ -61,23 +61,25 @@ def headline(result: Result) -> tuple[str, list[str]]:
     # Far from the threshold of detection, a second significance would only distract.
     is_near = min(weighted, plain) < 2 * DETECTION and max(weighted, plain) > SIGNIFICANT
     other = f"The likelihood {why}, and finds {weighted:z.1f} sigma. {needs}"
-    return f"{found}, {own}", [other] * (is_near and abs(weighted - plain) > _SAME_SIGNIFICANCE)
+    differs = abs(weighted - plain) > _SAME_SIGNIFICANCE
+    return f"{found}, {own}", [other] if is_near and differs else []
 
 
 def detection_lines(result: Result) -> list[str]:
     """Say in which data the source was sought, and what its flux means."""
     observation = result.observation
     runs, time = len(observation.runs), observation.effective_time
-    data = [
-        *[observation.instrument] * bool(observation.instrument),
-        *[f"{runs} runs"] * (runs > 1),
-        *([f"{time / TIME['h']:.3g} h"] if time else []),
-        spans(observation.est_edges, observation.usable),
-    ]
+    data = [observation.instrument] if observation.instrument else []
+    if runs > 1:
+        data.append(f"{runs} runs")
+    if time:
+        data.append(f"{time / TIME['h']:.3g} h")
+    data.append(spans(observation.est_edges, observation.usable))
     counts = f"{', '.join(data)}: {counts_line(observation)}"
-    mean = ["The runs differ in flux. All fluxes are means over the effective time."]
-    mean *= levels_of(result) is not None
-    return [counts, *headline(result)[1], *kind_of_flux(observation), *mean]
+    lines = [counts, *headline(result)[1], *kind_of_flux(observation)]
+    if levels_of(result) is not None:
+        lines.append("The runs differ in flux. All fluxes are means over the effective time.")
+    return lines
 
 
 def alarm(result: Result) -> str:
@@ -89,6 +91,7 @@ def alarm(result: Result) -> str:
 
 
 def _signal_range(result: Result) -> tuple[float, float] | None:
+    """Return the range of the significant points in GeV, if the fit rests on those alone."""
     main, fit = result.methods.get(result.method), quoted_fit(result).fit
     if main is None or main.is_limit.all() or fit is None or fit.outside_points:
         return None
@@ -98,7 +101,8 @@ def _signal_range(result: Result) -> tuple[float, float] | None:
 
 def fit_blocks(result: Result, explained: bool) -> list[Block]:
     """Return the fit to quote, if there is one, and the models that were tried beside it."""
-    (fit, reason, _), blocks = quoted_fit(result), []
+    fit, reason, _ = quoted_fit(result)
+    blocks = []
     if fit:
         title = "Recommended model" if reason is Reason.RECOMMENDED else "Fitted model"
         blocks.append(fit_block(fit, title, _signal_range(result)))
@@ -128,7 +132,10 @@ def _models_block(result: Result, title: str, explained: bool) -> Block:
     best = min(fits, key=lambda each: each.aic)
     remarks = []
     if explained or best.model != result.recommended:
-        remarks = [" ".join([_RULE, *[_HANDICAP] * (not best.valid), *[_MEANINGS] * explained])]
+        sentences = [_RULE] if best.valid else [_RULE, _HANDICAP]
+        if explained:
+            sentences.append(_MEANINGS)
+        remarks.append(" ".join(sentences))
     return Block(title, columns=columns, remarks=remarks)
 
 
@@ -185,7 +192,7 @@ def result_blocks(
     """Return the answer, and if `verbose` all the rest. `more` says where the notes are."""
     main, observation = result.methods.get(result.method), result.observation
     subject = f"{observation.name}:" if observation.name else "The source is"
-    failure = [f"{alarm(result)} Read the verdict."] * bool(result.failed_checks)
+    failure = [f"{alarm(result)} Read the verdict."] if result.failed_checks else []
     first = Block(f"{subject} {headline(result)[0]}", [*detection_lines(result), *failure])
     points = []
     if main:

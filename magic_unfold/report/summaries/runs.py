@@ -34,6 +34,7 @@ def _zenith(run: Observation) -> str:
 
 
 def _row(run: Observation, number: int) -> dict[str, str]:
+    """Return a run's cells by heading. Its alpha is Σ α OFF / Σ OFF over the usable bins."""
     total, time, gti = totals(run), run.effective_time, run.gti
     file = Path(run.origin.files[0]).name if len(run.origin.files) == 1 else str(number)
     row = {
@@ -69,7 +70,7 @@ def runs_block(
         if any(column := [row.get(heading, "") for row in rows])
     }
     more = len(observation.runs) - len(rows)
-    remarks = [f"There are {more} more runs."] * bool(more)
+    remarks = [f"There are {more} more runs."] if more else []
     if levels is not None:
         unused = [not run.usable.any() for run in observation.runs]
         columns["level"] = cells(levels, ".2f", unused)[:most]
