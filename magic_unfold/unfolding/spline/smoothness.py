@@ -121,7 +121,7 @@ class Regularised(NamedTuple):
 
 
 @lru_cache(maxsize=16)
-def _candidates(knots: Knots) -> tuple[Array, Array, Array, Array]:
+def candidates(knots: Knots) -> tuple[Array, Array, Array, Array]:
     """Return the overall penalties, their log determinants, the features and their log priors.
 
     A feature is a column f [knot] that is added to the logarithm of the flux, times a height with a
@@ -159,12 +159,12 @@ def _of_data(fit: SmoothFit) -> tuple[Array, Array]:
     )
 
 
-def _weigh(fit: SmoothFit, knots: Knots) -> tuple[Array, Array]:
+def weigh_candidates(information: Array, target: Array, knots: Knots) -> tuple[Array, Array]:
     """Return the one penalty that stands for all candidates, and the scatter of their means.
 
-    Around the fit c₀, ln L = tᵀ c − cᵀ I c / 2 + constant, with t = s + I c₀. Under an overall
-    penalty P the posterior has the covariance Σ = (I + P)⁻¹ and the mean m = Σ t, and the evidence
-    Z is given by 2 ln Z = mᵀ t + ln |P| + ln |Σ|.
+    Of the coefficients c, the data say ln L = tᵀ c − cᵀ I c / 2, with the `target` t. Under an
+    overall penalty P the posterior has the covariance Σ = (I + P)⁻¹ and the mean m = Σ t, and the
+    evidence Z is given by 2 ln Z = mᵀ t + ln |P| + ln |Σ|.
 
     Of a feature f, the part l = f − Σ I f is left that the overall prior cannot take up. Its height
     has the precision q = 1 + fᵀ I l and the mean h = (tᵀ f − mᵀ I f) / q. It adds h l to m, l lᵀ /
@@ -172,9 +172,7 @@ def _weigh(fit: SmoothFit, knots: Knots) -> tuple[Array, Array]:
 
     The candidates are weighted by Z times their prior. The penalty is (mean of their Σ)⁻¹ − I.
     """
-    penalties, log_determinants, features, log_prior = _candidates(knots)
-    information, score = _of_data(fit)
-    target = score + information @ fit.point.values[: knots.count]
+    penalties, log_determinants, features, log_prior = candidates(knots)
     posteriors = np.linalg.inv(information + penalties)
     means = posteriors @ target
     evidence = means @ target + log_determinants + np.linalg.slogdet(posteriors)[1]
@@ -189,8 +187,8 @@ def _weigh(fit: SmoothFit, knots: Knots) -> tuple[Array, Array]:
     mean_posterior = np.tensordot(weight.sum(axis=1), posteriors, 1)
     mean_posterior += np.hstack(left * (weight / precision)[:, None, :]) @ np.hstack(left).T
     equivalent = np.linalg.inv(mean_posterior) - information
-    candidates = np.hstack(means[:, :, None] + left * height[:, None, :])  # [knot, candidate]
-    offsets = candidates - (candidates @ weight.ravel())[:, None]
+    all_means = np.hstack(means[:, :, None] + left * height[:, None, :])  # [knot, candidate]
+    offsets = all_means - (all_means @ weight.ravel())[:, None]
     scatter = (offsets * weight.ravel()) @ offsets.T
     return (equivalent + equivalent.T) / 2, scatter
 
@@ -198,7 +196,9 @@ def _weigh(fit: SmoothFit, knots: Knots) -> tuple[Array, Array]:
 def adapt(fit: SmoothFit, knots: Knots) -> Regularised:
     """Refit under the evidence-weighted prior, starting from a `fit` under the light prior."""
     for _ in range(_ROUNDS):
-        equivalent, scatter = _weigh(fit, knots)
+        information, score = _of_data(fit)
+        target = score + information @ fit.point.values[: knots.count]
+        equivalent, scatter = weigh_candidates(information, target, knots)
         fit = fit.under(equivalent)
     strength = penalty(knots, LIGHT).trace() / equivalent.trace()
     return Regularised(fit, float(strength), scatter)
