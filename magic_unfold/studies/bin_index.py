@@ -97,12 +97,14 @@ class Tilt:
 def fit_tilt(observation: Observation, shape: Function, ends: tuple[float, float]) -> Tilt | None:
     """Fit the usable bins, for a flux between two energies in GeV. None if they are too faint.
 
-    The runs keep any levels that they have.
+    The runs keep any levels that they have. With the covariance C of ln flux and the tilt, the
+    tilt's error adds the relative variance C₀₁² / C₁₁ to the flux.
     """
     dataset = _dataset(observation)
     source, norm = _source(dataset, shape, ends[0])
     start = Likelihood(source, dataset.terms).at_start(np.zeros(2))
     information = start.information[0, 0]
+    # One Newton step gives the factor 1 + score / information, with the error 1 / √information.
     sigmas = (information + start.score[0]) / math.sqrt(information)
     if sigmas < FAINTEST or _covariance(start.information)[1, 1] > LARGEST_ERROR**2:
         return None
@@ -117,7 +119,8 @@ def fit_tilt(observation: Observation, shape: Function, ends: tuple[float, float
     own = _tilted(shape, value, span)
     weighted = photons(lambda energy: own(energy) * np.log(energy / ends[0]), span)
     # From the norm and the tilt to the logarithm of the flux and the tilt.
-    slopes = np.array([[1, *weighted / photons(own, span)], [0, 1]])
+    mean_log_energy = (weighted / photons(own, span))[0]
+    slopes = np.array([[1, mean_log_energy], [0, 1]])
     whole, part = (slopes @ _covariance(x.point.information) @ slopes.T for x in (fit, statistical))
     return Tilt(
         value=value,
@@ -178,14 +181,19 @@ def constant_tilt(tilts: Sequence[Tilt], bins: Sequence[CurveBin], shape: Functi
     values = np.array([fit.point.values[1] for fit in fits])
     covariances = np.array([_covariance(fit.point.information) for fit in fits])
     mean = float(np.average(values, weights=1 / covariances[:, 1, 1]))
-    pulls, errors = np.array([_pull(*x, mean) for x in zip(fits, covariances, strict=True)]).T
+    pairs = zip(fits, covariances, strict=True)
+    pulls, errors = np.array([_pull(fit, covariance, mean) for fit, covariance in pairs]).T
     shifts = _shifts(bins, np.array([each.norm for each in tilts]), shape)
     test = constancy(BinCounts.gaussian(pulls, 1 / errors, shifts / errors[:, None]))
-    return ConstantTilt(mean + (pulls / errors).sum() / (errors**-2).sum(), test.probability)
+    correction = (pulls / errors).sum() / (errors**-2).sum()  # the weighted mean of pull × error
+    return ConstantTilt(mean + correction, test.probability)
 
 
 def _pull(fit: SmoothFit, covariance: Array, tilt: float) -> tuple[float, float]:
-    """Return by how many sigma a bin's tilt exceeds a given one, and its error."""
+    """Return by how many sigma a bin's tilt exceeds a given one, and its error.
+
+    That is ±√Δ, where Δ is the rise of −2 ln L when the tilt is held at the given one.
+    """
     log_norm, own = fit.point.values[:2]
     ones, logs = fit.source.basis.T
     guess = log_norm + (tilt - own) * covariance[0, 1] / covariance[1, 1]

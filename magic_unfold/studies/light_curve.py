@@ -25,7 +25,8 @@ class LightCurve(Displayed):
     Attributes
     ----------
     time_min, time_max : ndarray
-        The first and the last good time in each bin, MJD (UTC).
+        The first and the last good time in each bin, MJD (UTC). Runs without a measured bin in
+        `energy_range` are left out, here and in all that follows.
     flux, flux_low, flux_high, significance, upper_limit : ndarray
         As in `IntegralFlux`. Quote the limit where `is_limit`, but average the fluxes.
     mc_error : ndarray or None
