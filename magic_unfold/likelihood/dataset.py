@@ -180,8 +180,8 @@ class Dataset(Data):
         self.exposure += matrix.sum(axis=0)
         statistic = (
             OnOff(on, off, alpha)
-            if pooling.level.max() < 0
-            else Pooled(on, off, alpha, pooling.level, pooling.share)
+            if pooling.norm.max() < 0
+            else Pooled(on, off, alpha, pooling.norm, pooling.share)
         )
         cell = np.zeros(len(on), int)  # one of each row
         cell[pooling.row] = np.arange(len(pooling.row))

@@ -18,7 +18,7 @@ SHARED = Pooled(ON, OFF, ALPHA, np.array([-1, 0, 0, 0, 0]), SHARE)
 SIGNAL = np.array([15.0, 3, 1.5, 0.8, 0.1])
 
 
-def test_a_shared_level_is_the_profiled_poisson_likelihood():
+def test_a_shared_norm_is_the_profiled_poisson_likelihood():
     def cost(rows, level):
         expected = SIGNAL[rows] + (ALPHA * SHARE)[rows] * level
         counts = np.append(ON[rows], OFF[rows].sum())
@@ -115,7 +115,7 @@ def test_rows_share_a_background_by_their_width_and_by_the_size_of_the_runs_that
     pooling = pool(runs, cells, np.zeros(2, int))
     off, shared = (
         np.bincount(pooling.row, cells.off),
-        pooling.level == pooling.level[pooling.row[9]],
+        pooling.norm == pooling.norm[pooling.row[9]],
     )
     assert shared.sum() >= 6
     assert_allclose(pooling.share[shared], off[shared] / off[shared].sum(), rtol=0.15)

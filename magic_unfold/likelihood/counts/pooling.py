@@ -5,7 +5,7 @@ signal for background. The error has the same sign in every bin of every run, so
 the statistical error shrinks. Two steps remove it:
 
 1. In a measured bin where some run has few OFF counts, like runs are added up.
-2. Neighbouring bins that still have few share one background level, with a smooth shape.
+2. Neighbouring bins that still have few share the norm of one background, with a smooth shape.
 
 ON counts never leave their measured bin, and well-filled counts stay as they are.
 """
@@ -31,7 +31,8 @@ from magic_unfold.variability.steadiness import clearly_varies
 def enough_off(runs: int = 1) -> float:
     """Return the OFF counts from which a bin's own background is known well enough.
 
-    WStat's bias in a bin falls with its counts. Over n runs it grows against the error as √n.
+    That is 10 × max(1, √n / 2) for n runs. WStat's bias in a bin falls with its counts, and over
+    the runs it grows against the error as √n.
     """
     return WELL_FILLED * max(1, runs**0.5 / 2)
 
@@ -52,16 +53,18 @@ class Cells:
     @classmethod
     def of(cls, runs: Sequence[Observation]) -> "Cells":
         """Collect the cells of runs that have ON and OFF counts."""
-        usable = np.concatenate([run.usable for run in runs])
-        columns = zip(
-            *((run.est_edges[:-1], run.est_edges[1:], run.on, run.off, run.alpha) for run in runs),
-            strict=True,
-        )
         numbers = np.arange(len(runs)).repeat([len(run.usable) for run in runs])
-        low, high, on, off, alpha = (np.concatenate(each)[usable] for each in columns)
+        usable = np.concatenate([run.usable for run in runs])
+        of_runs = [(x.est_edges[:-1], x.est_edges[1:], x.on, x.off, x.alpha) for x in runs]
+        columns = (np.concatenate(each) for each in zip(*of_runs, strict=True))
+        low, high, on, off, alpha = (each[usable] for each in columns)
         edges = common_edges(runs)
         bins = edges.searchsorted((low + high) / 2, "right") - 1
         return cls(numbers[usable], low, high, on, off, alpha, edges, bins)
+
+    def run_means(self, values: Array) -> Array:
+        """Return the mean of a value of each cell, for each run."""
+        return np.bincount(self.run, values) / np.bincount(self.run)
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,14 +75,14 @@ class Pooling:
     ----------
     row : ndarray of int
         The row that each cell is added to.
-    level : ndarray of int
-        For each row, the number of the background level that it shares; −1 if it has its own.
+    norm : ndarray of int
+        For each row, the number of the background's norm that it shares; −1 if it has its own.
     share : ndarray
-        For each row, its share of that level's OFF counts.
+        For each row, its share of that norm's OFF counts.
     """
 
     row: Array
-    level: Array
+    norm: Array
     share: Array
 
     @classmethod
@@ -89,36 +92,45 @@ class Pooling:
         return cls(np.arange(size), np.full(size, -1), np.ones(size))
 
 
-def pool(runs: Sequence[Observation], cells: Cells, classes: Array) -> Pooling:
-    """Decide how to pool the cells of one instrument. Runs of different `classes` stay apart."""
+def pool(runs: Sequence[Observation], cells: Cells, tiers: Array) -> Pooling:
+    """Decide how to pool the cells of one instrument.
+
+    The runs of a *pool* may be added up. They have one of the `tiers`, bins of like widths, and
+    like alphas. A source that varies biases WStat however many the counts, but it does not bias a
+    sum. So its runs are added up in every bin, and whatever their alphas.
+    """
     if len(runs) == 1:
         return _pool_alike(cells, WELL_FILLED)
-    sizes = np.bincount(cells.run)
-    width = np.bincount(cells.run, np.log(np.log(cells.high / cells.low))) / sizes
-    kind = _classes(width) + len(runs) * classes
-    # WStat is biased by a source that varies too, however many the counts. Sums are not.
     varies = clearly_varies(FoldedRuns.of(runs, photons_of(runs, _typical_photons), cells.edges))
+    # A pool is numbered by its tier, widths and alphas, as digits in the base len(runs).
+    log_widths = cells.run_means(np.log(np.log(cells.high / cells.low)))
+    pools = tiers * len(runs) + _alike(log_widths)
     if not varies:
-        kind = kind * len(runs) + _classes(np.bincount(cells.run, np.log(cells.alpha)) / sizes)
+        pools = pools * len(runs) + _alike(cells.run_means(np.log(cells.alpha)))
     enough = np.inf if varies else enough_off(len(runs))
-    if not kind.any():
+    if not pools.any():
         return _pool_alike(cells, enough)
-    row, levels, shares, rows = np.zeros(len(cells.run), int), [], [], 0
-    for number, each in enumerate(np.unique(kind)):
-        own = _pool_alike(Cells.of(list(compress(runs, kind == each))), enough)
-        row[kind[cells.run] == each] = rows + own.row
-        levels.append(np.where(own.level < 0, -1, number * len(row) + own.level))
+    row, norms, shares = np.zeros(len(cells.run), int), [], []
+    rows_before = 0
+    for number, each in enumerate(np.unique(pools)):
+        is_member = pools == each
+        own = _pool_alike(Cells.of(list(compress(runs, is_member))), enough)
+        row[is_member[cells.run]] = rows_before + own.row
+        norms.append(np.where(own.norm < 0, -1, number * len(row) + own.norm))
         shares.append(own.share)
-        rows += len(own.level)
-    return Pooling(row, np.concatenate(levels), np.concatenate(shares))
+        rows_before += len(own.norm)
+    return Pooling(row, np.concatenate(norms), np.concatenate(shares))
 
 
-def _classes(logs: Array) -> Array:
-    """Return a class for each run. Those of one class are alike in a logarithm."""
-    classes, rising, first = np.zeros(len(logs), int), sorted(logs.tolist()), 0
-    while (first := bisect_left(rising, rising[first] + math.log(ALIKE) - 1e-9)) < len(logs):
-        classes += logs >= rising[first]
-    return classes
+def _alike(logs: Array) -> Array:
+    """Group the runs by a logarithm, from the lowest up. No group spans a factor `ALIKE`."""
+    groups, rising = np.zeros(len(logs), int), sorted(logs.tolist())
+    span = math.log(ALIKE) - 1e-9
+    first = bisect_left(rising, rising[0] + span)
+    while first < len(rising):
+        groups += logs >= rising[first]
+        first = bisect_left(rising, rising[first] + span)
+    return groups
 
 
 def _typical_photons(edges: Array) -> Array:
@@ -130,26 +142,29 @@ def _typical_photons(edges: Array) -> Array:
 def _pool_alike(cells: Cells, enough: float) -> Pooling:
     """Pool the cells of like runs. One with `enough` OFF counts may stay alone."""
     occupied, bins = renumbered(cells.bins)
-    edges, off, count = cells.edges, cells.off, len(occupied)
-    is_added = np.bincount(bins, off < enough) > 0
+    edges, count = cells.edges, len(occupied)
+    is_added = np.bincount(bins, cells.off < enough) > 0
     # The sums come first, in the order of energy, and then the cells that stay alone.
-    keys, row = renumbered(np.where(is_added[bins], bins, count + np.arange(len(bins))))
-    level, share = np.full(count + len(bins), -1), np.ones(count + len(bins))
-    total = np.bincount(bins, off)
+    places = np.where(is_added[bins], bins, count + np.arange(len(bins)))
+    taken, row = renumbered(places)
+    norm, share = np.full(count + len(bins), -1), np.ones(count + len(bins))
+    total = np.bincount(bins, cells.off)
     if count > 1 and total.min() < WELL_FILLED:
         decades = np.log10(edges[occupied] * edges[occupied + 1]) / 2
         expected = smooth_counts(total, decades, _weights(cells, bins, total))
         # Going by the counts themselves would end every group on an upward fluctuation.
         for group in _groups(expected, is_added & (expected < WELL_FILLED)):
             part = slice(group[-1], group[0] + 1)
-            level[part], share[part] = group[0], expected[part] / expected[part].sum()
-    return Pooling(row, level[keys], share[keys])
+            norm[part] = group[0]
+            share[part] = expected[part] / expected[part].sum()
+    return Pooling(row, norm[taken], share[taken])
 
 
 def _weights(cells: Cells, bins: Array, total: Array) -> Array:
     """Return what each bin's OFF counts are proportional to, besides the rate at its energy.
 
-    That is its width, times the size of the runs that reach it: their ranges may differ.
+    That is Σ width × size over the runs that reach it, since their ranges may differ. The width is
+    in ln E. A run's size is (its OFF + 1) / (the OFF of an average run in its bins + 1).
     """
     run, width = cells.run, np.log(cells.high / cells.low)
     typical = (total / np.bincount(bins, width))[bins] * width
@@ -159,8 +174,8 @@ def _weights(cells: Cells, bins: Array, total: Array) -> Array:
 
 def _groups(expected: Array, is_sparse: Array) -> list[list[int]]:
     """Group neighbouring sparse bins, from the top down, until each group is well filled."""
-    groups, fill = [], expected / WELL_FILLED
-    for sparse, stretch in groupby(range(len(fill)), is_sparse.tolist().__getitem__):
+    groups, fill, flags = [], expected / WELL_FILLED, is_sparse.tolist()
+    for sparse, stretch in groupby(range(len(fill)), lambda number: flags[number]):
         if sparse:
             groups += filled_groups(list(stretch)[::-1], fill)
     return [group for group in groups if len(group) > 1]

@@ -12,7 +12,7 @@ from magic_unfold.core.arrays import Array
 
 _TINY = 1e-100
 _MOST_STEPS = 30
-_LEVEL_TOLERANCE = 1e-2  # of a Newton step, whose square is then left as the error
+_NORM_TOLERANCE = 1e-2  # of a Newton step, whose square is then left as the error
 
 
 class Match(NamedTuple):
@@ -20,7 +20,7 @@ class Match(NamedTuple):
 
     value: Any  # −2 ln L, zero for a perfect match
     score: Array  # the derivative of ln L by the signal
-    variance: Array  # of each row's excess, without that of a background level which rows share
+    variance: Array  # of each row's excess, without that of a background's norm which rows share
     background: Array | float = 0.0  # in each row's ON counts
 
 
@@ -42,7 +42,13 @@ class Statistic(Protocol):
 
 
 class OnOff:
-    """WStat: Poisson counts, with each row's background profiled in closed form."""
+    """WStat: Poisson counts, with each row's background profiled in closed form.
+
+    For a signal s and a background b in the ON region, a row expects s + b ON counts and b / α
+    OFF counts. With n for each count and μ for what it expects,
+
+        −2 ln L = 2 Σ (μ − n + n ln(n / μ)).
+    """
 
     _is_own: Array | bool = True  # of a row's background; the closed form gives zero for others
 
@@ -55,6 +61,7 @@ class OnOff:
         self._take(alpha)
 
     def _take(self, alpha: Array) -> None:
+        """Prepare what depends on alpha but not on the signal."""
         self.alpha, self.excess = alpha, self.on - alpha * self.off
         self._own_alpha = alpha * self._is_own
         share = self._own_alpha / (1 + alpha)
@@ -67,12 +74,18 @@ class OnOff:
         return changed
 
     def _background(self, signal: Array) -> Array:
-        """Return the likeliest background in each row's ON counts."""
+        """Return the likeliest background in each row's ON counts.
+
+        It is b = h + √(h² + q OFF s), with q = α / (1 + α) and h = (q (ON + OFF) − s) / 2.
+        """
         half = self._half_sum - 0.5 * signal
         return half + np.sqrt(half * half + self._product * signal)
 
     def match(self, signal: Array) -> Match:
-        """Compare a signal with the data."""
+        """Compare a signal with the data.
+
+        The score is ON / (s + b) − 1, and the variance of the excess is s + b + α b.
+        """
         background = self._background(signal) + _TINY
         in_on, in_off = signal + background, background / self.alpha
         log_likelihood = np.log(in_on).dot(self.on) + np.log(in_off).dot(self.off)
@@ -97,53 +110,68 @@ class OnOff:
 
 
 class Pooled(OnOff):
-    """WStat, but some rows share one background level, of which each has a known `share`.
+    """WStat, but some rows share the norm of one background, of which each has a known `share`.
 
-    `level` numbers the shared levels, and is negative for a row that has its own. Of a level's
-    OFF counts only the total matters. It is profiled by two or three Newton steps that cannot fail.
-    They stand inside every evaluation, where the general minimiser would be too slow.
+    `norm` numbers the shared norms, and is negative for a row that has its own. A norm B is the
+    expected total of its rows' OFF counts, and only that total matters. Each row then has the
+    background b = α × share × B in its ON counts.
     """
 
-    def __init__(self, on: Array, off: Array, alpha: Array, level: Array, share: Array) -> None:
-        self._is_own = level < 0
-        self._members = (level[:, None] == sorted(set(level[level >= 0].tolist()))).astype(float)
-        self._share, self._off = share * ~self._is_own, off @ self._members + _TINY
-        super().__init__(on, off * self._is_own + self._members @ self._off * share, alpha)
+    def __init__(self, on: Array, off: Array, alpha: Array, norm: Array, share: Array) -> None:
+        self._is_own = norm < 0
+        shared = sorted(set(norm[norm >= 0].tolist()))
+        self._members = (norm[:, None] == shared).astype(float)  # [row, norm]
+        self._share = share * ~self._is_own
+        self._off = off @ self._members + _TINY  # the total of each norm
+        shared_out = self._members @ self._off * share
+        super().__init__(on, off * self._is_own + shared_out, alpha)
 
     def _take(self, alpha: Array) -> None:
         super()._take(alpha)
-        self._per_level = alpha * self._share  # ON background for each OFF count of the level
-        self._exposure = 1 + self._per_level @ self._members
-        self._largest = (self._off + self.on @ self._members) / self._exposure
+        self._per_norm = alpha * self._share  # ON background for each OFF count of the norm
+        self._exposure = 1 + self._per_norm @ self._members  # ON and OFF events for each of those
+        self._largest = (self._off + self.on @ self._members) / self._exposure  # with no signal
         self._first = np.where(self._off > _TINY, self._off, self._largest)
         self._at_first = self._spread(self._first)
 
-    def _spread(self, level: Array) -> Array:
-        """Return the background that the levels put into each row's ON counts."""
-        return level.dot(self._members.T) * self._per_level
+    def _spread(self, norm: Array) -> Array:
+        """Return the background that the norms put into each row's ON counts."""
+        return norm.dot(self._members.T) * self._per_norm
 
     def _background(self, signal: Array) -> Array:
+        """Return the likeliest background in each row's ON counts.
+
+        With the fraction f = b / (s + b) of a row's ON counts, the likeliest norm solves
+
+            OFF + Σ ON f = (1 + Σ α share) B.
+
+        The left side is concave in B, so two or three Newton steps find it and cannot fail. They
+        stand inside every evaluation, where the general minimiser would be too slow.
+        """
         members, positive = self._members, signal + _TINY
-        level, background = self._first, self._at_first
+        norm, background = self._first, self._at_first
         for step in range(_MOST_STEPS):
             fraction = background / (positive + background)
             events = self.on * fraction
             squares = (events * fraction).dot(members)
-            # The level B solves OFF + Σ ON × fraction = exposure × B, whose left side is concave.
-            slope = self._exposure - (events.dot(members) - squares) / level
+            slope = self._exposure - (events.dot(members) - squares) / norm
             counts = self._off + squares
-            last, level = level, counts / np.maximum(slope, counts / self._largest)
-            background = self._spread(level)
-            if step and (abs(level - last) / (level + _LEVEL_TOLERANCE)).max() < _LEVEL_TOLERANCE:
+            last, norm = norm, counts / np.maximum(slope, counts / self._largest)
+            background = self._spread(norm)
+            if step and (abs(norm - last) / (norm + _NORM_TOLERANCE)).max() < _NORM_TOLERANCE:
                 break
         return super()._background(signal) + background
 
     def _coupling(self, match: Match) -> Array:
-        """Return U, [level, row]. The rows' correlation takes Uᵀ U from the inverse covariance."""
+        """Return U, [norm, row]. The rows' correlation takes Uᵀ U from the inverse covariance.
+
+        The rows of one norm have the covariance diag(V) + B a aᵀ, where a = α × share. By Sherman
+        and Morrison's formula, U = (a / V) √(B / (1 + Σ b a / V)).
+        """
         background, members = np.asarray(match.background), self._members
-        ratio = self._per_level / match.variance
-        level = background.dot(members) / (self._exposure - 1)
-        damping = level / (1 + (background * ratio).dot(members))
+        ratio = self._per_norm / match.variance
+        norm = background.dot(members) / (self._exposure - 1)
+        damping = norm / (1 + (background * ratio).dot(members))
         return ratio[..., None, :] * members.T * np.sqrt(damping)[..., None]
 
     def weigh(self, match: Match, columns: Array) -> Array:
