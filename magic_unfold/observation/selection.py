@@ -17,8 +17,8 @@ from magic_unfold.core.arrays import (
 from magic_unfold.core.errors import UnfoldError, announce, quietly, unique
 from magic_unfold.observation.combine import combine, require_observation, with_parts
 from magic_unfold.observation.observation import Observation, annotated, label
+from magic_unfold.observation.run import OutOfTimeError
 from magic_unfold.observation.sums import stacked
-from magic_unfold.observation.timed_run import OutOfTimeError
 
 _MOST_NAMED = 10  # runs in one error message
 

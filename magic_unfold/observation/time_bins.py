@@ -15,7 +15,7 @@ from magic_unfold.core.caps import require_at_most
 from magic_unfold.core.errors import UnfoldError, first_few, unknown
 from magic_unfold.observation.checks.run_marks import event_classes
 from magic_unfold.observation.observation import Observation
-from magic_unfold.observation.timed_run import TimedRun
+from magic_unfold.observation.run import Run
 
 RUN, NIGHT, BLOCKS = _NAMES = ("run", "night", "blocks")
 PAIRS = "intervals"
@@ -84,6 +84,16 @@ class TimeBins:
         if self.intervals is None:
             return self.label
         return self.intervals if self.label == PAIRS else np.unique(self.intervals)
+
+    def may_cut(self, gti: Array) -> bool:
+        """Tell whether an edge may fall inside a run with these good time intervals."""
+        if self.label == RUN or not len(gti):
+            return False
+        if self.intervals is not None:
+            return bool(((self.intervals > gti[0, 0]) & (self.intervals < gti[-1, 1])).any())
+        if self.label == NIGHT or (self.seconds or 0) >= times.SECONDS_PER_DAY:
+            return len(nights(gti)) > 1
+        return True
 
     def over(self, gti: Array) -> Array:
         """Return the bins for some good time intervals, as [bin, (start, stop)] in MJD (UTC)."""
@@ -171,10 +181,13 @@ def _without_slivers(edges: Array, stretches: Array, least: float) -> Array:
 
 def elapsed(gti: Array) -> Array:
     """Return the good time before each start and stop, in days."""
-    return np.append(0, np.diff(gti).cumsum()).repeat(2)[1:-1]
+    durations = gti[:, 1] - gti[:, 0]
+    at_stop = durations.cumsum()
+    at_start = np.append(0, at_stop[:-1])
+    return np.column_stack([at_start, at_stop]).ravel()
 
 
-def good_times(runs: Sequence[TimedRun]) -> list[Array]:
+def good_times(runs: Sequence[Run]) -> list[Array]:
     """Return the good time intervals of each run, in MJD (UTC). All must have some."""
     gtis = [run.gti for run in runs if run.gti is not None and len(run.gti)]
     if len(gtis) < len(runs):
@@ -187,18 +200,21 @@ def good_times(runs: Sequence[TimedRun]) -> list[Array]:
     return gtis
 
 
-def _names(runs: Sequence[TimedRun]) -> list[str]:
+def _names(runs: Sequence[Run]) -> list[str]:
     return [run.name or f"observation {number}" for number, run in enumerate(runs, 1)]
 
 
-def share_out(runs: Sequence[TimedRun], by: TimeBins) -> tuple[list[list[Observation]], list[str]]:
+def share_out(
+    runs: Sequence[Run], by: TimeBins, with_histograms: bool = False
+) -> tuple[list[list[Observation]], list[str]]:
     """Return the pieces of runs in each bin that has any, and warnings.
 
-    The bins are in order of time, but pairs stay in the order in which they were given.
+    The bins are in order of time, but pairs stay in the order in which they were given. A run
+    that is cut has histograms of its events only if they are asked for.
     """
     names, gtis = _names(runs), good_times(runs)
     if by.label == RUN:
-        wholes = [run.whole() for run in runs]
+        wholes = [run.whole for run in runs]
         groups = sorted(event_classes(wholes), key=lambda group: gtis[group[0]][0, 0])
         return [[wholes[n] for n in group] for group in groups], []
     bins = by.over(everything := times.union(*gtis))
@@ -207,10 +223,7 @@ def share_out(runs: Sequence[TimedRun], by: TimeBins) -> tuple[list[list[Observa
     pieces, cut_through, left_out = defaultdict(list), [], []
     for run, name, gti in zip(runs, names, gtis, strict=True):
         first, end = stops.searchsorted(gti[0, 0], "right"), starts.searchsorted(gti[-1, 1])
-        cut: list[Observation | None] = []
-        if end > first:  # a run that stays whole keeps its theta² and its record of the sky
-            is_whole = starts[first] <= gti[0, 0] and gti[-1, 1] <= stops[first]
-            cut = [run.whole()] if is_whole else run.cut(bins[first:end])
+        cut = run.cut(bins[first:end], with_histograms)
         own = {number: piece for number, piece in enumerate(cut, first) if piece is not None}
         for number, piece in own.items():
             pieces[order[number]].append(piece)

@@ -18,9 +18,9 @@ from magic_unfold.likelihood.normalisation import measured_bins
 from magic_unfold.likelihood.nuisance.shifts import nuisance_shifts
 from magic_unfold.models.built_in import MODELS
 from magic_unfold.observation.observation import Observation, totals
+from magic_unfold.observation.run import Run
 from magic_unfold.observation.sums import add_up
 from magic_unfold.observation.time_bins import BLOCKS, MOST_NAMED, TimeBins, good_times, share_out
-from magic_unfold.observation.timed_run import TimedRun
 from magic_unfold.observation.titles import title
 from magic_unfold.settings.analysis import Settings
 from magic_unfold.sky.checks import unchecked
@@ -60,19 +60,17 @@ class CurveAnalysis:
         Where the shape came from.
     """
 
-    runs: Sequence[TimedRun]
+    runs: Sequence[Run]
     analysis: Analysis
     ends: tuple[float, float]
     shape: Shape
     fit: ForwardFit | None
 
     @classmethod
-    def of(
-        cls, runs: Sequence[TimedRun], energy_range: Any, spectrum: Any, settings: Settings
-    ) -> Self:
+    def of(cls, runs: Sequence[Run], energy_range: Any, spectrum: Any, settings: Settings) -> Self:
         """Choose the range and the shape, where they are not given."""
         good_times(runs)  # before any fit
-        total = unchecked(_collected([run.whole() for run in runs]))
+        total = unchecked(_collected([run.whole for run in runs]))
         for_shape = settings.replace(**dict.fromkeys(_NOT_FOR_SHAPE))
         analysis = SplineAnalysis.of(total, for_shape, compare_runs=spectrum is None)
         ends = _common_range(analysis.selected, energy_range)

@@ -22,8 +22,8 @@ import numpy as np
 from magic_unfold.core import times
 from magic_unfold.core.arrays import Array, divide
 from magic_unfold.observation.observation import Observation
+from magic_unfold.observation.run import Run
 from magic_unfold.observation.time_bins import elapsed, good_times
-from magic_unfold.observation.timed_run import TimedRun
 from magic_unfold.variability.bin_counts import BinCounts
 
 # The chance of a step in a steady source that the prior is set for. In toys the noise of v makes
@@ -34,14 +34,14 @@ _SHORTEST_SLICE, _MOST_SLICES = 10.0, 2000
 _COARSEST_STEP = 0.05  # relative, between the fluxes that a block may have
 
 
-def slices(runs: Sequence[TimedRun]) -> tuple[list[Observation], float]:
+def slices(runs: Sequence[Run]) -> tuple[list[Observation], float]:
     """Cut the runs that have events into equal slices. Also return the longest allowed, in s."""
     gtis = good_times(runs)
     total = sum(times.duration(gti) for run, gti in zip(runs, gtis, strict=True) if run.has_events)
     seconds, found = max(total / _MOST_SLICES, _SHORTEST_SLICE), list[Observation | None]()
     for run, gti in zip(runs, gtis, strict=True):
         if not run.has_events:
-            found.append(run.whole())
+            found.append(run.whole)
             continue
         before, count = elapsed(gti), math.ceil(times.duration(gti) / seconds)
         edges = np.interp(np.linspace(0, before[-1], count + 1), before, gti.ravel())

@@ -2,23 +2,22 @@
 
 import re
 import zlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from magic_unfold.core.arrays import Array
 from magic_unfold.core.caps import MAX_CARD_BYTES
 from magic_unfold.core.io.files import decode, first_bytes
 from magic_unfold.core.io.fits_files import FITS, GZIP
 from magic_unfold.core.io.root_files import TREE_CLASSES, classes, open_root
 from magic_unfold.core.section import Section
 from magic_unfold.observation.observation import Observation
-from magic_unfold.observation.timed_run import TimedRun
+from magic_unfold.observation.run import RunRequest, Runs
 from magic_unfold.readers.binned import histograms, text_tables
 from magic_unfold.readers.dl3.options import KEYS as DL3_KEYS
-from magic_unfold.readers.dl3.read import dl3_runs, read_dl3
+from magic_unfold.readers.dl3.read import read_dl3
 from magic_unfold.readers.dl3.store import is_dl3
 from magic_unfold.readers.events import melibea, trees
 from magic_unfold.readers.mars.combunfold import is_mars_card
@@ -83,9 +82,7 @@ class Format:
     read_binned : callable
         Reads the binned counts that a card's table describes.
     read_events : callable
-        Reads all the files of a card's table at once with the workers, within time intervals.
-    read_runs : callable
-        Reads the same as runs that can be cut in time.
+        Reads all the files of a card's table at once with the workers, and returns their runs.
     takes_folder : callable
         Tells whether a folder is a data set that the reader will look through itself.
     suffix : str
@@ -99,8 +96,7 @@ class Format:
     keys: tuple[str, ...] = ("files",)
     read_file: Callable[[Path], Observation] | None = None
     read_binned: Callable[[Section], Observation] | None = None
-    read_events: Callable[[Section, Scanner, Array | None], Observation] | None = None
-    read_runs: Callable[[Section, Scanner, Array | None], Sequence[TimedRun]] | None = None
+    read_events: Callable[[Section, Scanner, RunRequest], Runs] | None = None
     takes_folder: Callable[[Path], bool] | None = None
     suffix: str = ""
     refusal: str = ""
@@ -126,7 +122,6 @@ FORMATS = {
         lambda file: file.has_branch("Events", "MEnergyEst"),
         melibea.KEYS,
         read_events=melibea.read_melibea,
-        read_runs=melibea.melibea_runs,
         suffix=".root",
         refusal=f"holds event trees. {_NEEDS_A_CARD}",
     ),
@@ -135,7 +130,6 @@ FORMATS = {
         lambda file: any(kind in TREE_CLASSES for kind in file.classes.values()),
         trees.KEYS,
         read_events=trees.read_trees,
-        read_runs=trees.trees_runs,
         suffix=".root",
         refusal=f"holds event trees. {_NEEDS_A_CARD}",
     ),
@@ -151,7 +145,6 @@ FORMATS = {
         lambda file: file.is_fits and is_dl3(file.path),
         DL3_KEYS,
         read_events=read_dl3,
-        read_runs=dl3_runs,
         takes_folder=is_dl3,
     ),
     "ogip": Format("a FITS file", lambda file: file.is_fits, read_file=read_ogip),

@@ -12,8 +12,8 @@ from magic_unfold.fitting.fit import ForwardFit
 from magic_unfold.observation.combine import combine
 from magic_unfold.observation.nuisance import refuse_absorption
 from magic_unfold.observation.observation import Observation, annotated, sourced
+from magic_unfold.observation.run import Run
 from magic_unfold.observation.time_bins import BLOCKS, NIGHT, RUN, TimeBins, share_out
-from magic_unfold.observation.timed_run import TimedRun
 from magic_unfold.observation.titles import title
 from magic_unfold.readers.mars.flute_light_curve import LightCurveSettings
 from magic_unfold.settings.analysis import Settings
@@ -95,14 +95,14 @@ def split(inputs: Any, by: Any = NIGHT, **options: Any) -> list[Observation]:
     -------
     list of Observation
         In order of time, or in that of the pairs that were given. Bins without data are left out.
-        Each has its times in ``gti``.
+        Each has its times in ``gti``, the warnings of the reading, and its own checks of the sky.
     """
     bins, reader = TimeBins.of(NIGHT if by is None else by), Reader(ReadOptions.of(options))
     with quietly(), single_threaded():
-        runs = reader.timed_runs(inputs)
+        runs = reader.runs(inputs, needs_directions=None if bins.label == RUN else bins.may_cut)
         if bins.label == BLOCKS:
             bins, _ = _analysis(reader, runs, LightCurveOptions(), None)[0].blocks()
-        pieces, warnings = share_out(runs, bins)
+        pieces, warnings = share_out(runs, bins, with_histograms=True)
         found = [_observation(each, reader) for each in pieces]
     announce(unique([*reader.warnings, *warnings, *(x for each in found for x in each.warnings)]))
     return found
@@ -120,7 +120,7 @@ def _observation(pieces: list[Observation], reader: Reader) -> Observation:
 
 
 def _analysis(
-    reader: Reader, runs: list[TimedRun], options: LightCurveOptions, spectrum: Any
+    reader: Reader, runs: list[Run], options: LightCurveOptions, spectrum: Any
 ) -> tuple[CurveAnalysis, Settings]:
     """Apply the options, and where they are silent the cards that were read."""
     overrides = {key: x for key, x in options.given().items() if key in declared(Settings)}
@@ -144,7 +144,7 @@ def _read_and_measure(given: Mapping[str, Any], inputs: Any) -> LightCurve:
     by = None if options.by is None else TimeBins.of(options.by)
     spectrum, fit_files = _spectrum(options.spectrum)
     reader = Reader(reading)
-    runs = reader.timed_runs(inputs)
+    runs = reader.runs(inputs)
     analysis, settings = _analysis(reader, runs, options, spectrum)
     curve = analysis.curve(
         by or _default_bins(reader.found.light_curve), settings, options.free_index
@@ -152,7 +152,7 @@ def _read_and_measure(given: Mapping[str, Any], inputs: Any) -> LightCurve:
     recorded = options.given() | reader.options.recorded()
     if by:  # as numbers, whatever kind of times was given
         recorded["by"] = by.setting
-    files = (name for run in runs for name in run.whole().origin.files)
+    files = (name for run in runs for name in run.whole.origin.files)
     provenance = {
         "inputs": describe_files(unique([*reader.cards, *files, *fit_files])),
         "cards": reader.cards,

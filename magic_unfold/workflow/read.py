@@ -14,17 +14,15 @@ from magic_unfold.core.section import Section
 from magic_unfold.observation.checks.repeats import refuse_repeats
 from magic_unfold.observation.combine import combine
 from magic_unfold.observation.observation import Observation, annotated, sourced
+from magic_unfold.observation.run import OutOfTimeError, Run, RunRequest, Runs
 from magic_unfold.observation.selection import restrict, select_time
-from magic_unfold.observation.timed_run import OutOfTimeError, TimedRun
 from magic_unfold.readers.trees.scan import CHUNK_SIZE, Scanner
 from magic_unfold.settings.declaration import Declared, declared
 from magic_unfold.settings.reading import ReadOptions
-from magic_unfold.sky.checks import checked
+from magic_unfold.sky.checks import checked, unchecked
 from magic_unfold.workflow.formats import FORMATS
 from magic_unfold.workflow.inputs import Group, Inputs
-from magic_unfold.workflow.timed_runs import BinnedRun, KeyedRun
 
-T = TypeVar("T")
 D = TypeVar("D", bound=Declared)
 _OTHER_FLUX = ("radius", "phase")  # options that change which flux is measured
 
@@ -144,34 +142,38 @@ class Reader:
     def read(self, inputs: Any) -> Observation:
         """Return all the inputs combined."""
         with quietly():
-            observations = self._each_group(inputs, self._observations, lambda each: each)
+            observations = [each.total for each in self._read(inputs, RunRequest())]
             whole = _named(combine(observations, stack=self.options.stack), self.name)
             whole = sourced(annotated(whole, *self.warnings), *self.cards, *whole.origin.files)
             return checked(whole)
 
-    def timed_runs(self, inputs: Any) -> list[TimedRun]:
-        """Return each run of the inputs. Those with events can be cut in time."""
+    def runs(
+        self, inputs: Any, needs_directions: Callable[[Array], bool] | None = None
+    ) -> list[Run]:
+        """Return each run of the inputs, with its events if it has any.
+
+        `needs_directions` is as in `RunRequest`. The sky is not checked, since that depends on
+        which runs are then used together.
+        """
         with quietly():
-            runs = self._each_group(inputs, self._runs, lambda run: run.whole())
-            refuse_repeats([run.whole() for run in runs])
+            request = RunRequest(keeps_events=True, needs_directions=needs_directions)
+            found = self._read(inputs, request)
+            runs = [run for x in found for run in replace(x, total=unchecked(x.total)).each()]
+            refuse_repeats([run.whole for run in runs])
             return runs
 
-    def _each_group(
-        self,
-        inputs: Any,
-        read: Callable[[Group, Array | None], list[T]],
-        counts: Callable[[T], Observation],
-    ) -> list[T]:
+    def _read(self, inputs: Any, request: RunRequest) -> list[Runs]:
         """Read every group, and apply those settings of the cards that had to wait for the data."""
         groups = self._gather(inputs)
         results = []
         for group in groups:
             with group.blamed():
-                results.append(read(group, self._time_range(group)))
+                own = replace(request, time_range=self._time_range(group))
+                results.append(self._read_group(group, own))
         everything = list(chain(*results))
         if self._out_of_time and not everything:
             raise UnfoldError(self._out_of_time[0])
-        read_files = (counts(each).origin.files for each in everything)
+        read_files = (each.total.origin.files for each in everything)
         binned_files = (each.origin.files for group in groups for each in group.binned)
         self.found.check_unread(chain(*read_files, *binned_files))
         if not everything:
@@ -182,7 +184,7 @@ class Reader:
         for path, card, own in self.found.waiting:
             if (first := next(chain(*results[own]), None)) is not None:
                 with blame(path):
-                    self.found.take(card.ranges(counts(first)))
+                    self.found.take(card.ranges(first.total))
         return everything
 
     def _gather(self, inputs: Any) -> list[Group]:
@@ -250,10 +252,10 @@ class Reader:
 
     def _scan(
         self,
-        read: Callable[[Section, Scanner, Array | None], T],
+        read: Callable[[Section, Scanner, RunRequest], Runs],
         section: Section,
-        time_range: Array | None,
-    ) -> T:
+        request: RunRequest,
+    ) -> Runs:
         """Call a reader of events with the workers."""
         options = self.options
         given = {key: x for key, x in options.format_keys().items() if key in section.keys}
@@ -262,39 +264,29 @@ class Reader:
         skip = section.flag("skip_bad_files") or options.skip_bad_files
         with open_workers(options.workers, options.scheduler, options.progress) as workers:
             scanner = Scanner(workers, options.chunk_size or CHUNK_SIZE, skip)
-            return read(section, scanner, time_range)
+            return read(section, scanner, request)
 
-    def _observations(self, group: Group, time_range: Array | None) -> list[Observation]:
-        found = self._binned(group, time_range)
+    def _read_group(self, group: Group, request: RunRequest) -> list[Runs]:
+        """Read a group. That of a card's table becomes one observation, which obeys its keys."""
+        found = [Runs.binned(each) for each in self._binned(group, request.time_range)]
         for name, section in group.events.items():
             if read := FORMATS[name].read_events:
                 with self._unless_out_of_time(group):
-                    found.append(self._scan(read, section, time_range))
+                    found.append(self._scan(read, section, request))
         if not (group.default_name and found):
             return found
-        made = combine(found)
-        if group.keys.est_range is not None:
-            made = restrict(made, group.keys.est_range)
-        given: dict[str, Any] = {"nuisance": group.nuisance, "instrument": group.keys.instrument}
-        if own := {key: value for key, value in given.items() if value}:
-            made = replace(made, parts=tuple(replace(run, **own) for run in made.parts), **own)
-        return [_named(made, group.keys.name or made.name or group.default_name)]
+        total = _with_keys(combine(each.total for each in found), group)
+        return [Runs(total, [events for each in found for events in each.events])]
 
-    def _runs(self, group: Group, time_range: Array | None) -> list[TimedRun]:
-        binned, with_events = self._binned(group, time_range), list[TimedRun]()
-        for name, section in group.events.items():
-            with self._unless_out_of_time(group):
-                if read_runs := FORMATS[name].read_runs:
-                    with_events += self._scan(read_runs, section, time_range)
-                elif read := FORMATS[name].read_events:
-                    binned.append(self._scan(read, section, time_range))
-        runs: list[TimedRun] = []
-        for each in binned:
-            of_runs = {sentence for run in each.runs for sentence in run.warnings}
-            self.found.warnings += [x for x in each.warnings if x not in of_runs]
-            default = group.keys.name or group.default_name
-            runs += [BinnedRun(_named(run, run.name or default)) for run in each.runs]
-        return [KeyedRun(run, group.keys, group.nuisance) for run in (*runs, *with_events)]
+
+def _with_keys(total: Observation, group: Group) -> Observation:
+    """Apply the keys that any ``[[observation]]`` may have. The runs keep their order."""
+    if group.keys.est_range is not None:
+        total = restrict(total, group.keys.est_range)
+    given: dict[str, Any] = {"nuisance": group.nuisance, "instrument": group.keys.instrument}
+    if own := {key: value for key, value in given.items() if value}:
+        total = replace(total, parts=tuple(replace(run, **own) for run in total.parts), **own)
+    return _named(total, group.keys.name or total.name or group.default_name)
 
 
 def _named(observation: Observation, name: str) -> Observation:

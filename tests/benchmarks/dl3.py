@@ -20,10 +20,16 @@ from astropy.io import fits
 
 import magic_unfold as mu
 from magic_unfold.core.warning_codes import Code, code_of
-from magic_unfold.readers.dl3.read import dl3_runs
 from tests.benchmarks.timing import peak_memory, side_by_side
 from tests.readers.dl3 import files, remnant, test_pulsar, test_response
-from tests.readers.dl3.peer import folded, gammapy_datasets, gammapy_extended, gammapy_folded, read
+from tests.readers.dl3.peer import (
+    folded,
+    gammapy_datasets,
+    gammapy_extended,
+    gammapy_folded,
+    read,
+    read_runs,
+)
 from tests.readers.dl3.test_reference import CASES
 from tests.readers.dl3.test_regions import MSH
 from tests.toys import REFERENCE
@@ -85,7 +91,7 @@ def speed(paths, folder):
         return gammapy_datasets(paths, KEYS["source"], observation.est_edges, KEYS["theta2"])
 
     def pieces():
-        return [run.cut(minutes) for run in read(*paths, reader=dl3_runs, **KEYS)]
+        return [run.cut(minutes) for run in read_runs(*paths, **KEYS)]
 
     assert all(same_counts(*pair) for pair in zip(observation.runs, theirs(), strict=True))
     ours, cut, peer = side_by_side(lambda: mu.read(card), pieces, theirs, clock=time.process_time)

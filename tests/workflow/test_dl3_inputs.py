@@ -36,11 +36,11 @@ def test_the_source_of_a_flag_overrides_the_cards(folder, tmp_path):
 
 
 def test_a_time_range_cuts_inside_a_run_as_its_pieces_do(folder):
-    first, _ = Reader(ReadOptions()).timed_runs(folder)
+    first, _ = Reader(ReadOptions()).runs(folder)
     start, stop = first.gti[0, 0], first.gti[-1, 1]
     half = mu.read(folder, time_range=(None, (start + stop) / 2))
     (piece,) = first.cut(half.gti[[0, -1], [0, 1]][None])
-    assert half.effective_time == pytest.approx(first.whole().effective_time / 2, rel=1e-3)
+    assert half.effective_time == pytest.approx(first.whole.effective_time / 2, rel=1e-3)
     assert (half.on == piece.on).all()
 
 

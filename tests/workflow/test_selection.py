@@ -105,7 +105,7 @@ def test_mistakes(nights, key, options, message):
 
 
 def test_binned_runs_go_whole_into_the_interval_that_holds_most(nights):
-    runs = Reader(ReadOptions()).timed_runs(card('files = "*.night"\nest_range = [500, 5000]'))
+    runs = Reader(ReadOptions()).runs(card('files = "*.night"\nest_range = [500, 5000]'))
     assert [(run.name, run.has_events) for run in runs] == [(f"night {n}", False) for n in range(4)]
     early, late = runs[1].cut(NIGHT + np.array([[1, 1.905], [1.905, 2]]))
     assert early is None
@@ -113,4 +113,4 @@ def test_binned_runs_go_whole_into_the_interval_that_holds_most(nights):
     assert late.usable.sum() == 8
     assert runs[0].cut(NIGHT + np.array([[1.0, 2.0]])) == [None]
     with pytest.raises(mu.UnfoldError, match="same events"):
-        Reader(ReadOptions()).timed_runs(["0.night", "0.night"])
+        Reader(ReadOptions()).runs(["0.night", "0.night"])

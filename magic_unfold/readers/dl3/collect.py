@@ -10,7 +10,7 @@ from pathlib import Path
 from magic_unfold.core import times
 from magic_unfold.core.errors import UnfoldError
 from magic_unfold.observation.checks.run_marks import repeating_pairs
-from magic_unfold.observation.timed_run import OutOfTimeError
+from magic_unfold.observation.run import OutOfTimeError
 from magic_unfold.readers.dl3 import notes
 from magic_unfold.readers.dl3.field import SAME_SOURCE, separation
 from magic_unfold.readers.dl3.options import DL3Options
@@ -55,7 +55,7 @@ def collect(found: Sequence[RunFiles], scanner: Scanner, options: DL3Options) ->
 
     def skip(cause: str) -> None:
         if not scanner.skip_bad_files:
-            if options.source is None and options.time_range is None:
+            if options.source is None and options.request.time_range is None:
                 require_one_target(found)  # the run may be one that is not wanted at all
             raise UnfoldError(f"{cause} To leave such runs out, set skip_bad_files.")
         collected.bad.append(cause)

@@ -13,8 +13,29 @@ from magic_unfold.readers.dl3.event_list import RunEvents
 from magic_unfold.readers.dl3.options import DL3Options
 from magic_unfold.readers.dl3.regions import SkyRegions
 from magic_unfold.readers.dl3.response.assemble import RunResponse
-from magic_unfold.readers.dl3.run import RegionEvents, on_and_off
 from magic_unfold.sky.filling import against_other_phases, count_on_sky
+
+
+@dataclass(frozen=True, eq=False)
+class RegionEvents:
+    """The events in a run's regions, in order of time.
+
+    Attributes
+    ----------
+    time : ndarray
+        MJD (UTC).
+    cell : ndarray of int
+        Twice the number of the measured bin, plus 1 for an OFF event.
+    """
+
+    time: Array
+    cell: Array
+
+    def counts(self, bins: int, start: float = -np.inf, stop: float = np.inf) -> Array:
+        """Count those between two times, as [ON or OFF, measured bin]."""
+        first, end = np.searchsorted(self.time, [start, stop])
+        by_cell = np.bincount(self.cell[first:end], minlength=2 * bins)
+        return by_cell.reshape(bins, 2).T.astype(float)
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,45 +70,56 @@ def theta2_edges(options: DL3Options) -> Array:
     return THETA2_EDGES * max(1, 2 * (options.radius or 0) ** 2 / THETA2_EDGES[-1])
 
 
+def selected_events(events: RunEvents, options: DL3Options) -> RunEvents:
+    """Return the events inside the measured bins and the time range."""
+    keep = (events.energy >= options.edges[0]) & (events.energy < options.edges[-1])
+    if (time_range := options.request.time_range) is not None:
+        keep &= times.contains(time_range, events.time)
+    return events.only(np.flatnonzero(keep))
+
+
 def count_events(
     events: RunEvents, regions: SkyRegions, response: RunResponse, options: DL3Options
 ) -> RunCounts:
-    """Count the events. With a phase, OFF is the sky at those phases, or else ON at off_phase."""
+    """Count selected events.
+
+    With a phase, OFF is the sky at those phases, or else the ON region at off_phase.
+    """
     bins, edges = len(options.edges) - 1, theta2_edges(options)
-    keep = (events.energy >= options.edges[0]) & (events.energy < options.edges[-1])
-    if options.time_range is not None:
-        keep &= times.contains(options.time_range, events.time)
-    events = events.only(np.flatnonzero(keep))
     est_bin = np.searchsorted(options.edges, events.energy, "right") - 1
-    rows, region, theta = regions.near(
-        events.ra, events.dec, max(response.radii.max(), edges[-1] ** 0.5)
-    )
-    inside = theta <= response.cut.at(events.energy[rows])
-    is_off, counts, by_phase = region > 0, np.ones(len(rows), bool), None
-    alpha = 1 / max(regions.off_positions, 1)
+    reach = max(response.radii.max(), edges[-1] ** 0.5)
+    rows, region, theta = regions.near(events.ra, events.dec, reach)
+    in_cut = theta <= response.cut.at(events.energy[rows])
+    is_off, alpha = region > 0, 1 / max(regions.off_positions, 1)
+    in_phase, by_phase = np.ones(len(rows), bool), None
     if options.phase and events.phase is not None:
-        phase, in_on = events.phase[rows], inside & ~is_off
+        phase, in_on = events.phase[rows], in_cut & ~is_off
         by_phase = count_phases(phase[in_on], est_bin[rows][in_on], bins)
-        counts = phases.contains(options.phase.on, phase)
+        in_phase = phases.contains(options.phase.on, phase)
         if options.phase.off is not None:
             is_off, alpha = phases.contains(options.phase.off, phase), options.phase.alpha
-            counts |= is_off
-    cell, columns = 2 * est_bin[rows] + is_off, len(edges) - 1
-    column = np.searchsorted(edges, theta**2, "right") - 1
-    flat = (cell * columns + column)[counts & (column < columns)]
-    theta2 = np.bincount(flat, minlength=2 * bins * columns).reshape(bins, 2, columns)
-    selected = RegionEvents(
-        events.time[rows[counts & inside]], cell[counts & inside].astype(np.int16)
-    )
+            in_phase |= is_off
+    cell = 2 * est_bin[rows] + is_off
+    counted = in_phase & in_cut
+    in_regions = RegionEvents(events.time[rows[counted]], cell[counted].astype(np.int16))
     has_sky = regions.chosen_by != "events"
     return RunCounts(
-        on_and_off(selected.cell, bins),
+        in_regions.counts(bins),
         alpha,
-        theta2.transpose(1, 0, 2).astype(np.int32),
+        _theta2_counts(cell[in_phase], theta[in_phase] ** 2, edges, bins),
         by_phase,
         _sky(events, est_bin, regions, response, options) if has_sky else None,
-        selected if options.with_events else None,
+        in_regions if options.request.keeps_events else None,
     )
+
+
+def _theta2_counts(cell: Array, theta2: Array, edges: Array, bins: int) -> Array:
+    """Histogram events with the cells of `RegionEvents`, as [ON or OFF, measured bin, theta²]."""
+    columns = len(edges) - 1
+    column = np.searchsorted(edges, theta2, "right") - 1
+    flat = (cell * columns + column)[column < columns]
+    counts = np.bincount(flat, minlength=2 * bins * columns).reshape(bins, 2, columns)
+    return counts.transpose(1, 0, 2).astype(np.int32)
 
 
 def _sky(

@@ -12,6 +12,7 @@ from magic_unfold.core.errors import UnfoldError
 from magic_unfold.core.phases import PhaseCut, phase_cut
 from magic_unfold.core.positions import Position, as_position
 from magic_unfold.core.section import Section
+from magic_unfold.observation.run import RunRequest
 from magic_unfold.readers.dl3.field import Circle
 from magic_unfold.readers.event_keys import as_est_edges, off_positions
 from magic_unfold.settings.kinds import SOURCE
@@ -49,10 +50,7 @@ class DL3Options:
         GeV.
     exclude : tuple of Circle
         No OFF region may reach into these.
-    time_range : ndarray or None
-        Intervals in MJD (UTC).
-    with_events : bool
-        Whether to keep the ON and OFF events.
+    request : RunRequest
     """
 
     source: Position | None
@@ -64,8 +62,7 @@ class DL3Options:
     phase: PhaseCut | None
     est_edges: Array | None
     exclude: tuple[Circle, ...]
-    time_range: Array | None
-    with_events: bool = False
+    request: RunRequest
 
     @property
     def edges(self) -> Array:
@@ -73,7 +70,7 @@ class DL3Options:
         return DEFAULT_EST_EDGES if self.est_edges is None else self.est_edges
 
 
-def read_options(section: Section, time_range: Array | None) -> DL3Options:
+def read_options(section: Section, request: RunRequest) -> DL3Options:
     """Check the keys of an observation in a card."""
     source, theta2, edges = (section.get(key, None) for key in ("source", "theta2", "est_edges"))
     source = source if source is None else SOURCE.check(source, "source")
@@ -102,7 +99,7 @@ def read_options(section: Section, time_range: Array | None) -> DL3Options:
         phase,
         edges,
         _circles(section.get("exclude", [])),
-        time_range,
+        request,
     )
 
 

@@ -1,48 +1,35 @@
 """Reading DL3 runs: making an Observation of each, in the bins that all share."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from magic_unfold.core import times
 from magic_unfold.core.arrays import Array
+from magic_unfold.core.errors import unique
 from magic_unfold.core.results.ownership import snapshot
 from magic_unfold.core.section import Section
 from magic_unfold.observation.combine import combine
 from magic_unfold.observation.observation import Observation, Origin, excess_of
 from magic_unfold.observation.phase_counts import PhaseCounts
+from magic_unfold.observation.run import RunRequest, Runs
 from magic_unfold.observation.theta2 import Theta2
 from magic_unfold.readers.dl3 import notes
 from magic_unfold.readers.dl3.collect import collect
-from magic_unfold.readers.dl3.counting import theta2_edges
+from magic_unfold.readers.dl3.counting import RegionEvents, RunCounts, count_events, theta2_edges
 from magic_unfold.readers.dl3.options import TRUE_EDGES, DL3Options, read_options
 from magic_unfold.readers.dl3.reduce import Reduced
-from magic_unfold.readers.dl3.run import DL3Run, RegionEvents
+from magic_unfold.readers.dl3.response.assemble import RunResponse
 from magic_unfold.readers.dl3.store import find_runs, is_text
 from magic_unfold.readers.dl3.targets import named_target
 from magic_unfold.readers.trees.scan import Scanner
 from magic_unfold.sky.filling import with_histograms
 
 
-def read_dl3(section: Section, scanner: Scanner, time_range: Array | None = None) -> Observation:
-    """Return the runs of a card's observation, kept apart, within `time_range` in MJD (UTC)."""
-    runs = [run for run, _ in _read(section, scanner, time_range, keep_events=False)]
-    whole = combine(runs)
-    return replace(whole, name=runs[0].source_name or whole.name) if whole.parts else whole
-
-
-def dl3_runs(section: Section, scanner: Scanner, time_range: Array | None = None) -> list[DL3Run]:
-    """Return the same runs with their ON and OFF events, so that they can be cut in time."""
-    found = _read(section, scanner, time_range, keep_events=True)
-    return [DL3Run(run, events) for run, events in found if events is not None]
-
-
-def _read(
-    section: Section, scanner: Scanner, time_range: Array | None, keep_events: bool
-) -> Iterator[tuple[Observation, RegionEvents | None]]:
-    """Yield each run in the bins that all share, with its events if they are wanted."""
-    options, paths = read_options(section, time_range), section.files("files")
-    options = replace(options, with_events=keep_events)
+def read_dl3(section: Section, scanner: Scanner, request: RunRequest) -> Runs:
+    """Return the runs of a card's observation."""
+    options, paths = read_options(section, request), section.files("files")
     text_files = list(filter(is_text, paths))
     # If there is nothing but text, it is refused as any other file that is no run.
     found = find_runs([path for path in paths if path not in text_files] or paths)
@@ -60,6 +47,7 @@ def _read(
     if text_files:
         names = notes.listed([path.name for path in text_files])
         of_skipped.append(f"These files are text, and are not used: {names}.")
+    wholes, events = list[Observation](), list[_KeptEvents | None]()
     runs.reverse()
     while runs:  # a reduced run is dropped as soon as it has been used
         run = runs.pop()
@@ -67,14 +55,20 @@ def _read(
             files=tuple(map(str, run.files + run.loose)),
             data_ids=(f"dl3/{run.fingerprint or run.files[0]}", run.mark.data_id),
             cuts={"theta2": tuple((run.response.radii[bins.est] ** 2).tolist())},
-            skipped=tuple(skipped),
             notes=tuple(said),
             zenith_angle=run.zenith_angle,
         )
-        own = (*of_skipped, *(warnings[sentence] for sentence in run.warnings))
-        events = run.counted.events
-        yield _observation(run, bins, options, origin, own), events and bins.events(events)
-        skipped, of_skipped = [], []  # the first run speaks for all
+        own = tuple(warnings[sentence] for sentence in run.warnings)
+        wholes.append(_observation(run, bins, options, origin, own))
+        events.append(_KeptEvents.of(run, bins, options))
+    total = combine(wholes)
+    total = replace(
+        total,
+        name=(wholes[0].source_name or total.name) if total.parts else total.name,
+        origin=replace(total.origin, skipped=unique(skipped)),
+        warnings=unique([*of_skipped, *total.warnings]),
+    )
+    return Runs(total, events)
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,6 +101,52 @@ class _Bins:
         return RegionEvents(events.time[kept], events.cell[kept] - int(2 * self.est.start))
 
 
+@dataclass(frozen=True, eq=False)
+class _KeptEvents:
+    """The `KeptEvents` of a run. Its file gives one response, which holds for all of its time."""
+
+    in_regions: RegionEvents
+    reduced: Reduced | None  # only if it has its directions
+    bins: _Bins
+    options: DL3Options
+
+    @classmethod
+    def of(cls, run: Reduced, bins: _Bins, options: DL3Options) -> "_KeptEvents | None":
+        """Return what was kept of a run, if anything."""
+        if run.counted.events is None:
+            return None
+        return cls(bins.events(run.counted.events), run if run.directions else None, bins, options)
+
+    def piece(
+        self, run: Observation, start: float, stop: float, with_histograms: bool
+    ) -> Observation | None:
+        """Count the events between two times. The exposure goes with the share of good time."""
+        assert run.gti is not None and run.alpha is not None and run.effective_time is not None
+        gti = run.gti.clip(start, stop)
+        gti = gti[gti[:, 1] > gti[:, 0]]
+        if len(gti) == 0:
+            return None
+        share = times.duration(gti) / times.duration(run.gti)
+        on, off = self.in_regions.counts(len(run.usable), start, stop)
+        excess, covariance = excess_of(on, off, run.alpha)
+        piece = replace(
+            run,
+            exposure=run.exposure * share,
+            effective_time=run.effective_time * share,
+            on=on,
+            off=off,
+            excess=excess,
+            covariance=covariance,
+            gti=gti,
+        )
+        if not (with_histograms and (reduced := self.reduced) and reduced.directions):
+            return piece
+        first, end = np.searchsorted(reduced.directions.time, [start, stop])
+        inside = reduced.directions.only(np.arange(first, end))
+        counted = count_events(inside, reduced.regions, reduced.response, self.options)
+        return _with_counted(piece, counted, reduced.response, self.bins, self.options)
+
+
 def _observation(
     run: Reduced, bins: _Bins, options: DL3Options, origin: Origin, warnings: tuple[str, ...]
 ) -> Observation:
@@ -114,13 +154,8 @@ def _observation(
     on, off = counted.counts[:, bins.est]
     alpha = np.full(len(on), counted.alpha)
     area = np.zeros((len(on), len(TRUE_EDGES) - 1))
-    area[:, response.first_true :][:, : response.area.shape[1]] = response.area[bins.est]
-    theta2_on, theta2_off = counted.theta2[:, bins.est]
-    theta2 = Theta2.from_counts(theta2_on, theta2_off, alpha, response.radii[bins.est] ** 2)
-    by_phase = None
-    if options.phase and counted.by_phase is not None:
-        other = np.zeros((0, 2)) if options.phase.off is None else options.phase.off
-        by_phase = PhaseCounts(counted.by_phase[bins.est], options.phase.on, other)
+    own_true = slice(response.first_true, response.first_true + response.area.shape[1])
+    area[:, own_true] = response.area[bins.est]
     made = Observation(
         bins.est_edges,
         bins.true_edges,
@@ -139,7 +174,20 @@ def _observation(
         source_name=run.source_name,
         gti=run.gti,
     )
+    return _with_counted(made, counted, response, bins, options)
+
+
+def _with_counted(
+    run: Observation, counted: RunCounts, response: RunResponse, bins: _Bins, options: DL3Options
+) -> Observation:
+    """Give a run, or a piece of one, the histograms that were counted for it."""
+    on, off = counted.theta2[:, bins.est]
+    theta2 = Theta2.from_counts(on, off, counted.alpha, response.radii[bins.est] ** 2)
     theta2 = replace(theta2, edges=theta2_edges(options))
+    by_phase = None
+    if options.phase and counted.by_phase is not None:
+        other = np.zeros((0, 2)) if options.phase.off is None else options.phase.off
+        by_phase = PhaseCounts(counted.by_phase[bins.est], options.phase.on, other)
     sky = None if counted.sky is None else counted.sky.in_bins(bins.est)
     psf = None if response.psf is None else response.psf[bins.est]
-    return with_histograms(made, theta2, sky, psf, by_phase)
+    return with_histograms(run, theta2, sky, psf, by_phase)

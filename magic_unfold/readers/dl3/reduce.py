@@ -11,8 +11,13 @@ from magic_unfold.core.arrays import Array
 from magic_unfold.core.errors import UnfoldError, reading
 from magic_unfold.core.positions import Position
 from magic_unfold.observation.checks.run_marks import RunMark
-from magic_unfold.readers.dl3.counting import RunCounts, count_events
-from magic_unfold.readers.dl3.event_list import read_event_list, stated_position, stated_zenith
+from magic_unfold.readers.dl3.counting import RunCounts, count_events, selected_events
+from magic_unfold.readers.dl3.event_list import (
+    RunEvents,
+    read_event_list,
+    stated_position,
+    stated_zenith,
+)
 from magic_unfold.readers.dl3.field import Circle, Field, ra_and_dec, separation
 from magic_unfold.readers.dl3.options import DL3Options
 from magic_unfold.readers.dl3.regions import SOURCE_SIZE, SkyRegions, place_regions, touches
@@ -38,6 +43,8 @@ class Reduced:
     regions : SkyRegions
     live_time : float
         Seconds.
+    directions : RunEvents or None
+        Its selected events, where the histograms of its pieces will be wanted.
     """
 
     name: str
@@ -54,6 +61,7 @@ class Reduced:
     zenith_angle: float | None
     response: RunResponse
     counted: RunCounts
+    directions: RunEvents | None
     warnings: tuple[str, ...]
 
     @property
@@ -98,8 +106,8 @@ def _reduce(run: RunFiles, read: Read, options: DL3Options) -> Reduced | LeftOut
         return LeftOut("field")
     events = read_event_list(table, gti_table, run.listed, bool(options.phase))
     gti = events.gti
-    if options.time_range is not None:
-        gti = times.intersection(gti, options.time_range)
+    if options.request.time_range is not None:
+        gti = times.intersection(gti, options.request.time_range)
         if times.duration(gti) < times.SAME_TIME:
             return LeftOut("time")
     source = options.source or events.target
@@ -129,7 +137,8 @@ def _reduce(run: RunFiles, read: Read, options: DL3Options) -> Reduced | LeftOut
             f"An OFF region lies on the run's target, {ra_and_dec(other)}. If that is a "
             "gamma-ray source, the background is too high: add it to exclude."
         )
-    counted = count_events(events, regions, response, options)
+    selected = selected_events(events, options)
+    needs_directions = options.request.needs_directions
     name = f"{events.instrument} run {events.number}".strip() if events.number else run.path.name
     linked = (path for path, _ in run.links.values())
     return Reduced(
@@ -146,7 +155,8 @@ def _reduce(run: RunFiles, read: Read, options: DL3Options) -> Reduced | LeftOut
         events.live_fraction * times.duration(gti),
         stated_zenith(table.header, run.listed),
         response,
-        counted,
+        count_events(selected, regions, response, options),
+        selected if needs_directions and needs_directions(gti) else None,
         (*events.warnings, *tables.warnings, *response.warnings, *warnings),
     )
 

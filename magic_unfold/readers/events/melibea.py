@@ -1,6 +1,8 @@
-"""From MARS melibea files to an Observation."""
+"""From MARS melibea files to runs."""
 
-from collections.abc import Iterator
+import re
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
@@ -11,11 +13,11 @@ from magic_unfold.core import units
 from magic_unfold.core.arrays import Array, as_number
 from magic_unfold.core.errors import UnfoldError, one_of
 from magic_unfold.core.section import Section
-from magic_unfold.observation.observation import Observation, annotated
+from magic_unfold.observation.observation import annotated
+from magic_unfold.observation.run import RunRequest, Runs
 from magic_unfold.readers.events import melibea_layout as layout
-from magic_unfold.readers.events.assemble import assemble
 from magic_unfold.readers.events.azimuth import TRIAL_BINS, azimuth_bins
-from magic_unfold.readers.events.data import DataCounter
+from magic_unfold.readers.events.data import DataCounter, Sample, Stretch
 from magic_unfold.readers.events.efficiency import cut_values, few_mc_warnings, inner_theta2
 from magic_unfold.readers.events.mc.pool import McPool
 from magic_unfold.readers.events.mc.selected import SelectedCounter, energy_bins
@@ -23,10 +25,9 @@ from magic_unfold.readers.events.mc.showers import ZENITH_LAWS
 from magic_unfold.readers.events.mc.view_checks import azimuth_warnings, thin_mc_warnings
 from magic_unfold.readers.events.melibea_data import DATA_KEYS, DataPlan
 from magic_unfold.readers.events.melibea_mc import pooled_mc
-from magic_unfold.readers.events.melibea_parts import with_runs
 from magic_unfold.readers.events.pulse import PULSE_KEYS, Pulse
+from magic_unfold.readers.events.runs import RunData, RunMaker, assemble
 from magic_unfold.readers.events.selection import Camera, Selection
-from magic_unfold.readers.events.time.event_runs import EventRun, event_runs
 from magic_unfold.readers.events.time.livetime import DEAD_TIME, Clock
 from magic_unfold.readers.events.zenith import ZENITH_KEYS, zenith_bins
 from magic_unfold.readers.formulas.expression import Expression, parse_cuts
@@ -43,27 +44,14 @@ KEYS = (
 _LONGEST_DEAD_TIME = 0.1  # s an event; more was meant as microseconds
 _INSTRUMENT = "MAGIC"
 _CLOCK = ("mjd", "millisec", "nanosec")
+_SUBRUN = re.compile(r"\d{8}_(?:M\d_)?(\d{8})(?:\.\d+)?_")  # the date, the run and the sub-run
 
 Cuts = tuple[Expression, ...]
 
 
-def read_melibea(
-    section: Section, scanner: Scanner, time_range: Array | None = None
-) -> Observation:
-    """Read the observation that a card's table describes, inside a set of intervals in MJD."""
-    return _read(section, scanner, time_range, keeps_events=False)[0]
-
-
-def melibea_runs(
-    section: Section, scanner: Scanner, time_range: Array | None = None
-) -> list[EventRun]:
-    """Read the same as runs, one for each data file, that can be cut at any times."""
-    return _read(section, scanner, time_range, keeps_events=True)[1]
-
-
-def _read(
-    section: Section, scanner: Scanner, time_range: Array | None, keeps_events: bool
-) -> tuple[Observation, list[EventRun]]:
+def read_melibea(section: Section, scanner: Scanner, request: RunRequest) -> Runs:
+    """Return the runs of the observation that a card's table describes."""
+    time_range, keeps_events = request.time_range, request.keeps_events
     overrides = section.section("branches", layout.BRANCHES, {})
     named = section.section("trees", layout.TREES, {})
     uses_azimuth = azimuth_bins(section) > 1
@@ -99,7 +87,9 @@ def _read(
     )
     needs_time = keeps_events or time_range is not None
     timed = replace(events, time=clock.in_days if needs_time else (), time_range=time_range)
-    counter = DataCounter(timed, edges, clock, keeps_events, pulse=pulse)
+    counter = DataCounter(
+        timed, edges, clock, keeps_events, pulse=pulse, needs_directions=request.needs_directions
+    )
     counted = plan.count(scanner, counter, layout.survey(roles, trees, clock))
     data = counted.data
     counts = {"on": data.on[0].sum(axis=1), "off": counted.off, "alpha": counted.alpha}
@@ -118,28 +108,46 @@ def _read(
     total = replace(
         total,
         instrument=_INSTRUMENT,
-        source_name="" if plan.source else layout.source_name(each.path for each in data.files),
+        source_name="" if plan.source else layout.source_name(data.paths),
     )
     theta2 = counted.theta2(np.array(values["theta2"]))
     by_phase = pulse.phase_counts(data.tally) if pulse else None
     psf = None if "theta2_min" in values else pool.tally["psf"]  # the checks need a whole disc
     total = with_histograms(total, theta2, counted.sky, psf, by_phase)
-    pieces = counted.off_rate, pool.in_use, counted.off_of_piece
-    runs = event_runs(data.runs, total, response, edges, *pieces)
-    total = annotated(total, *_view_warnings(pool, total, runs))
-    if keeps_events:
-        return total, [replace(run, total=total) for run in runs]
-    return with_runs(total, counted, pool.in_use, psf), []
+    maker = RunMaker(total, response, edges, pool.in_use, counted.shared, psf)
+    runs = _grouped_by_run(data)
+    total = annotated(total, *_view_warnings(pool, maker, runs if keeps_events else []))
+    if plan.off_files and not keeps_events:
+        # OFF runs do not tell how the background changes from run to run, so no parts are made.
+        return Runs.binned(total)
+    return replace(maker, total=total).runs(runs)
 
 
-def _view_warnings(pool: McPool, total: Observation, runs: list[EventRun]) -> list[str]:
-    """Judge the response by view. Runs whose shifts cancel in the total still fake variability."""
-    warnings = thin_mc_warnings(total) if pool.in_use else []
-    if not pool.uses_azimuth:
-        warnings += azimuth_warnings([(total, pool.by_view.during(pool.by_view.views.time))]) or (
-            azimuth_warnings((run.whole(), run.response_in(pool.by_view)) for run in runs)
+def _grouped_by_run(data: Sample) -> list[RunData]:
+    """Join the files that MARS has named as sub-runs of one run. Any other is a run by itself."""
+    files: dict[str | Path, list[tuple[str, Stretch]]] = defaultdict(list)
+    for path, identity, file in zip(data.paths, data.identities, data.files, strict=True):
+        if file.time.any():
+            named = _SUBRUN.match(path.name)
+            files[f"run {int(named[1])}" if named else path].append((f"{identity}/", file))
+    return [
+        RunData(
+            name=key if isinstance(key, str) else key.name,
+            data_ids=tuple(data_id for data_id, _ in own),
+            stretches=[file for _, file in own],
         )
-    return warnings
+        for key, own in files.items()
+    ]
+
+
+def _view_warnings(pool: McPool, maker: RunMaker, runs: Sequence[RunData]) -> list[str]:
+    """Judge the response by view. Runs whose shifts cancel in the total still fake variability."""
+    warnings = thin_mc_warnings(maker.total) if pool.in_use else []
+    if pool.uses_azimuth:
+        return warnings
+    of_total = [(maker.total, pool.by_view.during(pool.views.time))]
+    of_runs = ((maker.whole(run), maker.response_of(run.stretches, pool.by_view)) for run in runs)
+    return warnings + (azimuth_warnings(of_total) or azimuth_warnings(of_runs))
 
 
 def _cuts(section: Section, roles: dict[str, Quantity]) -> tuple[Array, Cuts, Cuts, Cuts]:

@@ -17,12 +17,13 @@ from magic_unfold.observation.sky_record import Sky
 from magic_unfold.observation.theta2 import THETA2_EDGES, Theta2
 from magic_unfold.readers.event_keys import off_positions
 from magic_unfold.readers.events.data import DataCounter, Sample, read_sample
-from magic_unfold.readers.events.off_runs import normalise_off_runs, off_rate
+from magic_unfold.readers.events.off_runs import OffRunShares, normalise_off_runs
 from magic_unfold.readers.events.partners import (
     NORMALISATION,
     PartnerAlphas,
     PartnerPieces,
     Partners,
+    PartnerShares,
 )
 from magic_unfold.readers.events.pointing import (
     SAME_POINTING,
@@ -34,7 +35,7 @@ from magic_unfold.readers.events.pointing import (
 )
 from magic_unfold.readers.events.pulse import PULSE_KEYS
 from magic_unfold.readers.events.regions import Reflected
-from magic_unfold.readers.events.time.event_runs import OffOfPiece
+from magic_unfold.readers.events.runs import SharedBackground
 from magic_unfold.readers.events.zenith import NO_TIME
 from magic_unfold.readers.trees.scan import Scanner
 from magic_unfold.sky.filling import against_other_phases
@@ -47,7 +48,7 @@ _ALONE = "a pointing has no other that is far enough from it"
 
 
 @dataclass
-class Counted:
+class DataCounts:
     """The data's counts, and the background under their theta² histogram with its variance."""
 
     samples: dict[str, Sample]
@@ -57,11 +58,10 @@ class Counted:
     sky: Sky | None
     warnings: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
-    off_rate: Array | None = None  # these two are as in `EventRun`
-    off_of_piece: OffOfPiece | None = None
+    shared: SharedBackground | None = None  # unless each run has its own OFF events
 
     @classmethod
-    def with_one_alpha(cls, data: Sample, alpha: float) -> "Counted":
+    def with_one_alpha(cls, data: Sample, alpha: float) -> "DataCounts":
         """Take the one OFF region of the data."""
         off = data.tally["theta2"][1]
         under = alpha * off, alpha**2 * off
@@ -112,23 +112,25 @@ class DataPlan:
         files = section.files("data"), section.files("off") if "off" in section else []
         return cls(section, source, off_positions(section), ring, *files)
 
-    def count(self, scanner: Scanner, counter: DataCounter, survey: Survey) -> Counted:
+    def count(self, scanner: Scanner, counter: DataCounter, survey: Survey) -> DataCounts:
         """Count the data. `counter` still lacks its regions."""
         files = survey.of(scanner, self.files) if self.source or self.ring else {}
         moved = counter if self.source is None else _moved(counter, self.source, survey, files)
         if self.off_files:
             counted = self._with_off_runs(scanner, moved)
         elif counter.pulse and (alpha := counter.pulse.alpha) is not None:
-            counted = Counted.with_one_alpha(self._read(scanner, moved), alpha)
+            counted = DataCounts.with_one_alpha(self._read(scanner, moved), alpha)
             if counted.sky:
                 counted.sky = against_other_phases(
                     counted.sky, counted.data.tally["other sky"], alpha
                 )
-        elif self.ring and isinstance(found := self._with_partners(scanner, moved, files), Counted):
+        elif self.ring and isinstance(
+            found := self._with_partners(scanner, moved, files), DataCounts
+        ):
             counted = found
         else:
             reflected = replace(moved, regions=Reflected(self.positions))
-            counted = Counted.with_one_alpha(self._read(scanner, reflected), 1 / self.positions)
+            counted = DataCounts.with_one_alpha(self._read(scanner, reflected), 1 / self.positions)
             if self.ring:
                 counted.warnings.append(
                     f"The background is from {self.positions} OFF positions in the same run, and "
@@ -151,12 +153,14 @@ class DataPlan:
             raise UnfoldError(NO_TIME)
         return data
 
-    def _with_off_runs(self, scanner: Scanner, counter: DataCounter) -> Counted:
+    def _with_off_runs(self, scanner: Scanner, counter: DataCounter) -> DataCounts:
         if self.source:
             raise UnfoldError("source cannot be moved with separate OFF runs. Leave one out.")
         data, edges = self._read(scanner, counter), counter.zenith_edges
         whole = replace(counter.selection, time=(), time_range=None)
-        uncut = replace(counter, selection=whole, keeps_events=False, with_sky=False)
+        uncut = replace(
+            counter, selection=whole, keeps_events=False, needs_directions=None, with_sky=False
+        )
         runs = read_sample(scanner, self.off_files, uncut, "OFF")
         if set(runs.identities) & set(data.identities):
             raise UnfoldError("a file is among both the data and the OFF runs. Check the patterns.")
@@ -169,11 +173,11 @@ class DataPlan:
         alpha = alphas(alpha, whole.est_edges, np.ones(len(off), bool))
         scale = np.where(off > 0, divide(alpha * off, events), alpha)[:, None]
         under = scale * runs.tally["theta2"][0], scale**2 * runs.tally["theta2"][0]
-        counted = Counted(
+        counted = DataCounts(
             {"data": data, "OFF": runs}, off, alpha, under, data.tally.get("sky"), warnings
         )
         if counter.keeps_events:
-            counted.off_rate = off_rate(runs, edges)
+            counted.shared = SharedBackground(OffRunShares.of(data, runs, edges))
             warnings.append(
                 "The OFF runs are shared out among the time bins, so the errors are larger than "
                 "their scatter, and a background that varies in time passes for signal."
@@ -182,7 +186,7 @@ class DataPlan:
 
     def _with_partners(
         self, scanner: Scanner, counter: DataCounter, files: Mapping[Path, Pointed | None]
-    ) -> Counted | str:
+    ) -> DataCounts | str:
         """Return the counts, or why the partners cannot give the background."""
         assert self.ring is not None and counter.clock and counter.selection.theta2_cut is not None
         if why := doubt(files, SAME_POINTING):
@@ -203,8 +207,8 @@ class DataPlan:
         return _normalised(data, partners)
 
 
-def _normalised(data: Sample, partners: Partners) -> Counted | str:
-    pointing = np.array([partners.group[file.path.absolute()] for file in data.files])
+def _normalised(data: Sample, partners: Partners) -> DataCounts | str:
+    pointing = np.array([partners.group[path.absolute()] for path in data.paths])
     times = np.array([file.time.sum() for file in data.files])
     seconds = np.bincount(pointing, times, len(partners.pointings))
     if not (partners.are @ seconds)[wanted := seconds > 0].all():
@@ -214,12 +218,11 @@ def _normalised(data: Sample, partners: Partners) -> Counted | str:
     off, alpha = rule.background(data.off, wanted, rule.by_time, overlap)
     of_files = np.array([file.counts["off"] for file in data.files])
     shares = rule.shares(data.off, of_files, pointing, times)
-    for file, share in zip(data.files, shares, strict=True):
-        file.counts["share"] = share
+    by_path = {file.path: (share, file) for file, share in zip(data.files, shares, strict=True)}
     background = (scale[..., None] * data.tally["theta2"][1:]).sum(axis=0)
     if sky := data.tally.get("sky"):
         sky = replace(sky, counted=partners.counted(seconds), centre=partners.source)
-    counted = Counted({"data": data}, off, alpha, (background, alpha[:, None] * background), sky)
+    counted = DataCounts({"data": data}, off, alpha, (background, alpha[:, None] * background), sky)
     counted.notes.append(
         f"The background is from the wobble partners of {wanted.sum()} pointings. OFF counts are "
         "equivalent numbers."
@@ -234,8 +237,9 @@ def _normalised(data: Sample, partners: Partners) -> Counted | str:
             f"The wobble partners have {mean:.0f} times less time than the runs that they serve, "
             f'so the background is poorly known. Try off_from = "{SAME_RUN}".'
         )
-    if data.runs:
-        counted.off_of_piece = PartnerPieces.of(partners, rule, scale, data.runs)
+    has_events = any(file.timeline for file in data.files)
+    measured = PartnerPieces.of(partners, rule, scale, data.files) if has_events else None
+    counted.shared = SharedBackground(PartnerShares(by_path), measured)
     return counted
 
 

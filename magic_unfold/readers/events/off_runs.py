@@ -1,10 +1,12 @@
 """Scaling separate OFF runs to the data."""
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from magic_unfold.core.arrays import Array, divide, nearest, spans
 from magic_unfold.core.errors import UnfoldError
-from magic_unfold.readers.events.data import Sample
+from magic_unfold.readers.events.data import Sample, Stretch
 
 _SAME_ZENITH = 2.5  # degrees between quantiles, within which ON and OFF runs are alike
 _QUANTILES = np.linspace(0.05, 0.95, 10)
@@ -41,13 +43,30 @@ def normalise_off_runs(on: Sample, off: Sample, edges: Array) -> tuple[Array, Ar
     return divide(background**2, variance), divide(variance, background, ratio), [warning]
 
 
-def off_rate(off: Sample, edges: Array) -> Array:
-    """Return the OFF events a second [estimated, zenith], from the nearest band that has time."""
-    _require_time(off)
-    band = _bands(edges)
-    filled = np.unique(band[off.time > 0])
-    in_band = (band[:, None] == filled[nearest(filled, band)]).astype(float)
-    return off.on[0] @ in_band / (off.time @ in_band)
+@dataclass(frozen=True, eq=False)
+class OffRunShares:
+    """Shares the OFF runs' counts out among stretches of the data, so that none is used twice.
+
+    A stretch takes Σ_z r_z t_z / Σ_z r_z T_z of each measured bin. r is the OFF runs' `rate`
+    [estimated, zenith], t the stretch's time in each zenith bin, and T the `time` of all the data.
+    """
+
+    rate: Array
+    time: Array
+
+    @classmethod
+    def of(cls, on: Sample, off: Sample, edges: Array) -> "OffRunShares":
+        """Take each zenith bin's rate from the nearest band in which the OFF runs have time."""
+        _require_time(off)
+        band = _bands(edges)
+        filled = np.unique(band[off.time > 0])
+        in_band = (band[:, None] == filled[nearest(filled, band)]).astype(float)
+        return cls(off.on[0] @ in_band / (off.time @ in_band), on.time)
+
+    def __call__(self, stretch: Stretch) -> Array:
+        """Return a stretch's share in each measured bin."""
+        own = stretch.time.sum(axis=0)
+        return divide(self.rate @ own, self.rate @ self.time, own.sum() / self.time.sum())
 
 
 def _bands(edges: Array) -> Array:

@@ -6,6 +6,7 @@ measured bin. N counts the events in rings about the source's places under all p
 those near any of these places. So every pointing has the same region, and the source is in none.
 """
 
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -16,10 +17,12 @@ from magic_unfold.core.arrays import Array, divide, filled_groups
 from magic_unfold.core.positions import Position
 from magic_unfold.core.times import SECONDS_PER_DAY
 from magic_unfold.observation.sky_record import PSF_RADII
+from magic_unfold.observation.time_bins import elapsed
+from magic_unfold.readers.events.data import Stretch
 from magic_unfold.readers.events.pointing import SAME_POINTING, in_camera, on_sky
 from magic_unfold.readers.events.regions import OFF_STEP, ON_STEP, InCamera, count_theta2
 from magic_unfold.readers.events.selection import Selection
-from magic_unfold.readers.events.time.event_runs import DataRun, EventList
+from magic_unfold.readers.events.time.timeline import EventList
 from magic_unfold.readers.trees.tally import Tally
 
 NORMALISATION = (0.15, 0.5)  # deg²; this holds about twenty times the background of the ON region
@@ -63,7 +66,7 @@ class Partners:
     def mark(self, selection: Selection, seen: InCamera) -> tuple[Array, Tally]:
         """Mark the events [region, event], the ON region first, and tally their theta²."""
         assert selection.theta2_cut is not None
-        own, est_bin, count = self.group[seen.path], seen.events.est_bin, len(self.pointings)
+        own, est_bin, count = self.group[seen.path], seen.est_bin, len(self.pointings)
         theta2 = seen.theta2(self._places(seen, own))
         inside = selection.in_theta2_cut(theta2, est_bin)
         off = inside & self.are[own][:, None]
@@ -184,6 +187,19 @@ class PartnerAlphas:
 
 
 @dataclass(frozen=True, eq=False)
+class PartnerShares:
+    """Each file's share of the background in each measured bin, with its `Stretch`, by its path."""
+
+    files: Mapping[Path | None, tuple[Array, Stretch]]
+
+    def __call__(self, part: Stretch) -> Array:
+        """Return the share of a part of a file. It follows the events outside the ON region."""
+        share, file = self.files[part.path]
+        by_time = part.time.sum() / file.time.sum()
+        return share * float(divide(part.counts["off"].sum(), file.counts["off"].sum(), by_time))
+
+
+@dataclass(frozen=True, eq=False)
 class PartnerPieces:
     """The background of any stretch of a run, from the same stretch of its partners.
 
@@ -196,7 +212,7 @@ class PartnerPieces:
     normalisation: PartnerAlphas
     alphas: Array
     events: EventList  # whose time is that from 0 to 1
-    runs: Mapping[Path, tuple[int, Array, Array]]  # the pointing; MJDs, and those from 0 to 1
+    files: Mapping[Path | None, tuple[int, Array, Array]]  # pointing, MJDs, and those from 0 to 1
 
     @classmethod
     def of(
@@ -204,24 +220,39 @@ class PartnerPieces:
         partners: Partners,
         normalisation: PartnerAlphas,
         alphas: Array,
-        runs: Sequence[DataRun],
+        files: Sequence[Stretch],
     ) -> "PartnerPieces":
-        """Lay the runs out in the order of time."""
-        done, lists, laid = np.zeros(len(alphas)), [], {}
-        for run in sorted(runs, key=lambda each: each.timeline.gti[0, 0]):
-            assert run.path is not None and run.off is not None
-            own, gti = partners.group[run.path.absolute()], run.timeline.gti
-            elapsed = np.append(0, np.diff(gti).cumsum()).repeat(2)[1:-1]
-            marks = done[own] + elapsed / elapsed[-1] * run.timeline.seconds.sum()
-            done[own] = marks[-1]
-            laid[run.path] = own, gti.ravel(), marks / normalisation.seconds[own]
-            lists.append(replace(run.off, time=np.interp(run.off.time, *laid[run.path][1:])))
+        """Lay the files that have kept their events out in the order of time."""
+        timed = [(file.timeline, file) for file in files if file.timeline]
+        seconds_laid, lists = np.zeros(len(alphas)), []
+        laid: dict[Path | None, tuple[int, Array, Array]] = {}
+        for timeline, file in sorted(timed, key=lambda pair: pair[0].gti[0, 0]):
+            assert file.path is not None and file.off is not None
+            own, days = partners.group[file.path.absolute()], elapsed(timeline.gti)
+            seconds = seconds_laid[own] + days / days[-1] * timeline.seconds.sum()
+            seconds_laid[own] = seconds[-1]
+            mjd, marks = timeline.gti.ravel(), seconds / normalisation.seconds[own]
+            laid[file.path] = own, mjd, marks
+            lists.append(replace(file.off, time=np.interp(file.off.time, mjd, marks)))
         return cls(normalisation, alphas, EventList.joined(lists), laid)
 
-    def __call__(self, run: DataRun, start: float, stop: float) -> tuple[Array, Array]:
-        """Return OFF and alpha for a run between two times in MJD."""
-        assert run.path is not None
-        own, mjd, marks = self.runs[run.path]
-        sums = self.events.sums(2 * self.alphas.size, *np.interp([start, stop], mjd, marks))[0]
-        counts, wanted = sums.reshape(2 * len(self.alphas), -1), np.arange(len(self.alphas)) == own
-        return self.normalisation.background(counts, wanted, self.alphas)
+    def __call__(self, stretches: Sequence[Stretch]) -> tuple[Array, Array]:
+        """Return OFF and alpha for a run or a piece. Its sub-runs are normalised together."""
+        pointings, bins = self.alphas.shape
+        counts: dict[int, Array] = defaultdict(lambda: np.zeros((2 * pointings, bins)))
+        for stretch in stretches:
+            assert stretch.gti is not None
+            own, mjd, marks = self.files[stretch.path]
+            ends = np.interp([stretch.gti[0, 0], stretch.gti[-1, 1]], mjd, marks)
+            counts[own] += self.events.sums(2 * pointings * bins, *ends)[0].reshape(-1, bins)
+        found = [
+            self.normalisation.background(each, np.arange(pointings) == own, self.alphas)
+            for own, each in counts.items()
+        ]
+        if len(found) == 1:
+            return found[0]
+        # Files that are named as one run, but point differently: backgrounds and variances add.
+        off, alpha = np.swapaxes(found, 0, 1)
+        background, variance = (alpha * off).sum(axis=0), (alpha**2 * off).sum(axis=0)
+        joint_alpha = np.where(background > 0, divide(variance, background), alpha.mean(axis=0))
+        return background / joint_alpha, joint_alpha

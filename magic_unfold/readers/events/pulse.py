@@ -1,6 +1,6 @@
 """Selecting a pulsar's events: by ranges of phase, or by any cuts with a given alpha."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -9,9 +9,8 @@ from magic_unfold.core.arrays import Array, as_number
 from magic_unfold.core.errors import UnfoldError
 from magic_unfold.core.phases import PhaseCut, phase_cut
 from magic_unfold.core.section import Section
-from magic_unfold.observation.phase_counts import PhaseCounts, count_phases
+from magic_unfold.observation.phase_counts import PhaseCounts
 from magic_unfold.readers.events.regions import InCamera
-from magic_unfold.readers.events.selection import Selection
 from magic_unfold.readers.formulas.expression import Expression, parse_cuts
 from magic_unfold.readers.trees.reader import Chunk, Quantity
 from magic_unfold.readers.trees.tally import Extent, Tally
@@ -58,18 +57,14 @@ class Pulse:
         """Return what must be read."""
         return [self.phase] if self.ranges else [*self.on_cuts, *self.off_cuts]
 
-    def mark(self, selection: Selection, chunk: Chunk, seen: InCamera) -> tuple[Array, Tally]:
-        """Mark the events of the signal and of the background, as [2, event]."""
-        which, est_bin = seen.events.which, seen.events.est_bin
-        theta2, marked = seen.theta2(seen.source), np.zeros((2, len(which)), bool)
+    def mark(self, chunk: Chunk, which: Array, seen: InCamera) -> tuple[InCamera, Tally]:
+        """Give events their `phase` and `in_phase`. `which` are their places in the chunk."""
+        marked, phase = np.zeros((2, len(which)), bool), None
         found: Tally = {}
         if self.ranges:
             phase = chunk[self.phase][which]
             for row, ranges in enumerate((self.ranges.on, self.ranges.off)):
                 marked[row] = ranges is not None and phases.contains(ranges, phase)
-            shown = selection.in_theta2_cut(theta2, est_bin) & np.isfinite(phase)
-            bins = len(selection.est_edges) - 1
-            found["phases"] = count_phases(phase[shown], est_bin[shown], bins)
             found["phase"] = Extent.of(phase)
         for row, cuts in enumerate((self.on_cuts, self.off_cuts)):
             if outcomes := chunk.apply(cuts):
@@ -77,10 +72,11 @@ class Pulse:
                 marked[row], concerned = kept[which], np.bincount(which, None, chunk.size) > 0
                 pairs = zip(cuts, outcomes, strict=True)
                 found |= count_undefined([(x.text, y, concerned) for x, (_, y) in pairs], kept)
-        far = theta2 > _UNPULSED
+        far = seen.theta2(seen.source) > _UNPULSED
         found["unpulsed"] = np.array([*marked[:, far].sum(axis=1), far.sum()])
         found["in both"] = int(marked.all(axis=0).sum())
-        return marked, found | {"step: the signal's phases": int(marked[0].sum())}
+        found["step: the signal's phases"] = int(marked[0].sum())
+        return replace(seen, phase=phase, in_phase=marked), found
 
     def review(self, tally: Tally) -> list[str]:
         """Refuse phases or cuts that cannot be right, and warn if the background disputes them."""

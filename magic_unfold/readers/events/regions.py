@@ -1,15 +1,15 @@
 """The ON region in the camera, and OFF regions made by turning it about the centre."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields, replace
 from pathlib import Path
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
 from magic_unfold.core.arrays import Array
 from magic_unfold.core.errors import UnfoldError
 from magic_unfold.observation.theta2 import THETA2_EDGES
-from magic_unfold.readers.events.selection import Selected, Selection
+from magic_unfold.readers.events.selection import Selection
 from magic_unfold.readers.trees.tally import Extent, Tally
 
 ON_STEP, OFF_STEP = "step: theta2 about the source", "step: theta2 about the OFF positions"
@@ -19,13 +19,28 @@ _JUST_TOUCHING = 1e-6  # relative; regions whose cut was rounded from the larges
 
 @dataclass(frozen=True, eq=False)
 class InCamera:
-    """Selected events of a file, with their directions and the source as x + iy in degrees."""
+    """Events of a file that pass every cut but those on the direction and on a pulsar's phase.
 
-    events: Selected
+    Attributes
+    ----------
+    est_bin, zenith : ndarray
+    direction, source : ndarray of complex
+        x + iy in degrees from the camera's centre.
+    mjd, azimuth, phase : ndarray or None
+        Each is there if it is needed and known.
+    in_phase : ndarray of bool or None
+        [2, event]: whether it has the phases of the signal, and those of the background.
+    """
+
+    path: Path
+    est_bin: Array
+    zenith: Array
     direction: Array
     source: Array
-    path: Path
     mjd: Array | None
+    azimuth: Array | None
+    phase: Array | None = None
+    in_phase: Array | None = None
 
     def theta2(self, position: Array) -> Array:
         """Return the squared angles in deg² to a position, or to several [position, event]."""
@@ -34,9 +49,10 @@ class InCamera:
 
     def taken(self, which: Array) -> "InCamera":
         """Return some of the events."""
-        mjd = None if self.mjd is None else self.mjd[which]
-        places = self.direction[which], self.source[which]
-        return InCamera(self.events.taken(which), *places, self.path, mjd)
+        values = {each.name: getattr(self, each.name) for each in fields(self)}
+        columns = {name: x for name, x in values.items() if isinstance(x, np.ndarray)}
+        taken: dict[str, Any] = {name: x[..., which] for name, x in columns.items()}
+        return replace(self, **taken)
 
 
 class Regions(Protocol):
@@ -59,7 +75,7 @@ class Reflected:
     def mark(self, selection: Selection, seen: InCamera) -> tuple[Array, Tally]:
         """Mark the events [region, event], the ON region first, and tally their theta²."""
         turns = np.exp(2j * np.pi * np.arange(self.positions + 1) / (self.positions + 1))
-        theta2, est_bin = seen.theta2(seen.source * turns[:, None]), seen.events.est_bin
+        theta2, est_bin = seen.theta2(seen.source * turns[:, None]), seen.est_bin
         # An event counts for its nearest position alone. ON and OFF then lose the same share
         # where the rings overlap, and a bright source does not show up in OFF.
         least = theta2.min(axis=0)

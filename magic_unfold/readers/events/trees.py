@@ -1,4 +1,4 @@
-"""From trees of any layout to an Observation. The card names every branch and gives the time."""
+"""From trees of any layout to runs. The card names every branch and gives the time."""
 
 import hashlib
 import math
@@ -12,16 +12,17 @@ from magic_unfold.core import times, units
 from magic_unfold.core.arrays import Array, as_number
 from magic_unfold.core.errors import UnfoldError, one_of
 from magic_unfold.core.section import Section
-from magic_unfold.observation.observation import Observation
-from magic_unfold.readers.events.assemble import assemble
+from magic_unfold.observation.run import RunRequest, Runs
 from magic_unfold.readers.events.data import DataCounter, Sample, read_sample
 from magic_unfold.readers.events.mc.pool import McPool
 from magic_unfold.readers.events.mc.selected import SelectedCounter, energy_bins
 from magic_unfold.readers.events.mc.showers import ZENITH_LAWS, Production, ShowerTree
+from magic_unfold.readers.events.runs import RunData, RunMaker, assemble
 from magic_unfold.readers.events.selection import NO_ZENITH, Selection
-from magic_unfold.readers.events.time.event_runs import EventRun, event_runs
 from magic_unfold.readers.events.time.given import (
+    EntryCounter,
     GivenTime,
+    counted_entries,
     given_times,
     samples_in_runs,
     timed_entries,
@@ -45,21 +46,13 @@ _TIME_IS_GIVEN = "It cannot be skipped, since the card gives one time for all th
 _SHOWERS_ARE_APART = "It cannot be skipped, since its showers and its events are not in one file."
 
 
-def read_trees(section: Section, scanner: Scanner, time_range: Array | None = None) -> Observation:
-    """Read the observation that a card's table describes, inside a set of intervals in MJD."""
-    return _read(section, scanner, time_range, by_run=False)[0]
+def read_trees(section: Section, scanner: Scanner, request: RunRequest) -> Runs:
+    """Return the runs of the observation that a card's table describes.
 
-
-def trees_runs(
-    section: Section, scanner: Scanner, time_range: Array | None = None
-) -> list[EventRun]:
-    """Read the same as runs, one for each entry of ``time``, that can be cut at any times."""
-    return _read(section, scanner, time_range, by_run=True)[1]
-
-
-def _read(
-    section: Section, scanner: Scanner, time_range: Array | None, by_run: bool
-) -> tuple[Observation, list[EventRun]]:
+    Each entry of ``time`` is a run, if it has its ``gti`` and the events have their times. A
+    weighted excess stays one sum unless it is to be cut, since few events give poor variances.
+    """
+    time_range, by_run = request.time_range, request.keeps_events
     mc = section.section("mc", (*_TREE_KEYS, "est_energy", "true_energy"))
     generated = section.section(
         "generated", (*_TREE_KEYS, "true_energy", "area", "impact_max", *_COUNT_KEYS)
@@ -71,6 +64,9 @@ def _read(
     time = np.sum([each.by_zenith(edges) for each in entries], axis=0)
     gtis = [each.gti for each in entries if each.gti is not None and each.by_zenith(edges).any()]
     needs_time = by_run or time_range is not None
+    by_entry = None
+    if len(gtis) > 1 and "on" in section and not needs_time:
+        by_entry = EntryCounter.of(entries, len(est_edges) - 1)
 
     def selection(table: Section) -> Selection:
         all_cuts = cuts + parse_cuts(table.text("cuts", ""))
@@ -101,7 +97,9 @@ def _read(
         elif limited and "zenith" not in table:
             raise UnfoldError(f"{table.where} needs the key 'zenith', since the range is limited.")
         own_edges = edges if "zenith" in table else np.array([0.0, 90.0])
-        counter = DataCounter(selection(table), own_edges, keeps_events=needs_time)
+        counter = DataCounter(
+            selection(table), own_edges, keeps_events=needs_time, by_time=by_entry
+        )
         found = read_sample(scanner, table.files("files"), counter, key.upper(), _TIME_IS_GIVEN)
         if (
             "zenith" in table
@@ -125,12 +123,14 @@ def _read(
     source = section.get("on", section.get("excess", {}))
     described = repr((source.get("tree"), source.get("cuts"), section.get("cuts", "")))
     mark = hashlib.sha256(described.encode()).hexdigest()[:8]
-    runs, warnings = (
-        timed_entries(entries, samples, edges, time_range, by_run) if needs_time else ([], [])
-    )
+    runs, warnings = {}, list[str]()
+    if needs_time:
+        runs, warnings = timed_entries(entries, samples, edges, time_range, by_run)
+    elif by_entry:
+        runs = counted_entries(entries, samples["ON"], samples["OFF"], edges)
     if time_range is not None:
-        time = np.sum([run.timeline.by_zenith(len(time)) for run in runs], axis=0)
-        samples = samples_in_runs(samples, runs)
+        time = np.sum([run.time[0] for run in runs.values()], axis=0)
+        samples = samples_in_runs(samples, runs.values())
     sums = [each.on.sum(axis=2) for each in samples.values()]
     if "excess" in samples:
         counts = {"excess": sums[0][0], "covariance": sums[0][1]}
@@ -142,8 +142,10 @@ def _read(
     total, response = assemble(
         counts, samples, pool, scanner, warnings, has_zenith=has_zenith, selection_mark=mark
     )
-    runs = [replace(run, data_ids=total.origin.data_ids) for run in runs]
-    return total, event_runs(runs, total, response, edges)
+    if not runs or ("excess" in samples and not by_run):
+        return Runs.binned(total)
+    data = [RunData(f"run {number}", total.origin.data_ids, [run]) for number, run in runs.items()]
+    return RunMaker(total, response, edges).runs(data)
 
 
 def _quantity(table: Section, key: str, factor: float = 1.0) -> Quantity:

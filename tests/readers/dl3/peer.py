@@ -7,16 +7,27 @@ import numpy as np
 
 from magic_unfold.core.parallel.workers import open_workers
 from magic_unfold.core.section import Section
+from magic_unfold.observation.run import RunRequest
 from magic_unfold.readers.dl3.options import KEYS
 from magic_unfold.readers.dl3.read import read_dl3
 from magic_unfold.readers.trees.scan import Scanner
 
 
-def read(*files, reader=read_dl3, time_range=None, skip=False, workers=1, scheduler=None, **keys):
+def read(*files, **keys):
+    return _read(files, False, **keys).total
+
+
+def read_runs(*files, **keys):
+    return _read(files, True, **keys).each()
+
+
+def _read(files, keeps_events, time_range=None, skip=False, workers=1, scheduler=None, **keys):
     section = Section({"files": list(map(str, files)), **keys}, "observation", Path(), KEYS)
     intervals = None if time_range is None else np.array(time_range, float).reshape(-1, 2)
     with open_workers(workers, scheduler, False) as pool:
-        return reader(section, Scanner(pool, skip_bad_files=skip), intervals)
+        return read_dl3(
+            section, Scanner(pool, skip_bad_files=skip), RunRequest(intervals, keeps_events)
+        )
 
 
 def folded(observation, index):

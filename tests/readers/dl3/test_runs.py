@@ -10,12 +10,11 @@ from astropy.coordinates import SkyCoord
 from astropy.io import fits
 
 import magic_unfold as mu
-from magic_unfold.readers.dl3.read import dl3_runs
 from magic_unfold.readers.dl3.store import is_dl3
 from magic_unfold.report.summaries.data import selection_blocks
 from tests.readers.dl3 import files
 from tests.readers.dl3.files import Telescope, run_hdus, write, write_run, write_store
-from tests.readers.dl3.peer import read
+from tests.readers.dl3.peer import read, read_runs
 
 SMALL = Telescope(None, 0.15, per_decade=5)
 EDGES = [100, 300, 1000, 30000]
@@ -325,8 +324,8 @@ def test_time_range_cuts_inside_a_run(folder):
 
 def test_a_run_is_cut_into_pieces_without_its_file(tmp_path, folder):
     path = shutil.copy(folder / "1.fits", tmp_path / "1.fits")
-    (run,) = pickle.loads(pickle.dumps(read(path, reader=dl3_runs)))
-    (fixed,) = read(path, reader=dl3_runs, est_edges=EDGES)
+    (run,) = pickle.loads(pickle.dumps(read_runs(path)))
+    (fixed,) = read_runs(path, est_edges=EDGES)
     path.unlink()
     seconds = np.array([(-np.inf, -5), (-5, 300), (300, 520), (520, 690), (690, np.inf)])
     pieces = fixed.cut(run.gti[0, 0] + seconds / DAY)
@@ -336,8 +335,8 @@ def test_a_run_is_cut_into_pieces_without_its_file(tmp_path, folder):
         assert pieces[index].off.tolist() == expected
         assert pieces[index].effective_time == pytest.approx(live)
     joined = mu.combine(filter(None, run.cut(run.gti[0, 0] + seconds / DAY)))
-    assert joined.on.tolist() == run.whole().on.tolist()
-    assert joined.exposure == pytest.approx(run.whole().exposure)
+    assert joined.on.tolist() == run.whole.on.tolist()
+    assert joined.exposure == pytest.approx(run.whole.exposure)
 
 
 def test_events_and_live_time_follow_the_gti_table(tmp_path):

@@ -29,7 +29,7 @@ def read_card(folder, options=None, **keys):
 
 
 def read_runs(folder, **keys):
-    return Reader(ReadOptions.of({})).timed_runs(write_card(folder, **keys))
+    return Reader(ReadOptions.of({})).runs(write_card(folder, **keys))
 
 
 def load_trees(path):

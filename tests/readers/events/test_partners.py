@@ -78,7 +78,7 @@ def test_a_flare_does_not_leak_into_the_normalisation(tmp_path, on_track):
     sky = Scene(crab, relative_flux=lambda mjd: 300 * (mjd > second.start))
     keys = on_track | PARTNER | {"data": write_runs(tmp_path, sky, [first, second])}
     ring = {"normalisation_theta2": [0.05, 0.35], "hadronness": 1}
-    quiet = read_runs(tmp_path, **keys | ring)[0].whole()
+    quiet = read_runs(tmp_path, **keys | ring)[0].whole
     assert background(quiet) == pytest.approx(quiet.on.sum(), rel=0.2)
     assert abs(quiet.significance) < 2.5
 

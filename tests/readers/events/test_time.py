@@ -128,9 +128,9 @@ def test_pieces_add_up_to_the_whole_and_share_their_mc(runs, whole):
     pieces = [piece for run in runs for piece in run.cut(intervals) if piece]
     assert len(pieces) > 290
     assert_adds_up(pieces, whole)
-    assert_adds_up([run.whole() for run in runs], whole)
+    assert_adds_up([run.whole for run in runs], whole)
     assert_allclose(mu.combine(pieces).exposure_variance, whole.exposure_variance, 1e-6)
-    assert_array_equal(sum(run.whole().theta2.on for run in runs), whole.theta2.on)
+    assert_array_equal(sum(run.whole.theta2.on for run in runs), whole.theta2.on)
 
 
 def relative_flux(piece):
@@ -194,10 +194,10 @@ def test_other_cuts_for_the_data_alone(tmp_path, folder, card):
 def test_separate_off_runs_are_shared_out(tmp_path, folder, card):
     simulate_nights(tmp_path, lambda e: 0 * e, nights=1, seconds=300, showers=100, seed=1)
     keys = card | {"off": tmp_path / "run*.root", "off_positions": None}
-    total, pieces = read_card(folder, **keys), [run.whole() for run in read_runs(folder, **keys)]
+    total, pieces = read_card(folder, **keys), [run.whole for run in read_runs(folder, **keys)]
     assert_adds_up(pieces, total)
     background = [(each.alpha * each.off).sum() for each in pieces]
-    wobble = [run.whole().off.sum() / 3 for run in read_runs(folder, **card)]
+    wobble = [run.whole.off.sum() / 3 for run in read_runs(folder, **card)]
     assert (np.abs(np.subtract(background, wobble)) < 5 * np.sqrt(wobble)).all()
     assert total.theta2.background[:, :4].sum() == pytest.approx(sum(background))
 

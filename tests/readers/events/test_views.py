@@ -53,7 +53,7 @@ def test_azimuths_that_cancel_in_the_total_are_warned_of_in_a_light_curve(tmp_pa
     east, west = (Wobble(35, FIRST_NIGHT + days, 300) for days in (0.01, 0.208))
     keys = on_track | {"data": write_runs(tmp_path, Scene(bright), [east, west]), "azimuth_bins": 1}
     assert not read_card(tmp_path, **keys).warnings
-    (warning,) = read_runs(tmp_path, **keys)[0].whole().warnings
+    (warning,) = read_runs(tmp_path, **keys)[0].whole.warnings
     assert re.search(r"flux of run0(1.root is about 3\d% too low|2.root .* 3\d% too high)", warning)
 
 
@@ -100,7 +100,7 @@ def test_runs_have_their_own_response_whatever_the_chunks(tmp_path, tracked, on_
     keys = on_track | {"mc": [tracked / "GA_mc.root", tracked / "diffuse.root"]}
     total = read_card(tmp_path, **keys)
     assert_same(total, read_card(tmp_path, {"chunk_size": 9001}, **keys))
-    runs = [run.whole() for run in read_runs(tmp_path, **keys)]
+    runs = [run.whole for run in read_runs(tmp_path, **keys)]
     assert_allclose(sum(run.exposure for run in runs), total.exposure, rtol=1e-9)
 
 

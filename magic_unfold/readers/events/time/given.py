@@ -1,6 +1,6 @@
 """The effective time that a card gives for trees, by zenith range and good time interval."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,9 +9,9 @@ from magic_unfold.core import times, units
 from magic_unfold.core.arrays import Array
 from magic_unfold.core.errors import UnfoldError
 from magic_unfold.core.section import Section
-from magic_unfold.readers.events.data import Sample
-from magic_unfold.readers.events.time.event_runs import DataRun, EventList
-from magic_unfold.readers.events.time.timeline import Timeline, out_of_time
+from magic_unfold.observation.time_bins import elapsed
+from magic_unfold.readers.events.data import Sample, Stretch, event_counts
+from magic_unfold.readers.events.time.timeline import EventList, Timeline, out_of_time
 from magic_unfold.readers.events.zenith import NO_TIME, refuse_radians, spread
 
 _ALL_ZENITHS = (0.0, 90.0)
@@ -44,9 +44,7 @@ class GivenTime:
         # Each interval and each zenith bin covers a stretch of the good time, from 0 to 1.
         lengths = np.diff(self.gti)[:, 0]
         marks = np.append(0, lengths.cumsum()) / lengths.sum()
-        trend = _trend(
-            np.interp(events.time, self.gti.ravel(), marks.repeat(2)[1:-1]), events.zenith
-        )
+        trend = _trend(np.interp(events.time, self.gti.ravel(), elapsed(self.gti)), events.zenith)
         low, high = np.zeros(len(bins)), np.ones(len(bins))
         if trend:
             bins = bins[::trend]
@@ -112,20 +110,75 @@ def _entry(entry: Section, has_zenith: bool) -> GivenTime:
     return GivenTime((low, high), seconds, gti)
 
 
+@dataclass(frozen=True, eq=False)
+class EntryCounter:
+    """Finds the entry of ``time`` that each event belongs to. The entries have their `gti`."""
+
+    intervals: Array  # of all entries, in order of time
+    entry: Array  # of each interval
+    shape: tuple[int, int]  # the entries and one more, by the measured bins
+
+    @classmethod
+    def of(cls, entries: Sequence[GivenTime], bins: int) -> "EntryCounter":
+        """Return the counter for so many measured bins."""
+        gtis = [each.gti for each in entries if each.gti is not None]
+        entry = np.repeat(np.arange(len(gtis)), [len(each) for each in gtis])
+        intervals = np.concatenate(gtis)
+        order = intervals[:, 0].argsort()
+        return cls(intervals[order], entry[order], (len(gtis) + 1, bins))
+
+    def entries_at(self, mjd: Array) -> Array:
+        """Return each event's entry, or the number of entries for one outside all of them."""
+        between = (self.intervals[1:, 0] + self.intervals[:-1, 1]) / 2
+        nearest = np.searchsorted(between, mjd, "right")
+        starts, stops = self.intervals[nearest].T
+        seconds_outside = np.abs(mjd - mjd.clip(starts, stops)) * times.SECONDS_PER_DAY
+        return np.where(seconds_outside > _ROUNDING, self.shape[0] - 1, self.entry[nearest])
+
+    def __call__(self, mjd: Array, est_bin: Array) -> Array:
+        """Count events as [entry, estimated]. The last row has those outside every entry."""
+        cell = self.entries_at(mjd) * self.shape[1] + est_bin
+        return np.bincount(cell, None, np.prod(self.shape)).reshape(self.shape).astype(float)
+
+
+def counted_entries(
+    entries: Sequence[GivenTime], on: Sample, off: Sample, edges: Array
+) -> dict[int, Stretch]:
+    """Return the entries with time by their number, for samples that an `EntryCounter` counted.
+
+    Return none unless they hold every event, since the runs must add up to their total.
+    """
+    if "by time" not in on.tally or "by time" not in off.tally:
+        return {}
+    counts = np.array([on.tally["by time"], off.tally["by time"]])  # [sample, entry, estimated]
+    found = {}
+    for row, entry in enumerate(entries):
+        if (seconds := entry.by_zenith(edges)).any():
+            own = {"on": counts[0, row], "off": counts[1:, row]}
+            found[row + 1] = Stretch(own, seconds[None], entry.gti)
+    held = counts[:, [number - 1 for number in found]].sum()
+    return found if held == counts.sum() else {}
+
+
 def timed_entries(
     entries: Sequence[GivenTime],
     samples: Mapping[str, Sample],
     edges: Array,
     time_range: Array | None,
     by_run: bool,
-) -> tuple[list[DataRun], list[str]]:
-    """Return a run for each entry with time in the range, and warnings. The samples kept events."""
+) -> tuple[dict[int, Stretch], list[str]]:
+    """Return the entries with time in the range by their number, and warnings.
+
+    The samples have kept their events.
+    """
+    bins = next(iter(samples.values())).on.shape[1]
+    counter = EntryCounter.of(entries, bins)
     shared = [
-        _events_by_entry(each.events, entries, name)
+        _events_by_entry(each.events, entries, counter, name)
         for name, each in samples.items()
         if each.events
     ]
-    runs, gtis, warnings = [], [], []
+    runs, gtis, warnings = {}, [], []
     for number, (entry, *lists) in enumerate(zip(entries, *shared, strict=True), 1):
         if not entry.by_zenith(edges).any():
             continue
@@ -135,7 +188,9 @@ def timed_entries(
         if not timeline.seconds.any():
             continue
         kept = [each.taken(times.contains(timeline.gti, each.time)) for each in lists]
-        runs.append(DataRun(f"run {number}", (), timeline, kept[0], kept[1] if kept[1:] else None))
+        on, off = kept[0], kept[1] if kept[1:] else None
+        counts, time = event_counts(on, off, (1, bins)), timeline.by_zenith(len(edges) - 1)[None]
+        runs[number] = Stretch(counts, time, timeline.gti, timeline=timeline, on=on, off=off)
         is_cut = times.duration(whole.gti) - times.duration(timeline.gti) > times.SAME_TIME
         if not knows_zenith and (by_run or is_cut):
             low, high = entry.zenith_range
@@ -149,10 +204,10 @@ def timed_entries(
     return runs, warnings
 
 
-def samples_in_runs(samples: Mapping[str, Sample], runs: Sequence[DataRun]) -> dict[str, Sample]:
+def samples_in_runs(samples: Mapping[str, Sample], runs: Collection[Stretch]) -> dict[str, Sample]:
     """Return the samples with only the events of some runs, and without their zenith axis."""
-    found, gti = {}, times.union(*(run.timeline.gti for run in runs))
-    lists = [run.on for run in runs], [run.off for run in runs if run.off]
+    found, gti = {}, times.union(*(run.gti for run in runs if run.gti is not None))
+    lists = [run.on for run in runs if run.on], [run.off for run in runs if run.off]
     for (name, sample), each in zip(samples.items(), lists, strict=False):
         events = EventList.joined(each)
         steps = sample.steps | {"inside time_range": len(events.time)}
@@ -162,19 +217,15 @@ def samples_in_runs(samples: Mapping[str, Sample], runs: Sequence[DataRun]) -> d
 
 
 def _events_by_entry(
-    events: EventList, entries: Sequence[GivenTime], label: str
+    events: EventList, entries: Sequence[GivenTime], counter: EntryCounter, label: str
 ) -> list[EventList]:
     """Return the events of each entry. Raise if some were taken outside all of them."""
     gtis = [each.gti for each in entries if each.gti is not None]
-    owner = np.repeat(np.arange(len(gtis)), [len(each) for each in gtis])
-    bounds = np.concatenate(gtis)
-    owner, bounds = owner[bounds[:, 0].argsort()], np.sort(bounds, axis=0)
-    interval = np.searchsorted((bounds[1:, 0] + bounds[:-1, 1]) / 2, events.time, "right")
-    beyond = np.abs(events.time - events.time.clip(*bounds[interval].T)) * times.SECONDS_PER_DAY
-    if (stray := beyond > _ROUNDING).any():
+    entry = counter.entries_at(events.time)
+    if (stray := entry == len(gtis)).any():
         raise UnfoldError(
             f"{stray.sum():,} {label} events lie outside every gti, the first at MJD "
             f"{events.time[stray][0]:.5f}. Check that event_time gives an MJD in UTC, and that "
             "time lists every run."
         )
-    return [events.taken(owner[interval] == k).moved_into(gti) for k, gti in enumerate(gtis)]
+    return [events.taken(entry == k).moved_into(gti) for k, gti in enumerate(gtis)]
