@@ -13,7 +13,7 @@ from magic_unfold.core.io.files import protect, resolve
 from magic_unfold.core.parallel.progress import step
 from magic_unfold.fitting.fit import ForwardFit
 from magic_unfold.fitting.forward import reference_energy
-from magic_unfold.fitting.parameters import Constraints
+from magic_unfold.fitting.parameters import ParameterChoices
 from magic_unfold.models.integrals import Function
 from magic_unfold.models.user_models import model_from
 from magic_unfold.report.summaries.result import result_blocks
@@ -161,7 +161,7 @@ def simulate(
     spectrum = None
     if model or values:
         function = model_from(model or "log-parabola", reference_energy(typed(e0), model, 1000))
-        given = Constraints.of(function, pairs(values or []), None, None).start
+        given = ParameterChoices.of(function, pairs(values or []), None, None).start
         if missing := [name for name in function.parameters if name not in given]:
             raise UnfoldError(
                 f"{function.name} needs --values for {', '.join(missing)}, as in a=-2.5."

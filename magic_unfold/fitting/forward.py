@@ -15,7 +15,7 @@ from magic_unfold.fitting.absorption_fit import scanned, with_absorption
 from magic_unfold.fitting.errors import full_covariance, minimum_fields
 from magic_unfold.fitting.fit import ForwardFit, misfit_warning
 from magic_unfold.fitting.minimise import minimise
-from magic_unfold.fitting.outside import Outside
+from magic_unfold.fitting.outside import OutsideKnowledge
 from magic_unfold.likelihood.analysis import BACKGROUND_WARNING, Analysis
 from magic_unfold.likelihood.counts.statistic import Gaussian
 from magic_unfold.likelihood.dataset import Data, Dataset, floored_covariance
@@ -166,7 +166,7 @@ def fit_analysis(analysis: Analysis, settings: Settings) -> ForwardFit:
     e0 = reference_energy(settings.e0, settings.model, pivot)
     chi2_edges = _chi2_edges(analysis) if analysis.statistic == "chi2" else None
     model = model_from(settings.model, e0)
-    outside = Outside.of(settings, model, analysis.absorption)
+    outside = OutsideKnowledge.of(settings, model, analysis.absorption)
     fit = _fit(analysis, model, e0, outside, chi2_edges)
     if not sizes:
         return fit
@@ -186,17 +186,17 @@ def fit_analysis(analysis: Analysis, settings: Settings) -> ForwardFit:
 
 
 def _fit(
-    analysis: Analysis, model: Model, e0: float, outside: Outside, chi2_edges: Array | None
+    analysis: Analysis, model: Model, e0: float, outside: OutsideKnowledge, chi2_edges: Array | None
 ) -> ForwardFit:
     settings, statistic = outside.settings, analysis.statistic
     data, dataset, sparse = analysis.observation, analysis.dataset, []
     if statistic == "chi2":
         data = analysis.summed(chi2_edges)
         dataset, sparse = _chi2_dataset(analysis, data), binning.sparse_warnings(data)
-    constraints = outside.constraints(model, tuple(dataset.widths))
-    fitted = Data(dataset.row_terms, outside.terms(model, constraints))
+    choices = outside.choices(model, tuple(dataset.widths))
+    fitted = Data(dataset.row_terms, outside.terms(model, choices))
     if constrained := settings.forward_sum_constraint:
-        if fitted.outside_rows or set(outside.nominal) - set(constraints.fixed):
+        if fitted.outside_rows or set(outside.nominal) - set(choices.fixed):
             raise UnfoldError(
                 "the sum constraint gives no likelihood, to which priors, points or a fitted "
                 "absorption could be added. Leave it out."
@@ -205,7 +205,7 @@ def _fit(
     likelihood = Likelihood(ModelSource(model, dataset.edges, outside.absorption), fitted.terms)
     ends = data.est_edges[:-1][data.usable][0], data.est_edges[1:][data.usable][-1]
     energy_range = outside.energy_range(*ends)
-    find = partial(minimise, likelihood, fitted, constraints, *energy_range)
+    find = partial(minimise, likelihood, fitted, choices, *energy_range)
     minimum, profiles = scanned(find(), outside.nominal, find)
     point, mc = minimum.point, None
     warnings = [*analysis.warnings(point.photons), *sparse, *outside.warnings]

@@ -100,11 +100,11 @@ def at_minimum(minimum: Minimum) -> Callable[[], LogLikelihood]:
     point, search = minimum.point, minimum.search
     if any(isinstance(term, ConstrainedSum) for term in point.likelihood.terms):
         return partial(refuse, "a chi2 under the sum constraint is none. Leave the constraint out.")
-    limits = np.column_stack([search.low, search.high])
+    bounds = np.column_stack([search.low, search.high])
     for name in point.likelihood.nuisance:
         if name.partition("[")[0] in KINDS:  # each is a factor 1 + z
-            limits[point.place(name), 0] = max(limits[point.place(name), 0], LEAST_FACTOR - 1)
-    return partial(LogLikelihood, point.likelihood, point.values, minimum.free, limits)
+            bounds[point.place(name), 0] = max(bounds[point.place(name), 0], LEAST_FACTOR - 1)
+    return partial(LogLikelihood, point.likelihood, point.values, minimum.free, bounds)
 
 
 def refuse(reason: str) -> NoReturn:

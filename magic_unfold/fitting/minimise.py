@@ -12,7 +12,7 @@ from magic_unfold.core.errors import AnalysisError
 from magic_unfold.core.newton import descend
 from magic_unfold.core.statistics import deviations
 from magic_unfold.fitting.cost import FAR, Cost, scaled_inverse
-from magic_unfold.fitting.parameters import Constraints
+from magic_unfold.fitting.parameters import ParameterChoices
 from magic_unfold.likelihood.dataset import Data
 from magic_unfold.likelihood.likelihood import Likelihood, Point
 from magic_unfold.likelihood.sources import ModelSource
@@ -22,7 +22,7 @@ from magic_unfold.solvers.minuit import minuit_warnings, new_minuit, silenced
 _MOST_DESCENTS = 9
 _TOLERANCE = 1e-5  # of −2 ln L
 SAME_MINIMUM = 0.01  # of −2 ln L
-_NEAR_A_LIMIT = 0.5  # errors
+_NEAR_A_BOUND = 0.5  # errors
 _RESCUED = 1.0  # of −2 ln L, by which a fresh start must be better than a parameter that ran off
 
 
@@ -73,28 +73,28 @@ class Search:
     """Descents from several starts, in the logarithm of the parameters that are scales."""
 
     def __init__(
-        self, likelihood: Likelihood, data: Data, constraints: Constraints, low: float, high: float
+        self, likelihood: Likelihood, data: Data, choices: ParameterChoices, low: float, high: float
     ) -> None:
         source, names = likelihood.source, likelihood.parameters
         assert isinstance(source, ModelSource)
         self.likelihood, self.data, self.model = likelihood, data, source.model
         count = len(self.model.parameters)
-        given = {name: x for name, x in constraints.start.items() if name in names[:count]}
-        self.free = np.array([name not in constraints.fixed for name in names])
+        given = {name: x for name, x in choices.start.items() if name in names[:count]}
+        self.free = np.array([name not in choices.fixed for name in names])
         own = {
             name: (min(a, given.get(name, a)), max(b, given.get(name, b)))
             for name, (a, b) in self.model.bounds(low, high).items()
         }
-        limits = own | constraints.limits
-        self.low, self.high = np.array([limits.get(name, (-np.inf, np.inf)) for name in names]).T
+        bounds = own | choices.bounds
+        self.low, self.high = np.array([bounds.get(name, (-np.inf, np.inf)) for name in names]).T
         starts, built_in = self.model.starts(low, high, given), isinstance(self.model, BuiltIn)
         if given and built_in:  # a poor start must not spoil the fit
             starts += self.model.starts(
-                low, high, {name: x for name, x in given.items() if name in constraints.fixed}
+                low, high, {name: x for name, x in given.items() if name in choices.fixed}
             )
-        if means := {n: x.value for n, x in constraints.priors.items() if n in names[:count]}:
+        if means := {n: x.value for n, x in choices.priors.items() if n in names[:count]}:
             starts += self.model.starts(low, high, means | given)
-        others = [(likelihood.nuisance | constraints.start)[name] for name in names[count:]]
+        others = [(likelihood.nuisance | choices.start)[name] for name in names[count:]]
         self.starts = [np.append(each, others).clip(self.low, self.high) for each in starts]
         tried = self.starts[:: max(len(starts) // 7, 1)]
         scales = (self.model.scale(source.energy, each[:count]) for each in tried)
@@ -199,7 +199,7 @@ class Search:
 def minimise(
     likelihood: Likelihood,
     data: Data,
-    constraints: Constraints,
+    choices: ParameterChoices,
     low: float,
     high: float,
     near: Point | None = None,
@@ -210,7 +210,7 @@ def minimise(
     """
     names = likelihood.parameters
     with np.errstate(all="ignore"):
-        search = Search(likelihood, data, constraints, low, high)
+        search = Search(likelihood, data, choices, low, high)
         rows = len(data.excess) + data.outside_rows
         unknown = search.free[likelihood.of_source].sum()
         if rows < unknown:
@@ -226,7 +226,7 @@ def minimise(
     alone = divide(1.0, np.sqrt(information.diagonal()), np.inf)  # with the others held
     lower, upper, scale = search.low, search.high.copy(), search.scale
     if scale is not None and values[scale] > 0:
-        # Minuit's one-sided limit loses all precision at 1e-11; two sides make it scale-free.
+        # Minuit's one-sided bound loses all precision at 1e-11; two sides make it scale-free.
         lower[scale] = max(lower[scale], 0)
         upper[scale] = min(upper[scale], 1e3 * (values[scale] + errors[scale]))
     steps = 0.01 * np.fmin(alone, np.where(search.in_log, guess, errors)) * search.free
@@ -251,18 +251,18 @@ def minimise(
         found, warnings = values, []
     # Zero is near a normalisation only if it is near with the shape held too.
     reach = np.where((np.arange(len(names)) == scale) & (lower == 0), alone, errors)
-    at_limit = search.free & (np.minimum(found - lower, upper - found) < _NEAR_A_LIMIT * reach)
+    at_bound = search.free & (np.minimum(found - lower, upper - found) < _NEAR_A_BOUND * reach)
     with np.errstate(all="ignore"):
         end = point if cost.is_same_place(found, values) else cost.at(found)
-        undetermined = search.judged(end).undetermined & ~at_limit
+        undetermined = search.judged(end).undetermined & ~at_bound
     if undetermined.any():
         warnings.append(
             f"The data do not determine {', '.join(np.array(names)[undetermined])}. Fix or limit "
             "what is named, or choose a simpler model. A model's energies are in GeV."
         )
-    if at_limit.any():
+    if at_bound.any():
         warnings.append(
-            f"Parameters at or near a limit: {', '.join(np.array(names)[at_limit])}. The errors do "
+            f"Parameters at or near a limit: {', '.join(np.array(names)[at_bound])}. The errors do "
             "not hold there. Fix them, or choose a simpler model."
         )
     elif scale is not None and search.free[scale] and errors[scale] > abs(found[scale]):

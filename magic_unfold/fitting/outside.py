@@ -8,7 +8,7 @@ from typing import Any
 from magic_unfold.core.arrays import as_number
 from magic_unfold.core.errors import UnfoldError
 from magic_unfold.fitting.checked_points import points_warnings, read_points, require_absorption
-from magic_unfold.fitting.parameters import Constraints
+from magic_unfold.fitting.parameters import ParameterChoices
 from magic_unfold.likelihood.points import PointsTerm, points_terms
 from magic_unfold.likelihood.terms import Constraint
 from magic_unfold.models.absorption import Absorption, depth_table
@@ -27,7 +27,7 @@ _FREE = ("free", "none")  # a card has no None
 
 
 @dataclass(frozen=True, eq=False)
-class Outside:
+class OutsideKnowledge:
     """The checked settings, for one model.
 
     Attributes
@@ -46,7 +46,9 @@ class Outside:
     warnings: tuple[str, ...]
 
     @classmethod
-    def of(cls, settings: Settings, model: Model, absorption: Absorption | None) -> "Outside":
+    def of(
+        cls, settings: Settings, model: Model, absorption: Absorption | None
+    ) -> "OutsideKnowledge":
         """Read the points, and find out which parameters of the absorption are varied."""
         nominal = {name: _nominal(name, settings, absorption) for name in _varied(settings, model)}
         widths = {
@@ -63,13 +65,13 @@ class Outside:
         warnings = tuple(x for each in points for x in points_warnings(each, absorption))
         return cls(settings, points, varied or absorption, nominal, widths, warnings)
 
-    def constraints(self, model: Model, nuisances: Sequence[str]) -> Constraints:
-        """Check what is said of the parameters, and add the absorption's own starts and limits."""
+    def choices(self, model: Model, nuisances: Sequence[str]) -> ParameterChoices:
+        """Check what is said of the parameters, and add the absorption's own starts and bounds."""
         s, names = self.settings, (*self.nominal, *nuisances)
-        given = Constraints.of(model, s.start, s.fixed, s.limits, s.priors, nuisances=names)
-        start, limits = dict(given.start), dict(given.limits)
+        given = ParameterChoices.of(model, s.start, s.fixed, s.limits, s.priors, nuisances=names)
+        start, bounds = dict(given.start), dict(given.bounds)
         for name, (least, most) in self._possible().items():
-            low, high = limits.get(name, (least, math.inf))
+            low, high = bounds.get(name, (least, math.inf))
             first = start.get(name, min(max(self.nominal[name], low), high))
             if high == math.inf:
                 high = most if name == REDSHIFT else max(_LARGEST_SCALE, 2 * first)
@@ -77,8 +79,8 @@ class Outside:
             if not (least <= low <= first <= high <= most and low < high):
                 allowed = f"from 0 to {most:g}" if most < math.inf else "zero or more"
                 raise UnfoldError(f"{name} and its limits must be {allowed}.")
-            start[name], limits[name] = first, (low, high)
-        return replace(given, start=start, limits=limits)
+            start[name], bounds[name] = first, (low, high)
+        return replace(given, start=start, bounds=bounds)
 
     def _possible(self) -> Bounds:
         ranges = {EBL_SCALE: (0.0, math.inf)}
@@ -86,12 +88,12 @@ class Outside:
             ranges[REDSHIFT] = (0.0, float(self.absorption.table.redshifts[-1]))
         return {name: ranges[name] for name in self.nominal}
 
-    def terms(self, model: Model, constraints: Constraints) -> list[PointsTerm | Constraint]:
+    def terms(self, model: Model, choices: ParameterChoices) -> list[PointsTerm | Constraint]:
         """Return a term for each table of points, and those of the Gaussian knowledge."""
         return [
             *points_terms(self.points, model, self.absorption),
             *([Constraint(self.nominal, self.widths)] if self.widths else []),
-            *constraints.terms(),
+            *choices.terms(),
         ]
 
     def energy_range(self, low: float, high: float) -> tuple[float, float]:

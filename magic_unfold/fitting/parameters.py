@@ -1,4 +1,4 @@
-"""What the user says about a model's parameters: starts, fixed values, limits and priors."""
+"""What the user says about a model's parameters: starts, fixed values, bounds and priors."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -15,12 +15,12 @@ from magic_unfold.observation.nuisance import KINDS, is_nuisance
 
 
 @dataclass(frozen=True)
-class Constraints:
+class ParameterChoices:
     """Checked values by parameter name. `start` includes the fixed values."""
 
     start: dict[str, float]
     fixed: tuple[str, ...]
-    limits: Bounds
+    bounds: Bounds
     priors: dict[str, Measurement]
 
     @classmethod
@@ -33,7 +33,7 @@ class Constraints:
         priors: Any = None,
         *,
         nuisances: Sequence[str] = (),
-    ) -> "Constraints":
+    ) -> "ParameterChoices":
         """Check and convert the arguments of a fit, which may also name its `nuisances`."""
 
         def checked(given: Mapping[str, Any] | None, convert: Any) -> dict[str, Any]:
@@ -44,15 +44,15 @@ class Constraints:
             return {name: convert(model, name, x) for name, x in (given or {}).items()}
 
         starts, held = checked(start, _value), checked(fixed, _value)
-        ranges = checked(limits, _range)
+        bounds = checked(limits, _range)
         for name, value in (starts | held).items():
             if name not in model.parameters and value <= -1 and name.partition("[")[0] in KINDS:
                 raise UnfoldError(f"{name} is a relative change, and must be above -1.")
         for name, value in (starts | held).items():
-            low, high = ranges.get(name, (-math.inf, math.inf))
+            low, high = bounds.get(name, (-math.inf, math.inf))
             if not low <= value <= high:
                 raise UnfoldError(f"{name} = {value:g} is outside its limits, {low:g} to {high:g}.")
-        return cls(starts | held, tuple(held), ranges, checked(priors, _prior))
+        return cls(starts | held, tuple(held), bounds, checked(priors, _prior))
 
     def terms(self) -> list[Constraint]:
         """Return the priors as a term of the likelihood, if there are any."""

@@ -17,7 +17,7 @@ from magic_unfold.likelihood.likelihood import Point
 _HIGHEST_RISE = 9.0  # of −2 ln L: three sigma
 _FIRST_STEP = 0.15  # errors
 _STEP_GROWTH = 1.12
-_STEP_RANGE = (1e-5, 1 / 200)  # of the distance between the limits; the longest is for the first
+_STEP_RANGE = (1e-5, 1 / 200)  # of the distance between the bounds; the longest is for the first
 _MOST_STEPS = 60  # on each side
 _SAME_ERROR = 0.3  # by which an end of the interval may differ from the error, as a share of it
 

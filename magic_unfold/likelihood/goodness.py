@@ -49,9 +49,9 @@ def of_model(data: Data, point: Point, free: Array) -> Goodness:
 
 
 def _barred_gain(point: Point, free: Array) -> float:
-    """Return what the fit would gain beyond its parameters' limits; nothing at a free minimum.
+    """Return what the fit would gain beyond its parameters' bounds; nothing at a free minimum.
 
-    The linear step knows no limits. It would credit a cut-off, say, with bending upwards.
+    The linear step knows no bounds. It would credit a cut-off, say, with bending upwards.
     """
     information = point.information[np.ix_(free, free)]
     scale = divide(1.0, np.sqrt(information.diagonal()))

@@ -13,7 +13,7 @@ _LARGEST_DEFICIT = 1.5
 
 
 def two_sided_sigmas(confidence: Array | float) -> Any:
-    """Return the half width of a Gaussian interval of that level: 1.96 for 95%."""
+    """Return the half width of a Gaussian interval of that confidence: 1.96 for 95%."""
     from scipy.special import ndtri
 
     return ndtri((1 + confidence) / 2)
@@ -30,7 +30,7 @@ def limit_sigmas(
 
 
 def _largest(sigmas: Array) -> Array:
-    return np.minimum(_LARGEST_DEFICIT, 0.9 * sigmas)  # a limit at a low level is above zero too
+    return np.minimum(_LARGEST_DEFICIT, 0.9 * sigmas)  # so that any limit is above zero
 
 
 def upper_limits(

@@ -59,7 +59,7 @@ class _Seen(NamedTuple):
 class _Direct:
     """Points that each measure one sum of dN/dE.
 
-    A limit is a measurement of zero, with the error at which the limit has its stated level.
+    A limit is a measurement of zero, with the error at which the limit has its confidence.
     """
 
     def __init__(self, points: FluxPoints) -> None:

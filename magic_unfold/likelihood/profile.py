@@ -21,7 +21,7 @@ from magic_unfold.core.newton import NEARLY_THERE, descend, solved
 from magic_unfold.likelihood.likelihood import Likelihood, Point
 from magic_unfold.likelihood.shape import LARGEST_STEP, SmoothFit
 from magic_unfold.likelihood.sources import FreeBin
-from magic_unfold.likelihood.terms import LevelPrior
+from magic_unfold.likelihood.terms import NormalisationPrior
 
 _TOLERANCE = 0.01  # of −2 ln L; the rest of the way is covered along the local parabola
 _MOST_TRIES = 40
@@ -50,7 +50,7 @@ class OnProfile:
     least: Array  # −2 ln L
     score: Array
     information: Array
-    follows: Array  # marks the other parameters that are not at a limit
+    follows: Array  # marks the other parameters that are not at a bound
     converged: Array
     _valley: Array | None = None  # once it has been solved for
 
@@ -115,7 +115,7 @@ class Profiles:
         self._is_photons = np.arange(len(values) + 1) == place
         self._largest_step = np.where(self._is_photons, np.inf, LARGEST_STEP)
         lowest = np.concatenate([np.full(place, -np.inf), [0], fit.data.lowest])
-        self._limits = lowest, np.full(len(lowest), np.inf)
+        self._bounds = lowest, np.full(len(lowest), np.inf)
         self._rows = np.arange(len(masks))
         self.events = np.abs(self._templates @ fit.data.matrix.T).sum(axis=1)
         self.is_poisson = fit.data.is_poisson
@@ -126,7 +126,9 @@ class Profiles:
     def _at(self, rows: Array, values: Array) -> Point:
         fit = self._fit
         source = FreeBin(fit.source, self._outside[rows], self._templates[rows])
-        priors = (fit.penalty, LevelPrior(fit.data.gram, source.outside)) if self._place else ()
+        priors = (
+            (fit.penalty, NormalisationPrior(fit.data.gram, source.outside)) if self._place else ()
+        )
         return Likelihood(source, fit.data.terms + priors).at(values)
 
     def _fitted(
@@ -143,14 +145,14 @@ class Profiles:
             return OnProfile.joined(
                 [self._fitted(rows[x], start[x], is_held[x], tolerance) for x in parts]
             )
-        others, lowest = ~self._is_photons, self._limits[0]
+        others, lowest = ~self._is_photons, self._bounds[0]
         end = descend(
             lambda values, moving: self._at(rows[moving], values),
             start,
             self._tolerance if tolerance is None else lambda value: tolerance(rows, value),
             self._largest_step,
             others | ~is_held[:, None],
-            self._limits,
+            self._bounds,
         )
         is_small = (end.promised < NEARLY_THERE) & (np.abs(end.step) < self._largest_step).all(1)
         values = np.maximum(end.values + np.where(is_small[:, None], end.step, 0), lowest)
@@ -163,9 +165,11 @@ class Profiles:
         return self._fitted(rows, start, np.ones(len(rows), bool), tolerance)
 
     def _at_start(self) -> Array:
-        """Return −2 ln L at the fit itself, whose prior on the level here leaves the masks out."""
+        """Return −2 ln L at the fit itself, with the masks left out of its `NormalisationPrior`."""
         point, gram = self._fit.point, self._fit.data.gram
-        whole, own = (LevelPrior(gram, each).evaluate(point)[0] for each in (1.0, self._outside))
+        whole, own = (
+            NormalisationPrior(gram, each).evaluate(point)[0] for each in (1.0, self._outside)
+        )
         return point.value + (own - whole) * bool(self._place)
 
     def _without_photons(self) -> Array:
@@ -294,6 +298,6 @@ class Profiles:
         """Return where the valley leads for other photons, as far as it can be trusted."""
         move = here.valley * (photons - here.values[:, self._place])[:, None] * ~self._is_photons
         # No coefficient moves by more than 1, and no factor falls to less than a third.
-        trusted = np.minimum((here.values - self._limits[0]) * 2 / 3, 1) + 1e-3
+        trusted = np.minimum((here.values - self._bounds[0]) * 2 / 3, 1) + 1e-3
         values = here.values + move / np.abs(move / trusted).max(axis=1, initial=1, keepdims=True)
-        return np.where(self._is_photons, photons[:, None], np.maximum(values, self._limits[0]))
+        return np.where(self._is_photons, photons[:, None], np.maximum(values, self._bounds[0]))

@@ -11,13 +11,13 @@ from magic_unfold.core.newton import descend
 from magic_unfold.likelihood.dataset import Data, Dataset
 from magic_unfold.likelihood.likelihood import Likelihood, Point
 from magic_unfold.likelihood.sources import LogLinear
-from magic_unfold.likelihood.terms import LevelPrior, Penalty
+from magic_unfold.likelihood.terms import NormalisationPrior, Penalty
 from magic_unfold.models.absorption import Absorption
 from magic_unfold.models.built_in import TYPICAL_INDEX
 
 _LN10 = np.log(10)
 LARGEST_STEP = 3.0  # of a coefficient, which is a logarithm of flux
-# Weak priors on the level, the index and the curvature. They tame a fit to no signal.
+# Weak priors on the normalisation, the index and the curvature. They tame a fit to no signal.
 _PARABOLA_PENALTY = np.diag(np.array([300.0, 2 * _LN10, 0.5 * _LN10]) ** -2)
 _INDEX_CHANGES = np.arange(-3, 1.1, 0.25)  # of the typical power law, that a fit may start from
 _SENSITIVE_SHARES = (0.01, 0.999)  # of the information, at the ends of the sensitive range
@@ -98,13 +98,13 @@ class SmoothFit:
     ) -> "SmoothFit":
         """Fit, from `values` or else from the source's offset. Nuisances may be left out."""
         penalty = Penalty(precision)
-        likelihood = Likelihood(source, data.terms) + penalty + LevelPrior(data.gram)
+        likelihood = Likelihood(source, data.terms) + penalty + NormalisationPrior(data.gram)
         values = np.zeros(len(precision)) if values is None else values
         if len(values) < len(likelihood.parameters):
             values = likelihood.start(values)
         lowest = np.append(np.full(len(precision), -np.inf), data.lowest)
-        limits = (lowest, np.full(len(lowest), np.inf)) if data.widths else None
-        end = descend(lambda x, _: likelihood.at(x), values, tolerance, LARGEST_STEP, True, limits)
+        bounds = (lowest, np.full(len(lowest), np.inf)) if data.widths else None
+        end = descend(lambda x, _: likelihood.at(x), values, tolerance, LARGEST_STEP, True, bounds)
         return cls(data, source, penalty, end.last, bool(end.converged[0]))
 
     def under(self, precision: Array) -> "SmoothFit":

@@ -15,9 +15,9 @@ from magic_unfold.observation.nuisance import is_level
 from magic_unfold.solvers.stacks import times
 
 _NO_PARAMETERS: Mapping[str, float] = MappingProxyType({})
-# Without a prior on its level, the logarithm of a spectrum of which the data show nothing would
-# have no minimum. A hundredth of an event is enough, and moves no flux that is measured.
-_LEVEL_PRIOR_EVENTS = 0.01
+# Without a prior on its normalisation, the logarithm of a spectrum of which the data show nothing
+# would have no minimum. A hundredth of an event is enough, and moves no flux that is measured.
+_PRIOR_EVENTS = 0.01
 # ON counts from which a bin's WStat is nearly a chi². A joined bin mostly holds more than it must.
 _FILLED_FOR_CHI2 = WELL_FILLED / 2
 
@@ -251,7 +251,7 @@ class Penalty(_SourceOnly):
         return score, information
 
 
-class LevelPrior(_SourceOnly):
+class NormalisationPrior(_SourceOnly):
     """A prior of a hundredth of a signal event, from the fine bins that are `counted`.
 
     `gram` is the square of the data's matrix, [fine bin, fine bin].
@@ -265,11 +265,11 @@ class LevelPrior(_SourceOnly):
         photons = point.photons * self._counted
         folded = photons.dot(self.gram)
         size = np.vecdot(folded, photons) + 1e-300
-        return -_LEVEL_PRIOR_EVENTS * np.log(size), folded * self._counted / size[..., None]
+        return -_PRIOR_EVENTS * np.log(size), folded * self._counted / size[..., None]
 
     def derivatives(self, point: Point, state: Array) -> tuple[Array, Array]:
         """Return the score and the information."""
-        level = times(state, point.slopes)
-        score = _LEVEL_PRIOR_EVENTS * level
-        # Where a deficit balances this prior, that balance is all the curvature of the level.
-        return score, level[..., None] * score[..., None, :]
+        of_log_size = times(state, point.slopes)
+        score = _PRIOR_EVENTS * of_log_size
+        # Where a deficit balances this prior, that balance is all the normalisation's curvature.
+        return score, of_log_size[..., None] * score[..., None, :]

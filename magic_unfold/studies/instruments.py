@@ -1,8 +1,8 @@
 """Several instruments: what each sees alone, and whether they see one spectrum.
 
-The test lets every instrument but one have a level and a slope of its own, on top of the joint
-spline, and asks how much that would gain (Rao's score test). So it needs no spectral model, and
-any nuisance parameters take up what they are meant to.
+The test lets every instrument but one have a normalisation and a slope of its own, on top of the
+joint spline, and asks how much that would gain (Rao's score test). So it needs no spectral model,
+and any nuisance parameters take up what they are meant to.
 """
 
 from collections import defaultdict
@@ -24,7 +24,7 @@ from magic_unfold.unfolding.analysis import SplineAnalysis
 from magic_unfold.unfolding.unfold import unfold_analysis
 
 _UNNAMED = "unnamed"
-_LEAST_INFORMATION = 1e-4  # of a level or a slope; with an error above 100 it is not measured
+_LEAST_INFORMATION = 1e-4  # of a normalisation or a slope: an error of 100 measures nothing
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +54,7 @@ class Instrument:
 
 @dataclass(frozen=True, eq=False)
 class Agreement:
-    """Each instrument by name, and the chi² of their differences in level and slope."""
+    """Each instrument by name, and the chi² of their differences in normalisation and slope."""
 
     instruments: Mapping[str, Instrument]
     chi2: float
@@ -120,7 +120,7 @@ def compare_instruments(analysis: SplineAnalysis, edges: Array) -> Agreement | N
 def _scores(
     analysis: SplineAnalysis, groups: Sequence[Sequence[Observation]]
 ) -> tuple[Array, Array, Array]:
-    """Return the score of a level and a slope for each group of runs, and their information.
+    """Return the score of a normalisation and a slope for each group, and their information.
 
     The third array is the share of that information which the joint fit's parameters take away.
     """

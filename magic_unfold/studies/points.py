@@ -17,7 +17,7 @@ from magic_unfold.fitting.errors import minimum_fields
 from magic_unfold.fitting.fit import ForwardFit, misfit_warning
 from magic_unfold.fitting.forward import reference_energy
 from magic_unfold.fitting.minimise import minimise
-from magic_unfold.fitting.parameters import Constraints, without_nuisances
+from magic_unfold.fitting.parameters import ParameterChoices, without_nuisances
 from magic_unfold.likelihood.counts.statistic import Gaussian
 from magic_unfold.likelihood.dataset import WIDEST_FINE_BIN, Data
 from magic_unfold.likelihood.likelihood import Likelihood
@@ -168,7 +168,7 @@ def fit_points(
     """
     given = {"start": start, "fixed": fixed, "limits": limits, "priors": priors}
     settings = Settings.of({"model": model, "e0": e0, "minos": minos, **given})
-    Constraints.of(model_from(settings.model, 1.0), *given.values())  # refuses any nuisance
+    ParameterChoices.of(model_from(settings.model, 1.0), *given.values())  # refuses any nuisance
     with single_threaded():
         if isinstance(spectrum, Spectrum):
             fit = fit_spectrum(spectrum, settings, resolution)
@@ -230,7 +230,7 @@ def _fit(
     e0 = reference_energy(settings.e0, settings.model, _pivot(tables))
     function = model_from(settings.model, e0)
     given = (settings.start, settings.fixed, settings.limits, settings.priors)
-    constraints = Constraints.of(function, *(without_nuisances(function, each) for each in given))
+    choices = ParameterChoices.of(function, *(without_nuisances(function, each) for each in given))
     if len(tables) > 1:
         terms = points_terms(tables, function, absorption)
     else:
@@ -239,12 +239,12 @@ def _fit(
     needed = np.concatenate([term.energies for term in terms])
     edges = subdivide(np.array([needed.min() / 1.01, needed.max() * 1.01]), WIDEST_FINE_BIN)
     rows, matrices = zip(*(term.roughly(edges) for term in terms), strict=True)
-    rough = Data([DataTerm(Gaussian(np.hstack(rows)), np.vstack(matrices))], constraints.terms())
+    rough = Data([DataTerm(Gaussian(np.hstack(rows)), np.vstack(matrices))], choices.terms())
     no_counts = DataTerm(Gaussian(np.zeros(0)), np.zeros((0, len(edges) - 1)))
-    data = Data([no_counts], [*terms, *constraints.terms()])
+    data = Data([no_counts], [*terms, *choices.terms()])
     source = ModelSource(function, edges, None if tables[0].is_intrinsic else absorption)
     ends = [end for each in tables for end in each.energy_range]
-    minimum = minimise(Likelihood(source, data.terms), rough, constraints, min(ends), max(ends))
+    minimum = minimise(Likelihood(source, data.terms), rough, choices, min(ends), max(ends))
     fit = ForwardFit(
         statistic="chi2",
         e0=e0,

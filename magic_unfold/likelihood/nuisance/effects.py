@@ -40,7 +40,7 @@ class Effects:
     """How some nuisances act on rows of data, which lie in the measured bins `bins`.
 
     Each parameter z is a factor 1 + z. `widths` has their priors by name. If some names are
-    `known`, no others are used. `levels` has the factors of a source that varies, and the class of
+    `known`, no others are used. `levels` has the factors of a source that varies, and the tier of
     each row. `scale_power` is that of `Nuisances`.
     """
 
@@ -115,8 +115,8 @@ class Effects:
     ) -> None:
         """Add the derivatives of the expected ON counts by these parameters to [row, parameter]."""
         if self._levels:
-            levels, classes = self._levels
-            slopes = levels.log_slopes(point)[..., classes, :]
+            levels, tiers = self._levels
+            slopes = levels.log_slopes(point)[..., tiers, :]
             jacobian[..., levels.places(point)] += signal[..., None] * slopes
             by_scale = None if by_scale is None else by_scale * self.levels(point)[..., None]
         by_log = ((self._names[AREA], signal[..., None]), (self._names[ENERGY_SCALE], by_scale))
