@@ -105,7 +105,10 @@ class Cost:
 
 
 def scaled_inverse(information: Array, damping: float = 1e-10) -> Array:
-    """Invert a matrix whose rows differ hugely in scale. Null rows stay null."""
+    """Invert a matrix whose rows differ hugely in scale. Null rows stay null.
+
+    It is S (S I S + damping)⁻¹ S, where the diagonal S gives S I S a diagonal of ones.
+    """
     scale = divide(1.0, np.sqrt(information.diagonal()))
     scale = scale[:, None] * scale
     return np.linalg.inv(information * scale + damping * np.eye(len(scale))) * scale

@@ -17,7 +17,10 @@ from magic_unfold.solvers.minuit import silenced
 
 
 def _explained(covariance: Array, count: int, others: list[int]) -> Array:
-    """Return what the first parameters would no longer scatter by if some others were known."""
+    """Return what the first parameters would no longer scatter by if some others were known.
+
+    That is C_fo C_oo⁻¹ C_of, for the covariance C of the first (f) and the others (o).
+    """
     shared = covariance[:count, others]
     return shared @ scaled_inverse(covariance[np.ix_(others, others)]) @ shared.T
 
@@ -27,7 +30,11 @@ def _is_likelihood(data: Data) -> bool:
 
 
 def full_covariance(data: Data, minimum: Minimum) -> Array:
-    """Return the covariance of all parameters, nuisance ones too."""
+    """Return the covariance of all parameters, nuisance ones too.
+
+    It is HESSE's. Where that does not hold it is I⁻¹ V I⁻¹, for the information I and the
+    covariance V of the score.
+    """
     hesse = minimum.minuit.covariance if minimum.has_hesse else None
     is_sound = hesse is not None and np.isfinite(hesse).all() and np.diagonal(hesse).min() >= 0
     if is_sound and _is_likelihood(data):
@@ -39,24 +46,33 @@ def full_covariance(data: Data, minimum: Minimum) -> Array:
     return inverse @ data.score_covariance(minimum.point) @ inverse
 
 
+def _minos_errors(
+    data: Data, minimum: Minimum, free: list[str]
+) -> tuple[dict[str, tuple[float, float]], list[str]]:
+    """Return the lower and upper error of the source's `free` parameters, and any warnings."""
+    minuit, source = minimum.minuit, minimum.point.likelihood.source
+    if not (minuit.valid and _is_likelihood(data)):
+        return {}, ["MINOS needs a valid minimum without the sum constraint, and was not run."]
+    if names := [name for name in free if name in source.parameters]:
+        with silenced(minuit):
+            minuit.minos(*names)
+    errors, warnings = {}, []
+    for name, error in minuit.merrors.items():
+        errors[name] = (error.lower, error.upper)
+        if not error.is_valid or error.at_lower_limit or error.at_upper_limit:
+            warnings.append(f"The MINOS interval of {name} failed, or ends at a limit.")
+    return errors, warnings
+
+
 def minimum_fields(
     model: Model, data: Data, minimum: Minimum, minos: bool, *known: str
 ) -> dict[str, Any]:
     """Return the fields of a ForwardFit that follow from the minimum, and the `known` warnings."""
-    minuit, warnings, count = minimum.minuit, list(minimum.warnings), len(model.parameters)
+    count = len(model.parameters)
     names, values = minimum.point.likelihood.parameters, minimum.point.values.tolist()
     covariance = full_covariance(data, minimum)
-    asymmetric, free = {}, [name for name, x in zip(names, minimum.free, strict=True) if x]
-    of_source = [name for name in free if name in minimum.point.likelihood.source.parameters]
-    if minos and not (minuit.valid and _is_likelihood(data)):
-        warnings.append("MINOS needs a valid minimum without the sum constraint, and was not run.")
-    elif minos and of_source:
-        with silenced(minuit):
-            minuit.minos(*of_source)
-        for name, error in minuit.merrors.items():
-            asymmetric[name] = (error.lower, error.upper)
-            if not error.is_valid or error.at_lower_limit or error.at_upper_limit:
-                warnings.append(f"The MINOS interval of {name} failed, or ends at a limit.")
+    free = [name for name, is_free in zip(names, minimum.free, strict=True) if is_free]
+    asymmetric, of_minos = _minos_errors(data, minimum, free) if minos else ({}, [])
     measured = list(map(Measurement, values, deviations(covariance).tolist()))
     given = [place for place in range(count, len(names)) if not is_level(names[place])]
     return {
@@ -71,7 +87,7 @@ def minimum_fields(
         "rank": len(data.excess) + data.outside_rows,
         "valid": not minimum.warnings,
         "minos": asymmetric,
-        "minuit": minuit,
+        "minuit": minimum.minuit,
         "deferred": at_minimum(minimum),
-        "warnings": (*known, *warnings),
+        "warnings": (*known, *minimum.warnings, *of_minos),
     }

@@ -184,9 +184,8 @@ class ForwardFit(Displayed):
             logs = np.linspace(logs[0], logs[-1], 201)
             dnde, gradient = self._evaluate(np.exp(logs), False)
             of_log = divide(gradient, dnde, np.nan)
-            best = int(
-                np.nan_to_num(((self.covariance @ of_log) * of_log).sum(0), nan=np.inf).argmin()
-            )
+            relative_variance = ((self.covariance @ of_log) * of_log).sum(0)
+            best = int(np.nan_to_num(relative_variance, nan=np.inf).argmin())
             found, logs = logs[best], logs[max(best - 1, 0) : best + 2]
         return float(np.exp(found))
 
@@ -201,9 +200,14 @@ class ForwardFit(Displayed):
         dnde, gradient = self._evaluate(np.exp(logs), False)
         sed = np.log(dnde + 1e-300) + 2 * logs
         top = int(sed.argmax())
-        if not 0 < top < len(logs) - 1 or (bend := sed[top - 1 : top + 2] @ [1, -2, 1]) > -1e-10:
+        if not 0 < top < len(logs) - 1:
+            return None
+        # The peak is the vertex of the parabola through the three highest values.
+        bend = sed[top - 1 : top + 2] @ [1, -2, 1]
+        if bend > -1e-10:
             return None
         energy = np.exp(logs[top] - step * (sed[top + 1] - sed[top - 1]) / (2 * bend))
+        # A parameter moves it by tilting that parabola.
         ends = [top - 1, top + 1]
         slopes = energy * step * np.diff(gradient[:, ends] / dnde[ends])[:, 0] / (2 * bend)
         return Measurement(float(energy), float(np.sqrt(abs(slopes @ self.covariance @ slopes))))
@@ -236,6 +240,8 @@ class ForwardFit(Displayed):
 
     def band(self, energy: Any, *, observed: bool = False) -> tuple[Array, Array]:
         """Return the 68.3% band from the full covariance, symmetric in log flux.
+
+        Its ends are dN/dE × exp(±√(gᵀ C g)), where g is the gradient of ln dN/dE.
 
         Parameters
         ----------
@@ -291,6 +297,7 @@ class ForwardFit(Displayed):
         return self._moment(low, high, 1, observed)
 
     def _moment(self, low: Any, high: Any, power: int, observed: bool) -> Measurement:
+        """Return F = ∫ E^power dN/dE dE, with the error √(gᵀ C g), where g is the gradient of F."""
         ends = np.array(units.interval((low, high), units.ENERGY, "the range"))
         if ends[0] == 0 or np.isinf(ends[1]):
             raise UnfoldError("the range needs two finite, positive energies.")

@@ -35,7 +35,7 @@ from magic_unfold.observation.observation import Observation
 from magic_unfold.observation.systematics import checked_systematics, shifts
 from magic_unfold.settings.analysis import Settings
 
-_DETECTION = 9.0  # of −2 ln L against no source
+_LEAST_TEST_STATISTIC = 9.0  # three sigma against no source; below it a model follows the noise
 
 
 def forward(
@@ -188,6 +188,7 @@ def fit_analysis(analysis: Analysis, settings: Settings) -> ForwardFit:
 def _fit(
     analysis: Analysis, model: Model, e0: float, outside: OutsideKnowledge, chi2_edges: Array | None
 ) -> ForwardFit:
+    """Build the likelihood of a model, minimise it, and gather the result with its warnings."""
     settings, statistic = outside.settings, analysis.statistic
     data, dataset, sparse = analysis.observation, analysis.dataset, []
     if statistic == "chi2":
@@ -210,17 +211,13 @@ def _fit(
     point, mc = minimum.point, None
     warnings = [*analysis.warnings(point.photons), *sparse, *outside.warnings]
     warnings += analysis.strain_warnings(point)
-    if _detection(dataset, fitted, point) < _DETECTION:
+    if _test_statistic(dataset, fitted, point) < _LEAST_TEST_STATISTIC:
         warnings.append("The source is not detected, so the fitted parameters mean little.")
     inverse = minimum.inverse_information()
-    gain = inverse @ fitted.sensitivity(point)
-    # The flux where it is best measured, as a function of the parameters.
-    level = information_shares(dataset, point.photons + 1e-100) @ divide(
-        point.slopes, point.photons[:, None]
-    )
-    if statistic != "chi2" and analysis.limited_by_background(
-        point, level @ gain, np.sqrt(abs(level @ inverse @ level))
-    ):
+    gain = inverse @ fitted.sensitivity(point)  # ∂ parameters / ∂ the rows' excess
+    of_flux = _log_flux_slopes(dataset, point)
+    flux_error = np.sqrt(abs(of_flux @ inverse @ of_flux))
+    if statistic != "chi2" and analysis.limited_by_background(point, of_flux @ gain, flux_error):
         warnings.append(BACKGROUND_WARNING)
     own, of_source = slice(len(model.parameters)), likelihood.of_source
     if settings.mc_errors:
@@ -250,7 +247,13 @@ def _fit(
     )
 
 
-def _detection(dataset: Dataset, fitted: Data, point: Point) -> float:
+def _log_flux_slopes(dataset: Dataset, point: Point) -> Array:
+    """Return ∂ ln flux / ∂ parameters, averaged over the energies where it is best measured."""
+    shares = information_shares(dataset, point.photons + 1e-100)
+    return shares @ divide(point.slopes, point.photons[:, None])
+
+
+def _test_statistic(dataset: Dataset, fitted: Data, point: Point) -> float:
     """Return by how much −2 ln L of the counts and the points is lower than without a source."""
     if dataset.uncertainties:  # without a source they are fitted again
         nothing = SmoothFit.fixed(dataset, point.photons)
@@ -288,6 +291,7 @@ def _with_sum_constraint(data: Observation, dataset: Dataset, statistic: str) ->
         raise UnfoldError("sum_constraint is for the chi2 statistic. Choose that, or leave it out.")
     if data.excess[data.usable].sum() <= 0:
         raise AnalysisError("the sum constraint needs a positive excess. Leave it out.")
+    # The rows are y = C⁻¹ Y, with K = C Cᵀ. So ΣY = row · y, and its error is |row|.
     row = np.linalg.cholesky(floored_covariance(data)).sum(axis=0)
     return Data(
         [ConstrainedSum(Gaussian(dataset.excess), dataset.matrix, row / np.linalg.norm(row))]

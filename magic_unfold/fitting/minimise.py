@@ -23,6 +23,7 @@ _MOST_DESCENTS = 9
 _TOLERANCE = 1e-5  # of −2 ln L
 SAME_MINIMUM = 0.01  # of −2 ln L
 _NEAR_A_BOUND = 0.5  # errors
+_HESSIAN_STEP = 0.01  # of an error with the other parameters held; that near, all is linear
 _RESCUED = 1.0  # of −2 ln L, by which a fresh start must be better than a parameter that ran off
 
 
@@ -81,6 +82,7 @@ class Search:
         count = len(self.model.parameters)
         given = {name: x for name, x in choices.start.items() if name in names[:count]}
         self.free = np.array([name not in choices.fixed for name in names])
+        # The model's own bounds give way to a start that the user has put beyond them.
         own = {
             name: (min(a, given.get(name, a)), max(b, given.get(name, b)))
             for name, (a, b) in self.model.bounds(low, high).items()
@@ -96,6 +98,7 @@ class Search:
             starts += self.model.starts(low, high, means | given)
         others = [(likelihood.nuisance | choices.start)[name] for name in names[count:]]
         self.starts = [np.append(each, others).clip(self.low, self.high) for each in starts]
+        # `scale` is the parameter to which the flux is proportional, as seen at some of the starts.
         tried = self.starts[:: max(len(starts) // 7, 1)]
         scales = (self.model.scale(source.energy, each[:count]) for each in tried)
         self.scale = next((index for index in scales if index is not None), None)
@@ -116,7 +119,10 @@ class Search:
         return values.clip(self.low, self.high)
 
     def descend(self, point: Point, free: Array) -> Point:
-        """Return the minimum that is reached from a point, by moving the `free` parameters."""
+        """Return the minimum that is reached from a point, by moving the `free` parameters.
+
+        The steps are taken in x = ln(value / its first value) for a scale, and else in the value.
+        """
         origin, in_log = point.values, self.in_log & (point.values != 0)
 
         def placed(x: Array) -> Array:
@@ -208,7 +214,6 @@ def minimise(
 
     If a point `near` the minimum is known, no other starts are tried.
     """
-    names = likelihood.parameters
     with np.errstate(all="ignore"):
         search = Search(likelihood, data, choices, low, high)
         rows = len(data.excess) + data.outside_rows
@@ -219,25 +224,10 @@ def minimise(
                 f"{search.model.name}. Widen the range, fix some, or choose a simpler model."
             )
         point = search.descend(near, search.free) if near else search.best()
-        values, information = point.values, point.information * np.outer(search.free, search.free)
         errors = search.judged(point).errors
-    guess = 0.1 * np.abs(values) + 1e-30
-    errors = np.where(np.isfinite(errors) & (errors > 0), errors, guess)
-    alone = divide(1.0, np.sqrt(information.diagonal()), np.inf)  # with the others held
-    lower, upper, scale = search.low, search.high.copy(), search.scale
-    if scale is not None and values[scale] > 0:
-        # Minuit's one-sided bound loses all precision at 1e-11; two sides make it scale-free.
-        lower[scale] = max(lower[scale], 0)
-        upper[scale] = min(upper[scale], 1e3 * (values[scale] + errors[scale]))
-    steps = 0.01 * np.fmin(alone, np.where(search.in_log, guess, errors)) * search.free
-    is_near_a_bound = search.free & (np.minimum(values - lower, upper - values) < errors)
-    is_regular = not is_near_a_bound.any() and bool(np.isfinite(point.information).all())
-    cost = Cost(point, steps, scale, is_regular)
-    minuit = new_minuit(cost, values, cost.slope, cost.curvature, names, ~search.free)
-    minuit.errors = np.minimum(errors, 0.3 * (upper - lower))
-    for index in range(len(names)):
-        if search.free[index] and (np.isfinite(lower[index]) or np.isfinite(upper[index])):
-            minuit.limits[index] = lower[index], upper[index]
+    # Where the curvature gives no error, a tenth of the value stands in.
+    errors = np.where(np.isfinite(errors) & (errors > 0), errors, _tenth(point.values))
+    minuit, cost, bounds = _prepared(search, point, errors)
     if not search.free.any():
         return Minimum(minuit, point, search.free, [], search)
     with silenced(minuit):
@@ -246,23 +236,66 @@ def minimise(
     # An absorption of zero is a common result, where the likelihood still slopes. MIGRAD takes
     # that slope for a failure, and HESSE does not hold on it.
     of_absorption = slice(len(search.model.parameters), len(likelihood.source.parameters))
-    on_edge = (search.free & ((values == lower) | (values == upper)))[of_absorption].any()
+    on_edge = (search.free & (point.values == bounds).any(axis=0))[of_absorption].any()
     if on_edge and cost(found) > point.value - SAME_MINIMUM:
-        found, warnings = values, []
+        found, warnings = point.values, []
+    warnings += _parameter_warnings(search, cost, found, errors, bounds)
+    return Minimum(minuit, cost.at(found), search.free, warnings, search, not on_edge)
+
+
+def _tenth(values: Array) -> Array:
+    return 0.1 * np.abs(values) + 1e-30
+
+
+def _errors_alone(point: Point, free: Array) -> Array:
+    """Return each free parameter's error with all others held: 1 / √(its information)."""
+    return divide(1.0, np.sqrt(point.information.diagonal() * free), np.inf)
+
+
+def _prepared(search: Search, point: Point, errors: Array) -> tuple[Minuit, Cost, Array]:
+    """Return Minuit set up at a point, its cost, and its bounds as [low and high, parameter]."""
+    values, free, scale = point.values, search.free, search.scale
+    lower, upper = search.low, search.high.copy()
+    if scale is not None and values[scale] > 0:
+        # Minuit's one-sided bound loses all precision at 1e-11; two sides make it scale-free.
+        # The lower one is the search's own from here on.
+        lower[scale] = max(lower[scale], 0)
+        upper[scale] = min(upper[scale], 1e3 * (values[scale] + errors[scale]))
+    widths = np.where(search.in_log, _tenth(values), errors)
+    steps = _HESSIAN_STEP * np.fmin(_errors_alone(point, free), widths) * free
+    is_near_a_bound = free & (np.minimum(values - lower, upper - values) < errors)
+    is_regular = not is_near_a_bound.any() and bool(np.isfinite(point.information).all())
+    cost = Cost(point, steps, scale, is_regular)
+    names = point.likelihood.parameters
+    minuit = new_minuit(cost, values, cost.slope, cost.curvature, names, ~free)
+    minuit.errors = np.minimum(errors, 0.3 * (upper - lower))
+    for index in np.flatnonzero(free & (np.isfinite(lower) | np.isfinite(upper))).tolist():
+        minuit.limits[index] = lower[index], upper[index]
+    return minuit, cost, np.array([lower, upper])
+
+
+def _parameter_warnings(
+    search: Search, cost: Cost, found: Array, errors: Array, bounds: Array
+) -> list[str]:
+    """Name the parameters whose errors do not hold at the values that Minuit has `found`."""
+    start, scale, (lower, upper) = cost.start, search.scale, bounds
+    names = np.array(start.likelihood.parameters)
     # Zero is near a normalisation only if it is near with the shape held too.
-    reach = np.where((np.arange(len(names)) == scale) & (lower == 0), alone, errors)
+    is_normalisation = (np.arange(len(names)) == scale) & (lower == 0)
+    reach = np.where(is_normalisation, _errors_alone(start, search.free), errors)
     at_bound = search.free & (np.minimum(found - lower, upper - found) < _NEAR_A_BOUND * reach)
     with np.errstate(all="ignore"):
-        end = point if cost.is_same_place(found, values) else cost.at(found)
+        end = start if cost.is_same_place(found, start.values) else cost.at(found)
         undetermined = search.judged(end).undetermined & ~at_bound
+    warnings = []
     if undetermined.any():
         warnings.append(
-            f"The data do not determine {', '.join(np.array(names)[undetermined])}. Fix or limit "
+            f"The data do not determine {', '.join(names[undetermined])}. Fix or limit "
             "what is named, or choose a simpler model. A model's energies are in GeV."
         )
     if at_bound.any():
         warnings.append(
-            f"Parameters at or near a limit: {', '.join(np.array(names)[at_bound])}. The errors do "
+            f"Parameters at or near a limit: {', '.join(names[at_bound])}. The errors do "
             "not hold there. Fix them, or choose a simpler model."
         )
     elif scale is not None and search.free[scale] and errors[scale] > abs(found[scale]):
@@ -270,4 +303,4 @@ def minimise(
             f"The error of {names[scale]} exceeds its value, so it does not hold. Choose an e0 "
             "among the significant energies."
         )
-    return Minimum(minuit, cost.at(found), search.free, warnings, search, not on_edge)
+    return warnings

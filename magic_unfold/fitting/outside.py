@@ -28,7 +28,7 @@ _FREE = ("free", "none")  # a card has no None
 
 @dataclass(frozen=True, eq=False)
 class OutsideKnowledge:
-    """The checked settings, for one model.
+    """What is known of one model apart from the counts, as the checked settings give it.
 
     Attributes
     ----------

@@ -85,7 +85,11 @@ def profile_warnings(name: str, profile: Profile, fitted: Measurement) -> list[s
     low, high = profile.interval
     opening = f"The error of {name} is not to be trusted:"
     if np.isnan([low, high]).any():
-        known = f"above {low:.3g}" if low == low else f"below {high:.3g}" if high == high else ""
+        known = ""
+        if not np.isnan(low):
+            known = f"above {low:.3g}"
+        elif not np.isnan(high):
+            known = f"below {high:.3g}"
         return [
             f"{opening} within its limits, the profile "
             + (f"only puts it {known} (1 sigma)." if known else "does not constrain it.")

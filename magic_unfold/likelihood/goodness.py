@@ -38,7 +38,11 @@ def _residuals(data: Data, point: Point) -> tuple[Array, Array]:
 
 
 def of_model(data: Data, point: Point, free: Array) -> Goodness:
-    """Judge a model of which the `free` parameters were fitted."""
+    """Judge a model of which the `free` parameters were fitted.
+
+    With the residuals r and their slopes J, χ² is the least |r − J δ|² over all steps δ, plus
+    `_barred_gain`. It has as many degrees of freedom as r has rows, less the rank of J.
+    """
     residuals, jacobian = _residuals(data, point)
     jacobian = divide(jacobian[:, free], np.linalg.norm(jacobian[:, free], axis=0))
     if not all(np.isfinite(x).all() for x in (jacobian, residuals, point.information)):
@@ -51,7 +55,8 @@ def of_model(data: Data, point: Point, free: Array) -> Goodness:
 def _barred_gain(point: Point, free: Array) -> float:
     """Return what the fit would gain beyond its parameters' bounds; nothing at a free minimum.
 
-    The linear step knows no bounds. It would credit a cut-off, say, with bending upwards.
+    The linear step knows no bounds. It would credit a cut-off, say, with bending upwards. The
+    gain is sᵀ I⁻¹ s, for the score s and the information I.
     """
     information = point.information[np.ix_(free, free)]
     scale = divide(1.0, np.sqrt(information.diagonal()))
@@ -60,10 +65,16 @@ def _barred_gain(point: Point, free: Array) -> float:
 
 
 def of_spline(data: Data, point: Point, precision: Array) -> Goodness:
-    """Judge a spectrum whose parameters have a Gaussian prior of that `precision` about zero."""
+    """Judge a spectrum whose parameters have a Gaussian prior of that `precision` about zero.
+
+    With the residuals r and their slopes J at the values c, the data are d = r + J c, and the fit
+    to them is H d, where H = J (Jᵀ J + precision)⁻¹ Jᵀ. Then χ² = |d − H d|², with as many degrees
+    of freedom as d has rows, less the trace of H.
+    """
     residuals, jacobian = _residuals(data, point)
     gain = np.linalg.solve(jacobian.T @ jacobian + precision, jacobian.T)
     # The prior pulls towards zero, not towards the fit.
-    left = residuals + jacobian @ point.values
-    left = left - jacobian @ (gain @ left)
-    return Goodness(float(left @ left), float(len(left) - (gain * jacobian.T).sum()))
+    measured = residuals + jacobian @ point.values
+    left = measured - jacobian @ (gain @ measured)
+    fitted_freedom = (gain * jacobian.T).sum()
+    return Goodness(float(left @ left), float(len(left) - fitted_freedom))

@@ -22,15 +22,19 @@ def two_sided_sigmas(confidence: Array | float) -> Any:
 def limit_sigmas(
     profiles: Profiles, rows: Array, confidence: Array | float, is_signed: bool = False
 ) -> Array:
-    """Return the root of the rise of each profile at which `upper_limits` looks for its end."""
+    """Return the root of the rise of each profile at which `upper_limits` looks for its end.
+
+    That is n = `two_sided_sigmas`. If the flux `is_signed`, a deficit of d sigma has used up d² of
+    the rise below zero, which leaves √(n² − d²).
+    """
     sigmas = two_sided_sigmas(confidence)
-    return np.sqrt(
-        sigmas**2 - is_signed * np.minimum(profiles.deficit[rows], _largest(sigmas)) ** 2
-    )
+    deficit = np.minimum(profiles.deficit[rows], _largest_deficit(sigmas))
+    return np.sqrt(sigmas**2 - is_signed * deficit**2)
 
 
-def _largest(sigmas: Array) -> Array:
-    return np.minimum(_LARGEST_DEFICIT, 0.9 * sigmas)  # so that any limit is above zero
+def _largest_deficit(sigmas: Array) -> Array:
+    """Return the deficit that counts at most. It is below `sigmas`, so a limit is above zero."""
+    return np.minimum(_LARGEST_DEFICIT, 0.9 * sigmas)
 
 
 def upper_limits(
@@ -50,14 +54,18 @@ def upper_limits(
     """
     from scipy.special import gammaincinv
 
-    deficit, events = profiles.deficit, profiles.events[rows]
-    largest = _largest(two_sided_sigmas(confidence))
     sigmas = limit_sigmas(profiles, rows, confidence, is_signed)
     ends, converged = found or profiles.ends(rows, sigmas)
+    # On a parabola whose minimum lies d errors below zero, the end is at √(n² + d²) − d errors.
+    largest = _largest_deficit(two_sided_sigmas(confidence))
     at_largest = profiles.best.error[rows] * (np.hypot(sigmas, largest) - largest)
-    exact = gammaincinv(profiles.photons[rows] * events + 1, confidence) * profiles.is_poisson
-    fewest = divide(np.maximum(exact, fewest_events), events)
-    return Found(np.max([ends, at_largest * (deficit[rows] > largest), fewest], axis=0), converged)
+    for_deficit = at_largest * (profiles.deficit[rows] > largest)
+    # Poisson's limit for N events is the quantile of a gamma distribution of shape N + 1.
+    events_per_photon = profiles.events[rows]
+    fitted_events = profiles.photons[rows] * events_per_photon
+    exact = gammaincinv(fitted_events + 1, confidence) * profiles.is_poisson
+    for_few_events = divide(np.maximum(exact, fewest_events), events_per_photon)
+    return Found(np.max([ends, for_deficit, for_few_events], axis=0), converged)
 
 
 def no_limit_warning(where: str) -> str:

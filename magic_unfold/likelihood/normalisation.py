@@ -88,29 +88,43 @@ def _measured_edges(observation: Observation, low: float, high: float) -> Array:
 
 
 def _estimate(profile: Profiles, confidence: float, fewest_events: float) -> tuple[Estimate, bool]:
-    """Find the photons, and whether that converged. Below zero the parabola at zero goes on."""
+    """Find the photons, and whether that converged.
+
+    The ends of the interval lie where −2 ln L has risen by 1. Below zero there is no likelihood,
+    so the parabola at zero goes on: it has an error e, and its minimum at z e, with z = slope × e.
+    A deficit is measured as z e ± e. A signal of s < 1 sigma has risen by s² at zero, so that its
+    lower end is e (z − √(z² + 1 − s²)).
+    """
     (sigmas,), (converged,) = profile.significance()  # first, since it fits best and null at once
-    row, best, null = np.zeros(1, int), profile.photons[0], profile.null
-    pull, error = null.slope[0] * null.error[0], null.error[0]
-    value, sigmas = (best, sigmas) if best > 0 else (pull * error, pull)
-    low = error * (pull - np.sqrt(pull**2 + max(1 - sigmas**2, 0))) if best > 0 else value - error
+    row, value, null = np.zeros(1, int), profile.photons[0], profile.null
+    error = null.error[0]
+    pull = null.slope[0] * error
+    if value > 0:
+        low = error * (pull - np.sqrt(pull**2 + max(1 - sigmas**2, 0)))
+    else:
+        value, sigmas = pull * error, pull
+        low = value - error
     ends = np.array([value + error, low])
-    # The ends that lie above zero are searched for.
-    wanted = np.array([np.sqrt(max(1 - min(sigmas, 0) ** 2, 0)), -1.0 * (sigmas > 1)])
-    searched = np.append(wanted[wanted != 0], limit_sigmas(profile, row, confidence, True))
+    # The ends that lie above zero are searched for, in one stack with the limit.
+    rise_to_high = np.sqrt(max(1 - min(sigmas, 0) ** 2, 0))
+    rise_to_low = -1.0 if sigmas > 1 else 0.0
+    rises = np.array([rise_to_high, rise_to_low])
+    is_above_zero = rises != 0
+    searched = np.append(rises[is_above_zero], limit_sigmas(profile, row, confidence, True))
     found = profile.ends(row.repeat(len(searched)), searched)
-    ends[wanted != 0] = found.values[:-1]
-    last = Found(found.values[-1:], found.converged[-1:])
-    limit = upper_limits(profile, row, confidence, fewest_events, is_signed=True, found=last)
+    ends[is_above_zero] = found.values[:-1]
+    of_limit = Found(found.values[-1:], found.converged[-1:])
+    limit = upper_limits(profile, row, confidence, fewest_events, is_signed=True, found=of_limit)
     converged = converged and found.converged.all()
-    return Estimate(value, ends[1], ends[0], limit.values[0], sigmas), bool(converged)
+    high, low = ends
+    return Estimate(value, low, high, limit.values[0], sigmas), bool(converged)
 
 
 def _scale_power(shape: Function, ends: Array) -> float:
     """Return the power of the energy scale with which the flux between two energies in GeV grows.
 
     A shape that is held must not measure that scale by where it bends: it is only assumed, or was
-    itself fitted to counts with the same scale.
+    itself fitted to counts with the same scale. The power is −d ln F(k E₁, k E₂) / d ln k.
     """
     step = 1.01
     lower, higher = (photons(shape, ends * each)[0] + 1e-300 for each in (1 / step, step))
@@ -122,7 +136,7 @@ def normalise(
 ) -> Normalisation:
     """Fit a factor on dN/dE to the measured bins between two energies in GeV.
 
-    Of the settings, only those that concern the counts are heeded: the level of the limit, and
+    Of the settings, only those that concern the counts are heeded: the limit's confidence, and
     what is said of the instrument's uncertainties. The runs keep any levels that they have.
     """
     kept = {key: getattr(settings, key) for key in _OF_COUNTS}
@@ -147,8 +161,8 @@ def normalise(
     if converged and found.limit == np.inf:
         warnings.append(no_limit_warning("on the integral flux"))
     # To first order the factor follows the excess, as `gain` says.
-    level = LogLinear(np.ones((len(scaled), 1)), fit.source.offset)
-    point = Likelihood(level, dataset.terms).at_start(np.zeros(1))
+    factor = LogLinear(np.ones((len(scaled), 1)), fit.source.offset)
+    point = Likelihood(factor, dataset.terms).at_start(np.zeros(1))
     inverse = np.linalg.inv(point.information)
     gain = (inverse @ dataset.sensitivity(point))[:1]
     per_assumed = scaled.sum() / assumed.sum()

@@ -41,6 +41,8 @@ def pulls(distance: Array, error_low: Array, error_high: Array) -> tuple[Array, 
 
     From one error on, that is the distance over the error on the model's side. Inside, a cubic
     joins the two sides: with correlated points a kink there would be a kink of the likelihood.
+    With u = distance / that error, the pull is u (1 + k (1 − |u|)²), where 1 + k is that error
+    over the mean of the two.
     """
     error = np.where(distance > 0, error_high, error_low)
     left = (1 - np.abs(distance) / error).clip(0)
@@ -57,7 +59,7 @@ class _Seen(NamedTuple):
 
 
 class _Direct:
-    """Points that each measure one sum of dN/dE.
+    """Points that each measure one sum of dN/dE. χ² = uᵀ R⁻¹ u, for `pulls` u with correlation R.
 
     A limit is a measurement of zero, with the error at which the limit has its confidence.
     """
@@ -97,12 +99,15 @@ class _Smeared:
 
     An uncertain area or energy scale acts on the kernel as it does on an exposure, and its prior
     is one more residual. `label` tells these parameters from those of other data.
+
+    The points expect baseline + kernel · photons, and scatter about that with their `noise`.
     """
 
     def __init__(self, value: Array, smearing: Smearing, label: str) -> None:
         energies, weights = quadrature(smearing.fine_edges)
         arriving = np.ones(len(energies)) if smearing.attenuation is None else smearing.attenuation
         self.nodes = energies.T, weights.T * arriving
+        # What the nuisances add to the noise is left out, since they are fitted here.
         of_shifts = 0 if smearing.of_shifts is None else smearing.of_shifts
         self.whitening = weight = whitening(smearing.noise - of_shifts)
         self._value = weight @ (value - smearing.baseline)
@@ -113,6 +118,7 @@ class _Smeared:
             full = ", ".join(filter(None, (owner, label)))
             nuisances[owner].append(Nuisance(kind, shift.width, full))
         self.widths = {x.name: x.width for own in nuisances.values() for x in own}
+        # An owner's nuisances act on its share of the kernel. The rest has only the common ones.
         kernels[""] = kernels[""] - sum(kernel for owner, kernel in kernels.items() if owner)
         self._parts: list[tuple[Array, Any]] = []
         for owner, kernel in kernels.items():

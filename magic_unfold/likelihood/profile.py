@@ -84,12 +84,12 @@ class OnProfile:
 
     @property
     def slope(self) -> Array:
-        """The derivative of ln L by the photons."""
+        """The derivative of ln L by the photons along the profile: `valley` · score."""
         return np.vecdot(self.valley, self.score)
 
     @cached_property
     def error(self) -> Array:
-        """The error of the photons."""
+        """The error of the photons p: (I_pp − I_po I_oo⁻¹ I_op)^−½, at most 1000 times I_pp^−½."""
         own = self.information[:, self.place]
         precision = np.maximum(np.vecdot(self.valley, own), 1e-6 * own[:, self.place])
         return (precision + 1e-300) ** -0.5
@@ -196,11 +196,11 @@ class Profiles:
 
     @cached_property
     def deficit(self) -> Array:
-        """By how many sigma the counts would prefer negative photons to none."""
+        """By how many sigma the counts would prefer negative photons to none: −slope × error."""
         return np.maximum(-self.best.slope * self.best.error, 0) * (self.photons == 0)
 
     def significance(self) -> Found:
-        """Return the root of the likelihood ratio to no photons; zero for a deficit."""
+        """Return √(2 ln L(best) − 2 ln L(no photons)), which is zero for a deficit."""
         if self._best is None and self._null is None:
             self._null = self._null_and_best([self])
         ratio = (self.null.least - self.best.least) * (self.photons > 0) * (self.events > 0)
@@ -258,7 +258,8 @@ class Profiles:
         side, goal, error = np.sign(sigmas), np.abs(sigmas), self.best.error[rows]
         here = self.best.take(rows)
         centre, least, converged = self.photons[rows], here.least, here.converged
-        # The first guess is exact for a parabola, and allows for the skewness of few counts.
+        # The first guess is exact for a parabola: √(n² + d²) − d errors, for n sigma and a deficit
+        # of d. Few counts skew the profile, which moves an end up by n² / 3 events.
         deficit, event = self.deficit[rows], self.is_poisson / self.events[rows]
         distance = error * (np.hypot(goal, deficit) - deficit) + side * event * goal**2 / 3
         distance = np.where(

@@ -24,7 +24,11 @@ _SENSITIVE_SHARES = (0.01, 0.999)  # of the information, at the ends of the sens
 
 
 def information_shares(data: Data, photons: Array) -> Array:
-    """Return each fine bin's share of what the counts say about a spectrum's normalisation."""
+    """Return each fine bin's share of what the counts say about a spectrum's normalisation.
+
+    That is p_j Σ_i M_ij μ_i / σ_i², scaled to a sum of 1, for the photons p, the rows' signal
+    μ = M p and their rough variance σ².
+    """
     weight = data.matrix @ photons / data.rough_variance
     share = np.maximum(weight @ data.matrix, 0) * photons
     return share / share.sum()
@@ -57,7 +61,8 @@ class Start:
         """The derivatives of a log-parabola's logarithm by its three coefficients.
 
         Outside the sensitive range it goes on as a power law, so that it cannot turn up where only
-        a few stray MC events would notice.
+        a few stray MC events would notice. So they are 1, x and x² inside, and the last goes on
+        along its tangent, x₀ (2x − x₀), beyond an end x₀.
         """
         x = self.decades
         inside = x.clip(*self.sensitive)
@@ -66,7 +71,9 @@ class Start:
     def rough_line(self, data: Data) -> tuple[float, float]:
         """Return what to add to `log_photons`, at the pivot and per decade, for a rough fit.
 
-        One chi² of many indices saves the several steps that a steep spectrum would need.
+        One chi² of many indices saves the several steps that a steep spectrum would need. Each
+        index gives a signal μ, whose significance is z = Σ (μ Y / σ²) / √(Σ μ² / σ²), but at least
+        1. The index with the largest z², less its prior, is scaled to that significance.
         """
         slopes = _LN10 * _INDEX_CHANGES
         signals = np.exp(self.log_photons + slopes[:, None] * self.decades) @ data.matrix.T
@@ -147,7 +154,8 @@ def fit_parabola(
 def parabola_gain(start: Start, matrix: Array, photons: Array) -> Array:
     """Return the derivative of ln `photons`, a fitted log-parabola, by the data of the fit.
 
-    These data have unit errors, and `matrix` turns photons into their expected values.
+    These data have unit errors, and `matrix` turns photons into their expected values. With the
+    basis B, the data's slopes J and the prior's precision P, it is B (Jᵀ J + P)⁻¹ Jᵀ.
     """
     basis = start.parabola_basis
     slopes = matrix * photons @ basis

@@ -68,6 +68,9 @@ class DataTerm:
 
     For counts the matrix is the exposure in m² s. For a chi² it is whitened as the rows are.
     `effects` are those of any nuisance parameters.
+
+    The rows expect the signal μ = matrix · photons. With J = ∂μ/∂parameters, the score is
+    Jᵀ ∂ln L/∂μ, and the information is Jᵀ V⁻¹ J, where V is the covariance of the rows' excess.
     """
 
     def __init__(self, statistic: Statistic, matrix: Array, effects: Effects | None = None) -> None:
@@ -143,12 +146,13 @@ class CountsTerm(DataTerm):
         on, alpha, signal = state.statistic.on, state.statistic.alpha, state.signal
         counts = np.bincount(self._bins, on - self._scaled_up).clip(0)
         enough = min(_FILLED_FOR_CHI2, counts.sum() / (2 * fewest)) + 1e-30
-        joined = [0] * len(counts)
-        for number, group in enumerate(filled_groups(range(len(joined))[::-1], counts / enough)):
+        joined, from_the_top = [0] * len(counts), range(len(counts))[::-1]
+        for number, group in enumerate(filled_groups(from_the_top, counts / enough)):
             for index in group:
                 joined[index] = number
         into = renumbered(np.array(joined)[self._bins])[1]
-        total, signal = OnOff(*add_counts(into, on, self._off, alpha)), np.bincount(into, signal)
+        total = OnOff(*add_counts(into, on, self._off, alpha))
+        signal = np.bincount(into, signal)
         match = total.match(signal)
         slopes = (into == np.arange(len(signal))[:, None]) @ self.jacobian(point, state)
         # The differences between the runs have fixed any levels, which a sum must not move again.
@@ -162,6 +166,9 @@ class ConstrainedSum(DataTerm):
     The shape is compared after scaling it to ΣY, and ΣY alone sets the normalisation. `total` is
     the row vector that gives ΣY over its error. The two parts are correlated, so this is no true
     likelihood: errors must be propagated, and HESSE does not hold.
+
+    With the whitened excess y, the signal μ and t = `total`, it is
+    χ² = |y − μ (t·y) / (t·μ)|² + (t·y − t·μ)².
     """
 
     def __init__(self, statistic: Gaussian, matrix: Array, total: Array) -> None:
@@ -202,7 +209,7 @@ class ConstrainedSum(DataTerm):
 
 
 class Constraint(_SourceOnly):
-    """Gaussian knowledge of some parameters, by name, as from a measurement elsewhere."""
+    """Σ ((mean − value) / width)² over some parameters: what a measurement elsewhere has found."""
 
     def __init__(self, means: Mapping[str, float], widths: Mapping[str, float]) -> None:
         self._names = list(widths)
@@ -254,7 +261,8 @@ class Penalty(_SourceOnly):
 class NormalisationPrior(_SourceOnly):
     """A prior of a hundredth of a signal event, from the fine bins that are `counted`.
 
-    `gram` is the square of the data's matrix, [fine bin, fine bin].
+    It adds −0.01 ln |μ|² to −2 ln L, for the rows' signal μ = M photons. `gram` is Mᵀ M, as
+    [fine bin, fine bin].
     """
 
     def __init__(self, gram: Array, counted: Array | float = 1.0) -> None:

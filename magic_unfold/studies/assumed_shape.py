@@ -73,7 +73,8 @@ class Shape:
         """Return the relative variance that the shape adds to the flux between two energies, GeV.
 
         The counts fix the spectrum where they are most sensitive. What a shape from the same
-        counts adds is the variance of its integral beyond that of its value there.
+        counts adds is the variance of its integral beyond that of its value there. Each variance is
+        gᵀ C g, where g is the gradient of ln dN/dE, averaged over the photons or the information.
         """
         if (errors := self.errors) is None:
             return self.variance
@@ -104,14 +105,16 @@ def _choice_variance(
     """Return the relative variance of a flux from not knowing which of equally simple models holds.
 
     A log-parabola and a cut-off can fit alike, and yet differ near the threshold, where most of
-    the flux is. Each rival counts with its Akaike weight (Burnham and Anderson 2002).
+    the flux is. Each rival counts with its Akaike weight (Burnham and Anderson 2002):
+    Σ w (F / F₀ − 1)² / Σ w, with w = exp(−AIC / 2) and the chosen fit's flux F₀.
     """
     rivals = [x for x in others if x is not fit and x.valid and len(x.values) == len(fit.values)]
     if not rivals:
         return 0.0
     aic = np.array([each.aic for each in (fit, *rivals)])
     fluxes = np.array([each.integral_flux(*ends, observed=True).value for each in (fit, *rivals)])
-    return float(np.average((fluxes / fluxes[0] - 1) ** 2, weights=np.exp((aic.min() - aic) / 2)))
+    weights = np.exp((aic.min() - aic) / 2)
+    return float(np.average((fluxes / fluxes[0] - 1) ** 2, weights=weights))
 
 
 def fitted_shape(

@@ -176,6 +176,7 @@ def _toys(
 
 
 def _draw(part: Observation, signal: Array, rng: np.random.Generator) -> Observation:
+    """Draw ON ~ Poisson(signal + α OFF) and OFF ~ Poisson(OFF), or an excess ~ N(signal, K)."""
     if part.on is None or part.off is None or part.alpha is None:
         excess = signal.copy()
         root = np.linalg.cholesky(floored_covariance(part))
@@ -223,6 +224,7 @@ def _points(analysis: SplineAnalysis, settings: Settings) -> Array:
 
 
 def _figures(edges: Array, truth: Array, points: Array, toys: int) -> Figures:
+    """Average the `points`, [toy, row of `_points`, bin], over the toys that determine each bin."""
     flux, low, high, determined = points.transpose(1, 0, 2)
 
     def mean(values: Array) -> Array:

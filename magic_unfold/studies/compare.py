@@ -87,10 +87,11 @@ def analyse(observation: Observation, settings: Settings) -> Result:
     """Compare without putting anything on screen."""
     analysis = SplineAnalysis.lasting(observation, settings)
     with quietly():
-        return snapshot(verdict.with_checks(_analysed(analysis, settings)))
+        return snapshot(verdict.with_checks(_result(analysis, settings)))
 
 
-def _analysed(analysis: SplineAnalysis, settings: Settings) -> Result:
+def _result(analysis: SplineAnalysis, settings: Settings) -> Result:
+    """Make the fits, the spectra and the integral flux, and judge them together."""
     names = method_list(settings)
     failures: dict[str, str] = {}
 
@@ -146,11 +147,11 @@ def _analysed(analysis: SplineAnalysis, settings: Settings) -> Result:
         "integral flux": flux,
     }
     shown = needed | ({"forward"} if quoted.fit else set())
-    known, hidden = analysis.observation.warnings, {*everything, *failures} - shown
-    warnings = _gathered_warnings(
-        everything, {k: x for k, x in failures.items() if k in needed}, shown, known
-    )
-    if is_detected:
+    known = analysis.observation.warnings
+    needed_failures = {name: cause for name, cause in failures.items() if name in needed}
+    warnings = _gathered_warnings(everything, needed_failures, shown, known)
+    if is_detected:  # what the others warn of besides is a note
+        hidden = {*everything, *failures} - shown
         said = {each for name in shown if (x := everything.get(name)) for each in x.warnings}
         notes += _gathered_warnings(everything, failures, hidden, (*known, *said))
     return Result(

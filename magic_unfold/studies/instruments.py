@@ -93,7 +93,11 @@ def by_instrument(runs: Sequence[Observation]) -> dict[str, list[Observation]]:
 
 
 def compare_instruments(analysis: SplineAnalysis, edges: Array) -> Agreement | None:
-    """Return the instruments' points in some true bins (GeV), and their test. None for only one."""
+    """Return the instruments' points in some true bins (GeV), and their test. None for only one.
+
+    The test is χ² = sᵀ (A − S)⁻¹ s, with the score s, the information A and the share S of
+    `_scores`. Those of an instrument's normalisation give its ratio, 1 + s / A ± 1 / √A.
+    """
     dataset = analysis.dataset
     groups = by_instrument(dataset.runs)
     if len(groups) < 2:
@@ -101,7 +105,8 @@ def compare_instruments(analysis: SplineAnalysis, edges: Array) -> Agreement | N
     score, alone, shared = _scores(analysis, list(groups.values()))
     instruments = {}
     for number, (name, runs) in enumerate(groups.items()):
-        own, weight = with_parts(analysis.observation, runs), alone[2 * number, 2 * number]
+        own = with_parts(analysis.observation, runs)
+        weight = alone[2 * number, 2 * number]  # of its normalisation; its slope comes next
         expected = dataset.expected_excess(own, analysis.spline[0].point)[0]
         ratio = 1 + divide(score[2 * number], weight), divide(1, np.sqrt(weight), np.inf)
         instruments[name] = Instrument(
@@ -110,7 +115,8 @@ def compare_instruments(analysis: SplineAnalysis, edges: Array) -> Agreement | N
             Measurement(*map(float, ratio)),
         )
     # What all have in common is the spectrum's, so the most sensitive one gets no freedom.
-    free = np.arange(len(score)) // 2 != alone.diagonal()[::2].argmax()
+    most_sensitive = alone.diagonal()[::2].argmax()
+    free = np.arange(len(score)) // 2 != most_sensitive
     information, directions = np.linalg.eigh((alone - shared)[np.ix_(free, free)])
     measured = information > _LEAST_INFORMATION
     chi2 = ((score[free] @ directions)[measured] ** 2 / information[measured]).sum()
@@ -122,7 +128,8 @@ def _scores(
 ) -> tuple[Array, Array, Array]:
     """Return the score of a normalisation and a slope for each group, and their information.
 
-    The third array is the share of that information which the joint fit's parameters take away.
+    The third array is the share of that information which the joint fit's parameters take away:
+    Bᵀ I⁻¹ B, where I is their own information and B that which they have with the new ones.
     """
     dataset, point = analysis.dataset, analysis.spline[0].point
     shapes = point.photons[:, None] * analysis.start.decades[:, None] ** np.arange(2)

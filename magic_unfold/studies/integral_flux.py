@@ -44,7 +44,7 @@ class IntegralFlux(Displayed):
     significance : float
         Of the likelihood ratio to no source, in sigma; negative for a deficit.
     upper_limit : float
-        At the level `confidence`, as `convention` says.
+        At `confidence`, as `convention` says.
     energy_range : (float, float)
         GeV.
     spectrum : str
@@ -121,7 +121,7 @@ def integral_flux(
         GeV. By default the recommended fit to the observation, whose uncertainty then enters the
         errors; the unfolded spectrum if that fit is poor; and −2.6 if the source is not detected.
     confidence : float
-        The level of the upper limit.
+        The confidence level of the upper limit.
     nuisance : mapping, optional
         As in `unfold`. ``{"area": 0.3}`` is the 30% uncertainty of the efficiency with which
         Rolke's limits are often quoted.
@@ -173,6 +173,7 @@ def default_shape(
 
 
 def _threshold(observation: Observation) -> float:
+    """Return the true energy in GeV at which the exposure first reaches a tenth of its largest."""
     exposure = observation.usable @ observation.exposure
     return observation.true_edges[(exposure >= _THRESHOLD_EXPOSURE * exposure.max()).argmax()]
 
@@ -214,7 +215,10 @@ def _integral(dnde: Function, low: float, high: float) -> float:
 
 
 def _widened(found: Estimate, variance: float, confidence: float) -> Estimate:
-    """Add a relative variance to the interval and the limit."""
+    """Add a relative variance v to the interval and the limit.
+
+    An end that lay d from the value F, at n sigma, comes to lie √(d² + n² v F²) from it.
+    """
     value, error = found.value, abs(found.value) * math.sqrt(variance)
     limit = math.hypot(found.limit - value, two_sided_sigmas(confidence) * error)
     low, high = (math.hypot(end - value, error) for end in (found.low, found.high))

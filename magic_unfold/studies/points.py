@@ -210,10 +210,11 @@ def _unsmeared(points: FluxPoints) -> FluxPoints:
 
 
 def _pivot(tables: Sequence[FluxPoints]) -> float:
-    """Return the energy around which the points are best measured, GeV."""
+    """Return where the points are best measured, GeV: their mean ln E, by (flux / error)²."""
     logs = np.log(np.concatenate([each.energy for each in tables]))
     sigmas = [divide(2 * each.value, each.error_low + each.error_high) for each in tables]
-    return float(np.exp(np.average(logs, weights=np.nan_to_num(np.hstack(sigmas)) ** 2 + 1e-30)))
+    weights = np.nan_to_num(np.hstack(sigmas)) ** 2 + 1e-30
+    return float(np.exp(np.average(logs, weights=weights)))
 
 
 def _fit(

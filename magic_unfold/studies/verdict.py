@@ -44,7 +44,8 @@ def _known_bias(analysis: SplineAnalysis, main: Spectrum, other: Spectrum, error
     """Mark the bins in which a difference is the known bias of one of the paper's methods."""
     main_is_paper, other_is_paper = (not METHODS[x.method].is_likelihood for x in (main, other))
     photons, fine = analysis.spline[0].photons, analysis.dataset.edges
-    peak = centres(fine)[(analysis.dataset.exposure * photons / np.diff(np.log(fine))).argmax()]
+    events_per_log = analysis.dataset.exposure * photons / np.diff(np.log(fine))
+    peak = centres(fine)[events_per_log.argmax()]
     known = (main.edges[:-1] < _THRESHOLD_REACH * peak) & (main_is_paper or other_is_paper)
     if other_is_paper and not main_is_paper:
         # It would give these points even without noise, if the likelihood's spectrum were true.
@@ -54,7 +55,10 @@ def _known_bias(analysis: SplineAnalysis, main: Spectrum, other: Spectrum, error
 
 
 def _allowed_pull(points: int) -> float:
-    """Return the pull that is as rare among some points as `_AGREEMENT` is for one."""
+    """Return the pull that is as rare among some points as `_AGREEMENT` is for one.
+
+    That is the z with points × Φ(−z) = Φ(−2), where Φ is the normal distribution.
+    """
     normal = NormalDist()
     return -normal.inv_cdf(normal.cdf(-_AGREEMENT) / points)
 
@@ -63,8 +67,10 @@ def _differences(analysis: SplineAnalysis, main: Spectrum, other: Spectrum) -> l
     """Return the objections and the notes on where another method differs from the main one."""
     errors = (deviations(main.covariance), _aligned(main, other, deviations(other.covariance)))
     error = np.fmax(*errors)
-    pulls = np.nan_to_num(divide(np.abs(_aligned(main, other, other.flux) - main.flux), error))
-    if not (apart := (pulls > _AGREEMENT) & ~main.is_limit).any():
+    difference = np.abs(_aligned(main, other, other.flux) - main.flux)
+    pulls = np.nan_to_num(divide(difference, error))
+    apart = (pulls > _AGREEMENT) & ~main.is_limit
+    if not apart.any():
         return [[], []]
     known = _known_bias(analysis, main, other, error)
     is_alone = (apart & ~known).sum() == 1

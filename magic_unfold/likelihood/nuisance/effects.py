@@ -42,6 +42,9 @@ class Effects:
     Each parameter z is a factor 1 + z. `widths` has their priors by name. If some names are
     `known`, no others are used. `levels` has the factors of a source that varies, and the tier of
     each row. `scale_power` is that of `Nuisances`.
+
+    A row expects the ON counts level × area × matrix · (photons moved by the energy scale), plus
+    its background times the factors that act on it.
     """
 
     def __init__(
@@ -119,11 +122,13 @@ class Effects:
             slopes = levels.log_slopes(point)[..., tiers, :]
             jacobian[..., levels.places(point)] += signal[..., None] * slopes
             by_scale = None if by_scale is None else by_scale * self.levels(point)[..., None]
-        by_log = ((self._names[AREA], signal[..., None]), (self._names[ENERGY_SCALE], by_scale))
-        for names, columns in (
-            *by_log,
+        # A factor 1 + z acts through its logarithm, so ∂/∂z is the column over that factor.
+        by_log_of_factor = (
+            (self._names[AREA], signal[..., None]),
+            (self._names[ENERGY_SCALE], by_scale),
             (self._rows, np.asarray(background)[..., None] * self._acts_on.T),
-        ):
+        )
+        for names, columns in by_log_of_factor:
             if names:
                 places, factors = self._factors(point, names)
                 jacobian[..., places] += columns / factors[..., None, :]

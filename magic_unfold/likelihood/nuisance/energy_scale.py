@@ -32,12 +32,18 @@ class EnergyScale:
         self._right = np.column_stack([0 * widths, below[1:], above[1:]]) * widths[:, None]
 
     def move(self, scale: Array) -> tuple["Move", "Move"]:
-        """Return the move from true photons to those seen, and its derivative by ln `scale`."""
+        """Return the move from true photons to those seen, and its derivative by ln `scale`.
+
+        A moved edge lies a share t of the way through a bin of N photons, whose densities times its
+        width are L and R at its ends. Of these photons, Hermite's cubic puts below that edge
+        t² (3 − 2t) N + t (1 − t) ((1 − t) L − t R).
+        """
         places, last = self._places * scale[..., None] ** -_POWER, len(self._widths) - 1
         index = (np.searchsorted(self._places, places) - 1).clip(0, last)
         width = self._widths[index][..., None]
         reached = (places - self._places[index])[..., None] / width
-        t, left, right = reached.clip(0, 1), self._left[index], self._right[index]
+        t = reached.clip(0, 1)
+        left, right = self._left[index], self._right[index]
         slope = 6 * t * (1 - t) * _OWN + (1 - t) * (1 - 3 * t) * left + t * (3 * t - 2) * right
         below = t * t * (3 - 2 * t) * _OWN + t * (1 - t) * ((1 - t) * left - t * right)
         below += (reached - t) * slope  # beyond the grid the density stays
@@ -48,7 +54,7 @@ class EnergyScale:
         weights = np.zeros((2, *apart.shape[:-1], len(steps)))
         np.put_along_axis(weights, (apart + steps[:3])[None], at_edges[..., 1:, :], axis=-1)
         weights[..., :3] -= at_edges[..., :-1, :]
-        weights[0] += (steps > 0) & (steps <= apart)
+        weights[0] += (steps > 0) & (steps <= apart)  # the whole bins between the two edges
         bins = (index[..., :-1, None] + steps - 1).clip(0, last)
         return Move(bins, weights[0]), Move(bins, weights[1])
 
