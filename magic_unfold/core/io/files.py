@@ -26,7 +26,7 @@ _CODE_PAGE = "cp1252"  # the commonest; no file says which it is in
 _TYPOGRAPHY = str.maketrans("\u00a0\u202f\u2212", "  -", "\ufeff\u200b\x1a")
 
 
-def first_bytes(path: Path, count: int = -1, limit: int | None = None) -> bytes:
+def first_bytes(path: Path, count: int = -1, cap: int | None = None) -> bytes:
     """Read the start of a file, or all of it, refusing one that is absent, empty or too large."""
     with blame(path):
         try:
@@ -34,8 +34,8 @@ def first_bytes(path: Path, count: int = -1, limit: int | None = None) -> bytes:
                 raise UnfoldError("is a folder. Name the files in it, as in 'folder/*.root'.")
             if not path.is_file():
                 raise UnfoldError("no such file. Check the path.")
-            if limit is not None:
-                require_at_most(path.stat().st_size, limit, "bytes", "Is it the right file?")
+            if cap is not None:
+                require_at_most(path.stat().st_size, cap, "bytes", "Is it the right file?")
             with path.open("rb") as stream:
                 content = stream.read(count)
         except OSError as error:
@@ -64,17 +64,17 @@ def decode(content: bytes) -> str:
     return text.translate(_TYPOGRAPHY).replace("\r\n", "\n").replace("\r", "\n").rstrip("\0")
 
 
-def read_text(path: Path, limit: int = MAX_TABLE_BYTES) -> str:
-    """Read a text file of at most `limit` bytes."""
-    text = decode(first_bytes(path, limit=limit))
+def read_text(path: Path, cap: int = MAX_TABLE_BYTES) -> str:
+    """Read a text file of at most `cap` bytes."""
+    text = decode(first_bytes(path, cap=cap))
     if "\0" in text:
         raise UnfoldError(f"{path}: is not a text file. Save it as plain text.")
     return text
 
 
-def code_page_warnings(path: Path, limit: int) -> list[str]:
+def code_page_warnings(path: Path, cap: int) -> list[str]:
     """Say so if a word outside a file's comments rests on a guess of its code page."""
-    content = first_bytes(path, limit=limit)
+    content = first_bytes(path, cap=cap)
     if _encoding(content) != _CODE_PAGE:
         return []
     words = re.findall(r"""'[^'\n]*'|"[^"\n]*"|#.*|[^\s"'#]+""", decode(content))

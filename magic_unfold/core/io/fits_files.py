@@ -110,7 +110,7 @@ def read_extensions(path: Path) -> list[Extension]:
     from astropy.io import fits
 
     with reading(path, "a FITS file"), muted(Warning):
-        content = first_bytes(path, limit=MAX_FITS_BYTES)
+        content = first_bytes(path, cap=MAX_FITS_BYTES)
         if content.startswith(GZIP):
             content = gzip.GzipFile(fileobj=io.BytesIO(content)).read(MAX_FITS_BYTES + 1)
             require_at_most(len(content), MAX_FITS_BYTES, "bytes", "Is it the right file?")

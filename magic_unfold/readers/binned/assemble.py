@@ -68,11 +68,11 @@ def build(
 
 
 def _events_beyond(counts: Grid, est_edges: Array) -> list[str]:
+    """Warn of events in measured bins outside `est_edges`."""
     own = counts.edges["est"]
-    beyond = (own[1:] < est_edges[0] * (1 + RANGE_TOLERANCE)) | (
-        own[:-1] > est_edges[-1] * (1 - RANGE_TOLERANCE)
-    )
-    if (lost := beyond & (counts.over_energy().values != 0)).any():
+    below = own[1:] < est_edges[0] * (1 + RANGE_TOLERANCE)
+    above = own[:-1] > est_edges[-1] * (1 - RANGE_TOLERANCE)
+    if (lost := (below | above) & (counts.over_energy().values != 0)).any():
         return [f"The events from {spans(own, lost)} are not used: the response ends before."]
     return []
 

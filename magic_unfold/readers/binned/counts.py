@@ -50,9 +50,9 @@ def from_grids(counts: Mapping[str, Grid], alpha: Any, **response: Any) -> Obser
 
 
 def _counted(grid: Grid, remedy: str) -> Array:
-    variances = (
-        grid.values if grid.variances is None or not grid.variances.any() else grid.variances
-    )
+    """Return the values if they are events as counted: whole, with a variance equal to them."""
+    has_errors = grid.variances is not None and grid.variances.any()
+    variances: Any = grid.variances if has_errors else grid.values
     if not (is_whole(grid.values) and np.allclose(variances, grid.values, rtol=_SAME_VARIANCE)):
         raise UnfoldError(f"{grid.name} is weighted or scaled, so it is not a count. {remedy}")
     return grid.values.round()
@@ -61,8 +61,8 @@ def _counted(grid: Grid, remedy: str) -> Array:
 def off_and_alpha(background: Grid) -> tuple[Array, Array] | None:
     """Take alpha × OFF apart, or return None if its errors are not those of whole OFF counts.
 
-    The variance over the content is alpha, unless it includes the error of a normalisation.
-    Empty bins take the mean alpha.
+    For a content b and a variance V, alpha = V / b and OFF = b / alpha. That fails if V includes
+    the error of a normalisation. Empty bins take the mean alpha.
     """
     values, variances = background.values, background.variances
     if variances is None or not variances.any() or not values.any():

@@ -47,12 +47,15 @@ class Product:
         return ZenithResponse(area.edges["zenith"], self.seconds, area.values, area.variances)
 
     def exposure(self) -> Grid:
-        """Return the sum over zenith, in m² s."""
+        """Return Σ A t over zenith in m² s, with the variance Σ V t²."""
         edges = {role: self.area.edges[role] for role in ("est", "true")}
         return Grid(self.area.name, edges, *self.by_zenith().exposure())
 
     def mean_fixed_share(self) -> Array | None:
-        """Return the fixed share of the exposure's variance in each true bin, if there is any."""
+        """Return Σ f V t² / Σ V t² over zenith in each true bin, or None if it is 0 in all.
+
+        f is the fixed share, V the area's variance summed over measured bins, and t the time.
+        """
         weights = _summed_variances(self.area) * self.seconds**2
         share = divide((weights * self.fixed_share).sum(axis=1), weights.sum(axis=1))
         return share if share.any() else None
@@ -69,7 +72,10 @@ def time_in(edges: Array, own_edges: Array, seconds: Array) -> Array:
 
 
 def probabilities(migration: Grid, kind: str | None, warnings: list[str]) -> Grid:
-    """Normalise MC counts in each true bin, or check probabilities."""
+    """Normalise MC counts in each true bin, or check probabilities.
+
+    Counts n become n / N, where N includes the events that overflow the measured axis.
+    """
     values = migration.values
     if "azimuth" in migration.edges:
         raise UnfoldError(f"{migration.name} has several azimuth bins. Average over them first.")
@@ -112,7 +118,7 @@ def probabilities(migration: Grid, kind: str | None, warnings: list[str]) -> Gri
 
 
 def averaged_over_azimuth(area: Grid, time: Grid | float) -> Grid:
-    """Return the area [true, zenith], with its azimuth bins weighted by their time."""
+    """Return the area [true, zenith] as Σ A t / Σ t over azimuth, for the times t."""
     if "azimuth" not in area.edges:
         return area
     if not (
@@ -152,15 +158,20 @@ def share_beyond_true_axis(response: Grid, area: Grid | None = None) -> Array:
     if area is None:
         return share
     own, middle = area.edges["true"], centres(true)
-    areas = area.over_energy().values[(np.searchsorted(own, middle) - 1).clip(0, len(own) - 2)]
+    nearest_bin = (np.searchsorted(own, middle) - 1).clip(0, len(own) - 2)
+    areas = area.over_energy().values[nearest_bin]
     weighted = divide(whole, whole.sum(axis=0)) * areas * np.diff(np.log(true))
-    return share + divide(weighted @ ((middle < own[0]) | (middle > own[-1])), weighted.sum(axis=1))
+    is_beyond = (middle < own[0]) | (middle > own[-1])
+    return share + divide(weighted @ is_beyond, weighted.sum(axis=1))
 
 
 def area_times_migration(
     migration: Grid, area: Grid, time: Grid | float, warnings: list[str]
 ) -> Product:
-    """Multiply them on their finest common bins."""
+    """Return m a, for the migration m and the area a, on their finest common bins.
+
+    Its variance is max(a² σ²(m), m σ²(a)), each times the pieces into which its bin is cut.
+    """
     if not isinstance(time, Grid):
         for grid in (migration, area):
             if len(grid.edges.get("zenith", _WHOLE_SKY)) > 2:
@@ -179,6 +190,7 @@ def area_times_migration(
     true = merge_edges(area.edges["true"], migration.edges["true"])
 
     def moved(grid: Grid, values: Array | None) -> Array:
+        """Return a grid's values or variances on the common bins, as [..., true, zenith]."""
         if values is None:
             return np.zeros(())
         if "zenith" not in grid.edges:
@@ -203,7 +215,8 @@ def area_times_migration(
             "of their axes."
         )
     inside = (true[1:] > migration.edges["est"][0]) & (true[:-1] < migration.edges["est"][-1])
-    unplaced = inside & ((a * ~m.any(axis=0)) @ seconds > _MOST_UNPLACED * (a @ seconds))
+    without_migration = (a * ~m.any(axis=0)) @ seconds
+    unplaced = inside & (without_migration > _MOST_UNPLACED * (a @ seconds))
     if unplaced.any():
         warnings.append(
             f"{migration.name} lacks events from {spans(true, unplaced)}, where {area.name} is not "

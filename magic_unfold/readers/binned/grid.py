@@ -44,10 +44,16 @@ class Grid:
 
     def scaled(self, factor: float) -> "Grid":
         """Return the grid in another unit."""
-        powers = {"values": 1, "variances": 2, "est_flow": 1, "true_flow": 1}
-        held = {name: getattr(self, name) for name in powers}
+
+        def times(values: Array | None, scale: float) -> Array | None:
+            return None if values is None else values * scale
+
         return replace(
-            self, **{k: x * factor ** powers[k] for k, x in held.items() if x is not None}
+            self,
+            values=self.values * factor,
+            variances=times(self.variances, factor**2),
+            est_flow=times(self.est_flow, factor),
+            true_flow=times(self.true_flow, factor),
         )
 
     def in_est_bins(self, edges: Array) -> "Grid":

@@ -200,7 +200,7 @@ def _row_type(forms: tuple[str, ...]) -> np.dtype[Any]:
 def read_tables(path: Path) -> list[FitsTable]:
     """Read the binary tables of a FITS file, which may be gzipped."""
     with reading(path, "a FITS file"):
-        stored = first_bytes(path, limit=MAX_FITS_BYTES)
+        stored = first_bytes(path, cap=MAX_FITS_BYTES)
         content = memoryview(_gunzip(stored) if stored.startswith(GZIP) else stored)
         tables = []
         for header, start, size in _extensions(lambda at: bytes(content[at : at + _BLOCK])):

@@ -46,6 +46,7 @@ def read_fold(path: Path) -> Observation:
 
 
 def _exposure(file: Any, est_edges: Array) -> Grid:
+    """Stack fold's histograms, one for each measured bin. A bin without one has no exposure."""
     rows = {int(match[1]): match[0] for key in classes(file) if (match := _ROW.fullmatch(key))}
     if not rows:
         raise UnfoldError(
@@ -70,8 +71,7 @@ def _exposure(file: Any, est_edges: Array) -> Grid:
             raise UnfoldError(
                 f"the edges of {name} do not match the other histograms'. Run fold again."
             )
-        values[number], variances[number] = (
-            row.values,
-            0 if row.variances is None else row.variances,
-        )
+        values[number] = row.values
+        if row.variances is not None:
+            variances[number] = row.variances
     return Grid("ExposureVsEtrue", {"est": est_edges, "true": true_edges}, values, variances)

@@ -68,11 +68,9 @@ def _good(table: Extension) -> Array:
 
 def _events(table: Extension, good: Array, seconds: Array) -> tuple[Array, Array, bool]:
     """Return the events, their variance, and whether they are Poisson counts."""
-    name, kind, scale = (
-        ("COUNTS", units.COUNTS, 1.0)
-        if "COUNTS" in table.columns
-        else ("RATE", units.RATE, seconds)
-    )
+    is_rate = "COUNTS" not in table.columns
+    name, kind = ("RATE", units.RATE) if is_rate else ("COUNTS", units.COUNTS)
+    scale = seconds if is_rate else 1.0
     unit = table.unit_of.get(name) or next(iter(kind))
     counts = table.converted(name, kind, unit) * scale
     error = table.converted("STAT_ERR", kind, unit, 0) * scale

@@ -30,13 +30,14 @@ def covariance_path(path: Path) -> Path:
 
 def covariance_table(points: Table, energy: Array, covariance: Array, smearing: Smearing) -> Table:
     """Return the table for `points`, given the energies, covariance and smearing of their means."""
-    made, rows = points["e_min", "e_max", "dnde", "mean_dnde"], (len(points), 1)
-    made.meta, flux, (per_photon,) = {"MUFORMAT": FORMAT}, points["dnde"].unit, _PER_PHOTON
-    scale, attenuation = divide(np.array(points["dnde_err"]), deviations(covariance)), None
+    made = points["e_min", "e_max", "dnde", "mean_dnde"]
+    made.meta = {"MUFORMAT": FORMAT}
+    flux, per_photon = points["dnde"].unit, next(iter(_PER_PHOTON))
+    rows = (len(points), 1)  # what holds for all points is repeated in each row
+    scale = divide(np.array(points["dnde_err"]), deviations(covariance))  # from means to centres
     made.add_column(covariance * np.outer(scale, scale), name="covariance", index=2)
     made["covariance"].unit = flux**2
-    if smearing.attenuation is not None:
-        attenuation = np.tile(smearing.attenuation, rows)
+    attenuation = None if smearing.attenuation is None else np.tile(smearing.attenuation, rows)
     columns = {
         "energy": (energy, "GeV"),
         "baseline": (smearing.baseline, flux),
@@ -65,11 +66,7 @@ def with_covariance(
     They were read from the column `stated` of `table`, whose unit is of that `kind`.
     """
     whole = column(matrix, "covariance", units.squared(kind), len(matrix)).reshape(len(matrix), -1)
-    same_bin = np.eye(len(table), len(matrix), dtype=bool) & (len(table) == len(matrix))
-    if matrix is not table and "e_min" in matrix.columns:
-        same_bin = np.ones(same_bin.shape, bool)
-        for name, own in (("e_min", points.e_min), ("e_max", points.e_max)):
-            same_bin &= np.isclose(own[:, None], column(matrix, name, units.ENERGY), SAME_EDGE, 0)
+    same_bin = _same_bins(points, table, matrix)
     if same_bin.any(axis=1).all():
         rows = same_bin.argmax(axis=1)
         covariance, errors = whole[np.ix_(rows, rows)], column(table, f"{stated}_err", kind)
@@ -88,6 +85,17 @@ def with_covariance(
         f"the covariance does not match the points' bins and {stated}_err. Write both again, or "
         "remove it to take the points as independent."
     )
+
+
+def _same_bins(points: FluxPoints, table: Table, matrix: Table) -> Array:
+    """Mark [point, row of the matrix] where the bins agree. Without bins, the order must."""
+    shape = len(table), len(matrix)
+    if matrix is table or "e_min" not in matrix.columns:
+        return np.eye(*shape, dtype=bool) & (len(table) == len(matrix))
+    same = np.ones(shape, bool)
+    for name, own in (("e_min", points.e_min), ("e_max", points.e_max)):
+        same &= np.isclose(own[:, None], column(matrix, name, units.ENERGY), SAME_EDGE, 0)
+    return same
 
 
 def _same(first: Array, second: Array) -> Array:

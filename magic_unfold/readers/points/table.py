@@ -106,6 +106,7 @@ def _stated_quantities(table: Table) -> list[str]:
 
 
 def _quantity(table: Table) -> str:
+    """Return the quantity to read: that of SED_TYPE, or else the least doubtful that is there."""
     stated = _stated_quantities(table)
     if not stated:
         raise UnfoldError(
@@ -135,26 +136,8 @@ def _points(table: Table) -> FluxPoints:
     if not len(table):
         raise UnfoldError("has no rows.")
     energy, e_min, e_max = _energies(table, needs_bins=quantity in ("flux", "eflux"))
-    if quantity in table.columns or f"{quantity}_ul" in table.columns:
-        rows = np.array([column(table, quantity + end, _UNITS[quantity]) for end in _SUFFIXES])
-    else:
-        rows = np.array([column(table, "norm" + end) for end in _SUFFIXES])
-        rows *= column(table, f"ref_{quantity}", _UNITS[quantity])
-    if quantity == "e2dnde":
-        quantity, rows = "dnde", rows / units.sed_factor(energy)
-    value, error, low, high, limit, least, most = np.where(np.isfinite(rows), rows, np.nan)
-    if (least > value).any() or (most < value).any():
-        raise UnfoldError(
-            "has a value outside its _min and _max. They are the ends of the error bar; give the "
-            "sizes of the errors as _errn and _errp."
-        )
-    low = np.where(np.isnan(low), value - least, low)
-    high = np.where(np.isnan(high), most - value, high)
-    if (error < 0).any() or (high < 0).any() or ((low < 0).any() and not (low > 0).any()):
-        raise UnfoldError("has negative errors. Give their sizes, also for the lower ones.")
-    # By the convention, a negative lower error among positive ones is undefined.
-    low, high = np.where(low >= 0, low, error), np.where(high >= 0, high, error)
-    is_limit = _limits(table, value, low, limit)
+    quantity, value, low, high, limit = _values(table, quantity, energy)
+    is_limit = _marks_of_limits(table, value, low, limit)
     if is_limit.any() and np.isnan(limit).all() and np.isfinite(value[is_limit]).any():
         raise UnfoldError("has rows with is_ul, but no limits. Add a column such as dnde_ul.")
     return FluxPoints(
@@ -176,6 +159,33 @@ def _points(table: Table) -> FluxPoints:
     )
 
 
+def _values(table: Table, quantity: str, energy: Array) -> tuple[str, Array, Array, Array, Array]:
+    """Return the quantity, its values, their lower and upper errors, and the upper limits.
+
+    E² dN/dE is turned into dN/dE. What the table does not state is NaN.
+    """
+    if quantity in table.columns or f"{quantity}_ul" in table.columns:
+        rows = np.array([column(table, quantity + end, _UNITS[quantity]) for end in _SUFFIXES])
+    else:
+        rows = np.array([column(table, "norm" + end) for end in _SUFFIXES])
+        rows *= column(table, f"ref_{quantity}", _UNITS[quantity])
+    if quantity == "e2dnde":
+        quantity, rows = "dnde", rows / units.sed_factor(energy)
+    value, error, low, high, limit, least, most = np.where(np.isfinite(rows), rows, np.nan)
+    if (least > value).any() or (most < value).any():
+        raise UnfoldError(
+            "has a value outside its _min and _max. They are the ends of the error bar; give the "
+            "sizes of the errors as _errn and _errp."
+        )
+    low = np.where(np.isnan(low), value - least, low)
+    high = np.where(np.isnan(high), most - value, high)
+    if (error < 0).any() or (high < 0).any() or ((low < 0).any() and not (low > 0).any()):
+        raise UnfoldError("has negative errors. Give their sizes, also for the lower ones.")
+    # By the convention, a negative lower error among positive ones is undefined.
+    low, high = np.where(low >= 0, low, error), np.where(high >= 0, high, error)
+    return quantity, value, low, high, limit
+
+
 def _is_intrinsic(table: Table) -> bool:
     stated = table.meta.get("DEABSORB", False)
     if not isinstance(stated, bool | np.bool_):
@@ -184,6 +194,7 @@ def _is_intrinsic(table: Table) -> bool:
 
 
 def _energies(table: Table, needs_bins: bool) -> tuple[Array, Array, Array]:
+    """Return e_ref, e_min and e_max in GeV. e_ref is √(e_min e_max) unless it is stated."""
     energy, low, high = (column(table, name, units.ENERGY) for name in _ENERGIES)
     has_bin = ~np.isnan(low) & ~np.isnan(high)
     if needs_bins and not has_bin.all():
@@ -198,7 +209,7 @@ def _energies(table: Table, needs_bins: bool) -> tuple[Array, Array, Array]:
     return energy, np.where(has_bin, low, energy), np.where(has_bin, high, energy)
 
 
-def _limits(table: Table, value: Array, error: Array, limit: Array) -> Array:
+def _marks_of_limits(table: Table, value: Array, error: Array, limit: Array) -> Array:
     """Mark the limits: by ``is_ul``, or else the rows that have one and no significant value."""
     if "is_ul" in table.columns:
         flags = column(table, "is_ul")
@@ -212,6 +223,11 @@ def _limits(table: Table, value: Array, error: Array, limit: Array) -> Array:
 
 
 def _to_dnde(table: Table, quantity: str, energy: Array, e_min: Array, e_max: Array) -> Array:
+    """Return dN/dE at `energy` over the table's quantity.
+
+    That is ref_dnde / ref_flux if the table has them. Otherwise the spectrum is taken as E⁻² in the
+    bin, which gives 1 / (E² (1/e_min − 1/e_max)) for a flux and 1 / (E² ln(e_max/e_min)) for eflux.
+    """
     if quantity == "dnde":
         return np.ones(len(energy))
     low, high = e_min / units.GEV_PER_TEV, e_max / units.GEV_PER_TEV
@@ -222,12 +238,16 @@ def _to_dnde(table: Table, quantity: str, energy: Array, e_min: Array, e_max: Ar
 
 
 def _confidence(table: Table) -> float | None:
-    level = table.meta.get("UL_CONF")
-    if level is None and table.meta.get("N_SIGMA_UL") is not None:  # in Gammapy's catalogues
-        level = gammapy_confidence(as_number(table.meta["N_SIGMA_UL"], "n_sigma_ul", positive=True))
-    # Fermipy writes UL_CONF = 0.95 whatever the level of its dnde_ul.
+    """Return the confidence of the upper limits, if the table states it in any known way."""
+    stated = table.meta.get("UL_CONF")
+    if stated is None and (sigmas := table.meta.get("N_SIGMA_UL")) is not None:
+        stated = gammapy_confidence(as_number(sigmas, "n_sigma_ul", positive=True))
+    # Fermipy writes UL_CONF = 0.95 whatever the confidence of its dnde_ul.
     if asked := re.search(r'"ul_confidence": (0\.\d+)', str(table.meta.get("CONFIG"))):
-        level = float(asked[1])
-    if level is not None and not 0 < (level := as_number(level, "UL_CONF")) < 1:
-        raise UnfoldError(f"UL_CONF must be a fraction, such as 0.95, not {level:g}.")
-    return level
+        stated = float(asked[1])
+    if stated is None:
+        return None
+    confidence = as_number(stated, "UL_CONF")
+    if not 0 < confidence < 1:
+        raise UnfoldError(f"UL_CONF must be a fraction, such as 0.95, not {confidence:g}.")
+    return confidence

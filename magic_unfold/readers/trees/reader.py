@@ -158,7 +158,8 @@ class Tree:
             columns = {name: reader.read(begin, end) for name, reader in readers.items()}
             if self._counters:
                 local = np.arange(begin, end, dtype=float)
-                numbers = local + before, 0 * local + total, local, 0 * local + self.entries
+                ones = np.ones(len(local))
+                numbers = local + before, total * ones, local, self.entries * ones
                 columns |= zip(ENTRY_NUMBERS, numbers, strict=True)
             yield Chunk(self.formulas, columns, end - begin, first - begin)
 

@@ -37,6 +37,7 @@ class Piece:
         return tree.chunks(self.chunk_size, self.share, overlap, partial(self._chain, tree.name))
 
     def _chain(self, tree: str) -> tuple[int, int]:
+        """Return a tree's entries in the files before this one, and in all of them."""
         found = {name: Path(name).stat() for name in self.files if Path(name).is_file()}
         entries = [
             _entries(name, tree, (found[name].st_mtime_ns, found[name].st_size))
@@ -90,6 +91,7 @@ class Scanner:
                 self._bad.add(path)
             else:
                 tally = added(each for each in found if not isinstance(each, str))
+                # A file repeats another if it has the same UUID, or the same times and events.
                 marks = [tally.pop("file")[0]]
                 if "times" in tally:
                     marks.append((tally["times"], tally["step: all events"]))

@@ -50,12 +50,17 @@ class Production:
             )
 
     def showers(self, true_edges: Array, zenith_edges: Array, law: str) -> Array:
-        """Return the expected showers [true, zenith]."""
+        """Return the expected showers [true, zenith].
+
+        For the slope γ and the range from a to b, the share below E is
+        ((E/a)^(γ+1) − 1) / ((b/a)^(γ+1) − 1), or ln(E/a) / ln(b/a) at γ = −1.
+        """
         low, high = self.energy_range
         logs = np.log(np.append(true_edges.clip(low, high), high) / low)
         below = np.expm1((self.slope + 1) * logs) if abs(self.slope + 1) > _SAME_SLOPE else logs
         by_zenith = spread(zenith_edges, *self.zenith_range, ZENITH_LAWS[law])
-        return self.count * np.outer(np.diff(below[:-1]) / below[-1], by_zenith)
+        by_energy = np.diff(below[:-1]) / below[-1]  # the last entry is at the range's end
+        return self.count * np.outer(by_energy, by_zenith)
 
 
 @dataclass(frozen=True, eq=False)

@@ -18,7 +18,11 @@ _SMALL_MC_ERROR = 0.02  # relative; this is lost in any telescope's systematic e
 
 
 def _fit(run: Observation) -> tuple[Array, Array, float, float]:
-    """Return the photons, the measured bins' weights, their signal, and the flux over its error."""
+    """Return the photons, the measured bins' weights, their signal, and the flux over its error.
+
+    With the power law's signal s and the excess's variance V, the weights are w = s / (V + 1).
+    The flux is Σ w excess / Σ w s, and its error 1 / √(Σ w s).
+    """
     photons = centres(run.true_edges) ** TYPICAL_INDEX * np.diff(run.true_edges)
     signal = run.exposure @ photons
     weight = run.usable * signal / (run.covariance.diagonal() + 1)
@@ -29,10 +33,12 @@ def _fit(run: Observation) -> tuple[Array, Array, float, float]:
 def _shift(run: Observation, in_bins: ZenithResponse) -> tuple[float, float]:
     """Return how much too high the flux is without bins of azimuth, and the square of its sigmas.
 
+    The shift is Σ w s(in bins) / Σ w s(as used) − 1. The sigmas are those of the MC's noise.
     A shift that does not matter beside the flux's error is returned as zero.
     """
     assert run.exposure_variance is not None
-    (photons, weight, used, sigmas), (exposure, variance) = _fit(run), in_bins.exposure()
+    photons, weight, used, sigmas = _fit(run)
+    exposure, variance = in_bins.exposure()
     right = weight @ exposure @ photons
     if right <= 0 or abs((used / right - 1) * sigmas) < _OF_THE_ERROR:
         return 0.0, 0.0

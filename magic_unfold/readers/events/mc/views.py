@@ -47,9 +47,10 @@ class Views:
         """Add up runs' times [azimuth, zenith]. With their `offsets` in degrees, do so in rings."""
         rings = None if offsets is None else _rings(offsets, np.sum(times, axis=(1, 2)))
         time = np.zeros((1 if rings is None else len(rings), *times[0].shape))
-        np.add.at(time, nearest_ring(rings, 0 if offsets is None else offsets, len(times)), times)
-        used = np.flatnonzero(time.any(axis=(0, 1)))
-        return cls(zenith_edges[used[0] : used[-1] + 2], time[..., used[0] : used[-1] + 1], rings)
+        ring_of_run = nearest_ring(rings, 0 if offsets is None else offsets, len(times))
+        np.add.at(time, ring_of_run, times)
+        first, last = np.flatnonzero(time.any(axis=(0, 1)))[[0, -1]]
+        return cls(zenith_edges[first : last + 2], time[..., first : last + 1], rings)
 
     @property
     def azimuth_bins(self) -> int:
@@ -72,6 +73,7 @@ class Views:
         """Return the ring that holds each offset in degrees, or else the number of rings."""
         assert self.rings is not None
         place = np.searchsorted(self.rings.ravel(), offset, "right")
+        # The radii alternate between inner and outer, so an odd place is inside a ring.
         return np.where(place % 2, place // 2, len(self.rings))
 
     def columns(self, zenith: Array, azimuth: Array | None, offset: Array) -> list[Array]:
@@ -111,7 +113,8 @@ def nearest_ring(rings: Array | None, offsets: Array | float, runs: int = 1) -> 
     """Return the ring that serves runs at some offsets. One without any event takes the first."""
     if rings is None:
         return np.zeros(runs, int)
-    return np.nan_to_num(np.abs(np.reshape(offsets, (-1, 1)) - rings.mean(axis=1))).argmin(axis=1)
+    distances = np.abs(np.reshape(offsets, (-1, 1)) - rings.mean(axis=1))
+    return np.nan_to_num(distances).argmin(axis=1)
 
 
 def _rings(offsets: Array, seconds: Array) -> Array:
@@ -145,7 +148,11 @@ class ViewResponse:
         return replace(self, column=np.broadcast_to(self.column[:, [ANY]], self.column.shape))
 
     def during(self, time: Array) -> ZenithResponse:
-        """Return the mean over some seconds in each view, for the zenith bins that they span."""
+        """Return the mean over some seconds in each view, for the zenith bins that they span.
+
+        In a zenith bin A = Σ w A(column), with the variance Σ w² V(column), where w is the share of
+        the bin's time that the column serves. Views with one column share its MC, and so its error.
+        """
         by_zenith, where = time.sum(axis=(0, 1)), np.nonzero(time)
         first, last = where[2].min(), where[2].max()
         used, column = np.unique(self.column[where], return_inverse=True)
