@@ -2,30 +2,19 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import Protocol
+from dataclasses import dataclass
 
 import numpy as np
 
 from magic_unfold.core import times, units
 from magic_unfold.core.arrays import Array
 from magic_unfold.core.errors import UnfoldError
-from magic_unfold.core.io.fits_files import Extension
+from magic_unfold.core.io.fits_tables import FitsTable, Header
 
 _CLOCK_KEYWORDS = ("MJDREFI", "MJDREFF", "MJDREF", "TIMESYS", "TIMEUNIT")
 _GTI_NAME = re.compile(r"(STD)?GTI\d*")
 _DEFAULT_SCALE = "UTC"  # of the FITS standard
 _UNIX_EPOCH = 40587.0  # MJD of 1970-01-01
-
-
-class Keywords(Protocol):
-    """The header of a FITS table."""
-
-    def text(self, keyword: str) -> str:
-        """Return a keyword's text, or nothing."""
-
-    def number_in(self, keyword: str) -> float | None:
-        """Return a keyword's number, or None."""
 
 
 @dataclass(frozen=True)
@@ -60,7 +49,7 @@ class Epoch:
         return times.mjd_to_mission(mjd, self.reference, self.scale) - self.zero
 
 
-def read_epoch(headers: Sequence[Keywords], zero: float, scale: str = "") -> Epoch | None:
+def read_epoch(headers: Sequence[Header], zero: float, scale: str = "") -> Epoch | None:
     """Take MJDREF and TIMESYS each from the first header that has it. `scale` is the default.
 
     Seconds since 1970 in UTC are Unix time, which FACT and the CTAO pipelines write.
@@ -73,7 +62,7 @@ def read_epoch(headers: Sequence[Keywords], zero: float, scale: str = "") -> Epo
     return Epoch(reference, scale, zero, (reference, scale) == (_UNIX_EPOCH, "UTC"))
 
 
-def time_zero(header: Keywords) -> float:
+def time_zero(header: Header) -> float:
     """Return what is added to a table's times: OGIP's TIMEZERO, or the standard's TIMEOFFS."""
     zero, offset = _in_two_parts(header, "TIMEZERO", "TIMEZER"), header.number_in("TIMEOFFS")
     if zero and offset and zero != offset:
@@ -81,13 +70,13 @@ def time_zero(header: Keywords) -> float:
     return zero or offset or 0.0
 
 
-def _in_two_parts(header: Keywords, keyword: str, stem: str) -> float | None:
+def _in_two_parts(header: Header, keyword: str, stem: str) -> float | None:
     if (whole := header.number_in(f"{stem}I")) is None:
         return header.number_in(keyword)
     return whole + (header.number_in(f"{stem}F") or 0.0)
 
 
-def stated_date(header: Keywords, which: str) -> float | None:
+def stated_date(header: Header, which: str) -> float | None:
     """Return the date OBS, BEG or END as an MJD in the header's own time scale, if it is there."""
     if (mjd := header.number_in(f"MJD-{which}")) is not None:
         return mjd
@@ -100,7 +89,7 @@ def stated_date(header: Keywords, which: str) -> float | None:
 
 
 def good_times(
-    spectrum: Extension, extensions: Sequence[Extension]
+    spectrum: FitsTable, extensions: Sequence[FitsTable]
 ) -> tuple[Array | None, tuple[str, ...]]:
     """Return the intervals in MJD (UTC), or None, and a note if the file's times are unclear.
 
@@ -118,39 +107,40 @@ def good_times(
     return intervals, ()
 
 
-def _intervals(spectrum: Extension, extensions: Sequence[Extension]) -> Array | None:
+def _intervals(spectrum: FitsTable, extensions: Sequence[FitsTable]) -> Array | None:
     tables = [each for each in extensions if _GTI_NAME.fullmatch(each.name)]
     tables = [_with_clock(each, spectrum) for each in tables if "START" in each.columns]
     good = times.union(*(_on_clock(each, "START", "STOP") for each in tables)) if tables else None
-    if {"TSTART", "TSTOP"} <= spectrum.header.keys():
+    if {"TSTART", "TSTOP"} <= spectrum.header.values.keys():
         span = _on_clock(_with_clock(spectrum, *tables), "TSTART", "TSTOP")
         return span if good is None else times.intersection(good, span)
-    return _dates(spectrum) if good is None else good
+    return _dates(spectrum.header) if good is None else good
 
 
-def _with_clock(table: Extension, *others: Extension) -> Extension:
+def _with_clock(table: FitsTable, *others: FitsTable) -> FitsTable:
     """Return a table with the keywords of the clock, from another if it has none."""
     for each in (table, *others):
-        if {"MJDREF", "MJDREFI"} & each.header.keys():
-            clock = {key: each.header[key] for key in _CLOCK_KEYWORDS if key in each.header}
-            return replace(table, header=clock | table.header)
+        if {"MJDREF", "MJDREFI"} & each.header.values.keys():
+            stated = each.header.values
+            lacking = (key for key in _CLOCK_KEYWORDS if key not in table.header)
+            return table.with_keywords({key: stated[key] for key in lacking if key in stated})
     raise UnfoldError("they have no reference. Add MJDREFI, MJDREFF and TIMESYS.")
 
 
-def _on_clock(table: Extension, start: str, stop: str) -> Array:
-    unit = table.text("TIMEUNIT") or "s"
-    bounds = [table.converted(name, units.TIME, unit) for name in (start, stop)]
-    zero = time_zero(table) * table.factor("TIMEZERO", units.TIME, unit)
+def _on_clock(table: FitsTable, start: str, stop: str) -> Array:
+    unit = table.header.text("TIMEUNIT") or "s"
+    bounds = [table.converted_per_row(name, units.TIME, unit) for name in (start, stop)]
+    zero = time_zero(table.header) * table.factor("TIMEZERO", units.TIME, unit)
     seconds = np.column_stack(bounds)
     if not (seconds[:, 1] >= seconds[:, 0]).all():
         raise UnfoldError(f"{start} is null, or later than {stop}. Mend them.")
-    epoch = read_epoch([table], zero, _DEFAULT_SCALE)
+    epoch = read_epoch([table.header], zero, _DEFAULT_SCALE)
     assert epoch is not None
     return times.union(epoch.mjd(seconds))
 
 
-def _dates(table: Extension) -> Array | None:
-    ends = [stated_date(table, "BEG") or stated_date(table, "OBS"), stated_date(table, "END")]
-    scale = table.word("TIMESYS") or _DEFAULT_SCALE
+def _dates(header: Header) -> Array | None:
+    ends = [stated_date(header, "BEG") or stated_date(header, "OBS"), stated_date(header, "END")]
+    scale = header.word("TIMESYS") or _DEFAULT_SCALE
     in_utc = [times.mission_to_mjd(0.0, end, scale) for end in ends if end is not None]
     return times.union(np.array([in_utc])) if len(in_utc) == len(ends) else None

@@ -11,9 +11,9 @@ import numpy as np
 from magic_unfold.core import times, units
 from magic_unfold.core.arrays import Array
 from magic_unfold.core.errors import UnfoldError
+from magic_unfold.core.io.fits_tables import FitsTable, Header
 from magic_unfold.core.positions import Position
 from magic_unfold.readers.dl3 import run_times
-from magic_unfold.readers.dl3.tables import FitsTable, Header
 
 _JUST_INSIDE = 1e-5  # s; more than the rounding of an MJD
 _PHASE_COLUMNS = ("PHASE", "PULSE_PHASE")

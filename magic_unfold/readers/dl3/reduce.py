@@ -9,6 +9,7 @@ import numpy as np
 from magic_unfold.core import times
 from magic_unfold.core.arrays import Array
 from magic_unfold.core.errors import UnfoldError, reading
+from magic_unfold.core.io.fits_tables import FitsTable, Header
 from magic_unfold.core.positions import Position
 from magic_unfold.observation.checks.run_marks import RunMark
 from magic_unfold.readers.dl3.counting import RunCounts, count_events, selected_events
@@ -25,7 +26,7 @@ from magic_unfold.readers.dl3.response.assemble import RunResponse, make_respons
 from magic_unfold.readers.dl3.response.grids import OutsideResponseError
 from magic_unfold.readers.dl3.run_tables import Read, event_tables, response_tables
 from magic_unfold.readers.dl3.store import RunFiles
-from magic_unfold.readers.dl3.tables import FitsTable, Header, read_tables
+from magic_unfold.readers.dl3.tables import read_tables
 
 _OTHER_FIELD = 6.0  # degrees from the pointing; no Cherenkov camera sees so far
 # If this few of this many events have an energy that the response covers, a unit is wrong.

@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import TypeAlias
 
 from magic_unfold.core.errors import UnfoldError
+from magic_unfold.core.io.fits_tables import FitsTable
 from magic_unfold.readers.dl3.store import RESPONSES, RunFiles, role
-from magic_unfold.readers.dl3.tables import FitsTable
 
 Read: TypeAlias = Callable[[Path], list[FitsTable]]
 

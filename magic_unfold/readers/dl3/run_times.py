@@ -8,7 +8,7 @@ import numpy as np
 from magic_unfold.core import times, units
 from magic_unfold.core.arrays import Array
 from magic_unfold.core.errors import UnfoldError, blame
-from magic_unfold.readers.dl3.tables import FitsTable, Header
+from magic_unfold.core.io.fits_tables import FitsTable, Header
 from magic_unfold.readers.fits_times import Epoch, read_epoch, stated_date, time_zero
 
 ROUNDED_TIME = 1.0  # s; H.E.S.S. rounds a run's start and stop to the second

@@ -15,7 +15,8 @@ from pathlib import Path
 from magic_unfold.core.errors import UnfoldError, reading
 from magic_unfold.core.io.files import first_bytes
 from magic_unfold.core.io.fits_files import FITS, GZIP
-from magic_unfold.readers.dl3.tables import FitsTable, Header, read_headers, read_tables
+from magic_unfold.core.io.fits_tables import FitsTable, Header
+from magic_unfold.readers.dl3.tables import read_headers, read_tables
 
 RESPONSES = ("aeff", "edisp", "psf", "rad_max")
 _INDEXES = ("hdu-index", "obs-index")

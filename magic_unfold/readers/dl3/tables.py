@@ -2,34 +2,31 @@
 
 The libraries are too slow for an archive. For eight H.E.S.S. runs this takes 37 ms, most of it for
 unpacking. fitsio 1.4 takes 180 ms and astropy 370 ms, while all the rest of the reduction takes
-70 ms. DL3 needs only binary tables, which are plain arrays behind a header.
+70 ms. DL3 needs only binary tables, which are plain arrays behind a header. A keyword or a
+column is decoded only when it is asked for, and TNULL is not applied.
 """
 
 import gzip
-import io
 import math
 import re
 import struct
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping
 from functools import cached_property, lru_cache
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from magic_unfold.core import units
 from magic_unfold.core.arrays import Array
-from magic_unfold.core.caps import MAX_FITS_BYTES, require_at_most
-from magic_unfold.core.errors import UnfoldError, blame, reading
+from magic_unfold.core.errors import UnfoldError, reading
 from magic_unfold.core.io.files import first_bytes
-from magic_unfold.core.io.fits_files import FITS, GZIP
+from magic_unfold.core.io.fits_files import FITS, GZIP, read_content
+from magic_unfold.core.io.fits_tables import MOST_FIELDS, FitsTable, Header
 
 _BLOCK = 2880  # bytes
 _CARD = struct.Struct("8s72s")  # a keyword, and the rest of its card
 _END = b"END".ljust(8)
 _VALUE = re.compile(r"=\s*(?:'((?:[^']|'')*)'|([^/]*))")
-_WITH_UNIT = re.compile(r"([-+]?\d*\.?\d+(?:[eE][-+]?\d+)?)\s*([A-Za-z]+)")
 _UNIT_IN_COMMENT = re.compile(r"([^/]*)/\s*\[(\w+)\]")
 _FORM = re.compile(r"(\d*)([BIJKEDXLACMPQ])([A-Z]?)")
 _NUMBERS = {"B": "u1", "I": ">i2", "J": ">i4", "K": ">i8", "E": ">f4", "D": ">f8"}
@@ -42,141 +39,77 @@ def _value(card: bytes) -> str:
     return (found[2] or (found[1] or "").replace("''", "'")).strip() if found else ""
 
 
-class Header:
-    """The keywords of one extension. A value is parsed only when it is asked for."""
+class _Cards(Mapping[str, str]):
+    """The text of each keyword's value."""
 
     def __init__(self, cards: dict[bytes, bytes]) -> None:
         self._cards = cards  # the rest of each card, by its first eight characters
 
-    def text(self, keyword: str) -> str:
-        """Return a keyword's value as text, or nothing."""
-        return _value(self._cards.get(keyword.ljust(8).encode(), b""))
+    def __getitem__(self, keyword: str) -> str:
+        return _value(self._cards[keyword.ljust(8).encode()])
 
-    def word(self, keyword: str) -> str:
-        """Return a keyword's text in upper case."""
-        return self.text(keyword).upper()
+    def get(self, keyword: str, default: Any = None) -> Any:
+        """Look a keyword up without the cost of an exception, since many are absent."""
+        card = self._cards.get(keyword.ljust(8).encode())
+        return default if card is None else _value(card)
 
-    def number_in(self, keyword: str) -> float | None:
-        """Return a keyword's number, or None if it is absent, blank or NaN."""
-        text = self.word(keyword)
-        if text in ("", "NAN", "NONE", "NULL", "N/A"):
-            return None
-        try:
-            number = float(text.replace("D", "E"))
-        except ValueError:
-            number = math.nan
-        if not math.isfinite(number):
-            raise UnfoldError(f"the keyword {keyword} is {text!r}. It must be a number.")
-        return number
+    def __iter__(self) -> Iterator[str]:
+        return (keyword.decode("latin-1").rstrip() for keyword in self._cards)
 
-    def quantity(self, keyword: str, kind: units.Units, standard: str) -> float | None:
-        """Return a keyword's number in our unit.
+    def __len__(self) -> int:
+        return len(self._cards)
 
-        It is in the `standard` unit, unless it is text such as '0.2 deg' or its comment starts
-        with a unit in brackets.
-        """
-        written = _WITH_UNIT.fullmatch(self.text(keyword))
-        number = float(written[1]) if written else self.number_in(keyword)
-        if number is None:
-            return None
-        card = self._cards[keyword.ljust(8).encode()].decode("latin-1")
-        stated = written or _UNIT_IN_COMMENT.match(card)
-        with blame(keyword):
-            return number * units.factor(stated[2] if stated else standard, kind)
-
-    def count(self, keyword: str) -> int:
-        """Return a keyword's whole number, or 0."""
-        return int(self.number_in(keyword) or 0)
-
-    @cached_property
-    def columns(self) -> dict[str, int]:
-        """The number of each column, from 1, by its name in upper case."""
-        return {self.word(f"TTYPE{n}"): n for n in range(1, min(self.count("TFIELDS"), 999) + 1)}
+    def unit_in_comment(self, keyword: str) -> str | None:
+        """Return the unit in brackets that opens a keyword's comment."""
+        card = self._cards.get(keyword.ljust(8).encode(), b"")
+        found = _UNIT_IN_COMMENT.match(card.decode("latin-1"))
+        return found[2] if found else None
 
 
-@dataclass(frozen=True, eq=False)
-class FitsTable:
-    """A binary table: its header and its bytes."""
+class _Columns(Mapping[str, Any]):
+    """The cells of each column of a binary table, from its header and its bytes."""
 
-    header: Header
-    content: memoryview
+    def __init__(self, header: Header, content: memoryview) -> None:
+        self._header, self._content = header, content
 
-    @cached_property
-    def columns(self) -> dict[str, int]:
-        """The number of each column by its name."""
-        return self.header.columns
+    def __contains__(self, name: object) -> bool:
+        return name in self._header.columns
 
-    @property
-    def name(self) -> str:
-        """The extension's name."""
-        return self.header.word("EXTNAME")
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._header.columns)
 
-    def unconverted(self, name: str) -> Array:
-        """Return a column of numbers in the file's type, with the rows one after another."""
-        number = self._number(name)
-        values = self._stored(number).reshape(-1)
-        if not (self.header.text(f"TSCAL{number}") or self.header.text(f"TZERO{number}")):
-            return values
-        scale, zero = (
-            self.header.number_in(f"TSCAL{number}"),
-            self.header.number_in(f"TZERO{number}"),
-        )
-        return values.astype(float) * (scale or 1) + (zero or 0)
+    def __len__(self) -> int:
+        return len(self._header.columns)
 
-    def column(self, name: str) -> Array:
-        """Return a column of numbers as float64."""
-        return self.unconverted(name).astype(float)
+    def __getitem__(self, name: str) -> Any:
+        number = self._header.columns[name]
+        cells = self._rows[f"f{number - 1}"]
+        if cells.dtype.names:  # arrays of variable length, on the heap
+            heap, kind = self._header.count("THEAP") or self._rows.nbytes, cells.dtype.names[1]
+            arrays = [np.frombuffer(self._content, kind, n, heap + at) for n, at in cells.tolist()]
+            return [self._scaled(each, number) for each in arrays]
+        if cells.dtype.kind == "V":
+            table = self._header.word("EXTNAME")
+            raise UnfoldError(f"column {number} of {table} holds no numbers. Is it a DL3 file?")
+        return cells if cells.dtype.kind == "S" else self._scaled(cells, number)
 
-    def factor(self, name: str, kind: units.Units, standard: str) -> float:
-        """Return what brings a column to our unit; without TUNIT it is in the `standard` one."""
-        unit = self.about(name, "TUNIT") or standard
-        if unit in kind:
-            return kind[unit]
-        with blame(f"{name} in {self.name}"):
-            return units.factor(unit, kind)
-
-    def converted(self, name: str, kind: units.Units, standard: str) -> Array:
-        """Return a column in our unit."""
-        return self.column(name) * self.factor(name, kind, standard)
-
-    def texts(self, name: str) -> list[str]:
-        """Return a column of text or of whole numbers, as text."""
-        values = self._stored(self._number(name))
-        if values.dtype.kind != "S":
-            return [str(int(each)) for each in self.column(name)]
-        return [each.partition(b"\0")[0].decode(errors="replace").strip() for each in values]
-
-    def about(self, name: str, keyword: str) -> str:
-        """Return a keyword of a column, such as TUNIT or TDIM."""
-        return self.header.text(f"{keyword}{self._number(name)}")
-
-    def _number(self, name: str) -> int:
-        if name not in self.columns:
-            raise UnfoldError(
-                f"the table {self.name} has no column {name}, which the DL3 format requires. "
-                "Produce the file again."
-            )
-        return self.columns[name]
+    def _scaled(self, stored: Array, number: int) -> Array:
+        """Return stored × TSCAL + TZERO."""
+        scale = self._header.number_in(f"TSCAL{number}")
+        zero = self._header.number_in(f"TZERO{number}")
+        if scale is None and zero is None:
+            return stored
+        return stored.astype(float) * (scale or 1) + (zero or 0)
 
     @cached_property
     def _rows(self) -> Array:
         """A view of the rows as they are stored, with a field for each column."""
-        count = self.header.count
-        forms = tuple(self.header.word(f"TFORM{n + 1}") for n in range(count("TFIELDS")))
-        if _row_type(forms).itemsize != count("NAXIS1"):
-            raise ValueError(f"the columns of {self.name} do not fill its rows")
-        return np.frombuffer(self.content, _row_type(forms), count("NAXIS2"))
-
-    def _stored(self, number: int) -> Array:
-        """Return a column as it is stored."""
-        cells = self._rows[f"f{number - 1}"]
-        if cells.dtype.names:  # arrays of variable length, on the heap
-            heap, kind = self.header.count("THEAP") or self._rows.nbytes, cells.dtype.names[1]
-            arrays = [np.frombuffer(self.content, kind, n, heap + at) for n, at in cells.tolist()]
-            return np.concatenate([np.empty(0), *arrays])
-        if cells.dtype.kind == "V":
-            raise UnfoldError(f"column {number} of {self.name} holds no numbers. Is it a DL3 file?")
-        return cells
+        header = self._header
+        forms = tuple(header.word(f"TFORM{n + 1}") for n in range(header.count("TFIELDS")))
+        row = _row_type(forms)
+        if row.itemsize != header.count("NAXIS1"):
+            raise ValueError(f"the columns of {header.word('EXTNAME')} do not fill its rows")
+        return np.frombuffer(self._content, row, header.count("NAXIS2"))
 
 
 @lru_cache(64)
@@ -200,14 +133,15 @@ def _row_type(forms: tuple[str, ...]) -> np.dtype[Any]:
 def read_tables(path: Path) -> list[FitsTable]:
     """Read the binary tables of a FITS file, which may be gzipped."""
     with reading(path, "a FITS file"):
-        stored = first_bytes(path, cap=MAX_FITS_BYTES)
-        content = memoryview(_gunzip(stored) if stored.startswith(GZIP) else stored)
+        content = memoryview(read_content(path))
         tables = []
-        for header, start, size in _extensions(lambda at: bytes(content[at : at + _BLOCK])):
+        extensions = _extensions(path, lambda at: bytes(content[at : at + _BLOCK]))
+        for number, (header, start, size) in enumerate(extensions):
             if start + size > len(content):
                 raise EOFError("the file ends inside a table")
             if header.word("XTENSION") == "BINTABLE":
-                tables.append(FitsTable(header, content[start : start + size]))
+                columns = _Columns(header, content[start : start + size])
+                tables.append(FitsTable(number, header, columns))
         return tables
 
 
@@ -221,29 +155,12 @@ def read_headers(path: Path) -> Iterator[Header]:
             stream.seek(start)
             return stream.read(_BLOCK)
 
-        for header, _, _ in _extensions(block_at):
+        for header, _, _ in _extensions(path, block_at):
             if header.word("XTENSION") == "BINTABLE":
                 yield header
 
 
-def _gunzip(content: bytes) -> bytes:
-    """Decompress with libdeflate, three times as fast as zlib, unless there are several members."""
-    import deflate
-
-    checksum, size = (int.from_bytes(each, "little") for each in (content[-8:-4], content[-4:]))
-    if size <= MAX_FITS_BYTES:
-        try:
-            whole = deflate.gzip_decompress(content)
-            if deflate.crc32(whole) == checksum:
-                return whole
-        except (deflate.DeflateError, ValueError):
-            pass  # zlib reads it, or says what is wrong
-    whole = gzip.GzipFile(fileobj=io.BytesIO(content)).read(MAX_FITS_BYTES + 1)
-    require_at_most(len(whole), MAX_FITS_BYTES, "bytes", "Is it the right file?")
-    return whole
-
-
-def _extensions(block_at: Callable[[int], bytes]) -> Iterator[tuple[Header, int, int]]:
+def _extensions(path: Path, block_at: Callable[[int], bytes]) -> Iterator[tuple[Header, int, int]]:
     """Yield each header, with where its data start and their size in bytes."""
     start, block = 0, block_at(0)
     if not block.startswith(FITS):
@@ -255,8 +172,10 @@ def _extensions(block_at: Callable[[int], bytes]) -> Iterator[tuple[Header, int,
                 raise EOFError("the file ends inside a header")
             cards = dict(reversed(list(_CARD.iter_unpack(block)))) | cards  # the first one counts
             start += _BLOCK
-        header = Header(cards)
-        axes = [header.count(f"NAXIS{n + 1}") for n in range(min(header.count("NAXIS"), 999))]
+        values = _Cards(cards)
+        header = Header(values, values.unit_in_comment, path)
+        dimensions = min(header.count("NAXIS"), MOST_FIELDS)
+        axes = [header.count(f"NAXIS{n + 1}") for n in range(dimensions)]
         size = abs(header.count("BITPIX")) // 8 * (math.prod(axes or [0]) + header.count("PCOUNT"))
         if size < 0:
             raise ValueError("a table has a negative size")

@@ -11,7 +11,7 @@ import numpy as np
 from magic_unfold.core import units
 from magic_unfold.core.arrays import Array
 from magic_unfold.core.errors import UnfoldError, blame
-from magic_unfold.core.io.fits_files import Extension
+from magic_unfold.core.io.fits_tables import FitsTable
 
 # These cover a rate in single precision times its exposure.
 _WHOLE_RELATIVE, _WHOLE_ABSOLUTE = 1e-5, 1e-3
@@ -31,17 +31,19 @@ class OgipCounts:
     acceptance: Array  # time × BACKSCAL × AREASCAL
 
 
-def read_counts(table: Extension, channels: Array, region_unit: str) -> OgipCounts:
+def read_counts(table: FitsTable, channels: Array, region_unit: str) -> OgipCounts:
     """Return a spectrum in the response's `channels`, with BACKSCAL in `region_unit`."""
     with blame(table.path):
         good = _good(table)
-        seconds = np.nan_to_num(table.converted("EXPOSURE", units.TIME, "s"), posinf=0)
+        seconds = np.nan_to_num(table.converted_per_row("EXPOSURE", units.TIME, "s"), posinf=0)
         if not (seconds[good] > 0).all() or not (seconds > 0).any():
             raise UnfoldError("EXPOSURE must be a positive number in every good channel. Mend it.")
         counts, variance, is_poisson = _events(table, good, seconds)
-        area_scale = np.nan_to_num(table.converted("AREASCAL", units.NUMBER, "", 1), posinf=0)
-        region = table.column("BACKSCAL", 1)
-        if table.unit_of.get("BACKSCAL", "") != region_unit:
+        area_scale = np.nan_to_num(
+            table.converted_per_row("AREASCAL", units.NUMBER, "", 1), posinf=0
+        )
+        region = table.per_row("BACKSCAL", 1)
+        if table.unit("BACKSCAL") != region_unit:
             region = region * table.factor("BACKSCAL", {region_unit: 1.0}, "")
         rows = _rows(table, channels)
 
@@ -59,22 +61,22 @@ def read_counts(table: Extension, channels: Array, region_unit: str) -> OgipCoun
     )
 
 
-def _good(table: Extension) -> Array:
+def _good(table: FitsTable) -> Array:
     """Mark the channels whose QUALITY is 0, or false. A null is not."""
-    if "QUALITY" not in table.columns and isinstance(table.header.get("QUALITY"), bool):
-        return np.full(table.rows, not table.header["QUALITY"])
-    return np.asarray(table.column("QUALITY", 0) == 0)
+    if "QUALITY" not in table.columns and isinstance(table.header.values.get("QUALITY"), bool):
+        return np.full(table.rows, not table.header.values["QUALITY"])
+    return np.asarray(table.per_row("QUALITY", 0) == 0)
 
 
-def _events(table: Extension, good: Array, seconds: Array) -> tuple[Array, Array, bool]:
+def _events(table: FitsTable, good: Array, seconds: Array) -> tuple[Array, Array, bool]:
     """Return the events, their variance, and whether they are Poisson counts."""
     is_rate = "COUNTS" not in table.columns
     name, kind = ("RATE", units.RATE) if is_rate else ("COUNTS", units.COUNTS)
     scale = seconds if is_rate else 1.0
-    unit = table.unit_of.get(name) or next(iter(kind))
-    counts = table.converted(name, kind, unit) * scale
-    error = table.converted("STAT_ERR", kind, unit, 0) * scale
-    said_poisson, is_net = table.flag("POISSERR"), table.word("HDUCLAS2") == "NET"
+    unit = table.unit(name) or next(iter(kind))
+    counts = table.converted_per_row(name, kind, unit) * scale
+    error = table.converted_per_row("STAT_ERR", kind, unit, 0) * scale
+    said_poisson, is_net = table.header.flag("POISSERR"), table.header.word("HDUCLAS2") == "NET"
     if said_poisson and not is_net and np.isnan(error).all():
         error = np.zeros(len(error))
     if not np.isfinite(counts[good] + error[good]).all():
@@ -101,17 +103,17 @@ def _are_errors_of_counts(counts: Array, variance: Array) -> bool:
     return any(np.allclose(variance, each, rtol=_SAME_VARIANCE) for each in usual)
 
 
-def _rows(table: Extension, wanted: Array) -> Array:
+def _rows(table: FitsTable, wanted: Array) -> Array:
     """Return the spectrum's row for each of the response's channels; -1 where it has none."""
     count = table.rows
     has_column = "CHANNEL" in table.columns
-    channels = table.column("CHANNEL") if has_column else np.arange(count)
+    channels = table.per_row("CHANNEL") if has_column else np.arange(count)
     if count == len(wanted):  # one file may count from 0 and the other from 1
         channels = channels - channels.min() + wanted.min()
     elif has_column:
         channels = channels + _shift(table, wanted)
     if (
-        table.number_in("DETCHANS") not in (None, len(wanted))
+        table.header.number_in("DETCHANS") not in (None, len(wanted))
         or not (has_column or count == len(wanted))
         or not np.isin(channels, wanted).all()
         or len(set(channels)) < count
@@ -124,13 +126,13 @@ def _rows(table: Extension, wanted: Array) -> Array:
     return np.array([row_of.get(channel, -1) for channel in wanted.tolist()])
 
 
-def _shift(table: Extension, wanted: Array) -> float:
+def _shift(table: FitsTable, wanted: Array) -> float:
     """Return what to add to the channels of a spectrum that lacks some, to number them alike."""
-    first, last = table.limit("CHANNEL", "TLMIN"), table.limit("CHANNEL", "TLMAX")
+    first, last = table.bound("CHANNEL", "TLMIN"), table.bound("CHANNEL", "TLMAX")
     if first is None or first == wanted.min():
         return 0.0
     if last is not None and last - first + 1 != len(wanted):
-        if first > 1:  # the limits are those of the rows, and not of the detector
+        if first > 1:  # the bounds are those of the rows, and not of the detector
             return 0.0
         raise UnfoldError(
             f"its channels count from {first:g} to {last:g}, and the response's from "

@@ -9,11 +9,13 @@ import re
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from magic_unfold.core.errors import UnfoldError
-from magic_unfold.core.io.fits_files import Extension, read_extensions
+from magic_unfold.core.io.fits_files import read_extensions
+from magic_unfold.core.io.fits_tables import FitsTable
 
 ROW = "row of type II"  # the header entry that numbers a row, from 1
 _LINK = re.compile(r"(.*?)(?:\[([^\]]+)\])?(?:\{(\d+)\})?", re.S)
@@ -23,13 +25,13 @@ _CONTENTS = ("COUNTS", "RATE", "SPECRESP")
 class Files:
     """The files that one spectrum file links to. Each is read once."""
 
-    def __init__(self, path: Path, extensions: Sequence[Extension]) -> None:
+    def __init__(self, path: Path, extensions: Sequence[FitsTable]) -> None:
         self.own = _as_type_one(extensions)
         self._read = {path.resolve(): self.own}
 
-    def linked(self, source: Extension, keyword: str) -> list[Extension] | None:
+    def linked(self, source: FitsTable, keyword: str) -> list[FitsTable] | None:
         """Return the tables that a link such as ``file[name]{row}`` means; None for no link."""
-        link = source.text(keyword)
+        link = source.header.text(keyword)
         if link.lower() in ("", "none", "%match%"):
             return None
         match = _LINK.fullmatch(link)
@@ -49,14 +51,14 @@ class Files:
                 each
                 for each in tables
                 if label in (each.name, str(each.number))
-                and version in ("", str(each.header.get("EXTVER", 1)))
+                and version in ("", str(each.header.values.get("EXTVER", 1)))
             ]
         if row:
-            tables = [each for each in tables if each.header.get(ROW, 1) == int(row)]
+            tables = [each for each in tables if each.header.values.get(ROW, 1) == int(row)]
         return tables
 
 
-def _as_type_one(extensions: Sequence[Extension]) -> list[Extension]:
+def _as_type_one(extensions: Sequence[FitsTable]) -> list[FitsTable]:
     """Return the tables, with one in place of each row of those that hold a spectrum a row."""
     tables = []
     for table in extensions:
@@ -69,15 +71,17 @@ def _as_type_one(extensions: Sequence[Extension]) -> list[Extension]:
     return tables
 
 
-def _row(table: Extension, index: int, contents: str) -> Extension:
-    header, columns = table.header | {ROW: index + 1}, {}
+def _row(table: FitsTable, index: int, contents: str) -> FitsTable:
+    """Return one row as a table, in which a cell of one value is a keyword."""
     size = np.size(table.columns[contents][index])
+    keywords: dict[str, Any] = {ROW: index + 1, "NAXIS2": size}
+    columns = {}
     for name, cells in table.columns.items():
         cell = np.ravel(cells[index])
         if len(cell) == 1:
-            header[name] = cell[0].decode() if cell.dtype.kind == "S" else cell[0].item()
+            keywords[name] = cell[0].decode() if cell.dtype.kind == "S" else cell[0].item()
         elif len(cell) == size:
             columns[name] = cell
         else:  # refused if it is asked for
-            header[name] = f"{len(cell)} values for {size} channels"
-    return replace(table, header=header, columns=columns)
+            keywords[name] = f"{len(cell)} values for {size} channels"
+    return replace(table.with_keywords(keywords), columns=columns)

@@ -13,7 +13,7 @@ from magic_unfold.core import units
 from magic_unfold.core.arrays import RANGE_TOLERANCE, Array, as_array, edges_from_bounds, same_edges
 from magic_unfold.core.caps import MAX_CELLS, require_at_most
 from magic_unfold.core.errors import UnfoldError, blame
-from magic_unfold.core.io.fits_files import Extension
+from magic_unfold.core.io.fits_tables import FitsTable
 from magic_unfold.observation.checks.response import MIGRATION_SUM_REFUSED, migration_sums
 
 _LOWEST_END = 1e-2  # GeV; an axis without a unit that ends below this in keV is in TeV or GeV
@@ -32,7 +32,7 @@ class Response:
     warnings: list[str]
 
 
-def find(extensions: Sequence[Extension], column: str, what: str) -> Extension:
+def find(extensions: Sequence[FitsTable], column: str, what: str) -> FitsTable:
     """Return the one extension that has a column."""
     found = [each for each in extensions if column in each.columns]
     if len(found) != 1:
@@ -41,10 +41,12 @@ def find(extensions: Sequence[Extension], column: str, what: str) -> Extension:
     return found[0]
 
 
-def _axis(table: Extension, low: str, high: str) -> tuple[Array, Array]:
+def _axis(table: FitsTable, low: str, high: str) -> tuple[Array, Array]:
     """Return rising edges in GeV, and the order of the rows that gives them."""
-    bounds = np.sort([table.converted(name, units.ENERGY, "keV") for name in (low, high)], axis=0)
-    if not table.unit_of.get(low) and bounds.max() < _LOWEST_END:
+    bounds = np.sort(
+        [table.converted_per_row(name, units.ENERGY, "keV") for name in (low, high)], axis=0
+    )
+    if not table.unit(low) and bounds.max() < _LOWEST_END:
         raise UnfoldError(
             f"{low} has no unit, and in the standard's keV it ends at {bounds.max() * 1e6:g}. If "
             "it is in TeV or GeV, say so in its TUNIT."
@@ -54,14 +56,14 @@ def _axis(table: Extension, low: str, high: str) -> tuple[Array, Array]:
     return edges, order
 
 
-def _expand(table: Extension, channels: Array) -> Array:
+def _expand(table: FitsTable, channels: Array) -> Array:
     """Return the compressed matrix as [row of EBOUNDS, row of the matrix]."""
     rows = len(table.columns["MATRIX"])
     require_at_most(rows * len(channels), MAX_CELLS, "matrix cells", "Use wider bins.")
-    stated = table.limit("F_CHAN", "TLMIN")
+    stated = table.bound("F_CHAN", "TLMIN")
     first = int(channels.min() if stated is None else stated)
     matrix = np.zeros((len(channels), rows))
-    for row, groups in enumerate(as_array(table.column("N_GRP", 1), "N_GRP").astype(int)):
+    for row, groups in enumerate(as_array(table.per_row("N_GRP", 1), "N_GRP").astype(int)):
         starts, lengths, values = (
             np.ravel(table.columns[name][row]) for name in ("F_CHAN", "N_CHAN", "MATRIX")
         )
@@ -88,7 +90,7 @@ def _expand(table: Extension, channels: Array) -> Array:
 
 
 def read_response(
-    rmf: Sequence[Extension], arf: Sequence[Extension] | None, pha: Sequence[Extension]
+    rmf: Sequence[FitsTable], arf: Sequence[FitsTable] | None, pha: Sequence[FitsTable]
 ) -> Response:
     """Multiply the matrix by the area, unless it holds the area already."""
     table = find(rmf, "MATRIX", "a response matrix")
@@ -97,7 +99,7 @@ def read_response(
     with blame(table.path):
         est_edges, order = _axis(bounds, "E_MIN", "E_MAX")
         true_edges, true_order = _axis(table, "ENERG_LO", "ENERG_HI")
-        channels = as_array(bounds.column("CHANNEL"), "CHANNEL")
+        channels = as_array(bounds.per_row("CHANNEL"), "CHANNEL")
         if est_edges[0] <= 0:
             est_edges[0] = est_edges[1] / 2
         matrix = _expand(table, channels)[order][:, true_order]
@@ -109,7 +111,7 @@ def read_response(
             and arf is not None
             and as_probability is not None
             and table.name != "SPECRESP MATRIX"
-            and table.word("HDUCLAS3") != "FULL"
+            and table.header.word("HDUCLAS3") != "FULL"
         ):
             raise UnfoldError(
                 f"the matrix is not normalised: a true bin adds up to {sums.max():.3g}. If it "
@@ -124,7 +126,7 @@ def read_response(
         else:
             matrix *= as_probability or 1
             # A matrix of this class says that it holds the detector's efficiency.
-            if table.word("HDUCLAS3") != "DETECTOR" or sums.max() > 1:
+            if table.header.word("HDUCLAS3") != "DETECTOR" or sums.max() > 1:
                 warnings += [f"{table.path.name}: {w}" for w in migration_sums(matrix, est_edges)]
     if arf is not None:
         area = _area(find(arf, "SPECRESP", "an area"), true_edges)
@@ -145,7 +147,7 @@ def read_response(
     return Response(channels[order], est_edges, true_edges, matrix, warnings)
 
 
-def _matrix_units(table: Extension) -> tuple[float, float | None]:
+def _matrix_units(table: FitsTable) -> tuple[float, float | None]:
     """Return the matrix's factor to m², and that to a probability unless its unit is an area."""
     try:
         return units.AREA["cm2"], table.factor("MATRIX", units.NUMBER, "")
@@ -153,7 +155,7 @@ def _matrix_units(table: Extension) -> tuple[float, float | None]:
         return table.factor("MATRIX", units.AREA, "cm2"), None
 
 
-def _area(table: Extension, true_edges: Array) -> Array:
+def _area(table: FitsTable, true_edges: Array) -> Array:
     with blame(table.path):
         edges, order = _axis(table, "ENERG_LO", "ENERG_HI")
         if not same_edges(edges, true_edges, RANGE_TOLERANCE):
@@ -161,5 +163,5 @@ def _area(table: Extension, true_edges: Array) -> Array:
                 "its energy edges do not match the matrix's. Do they belong together?"
             )
         return as_array(
-            table.converted("SPECRESP", units.AREA, "cm2"), "SPECRESP", non_negative=True
+            table.converted_per_row("SPECRESP", units.AREA, "cm2"), "SPECRESP", non_negative=True
         )[order]

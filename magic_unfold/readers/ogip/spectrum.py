@@ -16,7 +16,8 @@ import numpy as np
 from magic_unfold.core import units
 from magic_unfold.core.arrays import Array, divide, spans
 from magic_unfold.core.errors import UnfoldError, reading
-from magic_unfold.core.io.fits_files import Extension, read_extensions
+from magic_unfold.core.io.fits_files import read_extensions
+from magic_unfold.core.io.fits_tables import FitsTable
 from magic_unfold.observation.combine import combine
 from magic_unfold.observation.effective_counts import NO_BACKGROUND, from_background
 from magic_unfold.observation.observation import Observation, Stacking, annotated, sourced
@@ -45,20 +46,22 @@ def read_ogip(path: Path) -> Observation:
         sources = _sources(files)
         if len(sources) == 1:
             return _run(sources[0], files, name)
-        runs = [_run(each, files, f"{name}{{{each.header[ROW]}}}") for each in sources]
+        runs = [_run(each, files, f"{name}{{{each.header.values[ROW]}}}") for each in sources]
         return replace(combine(runs), name=name)
 
 
-def _spectra(tables: Sequence[Extension], background: bool) -> list[Extension]:
+def _spectra(tables: Sequence[FitsTable], background: bool) -> list[FitsTable]:
+    """Return the spectra that are marked as a background, or else those that are not."""
     return [
         each
         for each in tables
         if {"COUNTS", "RATE"} & each.columns.keys()
-        and (each.word("HDUCLAS2") == "BKG" or each.name in ("BACKGROUND", "BKG")) == background
+        and (each.header.word("HDUCLAS2") == "BKG" or each.name in ("BACKGROUND", "BKG"))
+        == background
     ]
 
 
-def _sources(files: Files) -> list[Extension]:
+def _sources(files: Files) -> list[FitsTable]:
     """Return the file's spectra that are not marked, or linked to, as a background."""
     sources = _spectra(files.own, background=False)
     if not sources:
@@ -75,7 +78,7 @@ def _sources(files: Files) -> list[Extension]:
     return sources
 
 
-def _background(pha: Extension, files: Files) -> Extension | None:
+def _background(pha: FitsTable, files: Files) -> FitsTable | None:
     linked = files.linked(pha, "BACKFILE")
     found = _spectra(files.own if linked is None else linked, background=True)
     if linked is not None and not (found := found or _spectra(linked, background=False)):
@@ -88,7 +91,7 @@ def _background(pha: Extension, files: Files) -> Extension | None:
     return found[0] if found else None
 
 
-def _run(pha: Extension, files: Files, name: str) -> Observation:
+def _run(pha: FitsTable, files: Files, name: str) -> Observation:
     own, background = files.own, _background(pha, files)
     rmf, arf = files.linked(pha, "RESPFILE"), files.linked(pha, "ANCRFILE")
     if arf is None and any("SPECRESP" in each.columns for each in own):
@@ -97,18 +100,18 @@ def _run(pha: Extension, files: Files, name: str) -> Observation:
         raise UnfoldError("names no RESPFILE, and holds no matrix. Add the keyword.")
     made = _observation(pha, background, read_response(own if rmf is None else rmf, arf, own))
     tables = [pha, *(rmf or ()), *(arf or ()), *([background] if background else [])]
-    instruments = (each.text(key) for key in ("TELESCOP", "INSTRUME") for each in tables)
+    instruments = (each.header.text(key) for key in ("TELESCOP", "INSTRUME") for each in tables)
     gti, notes = good_times(pha, own)
     made = replace(
         made,
         name=name,
         instrument=next((each for each in instruments if each.upper() not in _NO_NAME), ""),
-        source_name="" if pha.word("OBJECT") in _NO_NAME else pha.text("OBJECT"),
+        source_name="" if pha.header.word("OBJECT") in _NO_NAME else pha.header.text("OBJECT"),
         gti=gti,
     )
     if HAS_LEVELS in pha.header:
-        made = replace(made, _stacking=Stacking(has_levels=pha.flag(HAS_LEVELS)))
-    if pha.flag(HAS_LEVELS):
+        made = replace(made, _stacking=Stacking(has_levels=pha.header.flag(HAS_LEVELS)))
+    if pha.header.flag(HAS_LEVELS):
         made = annotated(
             made,
             f"{name} is a sum of runs with their exposures weighed by their levels, so fluxes are "
@@ -117,11 +120,11 @@ def _run(pha: Extension, files: Files, name: str) -> Observation:
     return sourced(made, *(each.path for each in tables), notes=notes)
 
 
-def _observation(pha: Extension, background: Extension | None, response: Response) -> Observation:
-    region_unit, name = pha.unit_of.get("BACKSCAL", ""), pha.path.name
+def _observation(pha: FitsTable, background: FitsTable | None, response: Response) -> Observation:
+    region_unit, name = pha.unit("BACKSCAL"), pha.path.name
     on = read_counts(pha, response.channels, region_unit)
     warnings, usable, off = list(response.warnings), on.good, None
-    is_net = pha.word("HDUCLAS2") == "NET"
+    is_net = pha.header.word("HDUCLAS2") == "NET"
     alpha = np.full(len(usable), NO_BACKGROUND)
 
     def remark(channels: Array, text: str) -> None:
@@ -141,7 +144,7 @@ def _observation(pha: Extension, background: Extension | None, response: Respons
         warnings.append(f"{name} names no background, so all its counts are taken as signal.")
     for table in (pha, background if off else None):
         if table and (
-            table.column("SYS_ERR", 0).any() or table.word("CORRFILE") not in ("", "NONE")
+            table.per_row("SYS_ERR", 0).any() or table.header.word("CORRFILE") not in ("", "NONE")
         ):
             warnings.append(f"{table.path.name}: its SYS_ERR or CORRFILE is not applied.")
     if not on.is_poisson:
@@ -156,7 +159,7 @@ def _observation(pha: Extension, background: Extension | None, response: Respons
         exposure=response.area * (on.seconds * on.area_scale)[:, None],
         est_edges=units.Stated(response.est_edges),
         true_edges=units.Stated(response.true_edges),
-        effective_time=None if pha.flag(NOMINAL_TIME) else on.seconds.max(),
+        effective_time=None if pha.header.flag(NOMINAL_TIME) else on.seconds.max(),
     )
     return annotated(made, *warnings)
 

@@ -46,7 +46,7 @@ def open_tables(path: Path) -> list[Table]:
     with reading(path, "a table"), muted(Warning):
         if first_bytes(path, len(FITS)).startswith((FITS, GZIP)):
             tables = [
-                Table(x.columns, units={n: x.unit_of[n] for n in x.columns}, meta=x.header)
+                Table(x.columns, units={n: x.unit(n) for n in x.columns}, meta=x.header.values)
                 for x in read_extensions(path)
             ]
         elif (text := read_text(path).lstrip()).startswith("# %ECSV"):

@@ -124,7 +124,7 @@ def _listing(path: Path) -> list[str]:
         if first_bytes(path, 4) == b"root":
             return root_contents(path).lines
         return [
-            f"{each.name}: {each.header['NAXIS2']} rows of {', '.join(each.columns)}"
+            f"{each.name}: {each.header.count('NAXIS2')} rows of {', '.join(each.columns)}"
             if "TFIELDS" in each.header
             else f"{each.name}: an image"
             for each in read_extensions(path)

@@ -6,9 +6,9 @@ import numpy as np
 
 from magic_unfold.core import units
 from magic_unfold.core.arrays import Array
+from magic_unfold.core.io.fits_tables import FitsTable
 from magic_unfold.readers.dl3.response import grids
 from magic_unfold.readers.dl3.response.cubic import monotone_cubic
-from magic_unfold.readers.dl3.tables import FitsTable
 from magic_unfold.sky.filling import typical_photons
 
 THRESHOLD_SHARE = 0.1  # of the largest area; below it, the area is too steep to be trusted

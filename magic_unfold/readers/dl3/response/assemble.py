@@ -9,6 +9,7 @@ import numpy as np
 from magic_unfold.core import units
 from magic_unfold.core.arrays import Array, bins_inside, centres, short
 from magic_unfold.core.errors import UnfoldError
+from magic_unfold.core.io.fits_tables import FitsTable
 from magic_unfold.observation.checks.counts import odd_area
 from magic_unfold.observation.sky_record import PSF_RADII
 from magic_unfold.readers.dl3.options import TRUE_EDGES, DL3Options
@@ -16,7 +17,6 @@ from magic_unfold.readers.dl3.response import psf
 from magic_unfold.readers.dl3.response.area import THRESHOLD_SHARE, Area, read_area
 from magic_unfold.readers.dl3.response.cut import Cut, chosen_cut, own_cut, require_own_radius
 from magic_unfold.readers.dl3.response.dispersion import Dispersion, read_dispersion
-from magic_unfold.readers.dl3.tables import FitsTable
 
 _SAMPLES = 4  # true energies averaged in each fine bin, so that a narrow dispersion is resolved
 _SAMPLED = centres(

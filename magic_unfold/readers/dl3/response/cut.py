@@ -8,9 +8,9 @@ import numpy as np
 from magic_unfold.core import units
 from magic_unfold.core.arrays import RANGE_TOLERANCE, Array, centres
 from magic_unfold.core.errors import UnfoldError
+from magic_unfold.core.io.fits_tables import FitsTable
 from magic_unfold.readers.dl3.response import grids
 from magic_unfold.readers.dl3.response.psf import PSF
-from magic_unfold.readers.dl3.tables import FitsTable
 
 DEFAULT_CONTAINMENT = 0.68  # of the PSF at the next energy; near the best cut for a faint source
 CONTAINMENT_ENERGY = 1000.0  # GeV

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from magic_unfold.core.arrays import Array, divide
+from magic_unfold.core.io.fits_tables import FitsTable
 from magic_unfold.readers.dl3.response import grids
 from magic_unfold.readers.dl3.response.cubic import monotone_cubic
-from magic_unfold.readers.dl3.tables import FitsTable
 
 # The integral of the density over migra, at a typical energy. It is below 1 by the events that
 # fall outside the table. Outside this range the table cannot be a probability density.

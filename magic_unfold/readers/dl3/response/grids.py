@@ -11,7 +11,7 @@ import numpy as np
 from magic_unfold.core import units
 from magic_unfold.core.arrays import Array, divide
 from magic_unfold.core.errors import UnfoldError
-from magic_unfold.readers.dl3.tables import FitsTable
+from magic_unfold.core.io.fits_tables import FitsTable
 
 # Degrees that a source may lie beyond a response's offsets. A response for one offset has an axis
 # as narrow as 0.39 to 0.41, which real pointings miss; the area changes by about 1% over this.

@@ -10,9 +10,9 @@ import numpy as np
 from magic_unfold.core import units
 from magic_unfold.core.arrays import Array, divide
 from magic_unfold.core.errors import UnfoldError
+from magic_unfold.core.io.fits_tables import FitsTable
 from magic_unfold.readers.dl3.response import grids
 from magic_unfold.readers.dl3.response.cubic import monotone_cubic
-from magic_unfold.readers.dl3.tables import FitsTable
 
 # The column that marks each kind. Of several PSFs in one file, the first kind here is used.
 KINDS = ("RPSF", "SIGMA_1", "GAMMA")
