@@ -121,10 +121,8 @@ def descend(
         gains = np.count_nonzero(gained)
         all_gained = gains == len(gained)
         # As a rule all have gained, and slices are much quicker than lists of rows.
-        if all_gained:
-            kept, moved = _ALL, (_ALL if len(rows) == count else rows)
-        else:
-            kept, moved = gained, rows[gained]
+        kept = _ALL if all_gained else gained
+        moved = _ALL if gains == count else rows[gained]
         if is_damped or not all_gained:
             damping[rows] = np.where(
                 gained, damping[rows] / 10, np.fmax(damping[rows] * 10, _DAMPING)

@@ -23,7 +23,7 @@ class Cost:
     MIGRAD begins at a `start` that is nearly the minimum, and searches along a line on which the
     cost changes by less than its own precision. At that same place the cost is therefore the
     parabola −2 ln L(start) − 2 s·δ + δᵀ I δ, with the score s and the information I. This holds
-    only where the start `is_regular`: far from every bound, and with a finite curvature.
+    only where the start `is_regular`: far from every bound, and in no narrow valley.
     """
 
     start: Point

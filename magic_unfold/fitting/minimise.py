@@ -24,6 +24,10 @@ _TOLERANCE = 1e-5  # of −2 ln L
 SAME_MINIMUM = 0.01  # of −2 ln L
 _NEAR_A_BOUND = 0.5  # errors
 _HESSIAN_STEP = 0.01  # of an error with the other parameters held; that near, all is linear
+# In a narrow or bent valley, the covariance changes even within a thousandth of an error. So a
+# minimum is regular only if each parameter lies this many errors from its bounds, and its error is
+# less than this many times that with the others held.
+_CLEAR_OF_A_BOUND, _MILD_CORRELATION = 5.0, 3.0
 _RESCUED = 1.0  # of −2 ln L, by which a fresh start must be better than a parameter that ran off
 
 
@@ -262,9 +266,11 @@ def _prepared(search: Search, point: Point, errors: Array) -> tuple[Minuit, Cost
         lower[scale] = max(lower[scale], 0)
         upper[scale] = min(upper[scale], 1e3 * (values[scale] + errors[scale]))
     widths = np.where(search.in_log, _tenth(values), errors)
-    steps = _HESSIAN_STEP * np.fmin(_errors_alone(point, free), widths) * free
-    is_near_a_bound = free & (np.minimum(values - lower, upper - values) < errors)
-    is_regular = not is_near_a_bound.any() and bool(np.isfinite(point.information).all())
+    alone = _errors_alone(point, free)
+    steps = _HESSIAN_STEP * np.fmin(alone, widths) * free
+    is_clear_of_bounds = np.minimum(values - lower, upper - values) > _CLEAR_OF_A_BOUND * errors
+    is_well_defined = is_clear_of_bounds & (errors < _MILD_CORRELATION * alone)
+    is_regular = bool(is_well_defined[free].all())
     cost = Cost(point, steps, scale, is_regular)
     names = point.likelihood.parameters
     minuit = new_minuit(cost, values, cost.slope, cost.curvature, names, ~free)
