@@ -36,7 +36,8 @@ from magic_unfold.studies.light_curve import LightCurve
 from magic_unfold.unfolding.analysis import SplineAnalysis
 from magic_unfold.variability.bin_counts import UNKNOWN, bin_counts, excess_variance
 from magic_unfold.variability.blocks import block_starts, slices
-from magic_unfold.variability.curve_runs import CurveBin
+from magic_unfold.variability.curve_runs import CurveBin, RunLevel
+from magic_unfold.variability.stacking import as_stack
 from magic_unfold.variability.steadiness import UNTESTED, constancy
 
 _PER_BIN = ("flux", "flux_low", "flux_high", "significance", "upper_limit")
@@ -103,29 +104,18 @@ class CurveAnalysis:
         """
         allowed = _collected([_with_settings(run, self.analysis) for run in runs])
         allowed, counted = _reaching(allowed, self.ends)
+        levelled, run_levels = _with_levels(allowed, settings)
+        in_bin = CurveBin(counted, self.shape.dnde, levels=run_levels)
         shape, tilt, said = self.shape, None, []
-        in_bin = CurveBin(counted, shape.dnde)
-        measured, for_tilt = allowed, counted
-        if allowed.parts:  # the source may vary within a night too
-            varying = Settings.of({"variable": settings.variable})
-            analysis = Analysis.of(allowed, varying)
-            if analysis.levels.are_free:
-                in_bin = in_bin._replace(levels=analysis.run_levels(), tiers=analysis.levels.tiers)
-            elif settings.variable:
-                said += analysis.levels.warnings
-            if settings.stack and len({run.nuisance for run in allowed.runs}) == 1:
-                analysis = Analysis.of(allowed, varying.replace(stack=True))
-            if in_bin.tiers or not analysis.selected.parts:
-                measured = replace(analysis.with_levels, warnings=allowed.warnings)
-                for_tilt = _in_range(measured, self.ends)
         try:
-            tilt = fit_tilt(for_tilt, shape.dnde, self.ends) if free_index else None
+            if free_index:
+                tilt = fit_tilt(_in_range(levelled, self.ends), shape.dnde, self.ends)
         except AnalysisError as error:
             said.append(f"There is no index, since {error}")
         if tilt:
             shape = replace(shape, dnde=tilt.dnde, variance=tilt.flux_variance)
             in_bin = in_bin._replace(dnde=tilt.dnde, shape_variance=tilt.statistical_flux_variance)
-        flux = measure(measured, shape, self.ends, settings)
+        flux = measure(levelled, shape, self.ends, settings)
         has_all_runs = len(allowed.runs) >= len(runs)
         return _Bin(in_bin, flux, tilt, (*said, *flux.warnings), has_all_runs)
 
@@ -138,8 +128,8 @@ class CurveAnalysis:
             notes.append(note)
         pieces, warnings = share_out(self.runs, by)
         known = unique(x for each in (*wholes, self.analysis.selected) for x in each.warnings)
-        if not self.analysis.levels.are_free:  # with levels, a variation does the shape no harm
-            warnings += self.analysis.levels.warnings
+        levels = self.analysis.levels  # with free ones, a variation does the shape no harm
+        warnings += levels.doubts if levels.are_free else levels.warnings
         in_bins = settings.replace(nuisance=None)  # the runs carry them
         bins, remarks = [], defaultdict(list)
         for each in sorted(pieces, key=_span):
@@ -242,6 +232,31 @@ def _with_settings(run: Observation, analysis: Analysis) -> Observation:
         usable = usable & bins_inside(run.est_edges, *allowed)
     nuisance = analysis.nuisances.of_run(run.instrument, run.nuisance)
     return replace(run, usable=usable, nuisance=nuisance, _histograms=None)
+
+
+def _with_levels(total: Observation, settings: Settings) -> tuple[Observation, list[RunLevel]]:
+    """Compare the runs of one bin, since the source may vary within a night too.
+
+    Return them as a fit should see them, and their levels if they got any. Mere doubts are passed
+    on only if the user has set `variable`: among many bins, chance alone would raise some.
+    """
+    is_told = settings.variable is not None
+    if not (total.parts or (is_told and total._stacking)):
+        return total, []
+    analysis = Analysis.of(total, Settings.of({"variable": settings.variable}))
+    found, run_levels = analysis.levels, []
+    if not is_told:
+        found = replace(found, doubts=())
+    if found.are_free:
+        fitted = zip(analysis.run_levels(), found.tiers, found.seconds, strict=True)
+        run_levels = [RunLevel(*each) for each in fitted]
+    warnings = (*total.warnings, *found.doubts)
+    if settings.stack and total.parts and len({run.nuisance for run in total.parts}) == 1:
+        stack = as_stack(total, found, settings.variable)
+        if not stack.parts:
+            return stack, run_levels
+        warnings = (*stack.warnings, *found.doubts)
+    return replace(analysis.with_levels, warnings=warnings), run_levels
 
 
 def _reaching(total: Observation, ends: tuple[float, float]) -> tuple[Observation, Observation]:

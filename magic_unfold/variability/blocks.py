@@ -38,20 +38,26 @@ def slices(runs: Sequence[Run]) -> tuple[list[Observation], float]:
     """Cut the runs that have events into equal slices. Also return the longest allowed, in s."""
     gtis = good_times(runs)
     total = sum(times.duration(gti) for run, gti in zip(runs, gtis, strict=True) if run.has_events)
-    seconds, found = max(total / _MOST_SLICES, _SHORTEST_SLICE), list[Observation | None]()
+    seconds = max(total / _MOST_SLICES, _SHORTEST_SLICE)
+    found: list[Observation | None] = []
     for run, gti in zip(runs, gtis, strict=True):
         if not run.has_events:
             found.append(run.whole)
             continue
         before, count = elapsed(gti), math.ceil(times.duration(gti) / seconds)
+        # Equal steps of good time, turned into MJD.
         edges = np.interp(np.linspace(0, before[-1], count + 1), before, gti.ravel())
         found += run.cut(np.column_stack([edges[:-1], edges[1:]]))
     return [each for each in found if each is not None], seconds
 
 
 def block_starts(counts: BinCounts) -> list[int]:
-    """Return the first slice of each block, for slices in order of time."""
-    cost = 4 - math.log(73.53 * _FALSE_ALARM * len(counts.excess) ** -0.478)  # their equation 21
+    """Return the first slice of each block, for slices in order of time.
+
+    Each block costs 4 − ln(73.53 p N^−0.478) of ln L, for N slices and the false alarm probability
+    p. That is Scargle's equation 21.
+    """
+    cost = 4 - math.log(73.53 * _FALSE_ALARM * len(counts.excess) ** -0.478)
     fluxes = _trial_fluxes(counts)
     excess, signal, background = counts.by_energy.swapaxes(0, 1)
     log_l = np.empty((len(excess), len(fluxes)))
@@ -72,7 +78,8 @@ def _trial_fluxes(counts: BinCounts) -> Array:
     """Return factors on the assumed spectrum, no further apart than a block could resolve.
 
     Up to the mean flux they are spaced by its error. A brighter block has no more events than
-    all have, so from there on the relative spacing stays.
+    all have, so from there on the relative spacing stays. The hyperbolic sine of equal steps does
+    both.
     """
     total = counts.signal.sum()
     error = math.sqrt(counts.variance.sum() + 1) / total
@@ -98,9 +105,14 @@ def _best_partition(log_l: Array, cost: float) -> list[int]:
 
 
 def _gains(log_l: Array, fluxes: Array, counts: BinCounts, starts: list[int]) -> Array:
-    """Return what each step adds to ln L, if its systematic variance joins the statistical one."""
+    """Return what each step adds to ln L, if its systematic variance joins the statistical one.
+
+    A step of the size d with the statistical variance σ² gains g = d² / 2σ². A systematic variance
+    τ² leaves d² / 2(σ² + τ²) = g / (1 + 2 g τ² / d²).
+    """
     own, blocks = np.add.reduceat(log_l, starts), counts.joined(np.array(starts))
     gains = np.array([a.max() + b.max() - (a + b).max() for a, b in pairwise(own)])
     steps = np.diff(fluxes[own.argmax(axis=1)])
-    systematic = (np.diff(divide(blocks.shifts, blocks.signal[:, None]), axis=0) ** 2).sum(axis=1)
+    flux_shifts = divide(blocks.shifts, blocks.signal[:, None])
+    systematic = (np.diff(flux_shifts, axis=0) ** 2).sum(axis=1)
     return gains / (1 + 2 * gains * divide(systematic, steps**2))

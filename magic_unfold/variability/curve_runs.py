@@ -13,6 +13,7 @@ from magic_unfold.core import times
 from magic_unfold.core.arrays import Array, divide, membership
 from magic_unfold.models.integrals import Function, photons
 from magic_unfold.observation.mc.errors import anticorrelation, mc_groups, mc_sigma
+from magic_unfold.observation.nuisance import Tier
 from magic_unfold.observation.observation import Observation
 from magic_unfold.observation.sums import alike_runs, common_edges
 from magic_unfold.variability.folded_runs import FoldedRuns, photons_of
@@ -20,6 +21,14 @@ from magic_unfold.variability.folded_runs import FoldedRuns, photons_of
 # For some runs, a dN/dE and measured edges in GeV: how one sigma of each nuisance parameter moves
 # the excess in each measured bin. The likelihood knows that, and it lies above this package.
 NuisanceShifts = Callable[[Sequence[Observation], Function, Array], Mapping[str, Array]]
+
+
+class RunLevel(NamedTuple):
+    """How one run counts in its bin's mean flux."""
+
+    level: float = 1.0
+    tier: Tier | None = None  # None if the source is taken as steady
+    seconds: float = 1.0  # the time by which the level counts in its family's mean
 
 
 class CurveBin(NamedTuple):
@@ -33,16 +42,14 @@ class CurveBin(NamedTuple):
         The spectrum. If the bins have different ones, all must have one integral flux.
     shape_variance : float
         The relative variance that a fit of that spectrum adds to the flux.
-    levels, tiers : sequence or None
-        If the source varies within the bin: each run's level, and a label for its tier, whose
-        runs share one free level. A run that has none has the label None.
+    levels : sequence of RunLevel
+        One for each run if the source varies within the bin, and otherwise none.
     """
 
     observation: Observation
     dnde: Function
     shape_variance: float = 0.0
-    levels: Array | None = None
-    tiers: Sequence[Hashable] | None = None
+    levels: Sequence[RunLevel] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,8 +61,8 @@ class CurveRuns:
 
     Attributes
     ----------
-    bin_of_run, row_of_run, levels, seconds : ndarray
-        Of each run.
+    bin_of_run, row_of_run : ndarray of int
+    run_levels : list of RunLevel
     edges : ndarray
         The measured bins that all have in common, GeV.
     photons : list of ndarray
@@ -66,8 +73,7 @@ class CurveRuns:
     runs: Sequence[Observation]
     bin_of_run: Array
     row_of_run: Array
-    levels: Array
-    seconds: Array
+    run_levels: Sequence[RunLevel]
     edges: Array
     photons: Sequence[Array]
 
@@ -75,13 +81,13 @@ class CurveRuns:
     def of(cls, bins: Sequence[CurveBin]) -> "CurveRuns":
         """List the runs of some bins."""
         runs: list[Observation] = []
-        rows: list[tuple[int, Hashable]] = []
-        levels: list[float] = []
+        numbers: list[int] = []
+        levels: list[RunLevel] = []
         for number, each in enumerate(bins):
             own = each.observation.runs
             runs += own
-            rows += [(number, tier) for tier in each.tiers or [None] * len(own)]
-            levels += [1.0] * len(own) if each.levels is None else each.levels.tolist()
+            numbers += [number] * len(own)
+            levels += each.levels or [RunLevel()] * len(own)
         in_true_bins: list[Array] = []
         for dnde, alike in groupby(bins, lambda each: each.dnde):
             with_shape = [run for each in alike for run in each.observation.runs]
@@ -89,13 +95,17 @@ class CurveRuns:
         return cls(
             bins,
             runs,
-            bin_of_run=np.array([number for number, _ in rows]),
-            row_of_run=_numbered(rows),
-            levels=np.array(levels),
-            seconds=np.array([_seconds(run) for run in runs]),
+            bin_of_run=np.array(numbers),
+            row_of_run=_numbered(zip(numbers, (each.tier for each in levels), strict=True)),
+            run_levels=levels,
             edges=common_edges(runs),
             photons=in_true_bins,
         )
+
+    @property
+    def levels(self) -> Array:
+        """Each run's flux over its bin's mean."""
+        return np.array([each.level for each in self.run_levels])
 
     @property
     def first_runs(self) -> Array:
@@ -115,7 +125,8 @@ class CurveRuns:
     def row_seconds(self) -> Array:
         """Return each row's share of its bin's effective time; event classes count once."""
         of_bins = np.array([_seconds(each.observation) for each in self.bins])
-        shares = self.seconds / np.bincount(self.bin_of_run, self.seconds)[self.bin_of_run]
+        of_runs = np.array([_seconds(run) for run in self.runs])
+        shares = of_runs / np.bincount(self.bin_of_run, of_runs)[self.bin_of_run]
         return np.bincount(self.row_of_run, shares * of_bins[self.bin_of_run])
 
     def row_factors(self, signal: Array) -> Array:
@@ -126,19 +137,18 @@ class CurveRuns:
 
             c = (Σ_row L T / Σ L T) × (Σ s / L) / Σ_row s.
 
-        The sums without a subscript are over the bin's runs of one calibration. So each tier
+        The sums without a subscript are over the runs of the row's family. So each tier
         measures its own flux, as it does in the likelihood, and counts by its time. Σ c s is the
         signal of a steady source. A row without levels has c = 1.
         """
-        has_level = np.concatenate([_has_level(each) for each in self.bins])
-        if not has_level.any():
-            return np.ones(self.row_of_run.max() + 1)
-        places = zip(self.bin_of_run.tolist(), self.runs, has_level.tolist(), strict=True)
-        family = _numbered((n, run.instrument, run.nuisance, has) for n, run, has in places)
-        rows, first = self.row_of_run, self.first_runs
-        fluence = self.levels * self.seconds
+        rows, first, levels = self.row_of_run, self.first_runs, self.levels
+        tiers = [each.tier for each in self.run_levels]
+        has_level = np.array([tier is not None for tier in tiers])
+        families = (tier and tier.family for tier in tiers)
+        family = _numbered(zip(self.bin_of_run.tolist(), families, strict=True))
+        fluence = levels * np.array([each.seconds for each in self.run_levels])
         share = np.bincount(rows, fluence) / np.bincount(family, fluence)[family[first]]
-        steady_signal = np.bincount(family, signal / self.levels)[family[first]]
+        steady_signal = np.bincount(family, signal / levels)[family[first]]
         factors = divide(share * steady_signal, np.bincount(rows, signal))
         return np.where(has_level[first], factors, 1.0)
 
@@ -200,11 +210,6 @@ class CurveRuns:
             for name, shift in of_nuisances(runs, dnde, self.edges).items():
                 causes[name][number] += weights[row] @ shift
         return list(causes.values())
-
-
-def _has_level(time_bin: CurveBin) -> list[bool]:
-    tiers = time_bin.tiers or [None] * len(time_bin.observation.runs)
-    return [tier is not None for tier in tiers]
 
 
 def _scaled(dnde: Function, factor: float, energy: Array) -> Array:

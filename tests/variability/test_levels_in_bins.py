@@ -62,6 +62,29 @@ def test_nights_of_one_mean_flux_are_constant_whichever_run_is_the_bright_one():
     assert with_area.chi2 == pytest.approx(curve.chi2, rel=0.01)
 
 
+def test_a_stack_in_each_bin_keeps_the_levels():
+    runs = nights([(200, 200), (200, 800)] * 2)
+    joint, stacked = (mu.light_curve(runs, "night", RANGE, crab, stack=x) for x in (False, True))
+    assert_allclose(stacked.flux / CRAB_FLUX, [200, 500] * 2, rtol=0.03)
+    assert stacked.excess_variance == pytest.approx(joint.excess_variance)
+    assert any("weighed by their levels" in each for each in stacked.warnings)
+
+
+def test_a_source_that_is_said_to_vary_has_one_mean_over_two_instruments():
+    runs = nights([(2, 2), (2, 14)] * 3, seconds=(3600, 1800))
+    runs = [replace(run, instrument="AB"[number % 2]) for number, run in enumerate(runs)]
+    curve, truth = mu.light_curve(runs, "night", RANGE, crab, variable=True), np.tile([2.0, 6.0], 3)
+    assert (abs(curve.flux - truth * CRAB_FLUX) < 3 * errors(curve)).all()
+    assert curve.fractional_variability == pytest.approx(truth.std(ddof=1) / 4, abs=0.05)
+
+
+def test_variable_is_refused_for_runs_that_were_stacked_as_steady():
+    runs = nights([(1, 1)] * 2)
+    stacks = [mu.combine(runs[:2], stack=True), mu.combine(runs[2:], stack=True)]
+    with pytest.raises(mu.UnfoldError, match="needs the runs"):
+        mu.light_curve(stacks, "night", RANGE, crab, variable=True)
+
+
 @pytest.mark.slow
 def test_the_chi2_allows_for_the_errors_of_the_levels():
     curve = mu.light_curve(nights([(1, 5), (5, 1)] * 50), "night", RANGE, crab)
