@@ -327,7 +327,7 @@ class Analysis:
         return self.minds_background(gain @ self.dataset.background(point), errors)
 
     def _bias_warnings(self, photons: Array) -> list[str]:
-        """Say so if pooling would move the level or the slope of a spectrum."""
+        """Say so if pooling would move the normalisation or the slope of a spectrum."""
         x = self.start.decades
         source = LogLinear(np.array([x**0, x]).T, np.log(photons + 1e-300))
         datasets = (Dataset(self.observation, self.dataset.edges, x) for x in ("poisson", "pooled"))

@@ -148,22 +148,22 @@ class Dataset(Data):
     def _calibration(self, run: Observation) -> tuple[str, tuple[Nuisance, ...]]:
         return run.instrument, self._applying(run)
 
-    def _classes(self, runs: Sequence[Observation]) -> Array:
+    def _tiers(self, runs: Sequence[Observation]) -> Array:
         return np.array([self.levels.number(run.nuisance) for run in runs])
 
     def _effects(
-        self, run: Observation, energies: Array, classes: Array, known: Container[str] | None = None
+        self, run: Observation, energies: Array, tiers: Array, known: Container[str] | None = None
     ) -> Effects | None:
         """Return how the parameters of a run, and of its like, act on rows at some energies."""
-        levels = (self.levels, classes) if self.levels.widths else None
+        levels = (self.levels, tiers) if self.levels.widths else None
         if not ((applying := self._applying(run)) or levels):
             return None
         bins = np.searchsorted(self._est_edges, energies) - 1
         return Effects(applying, self.edges, bins, known, levels, self._nuisances.scale_power)
 
     def _counts(self, runs: Sequence[Observation], pooled: bool) -> CountsTerm:
-        cells, classes = Cells.of(runs), self._classes(runs)
-        pooling = pool(runs, cells, classes) if pooled else Pooling.none(cells)
+        cells, tiers = Cells.of(runs), self._tiers(runs)
+        pooling = pool(runs, cells, tiers) if pooled else Pooling.none(cells)
         on, off, alpha = add_counts(pooling.row, cells.on, cells.off, cells.alpha)
         ends = np.bincount(cells.run).cumsum().tolist()
         rows = [pooling.row[first:last] for first, last in pairwise([0, *ends])]
@@ -186,7 +186,7 @@ class Dataset(Data):
         cell = np.zeros(len(on), int)  # one of each row
         cell[pooling.row] = np.arange(len(pooling.row))
         energies = (cells.low + cells.high)[cell] / 2
-        effects = self._effects(runs[0], energies, classes[cells.run[cell]])
+        effects = self._effects(runs[0], energies, tiers[cells.run[cell]])
         return CountsTerm(statistic, matrix, off, cells.bins[cell], effects)
 
     def _excesses(self, runs: Sequence[Observation]) -> DataTerm:
@@ -200,8 +200,8 @@ class Dataset(Data):
             whitened.append(whitening @ run.excess[run.usable])
             matrices.append(whitening @ exposure)
         excess = np.concatenate(whitened)
-        classes = self._classes(runs).repeat([*map(len, whitened)])
-        effects = self._effects(runs[0], 0 * excess, classes)
+        tiers = self._tiers(runs).repeat([*map(len, whitened)])
+        effects = self._effects(runs[0], 0 * excess, tiers)
         return DataTerm(Gaussian(excess), np.vstack(matrices), effects)
 
     @property
@@ -240,11 +240,11 @@ class Dataset(Data):
         for runs in alike.values():
             total = add_up(runs, edges) if observation.parts else observation
             matrix = self.on_fine_grid(total, total.exposure)
-            classes = self._classes(runs[:1]).repeat(len(matrix))
-            effects = self._effects(runs[0], energies, classes, self.widths)
+            tiers = self._tiers(runs[:1]).repeat(len(matrix))
+            effects = self._effects(runs[0], energies, tiers, self.widths)
             background = 0 * total.excess if total.on is None else total.on - total.excess
             found.append(
-                (effects or Effects((), self.edges, classes)).excess(point, matrix, background)
+                (effects or Effects((), self.edges, tiers)).excess(point, matrix, background)
             )
         return np.sum([x for x, _ in found], axis=0), np.sum([x for _, x in found], axis=0)
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from magic_unfold.core.arrays import Array, divide
-from magic_unfold.likelihood.profile import Found, Profiles
+from magic_unfold.likelihood.profile import Profiles, ProfileValues
 
 # A larger deficit counts as this many sigma. Beyond it a limit would boast of a sensitivity that
 # the data do not have.
@@ -43,8 +43,8 @@ def upper_limits(
     confidence: Array | float,
     fewest_events: Array | float = 0.0,
     is_signed: bool = False,
-    found: Found | None = None,
-) -> Found:
+    found: ProfileValues | None = None,
+) -> ProfileValues:
     """Return the upper ends of the two-sided intervals, as Rolke's method and MAGIC do.
 
     The rise is counted from the best photons. Only if the flux `is_signed` may these be negative.
@@ -65,7 +65,7 @@ def upper_limits(
     fitted_events = profiles.photons[rows] * events_per_photon
     exact = gammaincinv(fitted_events + 1, confidence) * profiles.is_poisson
     for_few_events = divide(np.maximum(exact, fewest_events), events_per_photon)
-    return Found(np.max([ends, for_deficit, for_few_events], axis=0), converged)
+    return ProfileValues(np.max([ends, for_deficit, for_few_events], axis=0), converged)
 
 
 def no_limit_warning(where: str) -> str:

@@ -18,7 +18,7 @@ from magic_unfold.likelihood.limits import (
     no_limit_warning,
     upper_limits,
 )
-from magic_unfold.likelihood.profile import Found, Profiles
+from magic_unfold.likelihood.profile import Profiles, ProfileValues
 from magic_unfold.likelihood.shape import SmoothFit
 from magic_unfold.likelihood.sources import LogLinear
 from magic_unfold.models.integrals import Function, photons
@@ -113,7 +113,7 @@ def _estimate(profile: Profiles, confidence: float, fewest_events: float) -> tup
     searched = np.append(rises[is_above_zero], limit_sigmas(profile, row, confidence, True))
     found = profile.ends(row.repeat(len(searched)), searched)
     ends[is_above_zero] = found.values[:-1]
-    of_limit = Found(found.values[-1:], found.converged[-1:])
+    of_limit = ProfileValues(found.values[-1:], found.converged[-1:])
     limit = upper_limits(profile, row, confidence, fewest_events, is_signed=True, found=of_limit)
     converged = converged and found.converged.all()
     high, low = ends

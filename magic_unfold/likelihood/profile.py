@@ -34,8 +34,8 @@ _SAFE_MARGIN = 10.0
 _MOST_CELLS = 130_000  # of the Jacobians in one stack, to bound the memory
 
 
-class Found(NamedTuple):
-    """What searches have found, and whether each has converged."""
+class ProfileValues(NamedTuple):
+    """A significance or an end for each profile, and whether its search has converged."""
 
     values: Array
     converged: Array
@@ -199,12 +199,12 @@ class Profiles:
         """By how many sigma the counts would prefer negative photons to none: −slope × error."""
         return np.maximum(-self.best.slope * self.best.error, 0) * (self.photons == 0)
 
-    def significance(self) -> Found:
+    def significance(self) -> ProfileValues:
         """Return √(2 ln L(best) − 2 ln L(no photons)), which is zero for a deficit."""
         if self._best is None and self._null is None:
             self._null = self._null_and_best([self])
         ratio = (self.null.least - self.best.least) * (self.photons > 0) * (self.events > 0)
-        return Found(np.sqrt(ratio.clip(0)), self.null.converged & self.best.converged)
+        return ProfileValues(np.sqrt(ratio.clip(0)), self.null.converged & self.best.converged)
 
     def _null_and_best(self, others: Sequence["Profiles"], tolerance: Any = None) -> OnProfile:
         """Return `null`, and find the `best` of profiles of the same fit, all in one stack."""
@@ -218,7 +218,7 @@ class Profiles:
             each._best, first = found.take(slice(first, last)), last
         return found.take(slice(len(self._rows)))
 
-    def significance_up_to(self, caps: Array, weak: Array, beside: "Profiles") -> Found:
+    def significance_up_to(self, caps: Array, weak: Array, beside: "Profiles") -> ProfileValues:
         """Return `significance`, or the `caps` if they are less, which spares the slowest fits.
 
         With nuisance parameters every fit is finished, because they can open a valley far from
@@ -235,7 +235,7 @@ class Profiles:
 
         rest = Profiles(self._fit, self._masks[weak], self._tolerance)
         null = self._null_and_best([rest, beside], tolerance)
-        found, below = Found(caps.copy(), null.converged), null.least < enough
+        found, below = ProfileValues(caps.copy(), null.converged), null.least < enough
         if (below & ~weak).any():
             rest, weak = Profiles(self._fit, self._masks[below], self._tolerance), below
         rest._null = null.take(weak)
@@ -245,7 +245,7 @@ class Profiles:
         return found
 
     @np.errstate(all="ignore")
-    def ends(self, rows: Array, sigmas: Array) -> Found:
+    def ends(self, rows: Array, sigmas: Array) -> ProfileValues:
         """Return the photons at which some profiles have risen by `sigmas` squared.
 
         Negative `sigmas` ask for the end below the best photons, which is zero at the lowest. An
@@ -293,7 +293,9 @@ class Profiles:
             is_open[at] = ~is_done & np.isfinite(distance[at])
             here = here.take(is_open[at])
         converged &= ~is_open
-        return Found((centre + side * np.where(converged, distance, np.inf)).clip(0), converged)
+        return ProfileValues(
+            (centre + side * np.where(converged, distance, np.inf)).clip(0), converged
+        )
 
     def _along(self, here: OnProfile, photons: Array) -> Array:
         """Return where the valley leads for other photons, as far as it can be trusted."""

@@ -12,7 +12,7 @@ from magic_unfold.likelihood.limits import (
     two_sided_sigmas,
     upper_limits,
 )
-from magic_unfold.likelihood.profile import Found, Profiles
+from magic_unfold.likelihood.profile import Profiles, ProfileValues
 from magic_unfold.likelihood.shape import SmoothFit
 from magic_unfold.models.integrals import flux_per_photon
 from magic_unfold.observation.binning import SIGNIFICANT
@@ -95,7 +95,9 @@ class Evidence:
             warnings.append(no_convergence_warning(f"from {spans(edges, ~converged)}"))
         return Findings(significance, ends * to_flux[is_weak], limit * to_flux, tuple(warnings))
 
-    def _least(self, alone: Found, inside: Array, enough: float, beside: Profiles) -> Found:
+    def _least(
+        self, alone: ProfileValues, inside: Array, enough: float, beside: Profiles
+    ) -> ProfileValues:
         """Return the least of the three significances, given that of the bins' own events.
 
         The other two are those of all events from the bin upwards, and of all up to its end. They
@@ -128,7 +130,7 @@ class Evidence:
             at_outermost = np.array([sigmas[0, clear[-1]], sigmas[1, clear[0]]])
             is_open &= ~outer & (at_outermost < enough)[:, None]
         search(is_open)
-        return Found(sigmas.min(axis=0), converged)
+        return ProfileValues(sigmas.min(axis=0), converged)
 
     def _background(self, inside: Array) -> Array:
         """Return the background events that belong to each true bin.
