@@ -12,7 +12,7 @@ from scipy.stats import kstest
 import magic_unfold as mu
 from magic_unfold.models.integrals import mean_flux, photons
 from magic_unfold.simulation.telescope import crab
-from magic_unfold.studies.models import CURVED, SIMPLEST, recommend
+from magic_unfold.studies.quoted_fit import CURVED, SIMPLEST, recommend
 from tests.toys import REFERENCE, Toy, integral
 
 

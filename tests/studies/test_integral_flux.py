@@ -9,7 +9,7 @@ import magic_unfold as mu
 from magic_unfold.settings.analysis import Settings
 from magic_unfold.simulation.telescope import crab
 from magic_unfold.studies.integral_flux import default_shape
-from magic_unfold.studies.models import CURVED
+from magic_unfold.studies.quoted_fit import CURVED
 from magic_unfold.unfolding.analysis import SplineAnalysis
 from tests.toys import Toy, integral
 

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 import magic_unfold as mu
 from magic_unfold.simulation.telescope import crab
-from magic_unfold.studies.models import recommend
+from magic_unfold.studies.quoted_fit import recommend
 from tests.toys import Toy, bin_means
 
 pytestmark = pytest.mark.filterwarnings("ignore::magic_unfold.UnfoldWarning")

@@ -23,8 +23,14 @@ from magic_unfold.report.summaries.numbers import chance
 from magic_unfold.report.summaries.points import compact_points_block, spectrum_blocks
 from magic_unfold.report.summaries.runs import levels_of, runs_block
 from magic_unfold.studies.instruments import Agreement
-from magic_unfold.studies.models import CURVATURE, NOT_VALID, SIMPLEST
-from magic_unfold.studies.quoted_fit import DETECTION, Reason, quoted_fit
+from magic_unfold.studies.quoted_fit import (
+    CURVATURE,
+    DETECTION,
+    NOT_VALID,
+    SIMPLEST,
+    Reason,
+    quoted_fit,
+)
 from magic_unfold.studies.result import Result
 
 _SAME_SIGNIFICANCE = 1.0  # sigma
