@@ -119,15 +119,11 @@ class Analysis:
         ready, places = for_likelihood(selected)
         nuisances = Nuisances.of(settings.nuisance, (run.instrument for run in uncut.runs))
         _require_counts(uncut, nuisances, settings)
+        _check_limit_settings(settings)
         edges = settings.true_edges
-        if not 0.5 <= settings.confidence < 1:
-            raise UnfoldError(f"confidence must be from 0.5 to below 1, not {settings.confidence}.")
-        if not 0 <= settings.limit_floor < 1:
-            raise UnfoldError(
-                f"limit_floor must be a fraction, such as 0.03 for 3%, not {settings.limit_floor}."
-            )
         edges = None if edges is None else _checked_edges(edges, selected)
-        statistic, one = _statistic(ready, settings.statistic), Levels.steady(len(places))
+        statistic = _statistic(ready, settings.statistic)
+        one = Levels.steady(len(places))
         steady = cls(ready, selected, uncut, settings, statistic, nuisances, absorption, edges, one)
         return steady._levelled(places) if compare_runs else steady
 
@@ -318,24 +314,26 @@ class Analysis:
         given = [*self.dataset.widths, *([] if is_limit else self.settings.systematics)]
         is_seen_to = any(name.startswith(BACKGROUND) for name in given) or self.uncut.on is None
         is_seen_to |= is_limit and self.settings.limit_floor >= USUAL_BACKGROUND_ERROR
-        return (abs(shifts) * USUAL_BACKGROUND_ERROR > _NOTICEABLE_SHIFT * errors) & (
-            not is_seen_to
-        )
+        is_moved = abs(shifts) * USUAL_BACKGROUND_ERROR > _NOTICEABLE_SHIFT * errors
+        return is_moved & (not is_seen_to)
 
     def limited_by_background(self, point: Point, gain: Array, errors: Array) -> Array:
         """Apply `minds_background` to results that depend on the rows' excess as `gain` says."""
         return self.minds_background(gain @ self.dataset.background(point), errors)
 
     def _bias_warnings(self, photons: Array) -> list[str]:
-        """Say so if pooling would move the normalisation or the slope of a spectrum."""
+        """Say so if pooling would move the normalisation or the slope of a spectrum.
+
+        A change Δs of their score moves them by √(Δsᵀ I⁻¹ Δs) sigma, for the information I.
+        """
         x = self.start.decades
         source = LogLinear(np.array([x**0, x]).T, np.log(photons + 1e-300))
         datasets = (Dataset(self.observation, self.dataset.edges, x) for x in ("poisson", "pooled"))
-        ours, theirs = (
+        plain, pooled = (
             Likelihood(source, each.row_terms).at_start(np.zeros(2)) for each in datasets
         )
-        change = theirs.score - ours.score
-        shift = np.sqrt(change @ np.linalg.pinv(theirs.information) @ change)
+        change = pooled.score - plain.score
+        shift = np.sqrt(change @ np.linalg.pinv(pooled.information) @ change)
         if not shift > _NOTICEABLE_BIAS:
             return []
         return [
@@ -355,6 +353,15 @@ def _require_counts(observation: Observation, nuisances: Nuisances, settings: Se
                     "a background systematic or nuisance needs ON and OFF counts, not an excess. "
                     "Give the counts, or put the background's error into the excess's covariance."
                 )
+
+
+def _check_limit_settings(settings: Settings) -> None:
+    if not 0.5 <= settings.confidence < 1:
+        raise UnfoldError(f"confidence must be from 0.5 to below 1, not {settings.confidence}.")
+    if not 0 <= settings.limit_floor < 1:
+        raise UnfoldError(
+            f"limit_floor must be a fraction, such as 0.03 for 3%, not {settings.limit_floor}."
+        )
 
 
 def _statistic(observation: Observation, given: str | None) -> str:

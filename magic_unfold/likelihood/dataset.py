@@ -69,7 +69,10 @@ class Data:
         return self.matrix.T @ self.matrix
 
     def rough_scale(self, photons: Array) -> float:
-        """Return the factor that takes photons to the excess, or to its error if there is none."""
+        """Return the factor that takes photons to the excess, or to its error if there is none.
+
+        For their signal μ that is the larger of Σ (μ Y / σ²) / Σ (μ² / σ²) and 1 / √Σ (μ² / σ²).
+        """
         signal = self.matrix @ photons
         weight = signal / self.rough_variance
         return max(weight @ self.excess, np.sqrt(weight @ signal)) / (weight @ signal)
@@ -162,6 +165,7 @@ class Dataset(Data):
         return Effects(applying, self.edges, bins, known, levels, self._nuisances.scale_power)
 
     def _counts(self, runs: Sequence[Observation], pooled: bool) -> CountsTerm:
+        """Return the term of some like runs. A row adds up its cells' counts and exposures."""
         cells, tiers = Cells.of(runs), self._tiers(runs)
         pooling = pool(runs, cells, tiers) if pooled else Pooling.none(cells)
         on, off, alpha = add_counts(pooling.row, cells.on, cells.off, cells.alpha)
@@ -190,6 +194,7 @@ class Dataset(Data):
         return CountsTerm(statistic, matrix, off, cells.bins[cell], effects)
 
     def _excesses(self, runs: Sequence[Observation]) -> DataTerm:
+        """Return χ² = |C⁻¹ Y − C⁻¹ exposure · photons|², with K = C Cᵀ for each run."""
         whitened, matrices = [], []
         for run in runs:
             whitening = np.linalg.inv(np.linalg.cholesky(floored_covariance(run)))
@@ -253,6 +258,10 @@ class Dataset(Data):
 
         An error in the exposure acts as the opposite error in the excess. Since combining adds
         exposures, the errors of the paper's combination weights are included.
+
+        So the covariance is Σ_i G_i G_iᵀ Σ_j (σ_ij p_j)² over the measured bins i, for the gain G,
+        the exposure's errors σ and the photons p. Runs that share their MC add before squaring.
+        Where a true bin's total exposure is better known than its cells, that share is taken off.
         """
         covariance: Any = None
         for group in mc_groups(self.runs):
@@ -274,7 +283,10 @@ class Dataset(Data):
         return covariance
 
     def mc_events(self, observation: Observation, photons: Array) -> tuple[Array, Array]:
-        """Return the signal in each measured bin, and the equivalent MC events behind it."""
+        """Return the signal in each measured bin, and the equivalent MC events behind it.
+
+        These are signal² / its MC variance.
+        """
         own = self.own_photons(observation, photons)
         signal = observation.exposure @ own * observation.usable
         if observation.exposure_variance is None:

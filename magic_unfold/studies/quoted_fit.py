@@ -79,7 +79,8 @@ def fit_models(analysis: Analysis, known: ForwardFit | None = None) -> dict[str,
 def recommend(fits: Mapping[str, ForwardFit]) -> str | None:
     """Return the power law, unless a curved model is better by three sigma.
 
-    A fit that is not valid starts with a handicap of `NOT_VALID`.
+    A fit that is not valid starts with a handicap of `NOT_VALID`. Of the curved models, the
+    cut-off must be better than the log-parabola by more than `_UNDECIDED`.
     """
     if SIMPLEST not in fits:
         return None

@@ -6,11 +6,8 @@ from scipy.optimize import brentq, minimize
 from scipy.stats import norm, poisson
 
 import magic_unfold as mu
-from magic_unfold.settings.analysis import Settings
 from magic_unfold.simulation.telescope import crab
-from magic_unfold.studies.integral_flux import default_shape
 from magic_unfold.studies.quoted_fit import CURVED
-from magic_unfold.unfolding.analysis import SplineAnalysis
 from tests.toys import Toy, integral
 
 EXPOSURE = 1e9  # m² s
@@ -112,9 +109,8 @@ def test_few_counts_are_unbiased_and_limits_cover(level, runs):
 
 def test_the_default_shape_takes_a_prior_at_the_users_e0():
     observation = Toy(lambda e: 2e-12 * (e / 3000) ** -2.4).expected()
-    settings = Settings.of({"e0": 3000, "priors": {"f0": (2e-12, 1e-13)}})
-    shape = default_shape(SplineAnalysis.of(observation, settings), (100, 1e4))
-    assert shape.index == pytest.approx(-2.4, abs=0.01)
+    result = mu.compare(observation, methods=[], e0=3000, priors={"f0": (2e-12, 1e-13)})
+    assert result.integral_flux.index == pytest.approx(-2.4, abs=0.01)
 
 
 def bumpy(energy):
