@@ -1,18 +1,23 @@
 """The levels of runs as a fit finds them, and the sum of runs for a chi²."""
 
+from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
 from magic_unfold.core.arrays import Array, membership
-from magic_unfold.likelihood.dataset import Dataset
+from magic_unfold.likelihood.dataset import Dataset, floored_covariance
 from magic_unfold.likelihood.likelihood import Point
+from magic_unfold.models.integrals import Function, photons
 from magic_unfold.observation.combine import with_parts
+from magic_unfold.observation.nuisance import Tier, level_of
 from magic_unfold.observation.observation import Observation
 from magic_unfold.observation.sums import add_up
 from magic_unfold.variability.decision import Levels
 from magic_unfold.variability.stacking import at_level
+
+_HELD = 1e-3  # the width of the prior on a level that a fit must leave as it is
 
 
 def refitted(
@@ -31,6 +36,46 @@ def refitted(
     parts = [at_level(run, factor) for run, factor in zip(observation.runs, factors, strict=True)]
     of_runs = fitted_levels(levels, dataset, point)
     return with_parts(observation, parts), replace(levels, of_runs=of_runs)
+
+
+def held_for_mean(observation: Observation, shape: Function) -> Observation:
+    """Hold the levels of faint tiers where a fit of the normalisation gives the mean over time.
+
+    A level cannot be negative, so free ones would make a signal of every upward fluctuation. With
+    held levels l, the fit weighs each tier's flux F ± σ by l / σ². For l ∝ w σ², where w is its
+    share of the time, it is therefore Σ w F ± √(Σ w² σ²), whatever the true levels are.
+
+    The observation is returned as it is if any tier has a signal, or has no usable bin.
+    """
+    tiers = [level_of(run.nuisance) for run in observation.runs]
+    if len(set(tiers) - {None}) < 2 or not all(tier.is_faint for tier in tiers if tier):
+        return observation
+    seconds: dict[Tier, float] = defaultdict(float)  # Σ l t
+    information: dict[Tier, float] = defaultdict(float)  # l² / σ²
+    for run, tier in zip(observation.runs, tiers, strict=True):
+        if tier:
+            signal = run.exposure @ photons(shape, run.true_edges)
+            seconds[tier] += run.effective_time or 0.0
+            information[tier] += (signal[run.usable] ** 2 / _noise(run)).sum()
+    if not all(information.values()):
+        return observation
+    factors = {tier: seconds[tier] / information[tier] for tier in seconds}
+    mean = np.average([*factors.values()], weights=[*seconds.values()])
+    parts = []
+    for run, tier in zip(observation.runs, tiers, strict=True):
+        if tier:
+            held = tuple(replace(x, width=_HELD) if x is tier else x for x in run.nuisance)
+            parts.append(at_level(replace(run, nuisance=held), factors[tier] / mean))
+        else:
+            parts.append(run)
+    return with_parts(observation, parts)
+
+
+def _noise(run: Observation) -> Array:
+    """Return the usable bins' variance without a source: α (ON + OFF), for one event at least."""
+    if run.on is None or run.off is None or run.alpha is None:
+        return floored_covariance(run).diagonal()
+    return (run.alpha * np.maximum(run.on + run.off, 1))[run.usable]
 
 
 def fitted_levels(levels: Levels, dataset: Dataset, point: Point) -> Array:

@@ -11,6 +11,7 @@ from magic_unfold.core.statistics import deviations
 from magic_unfold.likelihood.analysis import BACKGROUND_WARNING, Analysis
 from magic_unfold.likelihood.counts.pooling import enough_off
 from magic_unfold.likelihood.goodness import of_model
+from magic_unfold.likelihood.levels import held_for_mean
 from magic_unfold.likelihood.likelihood import Likelihood, Point
 from magic_unfold.likelihood.limits import (
     limit_sigmas,
@@ -144,6 +145,7 @@ def normalise(
     analysis = Analysis.of(
         observation, Settings.of(kept | {"est_edges": edges}), compare_runs=False, check_sky=False
     )
+    analysis = replace(analysis, observation=held_for_mean(analysis.observation, shape))
     if analysis.nuisances.given or any(run.nuisance for run in observation.runs):
         power = _scale_power(shape, np.clip([low, high], *observation.true_edges[[0, -1]]))
         analysis = replace(analysis, nuisances=replace(analysis.nuisances, scale_power=power))

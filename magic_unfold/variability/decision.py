@@ -183,8 +183,16 @@ def _as_told(found: Levels, compared: _Compared, sizes: list[int]) -> Levels:
 
 
 def _levels(compared: _Compared, tiers: Tiers) -> Array:
-    """Return l = F Σ t / Σ t F for each place, with its flux F and its effective time t."""
-    fluxes = shared_fluxes(compared.fluxes, tiers.of_runs, compared.order)
+    """Return l = F Σ t / Σ t F for each place, with its flux F and its effective time t.
+
+    If no tier has a signal their fluxes are noise, and levels that followed it would make a source
+    of it. Each tier's error then stands in for F, as the flux that could hide in it.
+    """
+    if all(tiers.too_faint()):
+        errors = np.bincount(tiers.of_runs, compared.fluxes.error**-2) ** -0.5
+        fluxes = errors[tiers.of_runs]
+    else:
+        fluxes = shared_fluxes(compared.fluxes, tiers.of_runs, compared.order)
     return fluxes * (compared.seconds.sum() / (fluxes @ compared.seconds))
 
 
