@@ -7,37 +7,18 @@ from typing import Any
 from magic_unfold.core.errors import UnfoldError, announce, unique
 from magic_unfold.observation.checks.repeats import refuse_repeats
 from magic_unfold.observation.observation import Observation, Origin, label
-from magic_unfold.observation.sums import add_up, stacked
+from magic_unfold.observation.sums import add_up
 
 _MOST_NAMES = 3  # that are joined into the name of a collection
 
 
-def combine(observations: Iterable[Observation], *, stack: bool = False) -> Observation:
-    """Combine observations of one spectrum.
-
-    Counts and exposures are added over each one's usable bins. Thresholds and binnings may
-    differ.
-
-    Parameters
-    ----------
-    observations : iterable of Observation
-    stack : bool
-        Keep only the sums. By default the parts are kept too, and likelihoods are joint.
-
-    Returns
-    -------
-    Observation
-    """
+def combine(observations: Iterable[Observation]) -> Observation:
+    """Collect the runs of observations that hold different events, with their plain sums."""
     given = [require_observation(each) for each in observations]
     if not given:
         raise UnfoldError("there is nothing to combine. Give at least one observation.")
-    if stack and len({run.nuisance for each in given for run in each.runs}) > 1:
-        raise UnfoldError(
-            "observations with nuisance parameters of their own cannot be stacked. Leave stack "
-            "out, or give the nuisance in [analysis]."
-        )
     if len(given) == 1:
-        return replace(given[0], parts=()) if stack else given[0]
+        return given[0]
     parts = [part for each in given for part in each.runs]
     refuse_repeats(parts)
     known = [sentence for each in given for sentence in each.warnings]
@@ -55,11 +36,11 @@ def combine(observations: Iterable[Observation], *, stack: bool = False) -> Obse
         skipped=unique(name for each in given for name in each.origin.skipped),
         notes=unique(note for each in given for note in each.origin.notes),
     )
-    total = stacked(parts) if stack else add_up(parts)
+    total = add_up(parts)
     of_many = total.source_name or f"{len(parts)} observations"
     return replace(
         total,
-        parts=() if stack else tuple(parts),
+        parts=tuple(parts),
         name=" + ".join(names) if len(names) <= _MOST_NAMES else of_many,
         origin=origin,
         warnings=unique([*known, *warnings]),

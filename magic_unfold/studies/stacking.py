@@ -1,6 +1,6 @@
 """Combining observations for the user, and stacking them with the levels that a fit finds."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 from magic_unfold.core.errors import announce
@@ -9,6 +9,8 @@ from magic_unfold.likelihood.analysis import Analysis
 from magic_unfold.observation import combine as collecting
 from magic_unfold.observation.observation import Observation
 from magic_unfold.settings.analysis import Settings
+
+_OF_LEVELS = ("variable", "nuisance")  # the settings that decide whether runs get levels
 
 
 def combine(observations: Iterable[Observation], *, stack: bool = False) -> Observation:
@@ -32,12 +34,13 @@ def combine(observations: Iterable[Observation], *, stack: bool = False) -> Obse
     collection = collecting.combine(observations)
     if not stack:
         return collection
-    total = stack_runs(collection)
+    total = stack_runs(collection, {})
     announce(total.warnings, known=collection.warnings)
     return total
 
 
-def stack_runs(observation: Observation, **settings: Any) -> Observation:
-    """Return the stack that an analysis with these settings would make."""
+def stack_runs(observation: Observation, settings: Mapping[str, Any]) -> Observation:
+    """Return the stack of an analysis, of whose `settings` only those about the levels count."""
+    heeded = Settings.of({key: settings.get(key) for key in _OF_LEVELS})
     with single_threaded():
-        return Analysis.stack_of(observation, Settings.of(settings))
+        return Analysis.stack_of(observation, heeded)

@@ -110,7 +110,7 @@ def split(inputs: Any, by: Any = NIGHT, **options: Any) -> list[Observation]:
 
 def _observation(pieces: list[Observation], reader: Reader) -> Observation:
     """Combine the pieces of runs in one bin, and name them by the source and the time."""
-    total = checked(combine(pieces, stack=reader.options.stack))
+    total = reader.stacked(checked(combine(pieces)))
     assert total.gti is not None
     span = f"MJD {total.gti[0, 0]:.4f} to {total.gti[-1, 1]:.4f}"
     name = ", ".join(filter(None, [reader.name or title(replace(total, name="")), span]))

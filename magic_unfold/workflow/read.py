@@ -20,6 +20,7 @@ from magic_unfold.readers.trees.scan import CHUNK_SIZE, Scanner
 from magic_unfold.settings.declaration import Declared, declared
 from magic_unfold.settings.reading import ReadOptions
 from magic_unfold.sky.checks import checked, unchecked
+from magic_unfold.studies.stacking import stack_runs
 from magic_unfold.workflow.formats import FORMATS
 from magic_unfold.workflow.inputs import Group, Inputs
 
@@ -140,10 +141,20 @@ class Reader:
         return unique(self.found.warnings)
 
     def read(self, inputs: Any) -> Observation:
-        """Return all the inputs combined."""
+        """Return all the inputs combined, and stacked if the options say so."""
+        return self.stacked(self.collection(inputs))
+
+    def stacked(self, observation: Observation) -> Observation:
+        """Stack the runs if the options say so, with the levels that the cards' analysis finds."""
+        if not self.options.stack:
+            return observation
+        return checked(stack_runs(observation, self.card_settings))
+
+    def collection(self, inputs: Any) -> Observation:
+        """Return all the inputs combined, with their runs."""
         with quietly():
             observations = [each.total for each in self._read(inputs, RunRequest())]
-            whole = _named(combine(observations, stack=self.options.stack), self.name)
+            whole = _named(combine(observations), self.name)
             whole = sourced(annotated(whole, *self.warnings), *self.cards, *whole.origin.files)
             return checked(whole)
 

@@ -51,17 +51,21 @@ def run(
 
 
 def prepare(inputs: Any, given: Mapping[str, Any]) -> tuple[Observation, Settings, Reader]:
-    """Read the inputs, and merge the cards' settings with those given."""
+    """Read the inputs, and merge the cards' settings with those given.
+
+    Any stacking is left to the analysis, whose settings decide on the levels of the runs.
+    """
     overrides, reading = split_options(given, Settings)
     method_list(overrides)  # a misspelt method is refused before the files are read
     reader = Reader(reading)
     with step("reading", reader.options.progress):
-        observation = reader.read(inputs)
+        observation = reader.collection(inputs)
     if not reader.name and (name := title(observation)) != observation.name:
         observation = replace(observation, name=name)
     settings, warnings = _overridden(reader.card_settings, overrides.given())
     if any(map(is_mars_card, reader.cards.values())):
         settings = Settings.of(with_mars_rule(settings.given()))
+    settings = settings.replace(stack=reader.options.stack or None)
     return annotated(observation, *warnings), settings, reader
 
 

@@ -55,18 +55,12 @@ def _write_curve_plots(curve: LightCurve, *paths: Path, plot: str = "light_curve
             temporary.write_bytes(content)
 
 
-def _write_result_ogip(result: Result, path: Path) -> None:
-    """Write a result's counts, with the settings that decided on the levels of its runs."""
-    settings = {key: result.settings.get(key) for key in ("variable", "nuisance")}
-    write_ogip(result.observation, path, **settings)
-
-
 _CURVE, _PICTURES = "light_curve", (".png", ".pdf")
 _TABLES = {".ecsv": write_ecsv, ".fits": write_fits, ".csv": write_csv, ".tex": write_latex}
 _WRITERS: list[tuple[Any, str, Callable[[Any, Path], None]]] = [
     (Observation, ".root", write_filled),
     (Observation, ".pha", write_ogip),
-    (Result, ".pha", _write_result_ogip),
+    (Result, ".pha", lambda result, path: write_ogip(result.observation, path, result.settings)),
     (SAVED_TYPES, ".json", write_json),
     ((Result, Spectrum), ".root", write_root),
     *((Spectrum, ending, write) for ending, write in _TABLES.items() if ending != ".csv"),

@@ -4,6 +4,7 @@ The layout is that of OGIP/92-007 and CAL/GEN/92-002, in keV and cm². Where the
 it is Gammapy's: channels count from 0, and the PHA has its own EBOUNDS.
 """
 
+from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -25,7 +26,9 @@ _BAD_CHANNEL = 5  # the QUALITY of one that the user has excluded
 _CLOCK_START = 51910  # MJD in TT, the start of 2001
 
 
-def write_ogip(observation: Observation, path: Path, **settings: Any) -> None:
+def write_ogip(
+    observation: Observation, path: Path, settings: Mapping[str, Any] | None = None
+) -> None:
     """Write the stack of the runs, with the levels that an analysis with these settings finds.
 
     The files appear only once all of them are whole.
@@ -35,7 +38,7 @@ def write_ogip(observation: Observation, path: Path, **settings: Any) -> None:
     if not (path.name.isascii() and path.name.isprintable()):
         raise UnfoldError(f"{path}: a FITS header can link only to names in ASCII. Choose another.")
     warnings, has_counts = _losses(observation, path), observation.on is not None
-    observation, of_levels = _stack(observation, path, settings)
+    observation, of_levels = _stack(observation, path, settings or {})
     links = {
         "BACKFILE": f"{path.stem}_bkg{path.suffix}" if has_counts else "none",
         "ANCRFILE": f"{path.stem}.arf",
@@ -75,11 +78,11 @@ def write_ogip(observation: Observation, path: Path, **settings: Any) -> None:
 
 
 def _stack(
-    observation: Observation, path: Path, settings: dict[str, Any]
+    observation: Observation, path: Path, settings: Mapping[str, Any]
 ) -> tuple[Observation, list[str]]:
     """Return the sum to write, and what to say of its levels. OGIP holds no nuisances."""
     parts = tuple(replace(run, nuisance=()) for run in observation.parts)
-    total = stack_runs(replace(observation, parts=parts), **settings)
+    total = stack_runs(replace(observation, parts=parts), settings)
     if total.parts:
         return replace(total, parts=(), _stacking=Stacking(has_levels=False)), [
             f"{path.name} adds the runs up as those of a steady source, which is too faint for the "
