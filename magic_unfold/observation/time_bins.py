@@ -148,8 +148,10 @@ def nights(gti: Array) -> Array:
 def _whole_nights(of_nights: Array, days: float) -> Array:
     """Join nights into bins of some days, which begin at the noon before the first night."""
     middles = of_nights.mean(axis=1)
-    first = np.unique((middles - middles[0] + 0.5) // days, return_index=True)[1]
-    return np.column_stack([of_nights[first, 0], np.maximum.reduceat(of_nights[:, 1], first)])
+    first_noon = middles[0] - 0.5
+    _, first_night = np.unique((middles - first_noon) // days, return_index=True)
+    starts, stops = of_nights[first_night, 0], np.maximum.reduceat(of_nights[:, 1], first_night)
+    return np.column_stack([starts, stops])
 
 
 def _steps(gti: Array, days: float) -> Array:
@@ -171,16 +173,18 @@ def _steps(gti: Array, days: float) -> Array:
 def _without_slivers(edges: Array, stretches: Array, least: float) -> Array:
     """Move an edge to the end of a stretch of data, if it leaves a bin fewer than `least` days."""
     ends = stretches.ravel()
-    held = np.diff(np.interp(edges, ends, elapsed(stretches)))
-    inner, before, after = edges[1:-1], held[:-1], held[1:]
-    cuts = times.contains(stretches, [inner - _SAME_TIME, inner + _SAME_TIME]).all(axis=0)
-    moves = cuts & (np.minimum(before, after) < least)
-    moved = ends[ends.searchsorted(inner[moves], "right") - (before < after)[moves]]
+    good_days = np.diff(np.interp(edges, ends, elapsed(stretches)))  # in each bin
+    inner, before, after = edges[1:-1], good_days[:-1], good_days[1:]
+    in_data = times.contains(stretches, [inner - _SAME_TIME, inner + _SAME_TIME]).all(axis=0)
+    moves = in_data & (np.minimum(before, after) < least)
+    # An edge moves towards its emptier side: to the stop of its stretch, or back to the start.
+    own_stop = ends.searchsorted(inner[moves], "right")
+    moved = np.where((before < after)[moves], ends[own_stop - 1], ends[own_stop])
     return np.unique([edges[0], *inner[~moves], *moved.clip(edges[0], edges[-1]), edges[-1]])
 
 
 def elapsed(gti: Array) -> Array:
-    """Return the good time before each start and stop, in days."""
+    """Return the good time before each start and stop, in the unit of `gti`."""
     durations = gti[:, 1] - gti[:, 0]
     at_stop = durations.cumsum()
     at_start = np.append(0, at_stop[:-1])
@@ -222,7 +226,8 @@ def share_out(
     starts, stops = np.ascontiguousarray(bins.T)
     pieces, cut_through, left_out = defaultdict(list), [], []
     for run, name, gti in zip(runs, names, gtis, strict=True):
-        first, end = stops.searchsorted(gti[0, 0], "right"), starts.searchsorted(gti[-1, 1])
+        first = stops.searchsorted(gti[0, 0], "right")  # of the bins that reach into the run
+        end = starts.searchsorted(gti[-1, 1])
         cut = run.cut(bins[first:end], with_histograms)
         own = {number: piece for number, piece in enumerate(cut, first) if piece is not None}
         for number, piece in own.items():

@@ -60,13 +60,20 @@ class Field:
         return list(zip(np.degrees(ra) % 360, np.degrees(dec), strict=True))
 
     def angle(self, offset: Array | float, turn: Array | float) -> Array:
-        """Return the angle in degrees from the source to a direction, by the haversine formula."""
+        """Return the angle in degrees from the source to a direction.
+
+        With the offsets a of the source and b of the direction, the haversine formula is
+        sin²(angle / 2) = sin²((b − a) / 2) + sin a sin b sin²(turn / 2).
+        """
         own, other = math.radians(self.offset), np.radians(offset)
         across = math.sin(own) * np.sin(other) * np.sin(turn / 2) ** 2
         return 2 * np.degrees(np.arcsin(np.sqrt(np.sin((other - own) / 2) ** 2 + across)))
 
     def turn_within(self, offset: float, angle: float) -> float:
-        """Return the turn up to which an offset stays within `angle` of the source."""
+        """Return the turn up to which an offset stays within `angle` of the source.
+
+        This solves the formula of `angle` for the turn. It is 0 if none is so near, and at most π.
+        """
         own, other = math.radians(self.offset), math.radians(offset)
         room = math.sin(math.radians(angle) / 2) ** 2 - math.sin((other - own) / 2) ** 2
         if room <= 0:

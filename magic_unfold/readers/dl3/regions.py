@@ -54,8 +54,10 @@ class SkyRegions:
         rows = np.flatnonzero(abs(dec - self.field.pointing[1]) <= self.field.offset + reach)
         offset, turn = self.field.polar(ra[rows], dec[rows])
         region = np.searchsorted(self.turns, (turn + self.wedge) % math.tau, "right") - 1
-        theta = self.field.angle(offset, turn := turn - self.turns[region])
-        kept = (theta <= reach) & ((turn + self.wedge) % math.tau <= 2 * self.wedge)
+        from_centre = turn - self.turns[region]
+        theta = self.field.angle(offset, from_centre)
+        in_wedge = (from_centre + self.wedge) % math.tau <= 2 * self.wedge
+        kept = in_wedge & (theta <= reach)
         return rows[kept], region[kept], theta[kept]
 
 
@@ -116,7 +118,8 @@ def _blocked(field: Field, radius: float, circles: tuple[Circle, ...]) -> Array:
     for circle in circles:
         offset, turn = map(float, field.polar(*circle.centre))
         half = field.turn_within(offset, radius + circle.radius)
-        arcs.append(turn + math.tau * np.array([[-1], [0], [1]]) + [-half, half])
+        centres = turn + math.tau * np.array([-1, 0, 1])  # an arc may wrap round either end
+        arcs.append(np.column_stack([centres - half, centres + half]))
     return times.union(*(each.round(12) for each in arcs))
 
 

@@ -9,6 +9,7 @@ from magic_unfold.core import times, units
 from magic_unfold.core.arrays import Array
 from magic_unfold.core.errors import UnfoldError, blame
 from magic_unfold.core.io.fits_tables import FitsTable, Header
+from magic_unfold.observation.time_bins import elapsed
 from magic_unfold.readers.fits_times import Epoch, read_epoch, stated_date, time_zero
 
 ROUNDED_TIME = 1.0  # s; H.E.S.S. rounds a run's start and stop to the second
@@ -112,22 +113,23 @@ def without_pauses(good: Array, time: Array) -> Array:
 
     `time` holds the events inside them, in order. Pauses that hardly matter are left in.
     """
-    lengths = good[:, 1] - good[:, 0]
-    elapsed = np.column_stack([lengths.cumsum() - lengths, lengths.cumsum()]).ravel()
+    before = elapsed(good)
     marks = np.concatenate([good[:1, 0], time, good[-1:, 1]])
     # In good time alone, where the gaps between the intervals are closed.
-    running = marks - marks[0] if len(good) == 1 else np.interp(marks, good.ravel(), elapsed)
-    if (gaps := np.diff(running)).max() * len(time) < _MISSING_EVENTS * elapsed[-1]:
+    running = marks - marks[0] if len(good) == 1 else np.interp(marks, good.ravel(), before)
+    gaps = np.diff(running)
+    if gaps.max() * len(time) < _MISSING_EVENTS * before[-1]:
         return good
     distinct = np.append(True, gaps > 0)  # or else rounded times would have an endless rate
     marks, running = marks[distinct], running[distinct]
     gaps, at = np.diff(running), np.arange(len(running) - 1)
+    # The time that the neighbours take, on the side of each gap where they are slower.
     spacing = np.maximum(
         running[at] - running[(at - _NEIGHBOURS).clip(0)],
         running[(at + 1 + _NEIGHBOURS).clip(max=len(at))] - running[at + 1],
     )
     paused = gaps * _NEIGHBOURS > _MISSING_EVENTS * spacing
-    if len(at) <= 2 * _NEIGHBOURS or gaps[paused].sum() < _SAME_DURATION * elapsed[-1]:
+    if len(at) <= 2 * _NEIGHBOURS or gaps[paused].sum() < _SAME_DURATION * before[-1]:
         return good
     # An event at the edge of a pause keeps the time that it stands for.
     margin = spacing[paused] / _NEIGHBOURS / 2
@@ -139,7 +141,9 @@ def without_pauses(good: Array, time: Array) -> Array:
 def live_time(header: Header, good: float, running: float) -> tuple[float, list[str]]:
     """Return the live time in seconds, and a warning for each doubt that moves the flux.
 
-    `good` is the length of the GTIs in seconds, and `running` that without the pauses.
+    `good` is the length of the GTIs in seconds, and `running` that without the pauses. The result
+    is LIVETIME × running / span, where the span is the time that LIVETIME refers to. It is LIVETIME
+    itself if the span is no longer than `running`.
     """
     # These are in seconds whatever TIMEUNIT says. Converters write 0 for what they do not know.
     live, on = (header.quantity(key, units.TIME, "s") for key in ("LIVETIME", "ONTIME"))

@@ -57,8 +57,11 @@ class Partners:
         pointings, group = list[Position](), {}
         for path, pointing in files.items():
             near = np.abs(on_sky(pointings, pointing)) < SAME_POINTING
-            group[path.absolute()] = [*near, True].index(True)
-            pointings += [pointing] * (not any(near))
+            if near.any():
+                group[path.absolute()] = int(near.argmax())
+            else:
+                group[path.absolute()] = len(pointings)
+                pointings.append(pointing)
         places = on_sky(pointings, source)
         are = np.abs(places - places[:, None]) >= max(_LEAST_APART, 2 * np.sqrt(cut))
         return cls(source, tuple(pointings), group, are, ring)
@@ -135,7 +138,10 @@ class PartnerAlphas:
         return joined
 
     def alphas(self, counts: Array, wanted: Array, otherwise: Array) -> Array:
-        """Return alpha [pointing, estimated]. The 1 takes the bias out of a ratio of counts."""
+        """Return alpha_i = N_i / (1 + Σ_partners N_j), as [pointing, estimated].
+
+        The 1 takes the bias out of a ratio of counts. With too few events it is `otherwise`.
+        """
         if (joined := self.joined(counts, wanted)) is None:
             return otherwise * np.ones(counts.shape[1])
         norm = counts[len(wanted) :] @ joined
@@ -146,9 +152,13 @@ class PartnerAlphas:
     ) -> tuple[Array, Array]:
         """Return the OFF and alpha that give the `wanted` pointings' background and its variance.
 
-        Alpha is the variance over the background. Each pointing's alpha counts by the background
-        that it expects. The errors of all N add to that, with their correlations. `overlap` is
-        the factor on the variance from events that lie in several OFF regions.
+        With the background B = Σ_i alpha_i OFF_i, they are alpha = var(B) / B and OFF = B / alpha:
+
+            alpha = overlap × Σ_i w_i alpha_i + B × Σ_j N_j (d ln B / dN_j)².
+
+        w_i is the share of B that pointing i expects. `overlap` is the factor on the variance from
+        events that lie in several OFF regions. The second term is the error of the normalisation,
+        in which B is that of all measured bins that share their N.
         """
         off, alphas = counts[: len(wanted)], self.alphas(counts, wanted, otherwise)
         background = wanted @ (alphas * off)
@@ -175,13 +185,18 @@ class PartnerAlphas:
         wanted, by_time = self.seconds > 0, (seconds / seconds.sum())[:, None]
         background = self.alphas(counts, wanted, self.by_time) * counts[: len(wanted)]
         joined = self.joined(counts, wanted)
-        sizes = by_time if joined is None else of_files[:, len(wanted) :].sum(axis=1) @ joined
+        in_ring = of_files[:, len(wanted) :].sum(axis=1)
+        sizes = by_time if joined is None else in_ring @ joined
         sizes = sizes * (by_time > 0)
-        own = sizes * divide(background, np.eye(len(wanted))[pointing].T @ sizes)[pointing]
+        of_pointings = np.eye(len(wanted))[pointing].T @ sizes
+        own = sizes * divide(background, of_pointings)[pointing]
         return np.where(own.any(axis=0), divide(own, own.sum(axis=0)), by_time)
 
     def overlap(self, shared: Array) -> float:
-        """Return `overlap`, from the OFF events that each pair of pointings has in common."""
+        """Return `overlap` = Σ_ij alpha_i S_ij alpha_j / Σ_i alpha_i² S_ii.
+
+        S is the number of OFF events that each pair of pointings has in common.
+        """
         alpha = self.by_time[:, 0]
         return float(divide(alpha @ shared @ alpha, alpha**2 @ shared.diagonal(), 1.0))
 

@@ -96,7 +96,10 @@ def count_theta2(
 
 
 def refuse_overlap(positions: int, cut: float, offset: Extent) -> None:
-    """Raise if regions of theta² below `cut` overlap, for a source at some offsets in degrees."""
+    """Raise if regions of theta² below `cut` overlap, for a source at some offsets in degrees.
+
+    Evenly spaced regions touch at a radius of offset × sin(π / (positions + 1)).
+    """
     largest = (offset.low * np.sin(np.pi / (positions + 1))) ** 2
     if positions and cut > largest * (1 + _JUST_TOUCHING):
         raise UnfoldError(

@@ -143,7 +143,13 @@ class Clock:
         )
 
     def effective_time(self, tally: Tally) -> tuple[Array, list[str]]:
-        """Return one whole file's effective time in s in each zenith bin, and warnings."""
+        """Return one whole file's effective time in s in each zenith bin, and warnings.
+
+        It is T (1 − d / m). T is the sum of the intervals that are no gaps, d the dead time of an
+        event, and m the mean time since the previous trigger.
+        """
+        # As [quantity, zenith, step of length]. The quantities are the sum of the intervals, the
+        # sum and the number of sound times since a trigger, and the number of intervals.
         sums, warnings = tally["intervals"].dense(), []
         by_length = sums[3].sum(axis=0)
         if not by_length.any():
@@ -171,11 +177,13 @@ class Clock:
         """Spread a whole file's effective time over its segments. None if its times are no MJD."""
         rows = np.concatenate(tally["segments"])
         longest = self._longest_steps(tally["intervals"].dense()[3])
-        azimuth, z = np.divmod(rows[:, 2].astype(int), self.shape[1])
-        kept = ((rows[:, 4] == 0) | (_step(rows[:, 3]) <= longest[z])) & (effective_time[z] > 0)
-        rows, azimuth, z = rows[kept], azimuth[kept], z[kept]
+        starts, stops, cell, elapsed, is_long = rows.T
+        azimuth, z = np.divmod(cell.astype(int), self.shape[1])
+        is_gap = (is_long > 0) & (_step(elapsed) > longest[z])
+        kept = ~is_gap & (effective_time[z] > 0)
+        starts, stops, elapsed, azimuth, z = (x[kept] for x in (starts, stops, elapsed, azimuth, z))
         # An interval does not hold its stop, and the last event must be inside.
-        segments = np.column_stack([rows[:, 0], np.nextafter(rows[:, :2].max(axis=1), np.inf)])
+        segments = np.column_stack([starts, np.nextafter(np.maximum(starts, stops), np.inf)])
         gti = times.union(segments)
         if len(gti) == 0:
             return Timeline(gti, segments, z, np.zeros(0), azimuth)
@@ -187,11 +195,15 @@ class Clock:
         gti = np.column_stack(
             [gti[np.append(True, is_break), 0], gti[np.append(is_break, True), 1]]
         )
-        share = rows[:, 3] / np.bincount(z, rows[:, 3])[z]
+        share = elapsed / np.bincount(z, elapsed)[z]
         return Timeline(gti, segments, z, effective_time[z] * share, azimuth)
 
     def _longest_steps(self, counts: Array) -> Array:
-        """Return for each zenith bin the last step of length that is not a gap."""
+        """Return for each zenith bin the last step of length that is not a gap.
+
+        That is at `_GAP` mean intervals. The mean is taken as median / ln 2, which holds for
+        exponential waits and which the gaps themselves do not move.
+        """
         if self.max_gap is not None:  # longer intervals were never counted
             return np.full(len(counts), _STEPS)
         enough = counts.sum(axis=1, keepdims=True) >= _FEW_EVENTS

@@ -40,12 +40,13 @@ class Timeline:
         self, shape: tuple[int, int], start: float = -np.inf, stop: float = np.inf
     ) -> Array:
         """Return the same as [azimuth, zenith]. An azimuth that is not followed is unknown."""
-        azimuth_bin = -1 if self.azimuth_bin is None else self.azimuth_bin
+        azimuth_bin = np.array(-1) if self.azimuth_bin is None else self.azimuth_bin
         time = np.zeros(shape)
         np.add.at(time, (azimuth_bin, self.zenith_bin), self._seconds(start, stop))
         return time
 
     def _seconds(self, start: float, stop: float) -> Array:
+        """Return each segment's seconds, times the share of it that lies between two times."""
         inside = np.diff(self.segments.clip(start, stop))[:, 0] / np.diff(self.segments)[:, 0]
         return self.seconds * inside
 
