@@ -1,8 +1,12 @@
-"""Reducing runs, in a worker: from the files of each to its counts and its response."""
+"""Reducing runs, in a worker: from the files of each to its counts and its response.
 
-from collections.abc import Sequence
+A run's tables lie in its own file, in those that an index names, or in loose response files.
+"""
+
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import TypeAlias
 
 import numpy as np
 
@@ -24,13 +28,14 @@ from magic_unfold.readers.dl3.options import DL3Options
 from magic_unfold.readers.dl3.regions import SOURCE_SIZE, SkyRegions, place_regions, touches
 from magic_unfold.readers.dl3.response.assemble import RunResponse, make_response
 from magic_unfold.readers.dl3.response.grids import OutsideResponseError
-from magic_unfold.readers.dl3.run_tables import Read, event_tables, response_tables
-from magic_unfold.readers.dl3.store import RunFiles
+from magic_unfold.readers.dl3.store import RESPONSES, RunFiles, role
 from magic_unfold.readers.dl3.tables import read_tables
 
 _OTHER_FIELD = 6.0  # degrees from the pointing; no Cherenkov camera sees so far
 # If this few of this many events have an energy that the response covers, a unit is wrong.
 _FEWEST_COVERED, _ENOUGH_EVENTS = 0.05, 100
+
+Read: TypeAlias = Callable[[Path], list[FitsTable]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,7 +107,7 @@ def _reduce(run: RunFiles, read: Read, options: DL3Options) -> Reduced | LeftOut
     # Whatever is wrong with a run of another field must not matter, so this is asked first.
     if _is_far(Header({}), run, options):
         return LeftOut("field")
-    table, gti_table = event_tables(run, read)
+    table, gti_table = _event_tables(run, read)
     if _is_far(table.header, run, options):
         return LeftOut("field")
     events = read_event_list(table, gti_table, run.listed, bool(options.phase))
@@ -118,7 +123,7 @@ def _reduce(run: RunFiles, read: Read, options: DL3Options) -> Reduced | LeftOut
             "DEC, in degrees."
         )
     field = Field(events.pointing, source)
-    tables = response_tables(run, events.number, read)
+    tables = _response_tables(run, events.number, read)
     size = max(SOURCE_SIZE, options.radius or 0)
     is_target = events.target is not None and separation(source, events.target) <= size
     try:
@@ -175,3 +180,51 @@ def _require_covered(energies: Array, span: tuple[float, float]) -> None:
             f"its events have about {np.median(energies):.3g} GeV, but its response runs from "
             f"{span[0]:.3g} to {span[1]:.3g} GeV. Check the units of both."
         )
+
+
+@dataclass(frozen=True)
+class _ResponseTables:
+    """A run's response tables of each kind, and the loose files that they were taken from."""
+
+    by_role: dict[str, list[FitsTable]]
+    loose: tuple[Path, ...] = ()
+    warnings: tuple[str, ...] = ()
+
+
+def _event_tables(run: RunFiles, read: Read) -> tuple[FitsTable, FitsTable | None]:
+    """Return a run's EVENTS, and its GTI if it has one."""
+    events, gti = (_linked(run, kind, read, run.path) for kind in ("events", "gti"))
+    if len(events) != 1 or len(gti) > 1:
+        raise UnfoldError(
+            f"has {len(events)} EVENTS and {len(gti)} GTI tables, where a DL3 run has one of each. "
+            "Give event lists, or name each run's tables in hdu-index.fits.gz."
+        )
+    return events[0], gti[0] if gti else None
+
+
+def _response_tables(run: RunFiles, number: str, read: Read) -> _ResponseTables:
+    """Return the response of the run whose OBS_ID is `number`."""
+    beside = run.links["aeff"][0] if "aeff" in run.links else run.path
+    tables = {kind: _linked(run, kind, read, beside) for kind in RESPONSES}
+    if tables["aeff"] or not run.loose:
+        return _ResponseTables(tables)
+    paths, warnings = run.loose.get(number) or run.loose.get("") or [], []
+    if not paths and len(run.loose) == 1:
+        ((other, paths),) = run.loose.items()
+        warnings.append(
+            f"The response in {paths[0].name} was made for run {other}, and is used for lack of "
+            "another. The flux is right only if zenith angle and conditions were the same."
+        )
+    offered = [table for path in paths for table in read(path)]
+    for kind in RESPONSES:
+        tables[kind] = tables[kind] or [table for table in offered if role(table.header) == kind]
+    return _ResponseTables(tables, tuple(paths), tuple(warnings))
+
+
+def _linked(run: RunFiles, kind: str, read: Read, otherwise: Path) -> list[FitsTable]:
+    """Return the tables of a kind where the index says, or else in the file `otherwise`."""
+    path, name = run.links.get(kind, (otherwise, ""))
+    found = [table for table in read(path) if role(table.header) == kind]
+    if not found and kind in run.links and kind in ("aeff", "edisp"):
+        raise UnfoldError(f"the index names {name} in {path}, which has no such table. Correct it.")
+    return [table for table in found if table.name == name] or found
