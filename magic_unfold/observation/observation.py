@@ -376,9 +376,6 @@ class Observation(Displayed):
         return made
 
 
-Run = RunCollection = Observation  # the names under which earlier releases pickled it
-
-
 def _good_times(gti: Any, effective_time: float | None) -> Array:
     """Return a user's good time intervals in MJD, if they can hold the effective time in s."""
     good = times.as_intervals(gti, "gti")

@@ -1,4 +1,3 @@
-import pickle
 from dataclasses import replace
 
 import numpy as np
@@ -24,16 +23,6 @@ def with_mc(seed, mc, scale=1.0, kind=float, rows=1, **changes):
 
 def timed(seed, start):
     return replace(TOY.draw(seed, name=f"run {seed}"), gti=np.array([[start, start + 0.02]]))
-
-
-@pytest.mark.parametrize("old", [b"Run", b"RunCollection"])
-def test_a_pickle_under_an_earlier_class_name_loads(old):
-    both = mu.combine([TOY.draw(1), TOY.draw(2)])
-    dumped = pickle.dumps(both, protocol=2)
-    assert b"\nObservation\n" in dumped
-    loaded = pickle.loads(dumped.replace(b"\nObservation\n", b"\n%s\n" % old))
-    assert {type(each) for each in (loaded, *loaded.runs)} == {mu.Observation}
-    assert loaded.significance == both.significance
 
 
 def test_arrays_from_one_mc_are_recognised():
