@@ -12,6 +12,7 @@ import numpy as np
 from magic_unfold.core import times, units
 from magic_unfold.core.arrays import Array, bins_inside, membership, short
 from magic_unfold.core.errors import AnalysisError, first_few, unique
+from magic_unfold.core.warning_codes import prefixed
 from magic_unfold.fitting.fit import ForwardFit
 from magic_unfold.likelihood.analysis import Analysis
 from magic_unfold.likelihood.normalisation import measured_bins
@@ -143,7 +144,7 @@ class CurveAnalysis:
         if not bins:
             raise AnalysisError(" ".join(["no bin has a result.", *remarks]))
         warnings += [
-            f"{_in_which_bins(starts, len(pieces))}: {text}" for text, starts in remarks.items()
+            prefixed(_in_which_bins(starts, len(pieces)), text) for text, starts in remarks.items()
         ]
         columns = _columns(bins) | (self._indices(bins) if free_index else {})
         if (columns["time_min"][1:] < columns["time_max"][:-1]).any():
