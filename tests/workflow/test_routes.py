@@ -232,3 +232,30 @@ def test_every_piece_tells_of_a_skipped_file(folder, cases, tmp_path, name):
     for piece in pieces:
         assert sum(each.startswith(f"Skipped {bad}") for each in piece.warnings) == 1
         assert len(piece.origin.skipped) == 1
+
+
+@pytest.mark.slow
+def test_pieces_with_separate_off_runs_add_up_with_their_histograms(folder, tmp_path):
+    empty = Scene(lambda energy: 0 * energy)
+    off = write_runs(tmp_path, empty, schedule(400), seed=1, telescope=Telescope(azimuth_loss=0))
+    keys = {"format": "melibea", "mc": "mc.root", "data": "2014*.root", "est_edges": BINS}
+    case = Case(card_in(folder, "off_runs", **keys, hadronness=0.3, theta2=0.02, off=off), {})
+    whole = case.read()
+    joined = mu.combine(case.split(random_edges(whole.gti, 0)))
+    assert_allclose([joined.on, joined.off], [whole.on, whole.off])
+    assert_allclose(joined.theta2.background, whole.theta2.background)
+    assert_array_equal(joined.sky.counts, whole.sky.counts)
+
+
+@pytest.mark.slow
+def test_a_source_that_varies_in_plain_trees_has_its_levels_by_every_route(folder, tmp_path):
+    runs = schedule(800)
+    sky = Scene(bright, relative_flux=lambda time: np.where(time < runs[2].start, 1.8, 0.2))
+    write_runs(tmp_path, sky, runs, telescope=Telescope(azimuth_loss=0))
+    for path in tmp_path.glob("run*.root"):
+        path.rename(tmp_path / f"2014{path.name}")
+    shutil.copy(folder / "mc.root", tmp_path)
+    case = Case(card_in(tmp_path, "flare", **plain_trees(tmp_path)), {})
+    for found in (case.read(), mu.combine(case.split("run"))):
+        levels = np.array(mu.forward(found, "power-law", e0=1000).levels)
+        assert levels[:2].mean() / levels[2:].mean() == pytest.approx(9, rel=0.25)
