@@ -8,9 +8,8 @@ import numpy as np
 from magic_unfold.core import times
 from magic_unfold.core.arrays import Array, as_array
 from magic_unfold.core.errors import UnfoldError
-from magic_unfold.core.section import Section
 
-_ROUNDING = 1e-9  # of a period; 1.05 − 1 is not quite 0.05
+ROUNDING = 1e-9  # of a period; 1.05 − 1 is not quite 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,24 +29,6 @@ class PhaseCut:
         return 1.0 if self.off is None else width(self.on) / width(self.off)
 
 
-def phase_cut(section: Section) -> PhaseCut | None:
-    """Return what the keys ``phase`` and ``off_phase`` of a card's observation select."""
-    if "phase" not in section:
-        section.refuse("without phase", "off_phase")
-        return None
-    on = as_phases(section.get("phase"), "phase")
-    if "off_phase" not in section:
-        return PhaseCut(on, None)
-    section.refuse("beside off_phase, which takes the background from ON", "off_positions")
-    off = as_phases(section.get("off_phase"), "off_phase")
-    if width(times.intersection(on, off)) > _ROUNDING:
-        raise UnfoldError(
-            "phase and off_phase overlap, so the pulse would count as background. Part them. A "
-            "range runs forward from its first number, through 1 if the second is smaller."
-        )
-    return PhaseCut(on, off)
-
-
 def as_phases(value: Any, what: str) -> Array:
     """Convert a range (start, stop), or several, to intervals between 0 and 1.
 
@@ -58,7 +39,7 @@ def as_phases(value: Any, what: str) -> Array:
         raise UnfoldError(f"{what} must be a start and a stop such as [0.95, 0.05], or several.")
     start, stop = pairs.T
     length = stop - start + (stop < start)
-    if ((start < -1) | (stop > 2) | (length < _ROUNDING) | (length > 1 + _ROUNDING)).any():
+    if ((start < -1) | (stop > 2) | (length < ROUNDING) | (length > 1 + ROUNDING)).any():
         raise UnfoldError(
             f"{what} is {value!r}. Give a part of the period, which runs from 0 to 1, such as "
             "[0.95, 0.05]."

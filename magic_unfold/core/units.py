@@ -36,6 +36,7 @@ RATE = {"count/s": 1.0, "s-1": 1.0, "Hz": 1.0}
 NUMBER = {"": 1.0, "%": 0.01, "count": 1.0}  # alpha, probabilities and other ratios
 FLUX = {FLUX_UNIT: 1.0}
 ENERGY_FLUX = {"TeV cm-2 s-1": 1.0}
+BY_OUR_UNIT = {"GeV": ENERGY, "m2": AREA, "m": LENGTH, "s": TIME, "deg": ANGLE, "": NUMBER}
 
 # Words for a unit, by astropy's symbol. Their case cannot change their meaning, whereas that of
 # the prefixes m, M, p and P does.

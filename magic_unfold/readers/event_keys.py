@@ -1,25 +1,45 @@
 """The keys of a card that DL3 runs and ROOT trees share."""
 
-from typing import Any
+from typing import Annotated, Any
 
-from magic_unfold.core import units
-from magic_unfold.core.arrays import Array, as_count
+from magic_unfold.core import times, units
+from magic_unfold.core.arrays import Array
 from magic_unfold.core.errors import UnfoldError
-from magic_unfold.core.section import Section
+from magic_unfold.core.phases import ROUNDING, PhaseCut, as_phases, width
+from magic_unfold.settings import kinds
+from magic_unfold.settings.declaration import About, about
+from magic_unfold.settings.reading import ReadOptions
+from magic_unfold.settings.section import Section
 
-_MOST_OFF_POSITIONS = 100
-
-
-def off_positions(section: Section) -> int:
-    """Return the number of OFF regions of a wobble observation."""
-    positions = as_count(section.get("off_positions", 3), "off_positions")
-    if positions > _MOST_OFF_POSITIONS:
-        raise UnfoldError(f"off_positions must be at most {_MOST_OFF_POSITIONS}.")
-    return positions
+USUAL_OFF_POSITIONS = 3
+OFF_POSITIONS = kinds.count_up_to(100)
 
 
-def as_est_edges(value: Any) -> Array:
-    """Convert the value of ``est_edges`` to GeV."""
-    edges = units.energy_edges(value, "est_edges")
-    units.refuse_tev_for_gev(edges, "est_edges", "Convert them, or write '0.08 TeV'.")
+def as_est_edges(value: Any, what: str = "est_edges") -> Array:
+    """Convert the measured edges to GeV."""
+    edges = units.energy_edges(value, what)
+    units.refuse_tev_for_gev(edges, what, "Convert them, or write '0.08 TeV'.")
     return edges
+
+
+EstEdges = Annotated[Any, About(kinds.Kind(as_est_edges), "the measured bins", unit="GeV")]
+Phase = Annotated[Any, about(ReadOptions, "phase", kind=kinds.Kind(as_phases))]
+OffPhase = Annotated[Any, about(ReadOptions, "off_phase", kind=kinds.Kind(as_phases))]
+
+
+def phase_cut(section: Section) -> PhaseCut | None:
+    """Return what the keys ``phase`` and ``off_phase`` of a card's observation select."""
+    if "phase" not in section:
+        section.refuse("without phase", "off_phase")
+        return None
+    on = section["phase"]
+    if "off_phase" not in section:
+        return PhaseCut(on, None)
+    section.refuse("beside off_phase, which takes the background from ON", "off_positions")
+    off = section["off_phase"]
+    if width(times.intersection(on, off)) > ROUNDING:
+        raise UnfoldError(
+            "phase and off_phase overlap, so the pulse would count as background. Part them. A "
+            "range runs forward from its first number, through 1 if the second is smaller."
+        )
+    return PhaseCut(on, off)

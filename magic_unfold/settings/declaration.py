@@ -1,4 +1,4 @@
-"""What is said of each setting, and the base of the groups of settings."""
+"""The one way to declare a setting or a card's key: a field of a `Declared`, with an `About`."""
 
 from collections.abc import Mapping
 from functools import cache
@@ -9,23 +9,34 @@ from msgspec import NODEFAULT, Struct, structs
 
 from magic_unfold.core.errors import UnfoldError, choose
 from magic_unfold.core.io.files import resolve
-from magic_unfold.settings.kinds import Kind
+from magic_unfold.settings import kinds
 
 
 class About(Struct, frozen=True):
     """What a setting's type and default leave to be said. It stands in the annotation."""
 
-    kind: Kind
+    kind: kinds.Kind
     help: str
     metavar: str = ""  # in --help; by default the kind's
     unit: str = ""  # of a plain number
     group: str = "unfolding"  # the heading in --help
     displaces: tuple[str, ...] = ()  # a card's settings that lapse when this one is overridden
     recorded: bool = True  # False if the result cannot depend on it
+    table: "type[Declared] | None" = None  # the keys of a value that is a table, or a list of them
+
+
+def quantity(unit: str, text: str, *, zero: bool = False) -> About:
+    """Describe one positive value, or with `zero` one not negative, that is taken to `unit`."""
+    return About(kinds.quantity(unit, zero), text, unit=unit)
+
+
+def interval(unit: str, text: str) -> About:
+    """Describe a low and a high value that are taken to `unit`."""
+    return About(kinds.interval(unit), text, unit=unit)
 
 
 class Declared(Struct, frozen=True, kw_only=True):
-    """Settings as typed attributes, each annotated with an `About`."""
+    """Settings or keys as typed attributes, each annotated with an `About`."""
 
     # A setting given at its default value still overrides a card, and is still recorded.
     _named: frozenset[str] = frozenset()
@@ -66,8 +77,8 @@ class Declared(Struct, frozen=True, kw_only=True):
 
     def recorded(self) -> dict[str, Any]:
         """Return those of the given settings on which a result can depend."""
-        about = declared(type(self))
-        return {name: value for name, value in self.given().items() if about[name].recorded}
+        abouts = declared(type(self))
+        return {name: value for name, value in self.given().items() if abouts[name].recorded}
 
     def replace(self, **changes: Any) -> Self:
         """Return a copy with some settings changed. None puts one back to its default."""
@@ -86,6 +97,11 @@ def declared(group: type[Declared]) -> dict[str, About]:
     """Return what is said of each setting of a group, in the order of the declarations."""
     fields = (each for each in structs.fields(group) if not each.name.startswith("_"))
     return {each.name: each.type.__metadata__[0] for each in fields}
+
+
+def about(group: type[Declared], name: str, **changes: Any) -> About:
+    """Return what a group says of a setting, for another group that has it too."""
+    return structs.replace(declared(group)[name], **changes)
 
 
 @cache

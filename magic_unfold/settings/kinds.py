@@ -1,7 +1,7 @@
 """The kinds of value that a setting takes: how each is checked, and how it is typed as a flag.
 
-Energies are checked but kept as they were given, since the analysis doubts a plain number that
-looks like TeV, and believes one with a unit.
+The ENERGY kinds check a value but keep it as it was given, since the analysis doubts a plain number
+that looks like TeV, and believes one with a unit. `quantity` and `interval` convert to our unit.
 """
 
 import os
@@ -11,7 +11,7 @@ from typing import Any
 
 from msgspec import Struct
 
-from magic_unfold.core.errors import UnfoldError
+from magic_unfold.core.errors import UnfoldError, one_of
 
 _WORDS = {"true": True, "false": False, "none": None, "": None}
 _ANGLE = re.compile(r"""[-+−]?[\d.][\d.:hdms°'"′″]*(e[-+]?\d+)?(deg|rad)?,?|deg|rad""")
@@ -75,6 +75,19 @@ def _text(value: Any, what: str) -> str:
 def _texts(value: Any, what: str) -> tuple[str, ...]:
     several = isinstance(value, Iterable) and not isinstance(value, str)
     return tuple(_text(each, f"each of {what}") for each in (value if several else [value]))
+
+
+def _names(value: Any, what: str) -> list[str]:
+    names = value if isinstance(value, list) else [value]
+    if not names or not all(isinstance(each, str) and each for each in names):
+        raise UnfoldError(f"{what} must be text in quotes, or a list of texts.")
+    return names
+
+
+def _positive(value: Any, what: str) -> float:
+    from magic_unfold.core.arrays import as_number
+
+    return as_number(value, what, positive=True)
 
 
 def _number(value: Any, what: str) -> float:
@@ -184,10 +197,50 @@ def by_name(example: str, metavar: str = "NAME=VALUE") -> Kind:
     return Kind(check, metavar, "+", pairs, "extend")
 
 
+def choice(*options: str) -> Kind:
+    """Return the kind of a word that is one of some options."""
+    return Kind(lambda value, what: one_of(what, value, options), "NAME")
+
+
+def count_up_to(most: int, advice: str = "") -> Kind:
+    """Return the kind of a whole number from 1 to `most`."""
+
+    def check(value: Any, what: str) -> int:
+        if (count := _count(value, what)) > most:
+            raise UnfoldError(f"{what} must be at most {most}. {advice}".strip())
+        return count
+
+    return Kind(check, "N", parse=typed)
+
+
+def quantity(unit: str, zero: bool) -> Kind:
+    """Return the kind of one positive value, or with `zero` one not negative, in our `unit`."""
+
+    def check(value: Any, what: str) -> float:
+        from magic_unfold.core import units
+
+        return units.scalar(value, units.BY_OUR_UNIT[unit], what, zero=zero)
+
+    return Kind(check, "X", parse=typed)
+
+
+def interval(unit: str) -> Kind:
+    """Return the kind of a low and a high value in our `unit`."""
+
+    def check(value: Any, what: str) -> tuple[float, float]:
+        from magic_unfold.core import units
+
+        return units.interval(value, units.BY_OUR_UNIT[unit], what)
+
+    return Kind(check, ("LO", "HI"), 2, typed)
+
+
 SWITCH = Kind(_switch, action="store_true")
 YES_OR_NO = Kind(_switch, action="either")  # a switch whose default is neither
 TEXT = Kind(_text, "TEXT")
 TEXTS = Kind(_texts, "TEXT", "+")
+NAMES = Kind(_names, "NAME", "+")  # as TEXTS, but neither the list nor a name may be empty
+POSITIVE = Kind(_positive, "X", parse=typed)
 NUMBER = Kind(_number, "X", parse=typed)
 COUNT = Kind(_count, "N", parse=typed)
 NUMBER_OR_NAME = Kind(_number_or_name, "X", parse=typed)

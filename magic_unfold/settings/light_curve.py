@@ -3,17 +3,15 @@
 from collections.abc import Mapping
 from typing import Annotated, Any
 
-from msgspec import structs
-
 from magic_unfold.settings import kinds
 from magic_unfold.settings.analysis import Settings
-from magic_unfold.settings.declaration import About, Declared, declared
+from magic_unfold.settings.declaration import About, Declared, about
 
 _GROUP = "light curve"
 
 
 def _of_analysis(name: str) -> About:
-    return structs.replace(declared(Settings)[name], group=_GROUP)
+    return about(Settings, name, group=_GROUP)
 
 
 class LightCurveOptions(Declared, frozen=True, kw_only=True):

@@ -14,6 +14,7 @@ SkipBadFiles = Annotated[
     bool,
     About(kinds.SWITCH, "leave out unreadable, empty or repeated event files", group="reading"),
 ]
+Files = Annotated[Any, About(kinds.NAMES, "files, patterns, folders or @list.txt")]
 Name = Annotated[str, About(kinds.TEXT, "of the observation, as on plots", group="reading")]
 TimeRange = Annotated[
     Any,  # once checked, an array [interval, (start, stop)] in MJD
@@ -45,6 +46,12 @@ class ObservationKeys(Declared, frozen=True, kw_only=True):
     est_range: Annotated[
         Any, About(kinds.ENERGY_RANGE, "use only its measured bins inside this range", unit="GeV")
     ] = None
+
+
+class FileKeys(Declared, frozen=True, kw_only=True):
+    """The keys of a format whose files need no more said."""
+
+    files: Files = None
 
 
 class ReadOptions(Declared, frozen=True, kw_only=True):

@@ -4,19 +4,36 @@ import re
 import tomllib
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
+
+from msgspec import field
 
 from magic_unfold.core.caps import MAX_CARD_BYTES
 from magic_unfold.core.errors import UnfoldError, one_of
 from magic_unfold.core.io.files import decode, first_bytes
-from magic_unfold.core.section import Section
+from magic_unfold.settings import kinds
 from magic_unfold.settings.analysis import Settings
-from magic_unfold.settings.declaration import declared
-from magic_unfold.settings.reading import ObservationKeys
+from magic_unfold.settings.declaration import About, Declared, declared
+from magic_unfold.settings.reading import FileKeys, Name, ObservationKeys
+from magic_unfold.settings.section import Section
 from magic_unfold.studies.compare import method_list
 from magic_unfold.workflow.formats import FORMATS
 
 _OBSERVATION = re.compile(r"^\s*(\[\[?\s*observation\b|observation\s*=)", re.M)
+
+
+class _CardKeys(Declared, frozen=True, kw_only=True):
+    name: Name = ""
+    observation: Annotated[Any, About(kinds.OBJECT, "a table, or several, of what to read")] = (
+        field(default_factory=list)
+    )
+    analysis: Annotated[Any, About(kinds.OBJECT, "the settings", table=Settings)] = field(
+        default_factory=dict
+    )
+
+
+class _FormatKey(Declared, frozen=True, kw_only=True):
+    format: Annotated[Any, About(kinds.OBJECT, "of the files, unless they are to tell")] = None
 
 
 @dataclass(frozen=True)
@@ -57,34 +74,34 @@ def parse_card(text: str, folder: Path) -> Card:
 
 def card_from(values: dict[str, Any], folder: Path) -> Card:
     """Check a card's tables."""
-    top = Section(values, "the card", folder, ("name", "observation", "analysis"))
-    given = top.get("observation", [])
+    top = Section(values, "the card", folder, _CardKeys)
+    given = top["observation"]
     tables = given if isinstance(given, list) else [given]
     observations = [
         _entry(table, "observation" + (f" {n}" if len(tables) > 1 else ""), folder)
         for n, table in enumerate(tables, 1)
     ]
-    settings = Settings.of(top.get("analysis", {}), "analysis", folder)
+    settings = Settings.of(top["analysis"], "analysis", folder)
     method_list(settings)
-    return Card(top.text("name", ""), observations, settings.given())
+    return Card(top["name"], observations, settings.given())
 
 
 def _entry(table: Any, where: str, folder: Path) -> Entry:
-    common = ("format", *declared(ObservationKeys))
-    every_key = {key for each in FORMATS.values() for key in each.keys}
-    name = _format(Section(table, where, folder, sorted({*common, *every_key})), common)
-    own, suffix = (FORMATS[name].keys, FORMATS[name].suffix) if name else (("files",), "")
-    section = Section(table, where, folder, (*common, *own), suffix)
+    common = _FormatKey, ObservationKeys
+    of_any_format = [each.declaration for each in FORMATS.values() if each.declaration]
+    name = _format(Section(table, where, folder, *common, *of_any_format))
+    own, suffix = (FORMATS[name].declaration, FORMATS[name].suffix) if name else (None, "")
+    section = Section(table, where, folder, *common, own or FileKeys, suffix=suffix)
     keys = {key: table[key] for key in declared(ObservationKeys) if key in table}
     return Entry(name, ObservationKeys.of(keys, where, folder), section)
 
 
-def _format(section: Section, common: tuple[str, ...]) -> str:
+def _format(section: Section) -> str:
     """Return the format that a table names, or that its keys give away."""
     names = [name for name, each in FORMATS.items() if each.keys]
-    given = section.get("format", "auto") if "files" in section else section.get("format")
+    given = "auto" if "files" in section and "format" not in section else section["format"]
     if one_of("format", given, ["auto", *names]) != "auto":
         return given
-    further = section.values.keys() - {"files", *common}
+    further = section.values.keys() - {"files", "format", *declared(ObservationKeys)}
     fitting = [n for n in names if FORMATS[n].needs_no_card and further <= set(FORMATS[n].keys)]
     return fitting[0] if further and len(fitting) == 1 else ""

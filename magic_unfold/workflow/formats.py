@@ -12,14 +12,14 @@ from magic_unfold.core.caps import MAX_CARD_BYTES
 from magic_unfold.core.io.files import decode, first_bytes
 from magic_unfold.core.io.fits_files import FITS, GZIP
 from magic_unfold.core.io.root_files import TREE_CLASSES, classes, open_root
-from magic_unfold.core.section import Section
 from magic_unfold.observation.observation import Observation
 from magic_unfold.observation.run import RunRequest, Runs
 from magic_unfold.readers.binned import histograms, text_tables
-from magic_unfold.readers.dl3.options import KEYS as DL3_KEYS
+from magic_unfold.readers.dl3.options import DL3Keys
 from magic_unfold.readers.dl3.read import read_dl3
 from magic_unfold.readers.dl3.store import is_dl3
 from magic_unfold.readers.events import melibea, trees
+from magic_unfold.readers.events.keys import MelibeaKeys, TreesKeys
 from magic_unfold.readers.mars.combunfold import is_mars_card
 from magic_unfold.readers.mars.flute import is_flute, read_flute
 from magic_unfold.readers.mars.flute_card import is_flute_card
@@ -27,6 +27,9 @@ from magic_unfold.readers.mars.fold import is_fold, read_fold
 from magic_unfold.readers.ogip.spectrum import read_ogip
 from magic_unfold.readers.trees.reader import Tree
 from magic_unfold.readers.trees.scan import Scanner
+from magic_unfold.settings.declaration import Declared, declared
+from magic_unfold.settings.reading import FileKeys
+from magic_unfold.settings.section import Section
 from magic_unfold.writers.filled import is_ours, read_filled
 
 _TOML = re.compile(r"^\s*(\[\[?\s*[A-Za-z_][\w.]*\s*\]\]?\s*(#.*)?$|[A-Za-z_][\w.]*\s*=)", re.M)
@@ -75,8 +78,8 @@ class Format:
         Completes "This file is".
     recognises : callable
         Asked only about files that no format higher in the table has claimed.
-    keys : tuple of str
-        Its own keys in an ``[[observation]]``. With ``files`` among them it needs no card.
+    declaration : type or None
+        The keys of its table in a card. None if a card cannot name the format.
     read_file : callable
         Reads one file of binned counts that describes itself.
     read_binned : callable
@@ -93,13 +96,18 @@ class Format:
 
     description: str
     recognises: Callable[[Probe], bool]
-    keys: tuple[str, ...] = ("files",)
+    declaration: type[Declared] | None = FileKeys
     read_file: Callable[[Path], Observation] | None = None
     read_binned: Callable[[Section], Observation] | None = None
     read_events: Callable[[Section, Scanner, RunRequest], Runs] | None = None
     takes_folder: Callable[[Path], bool] | None = None
     suffix: str = ""
     refusal: str = ""
+
+    @property
+    def keys(self) -> tuple[str, ...]:
+        """The names of its own keys in a card."""
+        return tuple(declared(self.declaration)) if self.declaration else ()
 
     @property
     def needs_no_card(self) -> bool:
@@ -120,7 +128,7 @@ FORMATS = {
     "melibea": Format(
         "the output of MARS melibea",
         lambda file: file.has_branch("Events", "MEnergyEst"),
-        melibea.KEYS,
+        MelibeaKeys,
         read_events=melibea.read_melibea,
         suffix=".root",
         refusal=f"holds event trees. {_NEEDS_A_CARD}",
@@ -128,7 +136,7 @@ FORMATS = {
     "trees": Format(
         "a ROOT file with event trees",
         lambda file: any(kind in TREE_CLASSES for kind in file.classes.values()),
-        trees.KEYS,
+        TreesKeys,
         read_events=trees.read_trees,
         suffix=".root",
         refusal=f"holds event trees. {_NEEDS_A_CARD}",
@@ -136,14 +144,14 @@ FORMATS = {
     "histograms": Format(
         "a ROOT file of histograms",
         lambda file: file.root is not None,
-        histograms.KEYS,
+        histograms.HistogramKeys,
         read_binned=histograms.read_histograms,
         refusal=f"is a ROOT file in no layout that is known. {_NEEDS_A_CARD}",
     ),
     "dl3": Format(
         "DL3 data",
         lambda file: file.is_fits and is_dl3(file.path),
-        DL3_KEYS,
+        DL3Keys,
         read_events=read_dl3,
         takes_folder=is_dl3,
     ),
@@ -151,26 +159,32 @@ FORMATS = {
     "json": Format(
         "a saved result",
         lambda file: file.text.lstrip().startswith("{"),
-        keys=(),
+        declaration=None,
         refusal="is JSON. Open a saved result with load, or give its result.root to analyse it "
         "again.",
     ),
     "mars-card": Format(
-        "a MARS CombUnfold card", lambda file: is_mars_card(file.text), keys=(), refusal=_NESTED
+        "a MARS CombUnfold card",
+        lambda file: is_mars_card(file.text),
+        declaration=None,
+        refusal=_NESTED,
     ),
     "flute-card": Format(
-        "a MARS flute card", lambda file: is_flute_card(file.text), keys=(), refusal=_NESTED
+        "a MARS flute card",
+        lambda file: is_flute_card(file.text),
+        declaration=None,
+        refusal=_NESTED,
     ),
     "card": Format(
         "a TOML card",
         lambda file: bool(_TOML.search(file.text)) or file.path.suffix.lower() == ".toml",
-        keys=(),
+        declaration=None,
         refusal=_NESTED,
     ),
     "tables": Format(
         "a text table",
         lambda file: True,
-        text_tables.KEYS,
+        text_tables.TableKeys,
         read_binned=text_tables.read_tables,
         refusal="is not a card, a ROOT file or a FITS file. If it is a text table: "
         + _NEEDS_A_CARD,

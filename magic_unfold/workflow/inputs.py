@@ -13,7 +13,6 @@ from typing import Any
 from magic_unfold.core.caps import MAX_CARD_BYTES
 from magic_unfold.core.errors import UnfoldError, blame
 from magic_unfold.core.io.files import code_page_warnings, expand, read_text, some_names
-from magic_unfold.core.section import Section
 from magic_unfold.observation.nuisance import Nuisance, owned
 from magic_unfold.observation.observation import Observation
 from magic_unfold.readers.dl3.store import is_text
@@ -22,7 +21,8 @@ from magic_unfold.readers.mars.combunfold import MarsCard, parse_mars_card
 from magic_unfold.readers.mars.flute_card import FluteCard, parse_flute_card
 from magic_unfold.readers.mars.flute_light_curve import LightCurveSettings
 from magic_unfold.readers.ogip.spectrum import NotASourceError
-from magic_unfold.settings.reading import ObservationKeys
+from magic_unfold.settings.reading import FileKeys, ObservationKeys
+from magic_unfold.settings.section import Section
 from magic_unfold.workflow.cards import Card, card_from, parse_card
 from magic_unfold.workflow.folders import is_data, look_in
 from magic_unfold.workflow.formats import FORMATS, detect
@@ -135,7 +135,8 @@ class Inputs:
             raise next(iter(damaged.values()))
         for name, files in together.items():
             values = {"files": [str(each.absolute()) for each in (*files, *damaged)]}
-            first.events[name] = Section(values, "the input", Path(), FORMATS[name].keys)
+            keys = FORMATS[name].declaration or FileKeys
+            first.events[name] = Section(values, "the input", Path(), keys)
 
     def _contents(self, path: Path, cards_allowed: bool, wanted: str) -> list[tuple[Path, str]]:
         if not path.is_dir():

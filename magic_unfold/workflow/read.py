@@ -10,7 +10,6 @@ from magic_unfold.core import times
 from magic_unfold.core.arrays import Array
 from magic_unfold.core.errors import UnfoldError, announce, blame, one_of, quietly, unique
 from magic_unfold.core.parallel.workers import open_workers
-from magic_unfold.core.section import Section
 from magic_unfold.observation.checks.repeats import refuse_repeats
 from magic_unfold.observation.combine import combine
 from magic_unfold.observation.observation import Observation, annotated, sourced
@@ -19,6 +18,7 @@ from magic_unfold.observation.selection import restrict, select_time
 from magic_unfold.readers.trees.scan import CHUNK_SIZE, Scanner
 from magic_unfold.settings.declaration import Declared, declared
 from magic_unfold.settings.reading import ReadOptions
+from magic_unfold.settings.section import Section
 from magic_unfold.sky.checks import checked, unchecked
 from magic_unfold.studies.stacking import stack_runs
 from magic_unfold.workflow.formats import FORMATS
@@ -272,7 +272,7 @@ class Reader:
         given = {key: x for key, x in options.format_keys().items() if key in section.keys}
         displaced = (other for key in given for other in declared(ReadOptions)[key].displaces)
         section = section.overridden(**dict.fromkeys(displaced) | given)
-        skip = section.flag("skip_bad_files") or options.skip_bad_files
+        skip = section["skip_bad_files"] or options.skip_bad_files
         with open_workers(options.workers, options.scheduler, options.progress) as workers:
             scanner = Scanner(workers, options.chunk_size or CHUNK_SIZE, skip)
             return read(section, scanner, request)

@@ -5,11 +5,13 @@ import pytest
 
 import magic_unfold as mu
 from magic_unfold.core import phases
-from magic_unfold.core.section import Section
+from magic_unfold.readers.dl3.options import DL3Keys
+from magic_unfold.readers.event_keys import phase_cut
+from magic_unfold.settings.section import Section
 
 
 def cut(**keys):
-    return phases.phase_cut(Section(keys, "card", Path(), ("phase", "off_phase", "off_positions")))
+    return phase_cut(Section(keys, "card", Path(), DL3Keys))
 
 
 @pytest.mark.parametrize("pulse", [[0.95, 0.05], (0.95, 1.05), [[-0.05, 0], [0, 0.05]]])

@@ -12,17 +12,19 @@ from collections.abc import Mapping
 from contextlib import ExitStack, suppress
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
 
 from magic_unfold.core import titles, units
 from magic_unfold.core.errors import UnfoldError, blame
 from magic_unfold.core.io.files import resolve
-from magic_unfold.core.section import Section
 from magic_unfold.observation.observation import Observation, sourced
 from magic_unfold.readers.binned.assemble import build
 from magic_unfold.readers.binned.grid import Grid
 from magic_unfold.readers.binned.root_objects import find, to_grid
 from magic_unfold.readers.mars_classes import open_with_classes
+from magic_unfold.settings import kinds
+from magic_unfold.settings.declaration import About, Declared
+from magic_unfold.settings.section import Section
 
 # By key: the axes that it must have, and the kind of unit of its contents.
 CONTENTS: dict[str, tuple[tuple[str, ...], units.Units]] = {
@@ -32,8 +34,48 @@ CONTENTS: dict[str, tuple[tuple[str, ...], units.Units]] = {
     "area": (("true",), units.AREA),
     "time": (("zenith",), units.TIME),
 }
-KEYS = ("file", *CONTENTS, "alpha", "migration_is", "energy_unit", "zenith_unit")
-_ENTRY_KEYS = ("path", "file", "axes", "unit", "energy_unit", "zenith_unit")
+
+_File = Annotated[str | None, About(kinds.TEXT, "the ROOT file")]
+_Unit = Annotated[str | None, About(kinds.TEXT, "the unit, for a file that does not state it")]
+
+
+class ResponseKeys(Declared, frozen=True, kw_only=True):
+    """The keys that histograms and text tables share."""
+
+    alpha: Annotated[Any, About(kinds.OBJECT, "the exposure of ON over that of OFF")] = None
+    migration_is: Annotated[str | None, About(kinds.TEXT, "what the migration holds")] = None
+    energy_unit: _Unit = None
+
+
+class _Entry(Declared, frozen=True, kw_only=True):
+    """One histogram, where its path alone does not say enough."""
+
+    path: Annotated[str | None, About(kinds.TEXT, "of the histogram in its file")] = None
+    file: _File = None
+    axes: Annotated[Any, About(kinds.NAMES, "what each axis is")] = None
+    unit: _Unit = None
+    energy_unit: _Unit = None
+    zenith_unit: _Unit = None
+
+
+_Histogram = Annotated[Any, About(kinds.OBJECT, "a histogram's path, or a table", table=_Entry)]
+
+
+class HistogramKeys(ResponseKeys, frozen=True, kw_only=True):
+    """The keys of an observation of ROOT histograms."""
+
+    file: _File = None
+    on: _Histogram = None
+    off: _Histogram = None
+    background: _Histogram = None
+    excess: _Histogram = None
+    exposure: _Histogram = None
+    migration: _Histogram = None
+    area: _Histogram = None
+    time: Annotated[
+        Any, About(kinds.OBJECT, "the effective time, or its histogram", unit="s", table=_Entry)
+    ] = None
+    zenith_unit: _Unit = None
 
 
 def response_keys(section: Section) -> list[str]:
@@ -74,33 +116,33 @@ def read_histograms(section: Section) -> Observation:
         keys = ["excess"]
     else:
         keys = ["on", section.exactly_one("off", "background")]
-    alpha = section.get("alpha") if "off" in keys else section.get("alpha", None)
+    alpha = section["alpha"] if "off" in keys else section.optional("alpha")
     grids: dict[str, Grid] = {}
     with ExitStack() as stack:
         files: dict[Path, Any] = {}
 
         def read(key: str) -> Grid | float:
-            given = section.get(key)
+            given = section[key]
             values = given if isinstance(given, Mapping) else {"path": given}
-            entry = Section(values, f"{section.where}.{key}", section.folder, _ENTRY_KEYS)
-            path = resolve(entry.text("file", None) or section.text("file"), section.folder)
+            entry = section.inner(key, values)
+            path = resolve(entry.optional("file") or section["file"], section.folder)
             if path not in files:
                 files[path] = stack.enter_context(open_with_classes(path))
-            found = find(files[path], entry.text("path"))
+            found = find(files[path], entry["path"])
             if key == "time" and not titles.is_histogram(found) and found.has_member("fVal"):
                 return float(found.member("fVal")) * units.factor(
-                    entry.text("unit", "s"), units.TIME
+                    entry.optional("unit") or "s", units.TIME
                 )
             options = {
-                name: entry.text(name, section.text(name, None))
+                name: (entry if name in entry else section).optional(name)
                 for name in ("energy_unit", "zenith_unit")
             }
             return read_grid(
                 found,
-                entry.text("path"),
+                entry["path"],
                 key,
-                entry.text("unit", None),
-                axes=entry.texts("axes") if "axes" in entry else None,
+                entry.optional("unit"),
+                axes=entry.optional("axes"),
                 est_edges=grids[keys[0]].edges["est"] if grids else None,
                 **options,
             )
@@ -109,7 +151,7 @@ def read_histograms(section: Section) -> Observation:
             grid = read(key)
             assert isinstance(grid, Grid)
             grids[key] = grid
-        time = section.get("time", None)
+        time = section.optional("time")
         if isinstance(time, Mapping) or (isinstance(time, str) and not time[:1].isdigit()):
             time = read("time")
         elif time is not None:
@@ -117,7 +159,7 @@ def read_histograms(section: Section) -> Observation:
     with blame(next(iter(files))):
         if "excess" in grids and grids["excess"].variances is None:
             raise no_errors(grids["excess"])
-        made = build(grids, time, alpha, section.text("migration_is", None))
+        made = build(grids, time, alpha, section.optional("migration_is"))
     return sourced(made, *files)
 
 

@@ -9,7 +9,7 @@ columns are the area's bins.
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 
@@ -19,19 +19,31 @@ from magic_unfold.core.caps import MAX_CELLS, require_at_most
 from magic_unfold.core.errors import UnfoldError, blame
 from magic_unfold.core.io.files import resolve
 from magic_unfold.core.io.tables import Table, read_table
-from magic_unfold.core.section import Section
 from magic_unfold.observation.observation import Observation, annotated, sourced
 from magic_unfold.readers.binned.assemble import build
 from magic_unfold.readers.binned.counts import is_whole
 from magic_unfold.readers.binned.grid import Grid
-from magic_unfold.readers.binned.histograms import CONTENTS, response_keys
+from magic_unfold.readers.binned.histograms import CONTENTS, ResponseKeys, response_keys
+from magic_unfold.settings import kinds
+from magic_unfold.settings.declaration import About, quantity
+from magic_unfold.settings.section import Section
 
-KEYS = (
-    *("counts", "exposure", "migration", "area", "time", "alpha"),
-    *("true_edges", "migration_is", "energy_unit"),
-)
 _ERROR = ("err", "sigma")
 _KINDS = {key: kind for key, (_, kind) in CONTENTS.items()} | {"alpha": units.NUMBER}
+_File = Annotated[str | None, About(kinds.TEXT, "the table's file")]
+
+
+class TableKeys(ResponseKeys, frozen=True, kw_only=True):
+    """The keys of an observation of text tables."""
+
+    counts: _File = None
+    exposure: _File = None
+    migration: _File = None
+    area: _File = None
+    time: Annotated[Any, quantity("s", "the effective time")] = None
+    true_edges: Annotated[
+        Any, About(kinds.Kind(units.energy_edges), "the columns of a bare matrix", unit="GeV")
+    ] = None
 
 
 def _bounds(name: str, *others: str) -> dict[str, tuple[str, ...]]:
@@ -58,8 +70,8 @@ _MATRIX_BOUNDS = _bounds("est", "e_est") | _bounds("true", "e_true")
 def read_tables(section: Section) -> Observation:
     """Read the observation that a card's table describes."""
     keys = response_keys(section)
-    paths = {key: resolve(section.text(key), section.folder) for key in ("counts", *keys)}
-    unit = section.text("energy_unit", "")
+    paths = {key: resolve(section[key], section.folder) for key in ("counts", *keys)}
+    unit = section.optional("energy_unit") or ""
     warnings = []
 
     def known(key: str, table: Table, columns: Mapping[str, tuple[str, ...]]) -> Table:
@@ -81,7 +93,7 @@ def read_tables(section: Section) -> Observation:
             grids["area"] = _grid(paths["area"], table, {"true": "e"}, "area", unit)
         true_edges = grids["area"].edges["true"]
     if "true_edges" in section:
-        true_edges = units.energy_edges(section.get("true_edges"), "true_edges")
+        true_edges = section["true_edges"]
     key, path = keys[0], paths[keys[0]]
     with blame(path):
         table = read_table(path)
@@ -92,9 +104,9 @@ def read_tables(section: Section) -> Observation:
             grids[key] = _bare_matrix(
                 path, table, key, next(iter(grids.values())).edges["est"], true_edges
             )
-    time = units.scalar(section.get("time"), units.TIME, "time") if "time" in section else None
+    time = section.optional("time")
     with blame(", ".join(path.name for path in paths.values())):
-        made = build(grids, time, alpha, section.text("migration_is", None))
+        made = build(grids, time, alpha, section.optional("migration_is"))
     return sourced(annotated(made, *warnings), *paths.values())
 
 
@@ -115,7 +127,7 @@ def _counts(table: Table, section: Section, unit: str) -> tuple[dict[str, Grid],
             "on and off must be whole numbers. Check for thousands separators; for scaled counts "
             "give the excess and its error."
         )
-    return grids, grid("alpha").values if "alpha" in table.names else section.get("alpha")
+    return grids, grid("alpha").values if "alpha" in table.names else section["alpha"]
 
 
 def _grid(

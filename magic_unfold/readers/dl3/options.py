@@ -2,30 +2,50 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 
 from magic_unfold.core import units
 from magic_unfold.core.arrays import Array, as_number
 from magic_unfold.core.errors import UnfoldError
-from magic_unfold.core.phases import PhaseCut, phase_cut
+from magic_unfold.core.phases import PhaseCut
 from magic_unfold.core.positions import Position, as_position
-from magic_unfold.core.section import Section
 from magic_unfold.observation.run import RunRequest
 from magic_unfold.readers.dl3.field import Circle
-from magic_unfold.readers.event_keys import as_est_edges, off_positions
-from magic_unfold.settings.kinds import SOURCE
-
-KEYS = (
-    *("files", "source", "theta2", "radius", "off_positions", "est_edges", "exclude"),
-    *("phase", "off_phase", "skip_bad_files"),
+from magic_unfold.readers.event_keys import (
+    OFF_POSITIONS,
+    USUAL_OFF_POSITIONS,
+    EstEdges,
+    OffPhase,
+    Phase,
+    phase_cut,
 )
+from magic_unfold.settings.declaration import Declared, about, quantity
+from magic_unfold.settings.kinds import CUT
+from magic_unfold.settings.reading import Files, ReadOptions, SkipBadFiles
+from magic_unfold.settings.section import Section
+
 ALL = "all"  # for off_positions: as many as fit
 # GeV. Every run is reduced in these, and the bins that no run needs are dropped afterwards.
 DEFAULT_EST_EDGES = 10 ** (np.arange(10, 61) / 10)
 TRUE_EDGES = 10 ** (np.arange(0, 281) / 40)
 _WIDEST_THETA2 = 4.0  # deg²; no cut on a point source is wider
+
+
+class DL3Keys(Declared, frozen=True, kw_only=True):
+    """The keys of an observation of DL3 runs."""
+
+    files: Files = None
+    source: Annotated[Any, about(ReadOptions, "source")] = None
+    theta2: Annotated[Any, about(ReadOptions, "theta2")] = None
+    radius: Annotated[Any, quantity("deg", "measure all flux inside this circle")] = None
+    off_positions: Annotated[Any, about(ReadOptions, "off_positions", kind=CUT)] = None
+    est_edges: EstEdges = None
+    exclude: Annotated[Any, about(ReadOptions, "exclude")] = ()
+    phase: Phase = None
+    off_phase: OffPhase = None
+    skip_bad_files: SkipBadFiles = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,21 +92,19 @@ class DL3Options:
 
 def read_options(section: Section, request: RunRequest) -> DL3Options:
     """Check the keys of an observation in a card."""
-    source, theta2, edges = (section.get(key, None) for key in ("source", "theta2", "est_edges"))
-    source = source if source is None else SOURCE.check(source, "source")
+    source, theta2, edges = (section.optional(key) for key in ("source", "theta2", "est_edges"))
     if theta2 is not None:
         theta2 = as_number(theta2, "theta2 of DL3 runs, in deg2,", positive=True)
         if theta2 > _WIDEST_THETA2:
             raise UnfoldError(f"theta2 is {theta2:g}, but it is in deg2: 0.01 is a radius of 0.1.")
-    if edges is not None:
-        edges = as_est_edges(edges)
-    radius = None
     if "radius" in section:
         section.refuse("beside radius, which is the cut", "theta2")
-        radius = units.scalar(section.get("radius"), units.ANGLE, "radius")
+    radius = section.optional("radius")
     if (phase := phase_cut(section)) and phase.off is not None:
         section.refuse("beside off_phase, which needs no OFF region", "exclude")
-    positions = section.get("off_positions", ALL if radius else None)
+    positions = section.optional("off_positions")
+    if positions is None:
+        positions = ALL if radius else USUAL_OFF_POSITIONS
     if isinstance(positions, str) and positions != ALL:
         raise UnfoldError(f"off_positions must be a number or {ALL!r}, not {positions!r}.")
     return DL3Options(
@@ -94,11 +112,11 @@ def read_options(section: Section, request: RunRequest) -> DL3Options:
         source if isinstance(source, str) else "",
         theta2,
         radius,
-        ALL if isinstance(positions, str) else off_positions(section),
+        ALL if isinstance(positions, str) else OFF_POSITIONS.check(positions, "off_positions"),
         "off_positions" in section,
         phase,
         edges,
-        _circles(section.get("exclude", [])),
+        _circles(section["exclude"]),
         request,
     )
 

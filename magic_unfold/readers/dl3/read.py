@@ -9,7 +9,6 @@ from magic_unfold.core import times
 from magic_unfold.core.arrays import Array
 from magic_unfold.core.errors import unique
 from magic_unfold.core.results.ownership import snapshot
-from magic_unfold.core.section import Section
 from magic_unfold.observation.combine import combine
 from magic_unfold.observation.observation import Observation, Origin, excess_of
 from magic_unfold.observation.phase_counts import PhaseCounts
@@ -24,6 +23,7 @@ from magic_unfold.readers.dl3.response.assemble import RunResponse
 from magic_unfold.readers.dl3.store import find_runs, is_text
 from magic_unfold.readers.dl3.targets import named_target
 from magic_unfold.readers.trees.scan import Scanner
+from magic_unfold.settings.section import Section
 from magic_unfold.sky.filling import with_histograms
 
 

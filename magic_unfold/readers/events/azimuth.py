@@ -2,22 +2,11 @@
 
 import numpy as np
 
-from magic_unfold.core.arrays import Array, as_count
-from magic_unfold.core.errors import UnfoldError
-from magic_unfold.core.section import Section
+from magic_unfold.core.arrays import Array
 
 TRIAL_BINS = 12  # in which one bin is put to the test; the geomagnetic effect is smooth over 30°
-_MOST_BINS = 72
 # Degrees. CORSIKA's phi runs the other way round, from a magnetic north that is 7 degrees off.
 _PHI_OF_NORTH = 173.0
-
-
-def azimuth_bins(section: Section) -> int:
-    """Return the number of equal bins from 0 to 360 degrees that a card asks for."""
-    bins = as_count(section.get("azimuth_bins", 1), "azimuth_bins")
-    if bins > _MOST_BINS:
-        raise UnfoldError(f"azimuth_bins must be at most {_MOST_BINS}. 12 is usual.")
-    return bins
 
 
 def azimuth_of_phi(phi: Array) -> Array:

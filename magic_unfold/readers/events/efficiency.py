@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from magic_unfold.core.arrays import Array, as_array, as_number, nearest, spans
+from magic_unfold.core.arrays import Array, as_array, nearest, spans
 from magic_unfold.core.errors import UnfoldError
-from magic_unfold.core.section import Section
 from magic_unfold.readers.events.selection import Selection
 from magic_unfold.readers.trees.filling import Axis, Filler
 from magic_unfold.readers.trees.reader import Tree
 from magic_unfold.readers.trees.scan import Piece, Scanner
 from magic_unfold.readers.trees.tally import Tally
+from magic_unfold.settings.section import Section
 
 # The values that a cut may take. Events beyond the last still count in the denominator.
 _STEPS = {"hadronness": np.linspace(0, 1.001, 1002), "theta2": np.linspace(0, 1, 10_001)}
@@ -47,7 +47,7 @@ def cut_values(
     section: Section, variable: str, selection: Selection, scanner: Scanner, mc: Sequence[Path]
 ) -> tuple[Array, Array]:
     """Return the upper limit on a variable in each measured bin, and which took a neighbour's."""
-    given, bins = section.get(variable), len(selection.est_edges) - 1
+    given, bins = section[variable], len(selection.est_edges) - 1
     if not isinstance(given, Mapping):
         values = as_array(given, variable)
         if values.shape not in ((), (bins,)) or (values <= 0).any() or isinstance(given, bool):
@@ -56,9 +56,8 @@ def cut_values(
                 "bin), or { efficiency = 0.9 }."
             )
         return np.full(bins, values), np.zeros(bins, bool)
-    table = section.section(variable, ("efficiency", "min", "max"))
-    efficiency = as_number(table.get("efficiency"), "efficiency", positive=True)
-    low, high = (as_number(table.get(k, x), k) for k, x in (("min", 0), ("max", 1e9)))
+    table = section.section(variable)
+    efficiency, low, high = table["efficiency"], table["min"], table["max"]
     if efficiency >= 1 or low >= high:
         raise UnfoldError(
             f"{variable} needs an efficiency below 1, such as 0.9, and min below max."
@@ -81,7 +80,7 @@ def cut_values(
 
 def inner_theta2(section: Section, cut: Array) -> Array:
     """Return the lower limit on theta² in each measured bin, for the upper one `cut`."""
-    values = as_array(section.get("theta2_min"), "theta2_min", non_negative=True)
+    values = as_array(section["theta2_min"], "theta2_min", non_negative=True)
     if values.shape not in ((), cut.shape) or (values >= cut).any():
         raise UnfoldError(
             f"theta2_min must be one number, or a list of {len(cut)}, and below theta2 in every "

@@ -9,38 +9,30 @@ from pathlib import Path
 
 import numpy as np
 
-from magic_unfold.core import units
-from magic_unfold.core.arrays import Array, as_number
-from magic_unfold.core.errors import UnfoldError, one_of
-from magic_unfold.core.section import Section
+from magic_unfold.core.arrays import Array
+from magic_unfold.core.errors import UnfoldError
 from magic_unfold.observation.observation import annotated
 from magic_unfold.observation.run import RunRequest, Runs
 from magic_unfold.readers.events import melibea_layout as layout
-from magic_unfold.readers.events.azimuth import TRIAL_BINS, azimuth_bins
+from magic_unfold.readers.events.azimuth import TRIAL_BINS
 from magic_unfold.readers.events.data import DataCounter, Sample, Stretch
 from magic_unfold.readers.events.efficiency import cut_values, few_mc_warnings, inner_theta2
 from magic_unfold.readers.events.mc.pool import McPool
-from magic_unfold.readers.events.mc.selected import SelectedCounter, energy_bins
-from magic_unfold.readers.events.mc.showers import ZENITH_LAWS
+from magic_unfold.readers.events.mc.selected import SelectedCounter
 from magic_unfold.readers.events.mc.view_checks import azimuth_warnings, thin_mc_warnings
-from magic_unfold.readers.events.melibea_data import DATA_KEYS, DataPlan
+from magic_unfold.readers.events.melibea_data import DataPlan
 from magic_unfold.readers.events.melibea_mc import pooled_mc
-from magic_unfold.readers.events.pulse import PULSE_KEYS, Pulse
+from magic_unfold.readers.events.pulse import Pulse
 from magic_unfold.readers.events.runs import RunData, RunMaker, assemble
 from magic_unfold.readers.events.selection import Camera, Selection
-from magic_unfold.readers.events.time.livetime import DEAD_TIME, Clock
-from magic_unfold.readers.events.zenith import ZENITH_KEYS, zenith_bins
+from magic_unfold.readers.events.time.livetime import Clock
+from magic_unfold.readers.events.zenith import zenith_bins
 from magic_unfold.readers.formulas.expression import Expression, parse_cuts
 from magic_unfold.readers.trees.reader import Quantity
 from magic_unfold.readers.trees.scan import Scanner
+from magic_unfold.settings.section import Section
 from magic_unfold.sky.filling import with_histograms
 
-KEYS = (
-    *("mc", *DATA_KEYS, *PULSE_KEYS, "hadronness", "theta2", "theta2_min", "flux_factor"),
-    *("cuts", "data_cuts", "time_cuts"),
-    *("est_edges", "true_edges", *ZENITH_KEYS, "azimuth_bins", "dead_time", "max_gap"),
-    *("impact_max", "generated_evenly_in", "branches", "trees", "skip_bad_files"),
-)
 _LONGEST_DEAD_TIME = 0.1  # s an event; more was meant as microseconds
 _INSTRUMENT = "MAGIC"
 _CLOCK = ("mjd", "millisec", "nanosec")
@@ -52,19 +44,19 @@ Cuts = tuple[Expression, ...]
 def read_melibea(section: Section, scanner: Scanner, request: RunRequest) -> Runs:
     """Return the runs of the observation that a card's table describes."""
     time_range, keeps_events = request.time_range, request.keeps_events
-    overrides = section.section("branches", layout.BRANCHES, {})
-    named = section.section("trees", layout.TREES, {})
-    uses_azimuth = azimuth_bins(section) > 1
+    overrides = section.section("branches")
+    named = section.section("trees")
+    uses_azimuth = section["azimuth_bins"] > 1
     roles = layout.quantities(overrides, layout.AZIMUTH_ROLES if uses_azimuth else ())
-    trees = {role: named.text(role, name) for role, name in layout.TREES.items()}
-    est_edges, true_edges = energy_bins(section)
+    trees = {role: named[role] for role in layout.TREES}
+    est_edges, true_edges = section["est_edges"], section["true_edges"]
     edges, cuts, data_cuts, time_cuts = _cuts(section, roles)
-    law = one_of("generated_evenly_in", section.get("generated_evenly_in", "cos"), ZENITH_LAWS)
-    impact_max = _optional(section, "impact_max", units.LENGTH)
-    factor = as_number(section.get("flux_factor", 1), "flux_factor", positive=True)
+    law = section["generated_evenly_in"]
+    impact_max = section.optional("impact_max")
+    factor = section["flux_factor"]
     clock, pulse = _clock(section, roles, edges), Pulse.of(section, roles["phase"])
     mc_files, plan = section.files("mc"), DataPlan.of(section, time_range is not None)
-    section.get("theta2")  # required, unlike hadronness
+    section["theta2"]  # required, unlike hadronness
 
     gammas = Selection(
         trees["events"],
@@ -156,7 +148,7 @@ def _cuts(section: Section, roles: dict[str, Quantity]) -> tuple[Array, Cuts, Cu
     Under whichever key it stands, a term on the zenith angle alone becomes the zenith range, and
     one on the clock alone a cut on time.
     """
-    given = [parse_cuts(section.text(key, "")) for key in ("cuts", "data_cuts", "time_cuts")]
+    given = [parse_cuts(section[key]) for key in ("cuts", "data_cuts", "time_cuts")]
     edges, left, _ = zenith_bins(section, [cut for each in given for cut in each], roles["zenith"])
     clock = {name for role in _CLOCK for each in roles[role].candidates for name in each.branches}
     on_time = tuple(
@@ -183,21 +175,15 @@ def _cuts_on_mc(cuts: Cuts) -> Iterator[None]:
         ) from None
 
 
-def _optional(section: Section, key: str, kind: units.Units) -> float | None:
-    return units.scalar(section.get(key), kind, key) if key in section else None
-
-
 def _clock(section: Section, roles: dict[str, Quantity], edges: Array) -> Clock:
-    dead_time = units.scalar(
-        section.get("dead_time", DEAD_TIME), units.TIME, "dead_time", zero=True
-    )
+    dead_time = section["dead_time"]
     if dead_time > _LONGEST_DEAD_TIME:
         raise UnfoldError(f"dead_time is {dead_time:g} s an event. For microseconds write '26 us'.")
     mjd, millisec, nanosec, time_diff, zenith = (
         roles[role] for role in (*_CLOCK, "time_diff", "zenith")
     )
-    max_gap = _optional(section, "max_gap", units.TIME)
-    azimuth = roles["azimuth"], bins if (bins := azimuth_bins(section)) > 1 else TRIAL_BINS
+    max_gap = section.optional("max_gap")
+    azimuth = roles["azimuth"], bins if (bins := section["azimuth_bins"]) > 1 else TRIAL_BINS
     return Clock(mjd, millisec, nanosec, time_diff, zenith, edges, dead_time, max_gap, *azimuth)
 
 

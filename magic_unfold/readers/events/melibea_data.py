@@ -7,19 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from magic_unfold.core import units
 from magic_unfold.core.arrays import Array, divide
-from magic_unfold.core.errors import UnfoldError, one_of
-from magic_unfold.core.positions import Position, as_position
-from magic_unfold.core.section import Section
+from magic_unfold.core.errors import UnfoldError
+from magic_unfold.core.positions import Position
 from magic_unfold.observation.checks.counts import alphas
 from magic_unfold.observation.sky_record import Sky
 from magic_unfold.observation.theta2 import THETA2_EDGES, Theta2
-from magic_unfold.readers.event_keys import off_positions
 from magic_unfold.readers.events.data import DataCounter, Sample, read_sample
+from magic_unfold.readers.events.keys import SAME_RUN, WOBBLE_PARTNER
 from magic_unfold.readers.events.off_runs import OffRunShares, normalise_off_runs
 from magic_unfold.readers.events.partners import (
-    NORMALISATION,
     PartnerAlphas,
     PartnerPieces,
     Partners,
@@ -38,10 +35,9 @@ from magic_unfold.readers.events.regions import Reflected
 from magic_unfold.readers.events.runs import SharedBackground
 from magic_unfold.readers.events.zenith import NO_TIME
 from magic_unfold.readers.trees.scan import Scanner
+from magic_unfold.settings.section import Section
 from magic_unfold.sky.filling import against_other_phases
 
-DATA_KEYS = ("data", "source", "off_from", "normalisation_theta2", "off_positions", "off", "alpha")
-SAME_RUN, WOBBLE_PARTNER = "same-run", "wobble-partner"
 _REPRODUCED = 0.01  # degrees; headers round the source to 0.002, and this costs under 1% of flux
 _UNEVEN_ALPHA = 5.0  # the background's error is then four times that from three OFF positions
 _ALONE = "a pointing has no other that is far enough from it"
@@ -92,8 +88,7 @@ class DataPlan:
     @classmethod
     def of(cls, section: Section, has_time_range: bool) -> "DataPlan":
         """Read the keys."""
-        given = section.get("off_from", SAME_RUN)
-        partnered = one_of("off_from", given, (SAME_RUN, WOBBLE_PARTNER)) == WOBBLE_PARTNER
+        partnered = section["off_from"] == WOBBLE_PARTNER
         if "off" in section:
             section.refuse("with separate OFF runs", "off_positions", "off_from", *PULSE_KEYS)
             if has_time_range:
@@ -104,13 +99,12 @@ class DataPlan:
             section.refuse("in wobble mode, where it follows from the regions", "alpha")
         ring = None
         if partnered:
-            given = section.get("normalisation_theta2", NORMALISATION)
-            ring = units.interval(given, units.NUMBER, "normalisation_theta2")
+            ring = section["normalisation_theta2"]
         else:
             section.refuse(f"unless off_from is {WOBBLE_PARTNER!r}", "normalisation_theta2")
-        source = as_position(section.get("source"), "source") if "source" in section else None
+        source = section.optional("source")
         files = section.files("data"), section.files("off") if "off" in section else []
-        return cls(section, source, off_positions(section), ring, *files)
+        return cls(section, source, section["off_positions"], ring, *files)
 
     def count(self, scanner: Scanner, counter: DataCounter, survey: Survey) -> DataCounts:
         """Count the data. `counter` still lacks its regions."""
@@ -166,7 +160,7 @@ class DataPlan:
             raise UnfoldError("a file is among both the data and the OFF runs. Check the patterns.")
         events, warnings = runs.on[0].sum(axis=1), list[str]()
         if "alpha" in self.section:
-            off, alpha = events, self.section.get("alpha")
+            off, alpha = events, self.section["alpha"]
         else:
             off, alpha, warnings = normalise_off_runs(data, runs, edges)
         # OFF runs may have been weighted, so they are scaled to the background inside the cut.

@@ -11,7 +11,6 @@ import numpy as np
 
 from magic_unfold.core import units
 from magic_unfold.core.errors import UnfoldError, blame
-from magic_unfold.core.section import Section
 from magic_unfold.readers.events.mc.selected import SelectedCounter
 from magic_unfold.readers.events.mc.showers import Production, ShowerTree, ShowerViews
 from magic_unfold.readers.events.pointing import Survey, Tracking
@@ -21,6 +20,7 @@ from magic_unfold.readers.formulas.expression import Expression
 from magic_unfold.readers.trees.reader import Quantity, Tree
 from magic_unfold.readers.trees.scan import Piece
 from magic_unfold.readers.trees.tally import Tally
+from magic_unfold.settings.section import Section
 
 TREES = {"events": "Events", "generated": "OriginalMC", "headers": "RunHeaders"}
 _SAME_RADIUS = 1e-3  # m; covers single precision
@@ -82,7 +82,7 @@ def quantities(overrides: Section, required: tuple[str, ...] = ()) -> dict[str, 
         )
         formulas = tuple(Expression.branch(pattern.replace("#", suffix)) for suffix in suffixes)
         if role in overrides:
-            formulas = (Expression.parse(overrides.text(role)),)
+            formulas = (Expression.parse(overrides[role]),)
         is_optional = role in _OPTIONAL and role not in overrides and role not in required
         found[role] = Quantity(formulas, factor, is_optional)
     return found

@@ -7,14 +7,15 @@ import numpy as np
 from magic_unfold.core import phases
 from magic_unfold.core.arrays import Array, as_number
 from magic_unfold.core.errors import UnfoldError
-from magic_unfold.core.phases import PhaseCut, phase_cut
-from magic_unfold.core.section import Section
+from magic_unfold.core.phases import PhaseCut
 from magic_unfold.observation.phase_counts import PhaseCounts
+from magic_unfold.readers.event_keys import phase_cut
 from magic_unfold.readers.events.regions import InCamera
 from magic_unfold.readers.formulas.expression import Expression, parse_cuts
 from magic_unfold.readers.trees.reader import Chunk, Quantity
 from magic_unfold.readers.trees.tally import Extent, Tally
 from magic_unfold.readers.trees.undefined import count_undefined
+from magic_unfold.settings.section import Section
 
 PULSE_KEYS = ("phase", "off_phase", "on_cuts", "off_cuts")
 _UNPULSED = 0.15  # deg² from the source, beyond which events are background, even in phase
@@ -43,14 +44,14 @@ class Pulse:
         if ranges := phase_cut(section):
             section.refuse("beside phase", "on_cuts", "off_cuts", "alpha")
             return cls(phase, ranges, (), (), None if ranges.off is None else ranges.alpha)
-        on_cuts, off_cuts = (parse_cuts(section.text(key, "")) for key in ("on_cuts", "off_cuts"))
+        on_cuts, off_cuts = (parse_cuts(section[key]) for key in ("on_cuts", "off_cuts"))
         if not on_cuts:
             section.refuse("without on_cuts", "off_cuts")
             return None
         if not off_cuts:
             return cls(phase, None, on_cuts, (), None)
         section.refuse("beside off_cuts, which takes the background from ON", "off_positions")
-        alpha = as_number(section.get("alpha"), "alpha", positive=True)
+        alpha = as_number(section["alpha"], "alpha", positive=True)
         return cls(phase, None, on_cuts, off_cuts, alpha)
 
     def needed(self) -> list[Quantity | Expression]:

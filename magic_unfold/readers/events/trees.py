@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 
 from magic_unfold.core import times, units
-from magic_unfold.core.arrays import Array, as_number
-from magic_unfold.core.errors import UnfoldError, one_of
-from magic_unfold.core.section import Section
+from magic_unfold.core.arrays import Array
+from magic_unfold.core.errors import UnfoldError
 from magic_unfold.observation.run import RunRequest, Runs
 from magic_unfold.readers.events.data import DataCounter, Sample, read_sample
+from magic_unfold.readers.events.keys import TreeKeys
 from magic_unfold.readers.events.mc.pool import McPool
-from magic_unfold.readers.events.mc.selected import SelectedCounter, energy_bins
-from magic_unfold.readers.events.mc.showers import ZENITH_LAWS, Production, ShowerTree
+from magic_unfold.readers.events.mc.selected import SelectedCounter
+from magic_unfold.readers.events.mc.showers import Production, ShowerTree
 from magic_unfold.readers.events.runs import RunData, RunMaker, assemble
 from magic_unfold.readers.events.selection import NO_ZENITH, Selection
 from magic_unfold.readers.events.time.given import (
@@ -35,12 +35,10 @@ from magic_unfold.readers.formulas.expression import Expression, parse_cuts
 from magic_unfold.readers.trees.reader import Quantity
 from magic_unfold.readers.trees.scan import Piece, Scanner
 from magic_unfold.readers.trees.tally import Tally
+from magic_unfold.settings.declaration import declared
+from magic_unfold.settings.section import Section
 
-KEYS = (
-    *("mc", "generated", "on", "off", "excess", "alpha", "time", "cuts"),
-    *("est_edges", "true_edges", *ZENITH_KEYS, "skip_bad_files"),
-)
-_TREE_KEYS = ("files", "tree", "zenith", "weight", "cuts", "energy_unit", "zenith_unit")
+_TREE_KEYS = tuple(declared(TreeKeys))
 _COUNT_KEYS = ("count", "slope", "energy_range", "zenith_range", "evenly_in")
 _TIME_IS_GIVEN = "It cannot be skipped, since the card gives one time for all the files."
 _SHOWERS_ARE_APART = "It cannot be skipped, since its showers and its events are not in one file."
@@ -53,11 +51,8 @@ def read_trees(section: Section, scanner: Scanner, request: RunRequest) -> Runs:
     weighted excess stays one sum unless it is to be cut, since few events give poor variances.
     """
     time_range, by_run = request.time_range, request.keeps_events
-    mc = section.section("mc", (*_TREE_KEYS, "est_energy", "true_energy"))
-    generated = section.section(
-        "generated", (*_TREE_KEYS, "true_energy", "area", "impact_max", *_COUNT_KEYS)
-    )
-    est_edges, true_edges = energy_bins(section)
+    mc, generated = section.section("mc"), section.section("generated")
+    est_edges, true_edges = section["est_edges"], section["true_edges"]
     has_zenith = "zenith" in mc
     entries = given_times(section, has_zenith)
     edges, cuts, limited = _zenith_bins(section, mc, entries)
@@ -69,9 +64,9 @@ def read_trees(section: Section, scanner: Scanner, request: RunRequest) -> Runs:
         by_entry = EntryCounter.of(entries, len(est_edges) - 1)
 
     def selection(table: Section) -> Selection:
-        all_cuts = cuts + parse_cuts(table.text("cuts", ""))
+        all_cuts = cuts + parse_cuts(table["cuts"])
         return Selection(
-            table.text("tree", None),
+            table.optional("tree"),
             est_edges,
             _energy(table, "est_energy"),
             _zenith(table),
@@ -83,7 +78,7 @@ def read_trees(section: Section, scanner: Scanner, request: RunRequest) -> Runs:
         )
 
     def sample(key: str) -> Sample:
-        table = section.section(key, (*_TREE_KEYS, "est_energy", "event_time"))
+        table = section.section(key)
         if needs_time and not ("event_time" in table and entries[0].gti is not None):
             raise UnfoldError(
                 f"to be cut in time, {table.where} needs the key 'event_time', the events' MJD, "
@@ -113,15 +108,15 @@ def read_trees(section: Section, scanner: Scanner, request: RunRequest) -> Runs:
         return replace(found, gti=times.union(*gtis) if gtis else None)
 
     if section.exactly_one("on", "excess") == "on":
-        if section.get("on") == section.get("off"):
+        if section["on"] == section["off"]:
             raise UnfoldError("on and off are the same events. Check their files, trees and cuts.")
-        alpha = section.get("alpha")
+        alpha = section["alpha"]
         samples = {"ON": sample("on"), "OFF": sample("off")}
     else:
         section.refuse("beside an excess", "off", "alpha")
         samples = {"excess": sample("excess")}
-    source = section.get("on", section.get("excess", {}))
-    described = repr((source.get("tree"), source.get("cuts"), section.get("cuts", "")))
+    source = section["on" if "on" in section else "excess"]
+    described = repr((source.get("tree"), source.get("cuts"), section["cuts"]))
     mark = hashlib.sha256(described.encode()).hexdigest()[:8]
     runs, warnings = {}, list[str]()
     if needs_time:
@@ -149,15 +144,15 @@ def read_trees(section: Section, scanner: Scanner, request: RunRequest) -> Runs:
 
 
 def _quantity(table: Section, key: str, factor: float = 1.0) -> Quantity:
-    return Quantity((Expression.parse(table.text(key)),), factor)
+    return Quantity((Expression.parse(table[key]),), factor)
 
 
 def _energy(table: Section, key: str) -> Quantity:
-    return _quantity(table, key, units.factor(table.text("energy_unit", "GeV"), units.ENERGY))
+    return _quantity(table, key, units.factor(table["energy_unit"], units.ENERGY))
 
 
 def _zenith(table: Section) -> Quantity | None:
-    factor = units.factor(table.text("zenith_unit", "deg"), units.ANGLE)
+    factor = units.factor(table["zenith_unit"], units.ANGLE)
     return _quantity(table, "zenith", factor) if "zenith" in table else None
 
 
@@ -165,7 +160,7 @@ def _zenith_bins(
     section: Section, mc: Section, entries: list[GivenTime]
 ) -> tuple[Array, tuple[Expression, ...], bool]:
     """Return the zenith edges, the common cuts, and whether the range is limited."""
-    cuts = parse_cuts(section.text("cuts", ""))
+    cuts = parse_cuts(section["cuts"])
     if "zenith" not in mc:
         section.refuse("unless the MC has a zenith", *ZENITH_KEYS)
         return np.array([0.0, 90.0]), cuts, False
@@ -201,24 +196,24 @@ def _fill_pool(
     pool: McPool, scanner: Scanner, mc: Section, generated: Section, selected: SelectedCounter
 ) -> list[str]:
     if generated.exactly_one("area", "impact_max") == "area":
-        area = units.scalar(generated.get("area"), units.AREA, "area")
+        area = generated["area"]
     else:
-        area = math.pi * units.scalar(generated.get("impact_max"), units.LENGTH, "impact_max") ** 2
+        area = math.pi * generated["impact_max"] ** 2
     scans: list[tuple[Section, Any, str]] = [(mc, selected, _SHOWERS_ARE_APART)]
     if generated.exactly_one("true_energy", "count") == "count":
         generated.refuse("beside a count", *_TREE_KEYS)
-        law = one_of("evenly_in", generated.get("evenly_in", "cos"), ZENITH_LAWS)
+        law = generated["evenly_in"]
         pool.add_production(_production(generated, area, "zenith" in mc), law)
     else:
         generated.refuse("beside a tree", *_COUNT_KEYS)
         if ("zenith" in mc) != ("zenith" in generated):
             raise UnfoldError("mc and generated must both have the key 'zenith', or neither.")
         tree = ShowerTree(
-            generated.text("tree", None),
+            generated.optional("tree"),
             _energy(generated, "true_energy"),
             _zenith(generated),
             _quantity(generated, "weight") if "weight" in generated else None,
-            parse_cuts(generated.text("cuts", "")),
+            parse_cuts(generated["cuts"]),
         )
         showers = partial(tree.count, true_edges=pool.true_edges, zenith_edges=pool.zenith_edges)
         if "files" in generated:
@@ -239,13 +234,13 @@ def _fill_pool(
 def _production(generated: Section, area: float, has_zenith: bool) -> Production:
     zenith_range = (NO_ZENITH, NO_ZENITH)
     if has_zenith:
-        zenith_range = units.interval(generated.get("zenith_range"), units.ANGLE, "zenith_range")
+        zenith_range = generated["zenith_range"]
     else:
         generated.refuse("unless the MC has a zenith", "zenith_range", "evenly_in")
     return Production(
-        as_number(generated.get("count"), "count", positive=True),
-        as_number(generated.get("slope"), "slope"),
-        units.interval(generated.get("energy_range"), units.ENERGY, "energy_range"),
+        generated["count"],
+        generated["slope"],
+        generated["energy_range"],
         zenith_range,
         area,
     )

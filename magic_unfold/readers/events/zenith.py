@@ -9,10 +9,10 @@ import numpy as np
 from magic_unfold.core import units
 from magic_unfold.core.arrays import Array, check_edges, spans
 from magic_unfold.core.errors import UnfoldError
-from magic_unfold.core.section import Section
 from magic_unfold.readers.formulas.expression import Expression
 from magic_unfold.readers.trees.reader import Quantity
 from magic_unfold.readers.trees.tally import Extent
+from magic_unfold.settings.section import Section
 
 # Near MARS's steps of 0.01 in the cosine, but on whole degrees, where productions begin and end.
 DEFAULT_EDGES = np.array([0, 5, 8, 11, *range(14, 30, 2), *range(30, 91)], float)
@@ -36,14 +36,14 @@ def zenith_bins(
     A cut on zenith must take time and generated showers with it, so it becomes the range.
     """
     if "zenith_edges" in section:
-        edges = units.convert(section.get("zenith_edges"), units.ANGLE, "zenith_edges")
+        edges = units.convert(section["zenith_edges"], units.ANGLE, "zenith_edges")
         check_edges(edges, "zenith_edges", positive=False)
         refuse_radians(edges[-1], "zenith_edges")
         if edges[0] < 0 or edges[-1] > 90:
             raise UnfoldError("zenith_edges must lie from 0 to 90 degrees.")
     else:
         edges = np.union1d(DEFAULT_EDGES, more)
-    low, high = units.interval(section.get("zenith_range", (0, 90)), units.ANGLE, "zenith_range")
+    low, high = section["zenith_range"]
     refuse_radians(high, "zenith_range")
     others = []
     for cut in cuts:

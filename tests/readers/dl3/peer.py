@@ -6,11 +6,11 @@ from pathlib import Path
 import numpy as np
 
 from magic_unfold.core.parallel.workers import open_workers
-from magic_unfold.core.section import Section
 from magic_unfold.observation.run import RunRequest
-from magic_unfold.readers.dl3.options import KEYS
+from magic_unfold.readers.dl3.options import DL3Keys
 from magic_unfold.readers.dl3.read import read_dl3
 from magic_unfold.readers.trees.scan import Scanner
+from magic_unfold.settings.section import Section
 
 
 def read(*files, **keys):
@@ -22,7 +22,7 @@ def read_runs(*files, **keys):
 
 
 def _read(files, keeps_events, time_range=None, skip=False, workers=1, scheduler=None, **keys):
-    section = Section({"files": list(map(str, files)), **keys}, "observation", Path(), KEYS)
+    section = Section({"files": list(map(str, files)), **keys}, "observation", Path(), DL3Keys)
     intervals = None if time_range is None else np.array(time_range, float).reshape(-1, 2)
     with open_workers(workers, scheduler, False) as pool:
         return read_dl3(

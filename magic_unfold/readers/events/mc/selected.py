@@ -5,10 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from magic_unfold.core import units
 from magic_unfold.core.arrays import Array
-from magic_unfold.core.section import Section
-from magic_unfold.readers.event_keys import as_est_edges
 from magic_unfold.readers.events.azimuth import azimuth_of_phi
 from magic_unfold.readers.events.mc.views import Views, is_diffuse
 from magic_unfold.readers.events.selection import Selection
@@ -17,15 +14,6 @@ from magic_unfold.readers.trees.reader import Chunk, Quantity, Tree
 from magic_unfold.readers.trees.scan import Piece
 from magic_unfold.readers.trees.tally import Extent, Tally, add_into
 from magic_unfold.sky.filling import count_psf
-
-DEFAULT_TRUE_EDGES = 10 ** (np.arange(20, 241) / 40)  # 3 GeV to 1 PeV, 40 a decade
-
-
-def energy_bins(section: Section) -> tuple[Array, Array]:
-    """Return a card's measured edges and fine true edges in GeV."""
-    est_edges = as_est_edges(section.get("est_edges", {"min": 50, "max": 50_000, "bins": 30}))
-    true_edges = units.energy_edges(section.get("true_edges", DEFAULT_TRUE_EDGES), "true_edges")
-    return est_edges, true_edges
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,11 +8,11 @@ import numpy as np
 from magic_unfold.core import times, units
 from magic_unfold.core.arrays import Array
 from magic_unfold.core.errors import UnfoldError
-from magic_unfold.core.section import Section
 from magic_unfold.observation.time_bins import elapsed
 from magic_unfold.readers.events.data import Sample, Stretch, event_counts
 from magic_unfold.readers.events.time.timeline import EventList, Timeline, out_of_time
 from magic_unfold.readers.events.zenith import NO_TIME, refuse_radians, spread
+from magic_unfold.settings.section import Section
 
 _ALL_ZENITHS = (0.0, 90.0)
 # Events show that the zenith angle rose or fell steadily if so many follow it so closely.
@@ -71,7 +71,7 @@ def _trend(time: Array, zenith: Array) -> int:
 
 def given_times(section: Section, has_zenith: bool) -> list[GivenTime]:
     """Return the entries of a card's ``time``."""
-    given = section.get("time")
+    given = section["time"]
     if not isinstance(given, list) or not given:
         if has_zenith:
             raise UnfoldError(
@@ -79,8 +79,7 @@ def given_times(section: Section, has_zenith: bool) -> list[GivenTime]:
                 "seconds = 3600 }]."
             )
         return [GivenTime(_ALL_ZENITHS, units.scalar(given, units.TIME, "time"))]
-    keys, where = ("zenith", "seconds", "gti"), f"{section.where}.time"
-    entries = [_entry(Section(each, where, section.folder, keys), has_zenith) for each in given]
+    entries = [_entry(section.inner("time", each), has_zenith) for each in given]
     refuse_radians(max(each.zenith_range[1] for each in entries), "the zenith of the times")
     gtis = [each.gti for each in entries if each.gti is not None]
     if 0 < len(gtis) < len(entries):
@@ -93,15 +92,15 @@ def given_times(section: Section, has_zenith: bool) -> list[GivenTime]:
 def _entry(entry: Section, has_zenith: bool) -> GivenTime:
     low, high = _ALL_ZENITHS
     if has_zenith:
-        low, high = units.interval(entry.get("zenith"), units.ANGLE, "the zenith of a time")
+        low, high = entry["zenith"]
     elif "zenith" in entry:
         raise UnfoldError("time is given by zenith, but the MC has no key 'zenith'. Add it.")
     if high > _ALL_ZENITHS[1]:
         raise UnfoldError("the zenith of a time must lie from 0 to 90 degrees.")
-    seconds = units.scalar(entry.get("seconds"), units.TIME, "seconds", zero=True)
+    seconds = entry["seconds"]
     if "gti" not in entry:
         return GivenTime((low, high), seconds)
-    gti = times.as_intervals(entry.get("gti"), "gti")
+    gti = entry["gti"]
     if not np.isfinite(gti).all() or seconds > times.duration(gti) + _ROUNDING * len(gti):
         raise UnfoldError(
             f"an entry of time has {seconds:g} s, and its gti last {times.duration(gti):g} s. They "
