@@ -99,7 +99,7 @@ def declared(group: type[Declared]) -> dict[str, About]:
     return {each.name: each.type.__metadata__[0] for each in fields}
 
 
-def about(group: type[Declared], name: str, **changes: Any) -> About:
+def about(group: type[Declared], name: str, /, **changes: Any) -> About:
     """Return what a group says of a setting, for another group that has it too."""
     return structs.replace(declared(group)[name], **changes)
 
