@@ -55,7 +55,7 @@ def read_dataset_file(extensions: Sequence[FitsTable], name: str) -> Observation
             *_migration(tables),
             None,
             gti,
-            tables["META_TABLE"].columns if "META_TABLE" in tables else {},
+            dict(tables["META_TABLE"].columns) if "META_TABLE" in tables else {},
         )
         made = from_maps(maps, name)
     return replace(made, origin=replace(made.origin, notes=notes))
