@@ -1,4 +1,4 @@
-"""Times as MJD in UTC, and sets of time intervals.
+"""Times as MJD in UTC, and sets of intervals in time or in a pulsar's phase.
 
 A set of intervals is an array [n, 2] of starts and stops, in order and without overlaps. Nothing
 here reaches for the network: leap seconds come from the table built into ERFA.
@@ -12,11 +12,12 @@ from typing import Any
 
 import numpy as np
 
-from magic_unfold.core.arrays import Array
+from magic_unfold.core.arrays import Array, as_array
 from magic_unfold.core.errors import UnfoldError
 
 SECONDS_PER_DAY = 86400.0
 SAME_TIME = 0.01  # s; covers the rounding of an MJD written with eight decimals
+SAME_PHASE = 1e-9  # of a period; 1.05 − 1 is not quite 0.05
 _MJD_ZERO = datetime(1858, 11, 17, tzinfo=UTC)
 _JD_OF_MJD_ZERO = 2400000.5
 # 1968 to 2132. A year, a Julian date or a Unix time given for an MJD falls outside.
@@ -98,6 +99,25 @@ def as_intervals(value: Any, what: str) -> Array:
             )
         bounds.append((start, stop))
     return union(np.array(bounds))
+
+
+def as_phases(value: Any, what: str) -> Array:
+    """Convert a range (start, stop) of a pulsar's phase, or several, to intervals from 0 to 1.
+
+    A range may wrap: (0.95, 0.05), (0.95, 1.05) and (−0.05, 0.05) are the same.
+    """
+    pairs = np.atleast_2d(as_array(value, what))
+    if pairs.shape[1:] != (2,) or len(pairs) == 0:
+        raise UnfoldError(f"{what} must be a start and a stop such as [0.95, 0.05], or several.")
+    start, stop = pairs.T
+    length = stop - start + (stop < start)
+    if ((start < -1) | (stop > 2) | (length < SAME_PHASE) | (length > 1 + SAME_PHASE)).any():
+        raise UnfoldError(
+            f"{what} is {value!r}. Give a part of the period, which runs from 0 to 1, such as "
+            "[0.95, 0.05]."
+        )
+    turn = np.column_stack([start % 1, start % 1 + length])
+    return union(turn.round(12).clip(0, 1), (turn - 1).round(12).clip(0, 1))
 
 
 def _is_single(value: Any) -> bool:

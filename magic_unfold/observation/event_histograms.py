@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from magic_unfold.core.arrays import Array
-from magic_unfold.observation.phase_counts import PhaseCounts, add_phase_counts
+from magic_unfold.observation.phases import PhaseCounts, add_phase_counts
 from magic_unfold.observation.sky_record import Sky, add_sky
 from magic_unfold.observation.theta2 import Theta2, add_theta2
 

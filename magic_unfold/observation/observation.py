@@ -19,7 +19,7 @@ from magic_unfold.observation.checks.response import CheckedResponse, checked_re
 from magic_unfold.observation.event_histograms import EventHistograms
 from magic_unfold.observation.mc.sample import McSample
 from magic_unfold.observation.nuisance import Nuisance
-from magic_unfold.observation.phase_counts import PhaseCounts
+from magic_unfold.observation.phases import PhaseCounts
 from magic_unfold.observation.sky_record import Sky
 from magic_unfold.observation.theta2 import Theta2
 

@@ -5,7 +5,7 @@ from typing import Annotated, Any
 from magic_unfold.core import times, units
 from magic_unfold.core.arrays import Array
 from magic_unfold.core.errors import UnfoldError
-from magic_unfold.core.phases import ROUNDING, PhaseCut, as_phases, width
+from magic_unfold.observation.phases import PhaseCut, width
 from magic_unfold.settings import kinds
 from magic_unfold.settings.declaration import About, about
 from magic_unfold.settings.reading import ReadOptions
@@ -23,8 +23,8 @@ def as_est_edges(value: Any, what: str = "est_edges") -> Array:
 
 
 EstEdges = Annotated[Any, About(kinds.Kind(as_est_edges), "the measured bins", unit="GeV")]
-Phase = Annotated[Any, about(ReadOptions, "phase", kind=kinds.Kind(as_phases))]
-OffPhase = Annotated[Any, about(ReadOptions, "off_phase", kind=kinds.Kind(as_phases))]
+Phase = Annotated[Any, about(ReadOptions, "phase", kind=kinds.Kind(times.as_phases))]
+OffPhase = Annotated[Any, about(ReadOptions, "off_phase", kind=kinds.Kind(times.as_phases))]
 
 
 def phase_cut(section: Section) -> PhaseCut | None:
@@ -37,7 +37,7 @@ def phase_cut(section: Section) -> PhaseCut | None:
         return PhaseCut(on, None)
     section.refuse("beside off_phase, which takes the background from ON", "off_positions")
     off = section["off_phase"]
-    if width(times.intersection(on, off)) > ROUNDING:
+    if width(times.intersection(on, off)) > times.SAME_PHASE:
         raise UnfoldError(
             "phase and off_phase overlap, so the pulse would count as background. Part them. A "
             "range runs forward from its first number, through 1 if the second is smaller."

@@ -180,7 +180,7 @@ def is_angle(word: str) -> bool:
 
 
 def _phases(value: Any, what: str) -> Any:
-    from magic_unfold.core.phases import as_phases
+    from magic_unfold.core.times import as_phases
 
     as_phases(value, what)
     return value

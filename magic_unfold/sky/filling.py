@@ -9,7 +9,7 @@ from magic_unfold.core.arrays import Array, centres, divide
 from magic_unfold.core.positions import Position
 from magic_unfold.observation.event_histograms import EventHistograms
 from magic_unfold.observation.observation import Observation
-from magic_unfold.observation.phase_counts import PhaseCounts
+from magic_unfold.observation.phases import PhaseCounts
 from magic_unfold.observation.sky_record import (
     MAP_AXIS,
     PIXEL,

@@ -3,7 +3,7 @@ import pytest
 from matplotlib.figure import Figure
 
 import magic_unfold as mu
-from magic_unfold.observation.phase_counts import PhaseCounts
+from magic_unfold.observation.phases import PhaseCounts
 from magic_unfold.observation.selection import restrict
 from tests.sky.fields import CUT, Source, observe, with_phases
 from tests.toys import Toy

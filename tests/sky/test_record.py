@@ -5,7 +5,7 @@ from astropy.coordinates import SkyCoord
 from numpy.testing import assert_allclose, assert_array_equal
 
 import magic_unfold as mu
-from magic_unfold.observation.phase_counts import PhaseCounts, count_phases
+from magic_unfold.observation.phases import PhaseCounts, count_phases
 from magic_unfold.observation.selection import rebin, restrict
 from magic_unfold.observation.sky_record import PIXELS, PSF_RADII
 from magic_unfold.sky.filling import count_in_camera, count_on_sky, count_psf

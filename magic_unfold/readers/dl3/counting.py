@@ -4,9 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from magic_unfold.core import phases, times
+from magic_unfold.core import times
 from magic_unfold.core.arrays import Array
-from magic_unfold.observation.phase_counts import count_phases
+from magic_unfold.observation import phases
+from magic_unfold.observation.phases import count_phases
 from magic_unfold.observation.sky_record import Sky
 from magic_unfold.observation.theta2 import THETA2_EDGES
 from magic_unfold.readers.dl3.event_list import RunEvents

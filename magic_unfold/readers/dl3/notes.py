@@ -3,9 +3,10 @@
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 
-from magic_unfold.core import phases, times
+from magic_unfold.core import times
 from magic_unfold.core.arrays import short
 from magic_unfold.core.errors import first_few, unique
+from magic_unfold.observation import phases
 from magic_unfold.readers.dl3.field import ra_and_dec
 from magic_unfold.readers.dl3.options import ALL, DL3Options
 from magic_unfold.readers.dl3.reduce import Reduced

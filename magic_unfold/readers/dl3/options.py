@@ -9,8 +9,8 @@ import numpy as np
 from magic_unfold.core import units
 from magic_unfold.core.arrays import Array, as_number
 from magic_unfold.core.errors import UnfoldError
-from magic_unfold.core.phases import PhaseCut
 from magic_unfold.core.positions import Position, as_position
+from magic_unfold.observation.phases import PhaseCut
 from magic_unfold.observation.run import RunRequest
 from magic_unfold.readers.dl3.field import Circle
 from magic_unfold.readers.event_keys import (

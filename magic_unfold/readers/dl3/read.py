@@ -11,7 +11,7 @@ from magic_unfold.core.errors import unique
 from magic_unfold.core.results.ownership import snapshot
 from magic_unfold.observation.combine import combine
 from magic_unfold.observation.observation import Observation, Origin, excess_of
-from magic_unfold.observation.phase_counts import PhaseCounts
+from magic_unfold.observation.phases import PhaseCounts
 from magic_unfold.observation.run import RunRequest, Runs
 from magic_unfold.observation.theta2 import Theta2
 from magic_unfold.readers.dl3 import notes

@@ -10,7 +10,7 @@ import numpy as np
 from magic_unfold.core import times
 from magic_unfold.core.arrays import Array, divide
 from magic_unfold.core.errors import UnfoldError, blame
-from magic_unfold.observation.phase_counts import count_phases
+from magic_unfold.observation.phases import count_phases
 from magic_unfold.readers.events.pulse import Pulse
 from magic_unfold.readers.events.regions import (
     ON_STEP,

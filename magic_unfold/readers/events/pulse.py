@@ -4,11 +4,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from magic_unfold.core import phases
 from magic_unfold.core.arrays import Array, as_number
 from magic_unfold.core.errors import UnfoldError
-from magic_unfold.core.phases import PhaseCut
-from magic_unfold.observation.phase_counts import PhaseCounts
+from magic_unfold.observation import phases
+from magic_unfold.observation.phases import PhaseCounts, PhaseCut
 from magic_unfold.readers.event_keys import phase_cut
 from magic_unfold.readers.events.regions import InCamera
 from magic_unfold.readers.formulas.expression import Expression, parse_cuts

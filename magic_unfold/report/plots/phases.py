@@ -6,9 +6,8 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from magic_unfold.core.errors import UnfoldError
-from magic_unfold.core.phases import width
 from magic_unfold.observation.observation import Observation
-from magic_unfold.observation.phase_counts import PHASE_EDGES
+from magic_unfold.observation.phases import PHASE_EDGES, width
 from magic_unfold.report.plots import style
 
 

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from magic_unfold.core.arrays import spans
-from magic_unfold.core.phases import describe
 from magic_unfold.observation.observation import Observation, totals
+from magic_unfold.observation.phases import describe
 from magic_unfold.report.summaries.block import Block, bin_columns, cells
 
 

@@ -8,7 +8,7 @@ from magic_unfold.observation.event_histograms import EventHistograms
 from magic_unfold.observation.mc.sample import McSample
 from magic_unfold.observation.nuisance import Nuisance
 from magic_unfold.observation.observation import Observation, Origin, Stacking, ZenithResponse
-from magic_unfold.observation.phase_counts import PHASE_EDGES, PhaseCounts
+from magic_unfold.observation.phases import PHASE_EDGES, PhaseCounts
 from magic_unfold.observation.sky_record import PIXELS, PSF_RADII, OffRegions, Sky
 from magic_unfold.observation.theta2 import THETA2_EDGES, Theta2
 from magic_unfold.writers.schema.record import Axes, Record, WarningCodes

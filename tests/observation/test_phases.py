@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import magic_unfold as mu
-from magic_unfold.core import phases
+from magic_unfold.observation import phases
 from magic_unfold.readers.dl3.options import DL3Keys
 from magic_unfold.readers.event_keys import phase_cut
 from magic_unfold.settings.section import Section

@@ -1,13 +1,53 @@
-"""The events of the ON region against a pulsar's phase."""
+"""A pulsar's phase: the ranges that select events, and the events against it.
+
+A range is a set of intervals between 0 and 1, as `times.as_phases` makes it.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from magic_unfold.core import times
 from magic_unfold.core.arrays import Array
 
 PHASE_EDGES = np.linspace(0, 1, 51)  # a bin is about as wide as a peak of the Crab pulsar
+
+
+@dataclass(frozen=True, eq=False)
+class PhaseCut:
+    """The phases of the signal and of the background, each as [interval, start and stop].
+
+    `off` is None where the background comes from the sky, at the phases of the signal. Either way
+    the exposure is that of the whole time, so that a pulsed flux is the mean over the period.
+    """
+
+    on: Array
+    off: Array | None
+
+    @property
+    def alpha(self) -> float:
+        """The share of the period in `on`, over that in which the background is counted."""
+        return 1.0 if self.off is None else width(self.on) / width(self.off)
+
+
+def width(intervals: Array) -> float:
+    """Return the share of the period that intervals cover."""
+    return float(np.diff(intervals).sum())
+
+
+def contains(intervals: Array, phases: Array) -> Array:
+    """Mark the phases inside the intervals. Whole turns do not count, and NaN is never inside."""
+    with np.errstate(invalid="ignore"):
+        return times.contains(intervals, phases % 1)
+
+
+def describe(intervals: Array) -> str:
+    """Write intervals for a message, with one that wraps in one piece."""
+    pairs = intervals.tolist()
+    if len(pairs) > 1 and pairs[0][0] == 0 and pairs[-1][1] == 1:
+        pairs[0][0] = pairs.pop()[0]
+    return " and ".join(f"{start:g} to {stop:g}" for start, stop in pairs)
 
 
 @dataclass(frozen=True, eq=False)
