@@ -9,7 +9,8 @@ import numpy as np
 
 from magic_unfold.cli.flags import flag_values
 from magic_unfold.core.errors import AnalysisError, UnfoldError
-from magic_unfold.core.io.files import protect, resolve
+from magic_unfold.core.io.files import resolve
+from magic_unfold.core.io.writing import protect
 from magic_unfold.core.parallel.progress import step
 from magic_unfold.fitting.fit import ForwardFit
 from magic_unfold.fitting.forward import reference_energy

@@ -8,7 +8,8 @@ import numpy as np
 
 from magic_unfold.core.arrays import as_count, as_number
 from magic_unfold.core.errors import UnfoldError, choose
-from magic_unfold.core.io.files import PathLike, resolve, staging
+from magic_unfold.core.io.files import PathLike, resolve
+from magic_unfold.core.io.writing import staging
 from magic_unfold.core.version import FORMAT
 from magic_unfold.simulation.events import Generator, Run
 from magic_unfold.simulation.melibea_trees import write_melibea

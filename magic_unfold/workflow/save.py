@@ -8,7 +8,8 @@ from pathlib import Path
 from typing import Any
 
 from magic_unfold.core.errors import UnfoldError
-from magic_unfold.core.io.files import PathLike, atomic, protect, resolve, staging, write_text
+from magic_unfold.core.io.files import PathLike, resolve
+from magic_unfold.core.io.writing import atomic, protect, staging, write_text
 from magic_unfold.core.parallel.forked import meanwhile
 from magic_unfold.core.parallel.progress import step
 from magic_unfold.fitting.fit import ForwardFit

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from magic_unfold.core.io.files import write_text
+from magic_unfold.core.io.writing import write_text
 from magic_unfold.core.statistics import total_shifts
 from magic_unfold.core.version import FORMAT
 from magic_unfold.fitting.fit import ForwardFit

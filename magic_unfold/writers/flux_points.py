@@ -14,7 +14,7 @@ import numpy as np
 
 from magic_unfold.core import units
 from magic_unfold.core.arrays import Array
-from magic_unfold.core.io.files import atomic, write_text
+from magic_unfold.core.io.writing import atomic, write_text
 from magic_unfold.core.statistics import deviations, total_shifts
 from magic_unfold.core.version import FORMAT
 from magic_unfold.readers.points.covariance import covariance_path, covariance_table

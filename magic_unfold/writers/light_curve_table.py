@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from magic_unfold.core.io.files import atomic
+from magic_unfold.core.io.writing import atomic
 from magic_unfold.core.version import FORMAT
 from magic_unfold.studies.light_curve import LightCurve
 

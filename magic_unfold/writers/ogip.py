@@ -14,7 +14,7 @@ import numpy as np
 from magic_unfold.core import times, units
 from magic_unfold.core.arrays import Array, divide
 from magic_unfold.core.errors import UnfoldError, announce
-from magic_unfold.core.io.files import protect, staging
+from magic_unfold.core.io.writing import protect, staging
 from magic_unfold.core.statistics import deviations
 from magic_unfold.core.version import FORMAT, VERSION
 from magic_unfold.observation.observation import Observation, Stacking

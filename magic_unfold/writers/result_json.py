@@ -6,8 +6,9 @@ from typing import Any
 
 from magic_unfold.core.caps import MAX_RESULT_BYTES
 from magic_unfold.core.errors import UnfoldError, choose, reading
-from magic_unfold.core.io.files import read_text, write_text
+from magic_unfold.core.io.files import read_text
 from magic_unfold.core.io.root_files import open_root
+from magic_unfold.core.io.writing import write_text
 from magic_unfold.studies.result import Result
 from magic_unfold.writers.documents import dumps, loads, stamp
 from magic_unfold.writers.filled import read_filled

@@ -6,7 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from magic_unfold.core.errors import UnfoldError, reading
-from magic_unfold.core.io.files import atomic, first_bytes
+from magic_unfold.core.io.files import first_bytes
+from magic_unfold.core.io.writing import atomic
 
 TREE_CLASSES = ("TTree", "TNtuple", "TNtupleD", "ROOT::RNTuple")
 
