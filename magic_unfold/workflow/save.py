@@ -1,5 +1,6 @@
 """Writing results and observations, and loading results."""
 
+import os
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import replace
@@ -274,12 +275,9 @@ def _replace_files(
     Where the file `record` shows that an earlier analysis was there, those `optional` files that
     are not written again are removed: they would pass for part of this one.
     """
-    with staging(folder) as stage:
+    earlier = list(optional) if os.path.exists(folder / record) else []
+    with staging(folder, earlier) as stage:
         write(stage)
         written = [folder / each.name for each in sorted(stage.iterdir())]
-        earlier = [folder / name for name in optional] if (folder / record).exists() else []
-        stale = [path for path in earlier if path not in written]
-        protect([*written, *stale], inputs)
-    for each in stale:
-        each.unlink(missing_ok=True)
+        protect([*written, *(folder / name for name in earlier)], inputs)
     return written
