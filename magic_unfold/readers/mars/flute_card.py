@@ -19,6 +19,7 @@ from magic_unfold.readers.mars.flute_light_curve import (
     light_curve_range,
     light_curve_settings,
 )
+from magic_unfold.readers.mars.getters import in_branches
 from magic_unfold.readers.mars.tenv import TEnv, has_key
 
 _PULSAR_KEYS = ("onSelection", "offSelection", "fixedBckgNormalization")
@@ -55,7 +56,7 @@ _NOT_FOLLOWED = {
     "PropagateEffAreaError": (1, _OWN_MC_ERRORS),
     "PropagateEffAreaErrorToLightCurve": (1, _OWN_MC_ERRORS),
 }
-_KNOWN = (*_FOLLOWED, *_WITHOUT_EFFECT, *_REFUSED, *_NOT_FOLLOWED)
+KEYS = (*_FOLLOWED, *_WITHOUT_EFFECT, *_REFUSED, *_NOT_FOLLOWED)
 _EBL_MODELS = {
     "D11": "dominguez",
     "F08": "franceschini",
@@ -110,7 +111,7 @@ class FluteCard:
 def parse_flute_card(text: str, folder: Path) -> FluteCard:
     """Translate a card. Its files are looked for beside it, then in the working folder."""
     keys, warnings = TEnv(text, ("flute",)), list[str]()
-    keys.refuse_misspelt(f"flute.{key}" for key in _KNOWN)
+    keys.refuse_misspelt(f"flute.{key}" for key in KEYS)
     _refuse_what_we_cannot_do(keys)
     edges, energy_range = light_curve_range(keys, _est_edges(keys))
     observation = {
@@ -137,7 +138,7 @@ def parse_flute_card(text: str, folder: Path) -> FluteCard:
         if not 1 <= factor < len(edges):
             raise UnfoldError("flute.estTrueFactor must be from 1 to the number of measured bins.")
         true_edges = np.geomspace(edges[0], edges[-1], int((len(edges) - 1) / factor) + 1)
-    warnings += _not_followed(keys)
+    warnings += _not_followed(keys) + _cuts_on_the_stored_source(keys)
     given = {key: value for key, value in observation.items() if value is not None}
     return FluteCard(
         {"observation": given, "analysis": analysis}, light_curve, warnings, true_edges
@@ -173,9 +174,21 @@ def _not_followed(keys: TEnv) -> list[str]:
         if keys.number(f"flute.{key}", default) != default:
             by_reason.setdefault(reason, []).append(f"flute.{key}")
     warnings = [f"Not followed: {', '.join(names)}. Here {x}." for x, names in by_reason.items()]
-    if unknown := [key for key in keys.unused() if key.removeprefix("flute.") not in _KNOWN]:
+    if unknown := [key for key in keys.unused() if key.removeprefix("flute.") not in KEYS]:
         warnings.append(f"These keys of the MARS card are ignored: {', '.join(unknown)}.")
     return warnings
+
+
+def _cuts_on_the_stored_source(keys: TEnv) -> list[str]:
+    """Name the cuts that see the source where melibea put it, whereas flute moves it."""
+    if _source(keys) is None:
+        return []
+    return [
+        f"MSrcPosCam in flute.{key} is the source that melibea stored, and not the one at "
+        "flute.sourceRa and sourceDec. If they differ, give melibea the new position."
+        for key in ("UserCuts", "onSelection", "offSelection")
+        if "MSrcPosCam" in (keys.text(f"flute.{key}") or "")
+    ]
 
 
 def _est_edges(keys: TEnv) -> Array:
@@ -185,10 +198,13 @@ def _est_edges(keys: TEnv) -> Array:
 
 
 def _formula(keys: TEnv, key: str) -> str | None:
-    if (text := keys.text(f"flute.{key}")) is not None:
-        with blame(f"flute.{key}"):
-            Expression.parse(text)
-    return text
+    """Return a cut of the card as one on the branches."""
+    if (text := keys.text(f"flute.{key}")) is None:
+        return None
+    formula = in_branches(text)
+    with blame(f"flute.{key}"):
+        Expression.parse(formula)
+    return formula
 
 
 def _event_cuts(keys: TEnv) -> str:

@@ -278,3 +278,27 @@ def test_keys_that_are_not_followed(tmp_path, line, message):
 def test_keys_that_are_refused(tmp_path, line, message):
     with pytest.raises(mu.UnfoldError, match=message):
         parsed(tmp_path, line)
+
+
+@pytest.mark.parametrize(
+    "clock",
+    [
+        "MTime_1.fMjd",
+        "MTime_1.GetMjd()",
+        "floor(MTime_1.fMjd - MTime_1.fTime / 86400e3 + 0.5) + MTime_1.GetTime / 86400e3",
+        "MTime_1.fMjd + MTime_1.fTime.fMilliSec / 86400e3",
+    ],
+)
+def test_the_mjd_in_a_cut_has_its_time_of_day(write, reference, clock):
+    start, stop = mu.read(write(), workers=1).runs[1].gti[[0, -1], [0, 1]]
+    end = round((start + stop) / 2, 6)
+    size = "MHillas_1.GetSize * kRad2Deg * kDeg2Rad > 100.5"
+    found = mu.read(write(f"flute.UserCuts: {clock} < {end} && {size}"), workers=1)
+
+    def keep(branch):
+        mjd = branch("MTime_1.fMjd") + branch("MTime_1.fTime.fMilliSec") / 86400e3
+        return (mjd < end) & (branch("MHillas_1.fSize") > 100.5)
+
+    assert_array_equal(found.on, counted(reference, keep))
+    by_range = mu.read(write("flute.StartMJD: 50000", f"flute.EndMJD: {end}"), workers=1)
+    assert found.effective_time == pytest.approx(by_range.effective_time, abs=1)
