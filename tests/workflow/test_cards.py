@@ -121,7 +121,7 @@ MCallUnfold.FlagCriterion: 1
 def test_a_mars_card_equals_the_same_calls(tmp_path):
     (tmp_path / "card").write_text(MARS)
     with pytest.warns(
-        mu.UnfoldWarning, match=r"ignored: .*InputFiles\[1\].*ParamStep.*FlagCriterion"
+        mu.UnfoldWarning, match=r"ignored: .*InputFiles\[1\], MCallUnfold.FlagCriterion"
     ):
         result = mu.run(tmp_path / "card")
     observation, absorbed = (
@@ -187,3 +187,11 @@ def test_mistakes_in_a_mars_card(tmp_path, line, message):
 def test_any_mars_value_is_read_or_a_clear_error(key, value):
     with contextlib.suppress(mu.UnfoldError):
         assert parse_mars_card(f"{key}: {value}{MARS}", Path()).warnings
+
+
+def test_a_step_of_zero_fixes_a_parameter_of_a_mars_card(tmp_path):
+    (tmp_path / "card").write_text("MCallUnfold.ParamStep: 1 1 0 1 0" + MARS)
+    with pytest.warns(mu.UnfoldWarning, match="b is held fixed as in Minuit"):
+        fit = mu.run(tmp_path / "card", methods=[]).forward
+    assert fit.values["b"] == 0
+    assert fit.errors["a"] > 0

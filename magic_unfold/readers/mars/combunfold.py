@@ -145,12 +145,21 @@ def _parameters(keys: TEnv, names: list[str], warnings: list[str]) -> dict[str, 
     lows, highs, held = (
         keys.numbers(f"{_CALL}Param{key}", count) for key in ("Limlo", "Limup", "Fix")
     )
-    if held and not held[-1]:
+    # Minuit holds a parameter whose first step is 0. The size of any other changes no minimum.
+    steps = keys.numbers(f"{_CALL}ParamStep") or []
+    without_step = {name for name, step in zip([*names, "r"], steps, strict=False) if step == 0}
+    if held and not held[-1] and "r" not in without_step:
         warnings.append("The reference energy r is held fixed, though the MARS card frees it.")
     found: dict[str, Any] = {"e0": values[-1] * GEV_PER_TEV, "start": {}, "fixed": {}, "limits": {}}
     for index, name in enumerate(names):
         scale = GEV_PER_TEV if name in ENERGY_PARAMETERS else 1
         is_fixed = bool(held and held[index])
+        if name in without_step and not is_fixed:
+            is_fixed = True
+            warnings.append(
+                f"{name} is held fixed as in Minuit, since its ParamStep is 0. Give it a step to "
+                "free it."
+            )
         found["fixed" if is_fixed else "start"][name] = values[index] * scale
         low, high = (each[index] * scale if each else 0 for each in (lows, highs))
         if (low or high) and not is_fixed:

@@ -108,7 +108,9 @@ def read_flute(path: Path) -> Observation:
     used = [excess, *([counts["background"]] if "background" in counts else []), migration, area]
     notes = [
         f"Read from {', '.join(grid.name for grid in used)} and {time.name}. This layout has not "
-        "been checked against a collaboration file: compare the counts and the time with flute's."
+        "been checked against a collaboration file: compare the counts and the time with flute's.",
+        "flute's own flux points and light curve are not used, and so neither is its "
+        "fluxCorrectionFactor.",
     ]
     if has_lidar:
         notes.append("The LIDAR correction is in the response; the energies are uncorrected.")

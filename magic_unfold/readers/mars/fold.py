@@ -12,7 +12,7 @@ from magic_unfold.core import titles, units
 from magic_unfold.core.arrays import RANGE_TOLERANCE, Array, same_edges, spans
 from magic_unfold.core.errors import UnfoldError, blame
 from magic_unfold.core.io.root_files import classes, open_root
-from magic_unfold.observation.observation import Observation, sourced
+from magic_unfold.observation.observation import Observation, annotated, sourced
 from magic_unfold.readers.binned.assemble import build
 from magic_unfold.readers.binned.counts import noted
 from magic_unfold.readers.binned.grid import Grid
@@ -20,6 +20,7 @@ from magic_unfold.readers.binned.histograms import read_grid
 from magic_unfold.readers.binned.root_objects import find, to_grid
 
 _ROW = re.compile(r"ExposureVsEtrue/ExposureFineBins_eestbin_(\d+)")
+_LIDAR = "HDeltaEtot_eest"
 _TITLE = re.compile(r"([\d.]+) < Eest < ([\d.]+)")
 
 
@@ -38,10 +39,19 @@ def read_fold(path: Path) -> Observation:
         grids["exposure"] = _exposure(file, grids["on"].edges["est"])
         stored = grids["exposure"].values.sum(axis=1) > 0
         made = build(grids, float(find(file, "efftime").member("fVal")), None, usable=stored)
+        has_lidar = any(key.startswith(_LIDAR) for key in classes(file))
     note = (
         "Read from hobserved_events, hEstBckgE, efftime and ExposureVsEtrue, where fold stored an "
-        f"exposure for the measured bins from {spans(made.est_edges, stored)}."
+        f"exposure for the measured bins from {spans(made.est_edges, stored)}. fold's own fit, "
+        "with its range and absorption, is not used."
     )
+    if has_lidar:
+        made = annotated(
+            made,
+            f"{path.name} holds a LIDAR correction, {_LIDAR}, which is not applied here. It is not "
+            "known whether fold's exposure includes it: compare the flux with fold's, or give "
+            "flute's output.",
+        )
     return sourced(replace(noted(made, note), name=path.stem, instrument="MAGIC"), path)
 
 

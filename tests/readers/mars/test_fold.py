@@ -68,3 +68,11 @@ def test_an_exported_exposure(reference, tmp_path):
     assert_allclose(found.exposure, values.T)
     assert np.array_equal(found.usable, values.any(axis=0))
     assert not found.warnings
+
+
+def test_a_lidar_correction_is_named(path, tmp_path):
+    shutil.copyfile(path, tmp_path / "fold.root")
+    with uproot.update(tmp_path / "fold.root") as file:
+        file["HDeltaEtot_eest"] = np.histogram([1.0])
+    with pytest.warns(mu.UnfoldWarning, match="LIDAR correction, HDeltaEtot_eest"):
+        mu.read(tmp_path / "fold.root")
