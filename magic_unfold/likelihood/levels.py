@@ -38,18 +38,22 @@ def refitted(
     return with_parts(observation, parts), replace(levels, of_runs=of_runs)
 
 
+def has_only_faint_tiers(observation: Observation) -> bool:
+    """Tell whether the runs are in several tiers, all with usable bins and none with a signal."""
+    runs = [(tier, run) for run in observation.runs if (tier := level_of(run.nuisance))]
+    tiers = {tier for tier, _ in runs}
+    in_use = {tier for tier, run in runs if run.usable.any()}
+    return len(tiers) > 1 and in_use == tiers and all(tier.is_faint for tier in tiers)
+
+
 def held_for_mean(observation: Observation, shape: Function) -> Observation:
     """Hold the levels of faint tiers where a fit of the normalisation gives the mean over time.
 
     A level cannot be negative, so free ones would make a signal of every upward fluctuation. With
     held levels l, the fit weighs each tier's flux F ± σ by l / σ². For l ∝ w σ², where w is its
     share of the time, it is therefore Σ w F ± √(Σ w² σ²), whatever the true levels are.
-
-    The observation is returned as it is if any tier has a signal, or has no usable bin.
     """
     tiers = [level_of(run.nuisance) for run in observation.runs]
-    if len(set(tiers) - {None}) < 2 or not all(tier.is_faint for tier in tiers if tier):
-        return observation
     seconds: dict[Tier, float] = defaultdict(float)  # Σ l t
     information: dict[Tier, float] = defaultdict(float)  # l² / σ²
     for run, tier in zip(observation.runs, tiers, strict=True):
@@ -57,7 +61,7 @@ def held_for_mean(observation: Observation, shape: Function) -> Observation:
             signal = run.exposure @ photons(shape, run.true_edges)
             seconds[tier] += run.effective_time or 0.0
             information[tier] += (signal[run.usable] ** 2 / _noise(run)).sum()
-    if not all(information.values()):
+    if not all(information.values()):  # the shape gives some tier no signal
         return observation
     factors = {tier: seconds[tier] / information[tier] for tier in seconds}
     mean = np.average([*factors.values()], weights=[*seconds.values()])

@@ -11,7 +11,7 @@ from magic_unfold.core.statistics import deviations
 from magic_unfold.likelihood.analysis import BACKGROUND_WARNING, Analysis
 from magic_unfold.likelihood.counts.pooling import enough_off
 from magic_unfold.likelihood.goodness import of_model
-from magic_unfold.likelihood.levels import held_for_mean
+from magic_unfold.likelihood.levels import has_only_faint_tiers, held_for_mean
 from magic_unfold.likelihood.likelihood import Likelihood, Point
 from magic_unfold.likelihood.limits import (
     limit_sigmas,
@@ -24,7 +24,9 @@ from magic_unfold.likelihood.shape import SmoothFit
 from magic_unfold.likelihood.sources import LogLinear
 from magic_unfold.models.integrals import Function, photons
 from magic_unfold.observation.binning import SIGNIFICANT
+from magic_unfold.observation.combine import with_parts
 from magic_unfold.observation.observation import Observation
+from magic_unfold.observation.selection import rebin
 from magic_unfold.settings.analysis import Settings
 
 _OF_COUNTS = ("confidence", "limit_floor", "nuisance", "systematics")  # the settings that count
@@ -145,7 +147,14 @@ def normalise(
     analysis = Analysis.of(
         observation, Settings.of(kept | {"est_edges": edges}), compare_runs=False, check_sky=False
     )
-    analysis = replace(analysis, observation=held_for_mean(analysis.observation, shape))
+    if has_only_faint_tiers(analysis.observation):
+        # Tiers are never pooled, so each needs bins that its own counts fill.
+        parts = [
+            rebin(run, _measured_edges(run, 0, np.inf)) if run.usable.any() else run
+            for run in analysis.observation.runs
+        ]
+        held = held_for_mean(with_parts(analysis.observation, parts), shape)
+        analysis = replace(analysis, observation=held)
     if analysis.nuisances.given or any(run.nuisance for run in observation.runs):
         power = _scale_power(shape, np.clip([low, high], *observation.true_edges[[0, -1]]))
         analysis = replace(analysis, nuisances=replace(analysis.nuisances, scale_power=power))

@@ -83,11 +83,10 @@ class Levels:
         return (*self.doubts, *(f"{found} {done}" for found in self.variations))
 
     def take(self, numbers: Array) -> "Levels":
-        """Return those of some runs."""
+        """Return those of some runs. Several of one number share its time."""
         tiers = tuple(self.tiers[number] for number in numbers)
-        return replace(
-            self, of_runs=self.of_runs[numbers], tiers=tiers, seconds=self.seconds[numbers]
-        )
+        seconds = (self.seconds / np.bincount(numbers))[numbers]
+        return replace(self, of_runs=self.of_runs[numbers], tiers=tiers, seconds=seconds)
 
 
 def calibrations_of(runs: Sequence[Observation], nuisances: Nuisances) -> list[list[int]]:

@@ -146,7 +146,8 @@ def with_sums(
         )
     if not (records or doubts):
         return levels
-    tested = [x.probability for x in (levels, *records) if x.probability is not None]
+    probabilities = [levels.probability, *(each.probability for each in records)]
+    tested = [each for each in probabilities if each is not None]
     return replace(levels, probability=min(tested, default=None), doubts=(*levels.doubts, *doubts))
 
 
