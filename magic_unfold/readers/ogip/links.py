@@ -29,6 +29,10 @@ class Files:
         self.own = _as_type_one(extensions)
         self._read = {path.resolve(): self.own}
 
+    def tables_of(self, path: Path) -> list[FitsTable]:
+        """Return all the tables of a file that has been read."""
+        return self._read[path.resolve()]
+
     def linked(self, source: FitsTable, keyword: str) -> list[FitsTable] | None:
         """Return the tables that a link such as ``file[name]{row}`` means; None for no link."""
         link = source.header.text(keyword)

@@ -30,6 +30,7 @@ class Response:
     true_edges: Array
     area: Array
     warnings: list[str]
+    tables: list[FitsTable]  # that it was read from
 
 
 def find(extensions: Sequence[FitsTable], column: str, what: str) -> FitsTable:
@@ -128,8 +129,10 @@ def read_response(
             # A matrix of this class says that it holds the detector's efficiency.
             if table.header.word("HDUCLAS3") != "DETECTOR" or sums.max() > 1:
                 warnings += [f"{table.path.name}: {w}" for w in migration_sums(matrix, est_edges)]
+    used = [table, bounds]
     if arf is not None:
-        area = _area(find(arf, "SPECRESP", "an area"), true_edges)
+        used.append(find(arf, "SPECRESP", "an area"))
+        area = _area(used[-1], true_edges)
         if not holds_area:
             matrix *= area
         elif np.allclose(matrix.sum(axis=0).max(), area.max(), rtol=_SAME_AREA):
@@ -144,7 +147,7 @@ def read_response(
         if matrix[:, 0].sum() > _NEGLIGIBLE_AREA * matrix.sum(axis=0).max():
             warnings.append(f"{table.path.name}: the true bin that starts at zero is left out.")
         true_edges, matrix = true_edges[1:], matrix[:, 1:]
-    return Response(channels[order], est_edges, true_edges, matrix, warnings)
+    return Response(channels[order], est_edges, true_edges, matrix, warnings, used)
 
 
 def _matrix_units(table: FitsTable) -> tuple[float, float | None]:

@@ -1,9 +1,10 @@
 """OGIP spectra: a PHA file, and the background and response that it links to.
 
 Alpha is EXPOSURE × BACKSCAL × AREASCAL of the source over that of the background. A channel is used
-if its QUALITY is 0 in both. A NET spectrum is an excess. Beside a background whose errors are not
-Poisson's, ON stays Poisson. Times come from a GTI extension and TSTART and TSTOP, or else from
-DATE-OBS and DATE-END; if they are unclear, a note says why, and the run has none.
+if its QUALITY is 0 in both, and it lies in the safe range. A NET spectrum is an excess. Beside a
+background whose errors are not Poisson's, ON stays Poisson. Times come from a GTI extension and
+TSTART and TSTOP, or else from DATE-OBS and DATE-END; if they are unclear, a note says why, and the
+run has none.
 """
 
 from collections.abc import Sequence
@@ -15,7 +16,7 @@ import numpy as np
 
 from magic_unfold.core import units
 from magic_unfold.core.arrays import Array, divide, spans
-from magic_unfold.core.errors import UnfoldError, reading
+from magic_unfold.core.errors import UnfoldError, reading, unique
 from magic_unfold.core.io.fits_files import read_extensions
 from magic_unfold.core.io.fits_tables import FitsTable
 from magic_unfold.observation.combine import combine
@@ -23,13 +24,18 @@ from magic_unfold.observation.effective_counts import NO_BACKGROUND, from_backgr
 from magic_unfold.observation.observation import Observation, Stacking, annotated, sourced
 from magic_unfold.readers.fits_times import good_times
 from magic_unfold.readers.gammapy_files import is_dataset_file, read_dataset_file
+from magic_unfold.readers.ogip import unread
 from magic_unfold.readers.ogip.counts import OgipCounts, read_counts
 from magic_unfold.readers.ogip.links import ROW, Files
 from magic_unfold.readers.ogip.response import Response, read_response
+from magic_unfold.readers.ogip.safe_range import in_safe_range
 
 _NO_NAME = ("", "DUMMY", "NONE", "UNKNOWN")
 NOMINAL_TIME = "NOMINALT"  # our own keyword, true where EXPOSURE had to be made up
 HAS_LEVELS = "MULEVELS"  # ours too, in a sum of runs: whether the exposure holds their levels
+# Ours too: whether a QUALITY of 1 marks the empty channels of a NET spectrum. Other programs would
+# divide by their error of 0. For us they are measurements, without which the flux is too high.
+FLAGS_EMPTY, EMPTY_CHANNEL = "MUEMPTY", 1
 
 
 class NotASourceError(UnfoldError):
@@ -98,10 +104,18 @@ def _run(pha: FitsTable, files: Files, name: str) -> Observation:
         arf = own
     if rmf is None and not any("MATRIX" in each.columns for each in own):
         raise UnfoldError("names no RESPFILE, and holds no matrix. Add the keyword.")
-    made = _observation(pha, background, read_response(own if rmf is None else rmf, arf, own))
+    response = read_response(own if rmf is None else rmf, arf, own)
+    made, of_channels = _observation(_with_empty_channels(pha), background, response)
     tables = [pha, *(rmf or ()), *(arf or ()), *([background] if background else [])]
     instruments = (each.header.text(key) for key in ("TELESCOP", "INSTRUME") for each in tables)
-    gti, notes = good_times(pha, own)
+    gti, of_times = good_times(pha, own)
+    spectra = [pha, background] if background else [pha]
+    warnings, of_the_rest = unread.of_tables([*spectra, *response.tables], [*own, *tables])
+    beside_spectra = (table for each in spectra for table in files.tables_of(each.path))
+    made = annotated(
+        made, *warnings, *unique(unread.other_channels(beside_spectra, made.est_edges))
+    )
+    notes = (*of_times, *of_channels, *unread.grouping(pha), *of_the_rest)
     made = replace(
         made,
         name=name,
@@ -109,9 +123,9 @@ def _run(pha: FitsTable, files: Files, name: str) -> Observation:
         source_name="" if pha.header.word("OBJECT") in _NO_NAME else pha.header.text("OBJECT"),
         gti=gti,
     )
-    if HAS_LEVELS in pha.header:
-        made = replace(made, _stacking=Stacking(has_levels=pha.header.flag(HAS_LEVELS)))
-    if pha.header.flag(HAS_LEVELS):
+    if (has_levels := pha.header.flag(HAS_LEVELS)) is not None:
+        made = replace(made, _stacking=Stacking(has_levels=has_levels))
+    if has_levels:
         made = annotated(
             made,
             f"{name} is a sum of runs with their exposures weighed by their levels, so fluxes are "
@@ -120,10 +134,25 @@ def _run(pha: FitsTable, files: Files, name: str) -> Observation:
     return sourced(made, *(each.path for each in tables), notes=notes)
 
 
-def _observation(pha: FitsTable, background: FitsTable | None, response: Response) -> Observation:
+def _with_empty_channels(pha: FitsTable) -> FitsTable:
+    """Take back the flags that we gave to empty channels for the sake of other programs."""
+    if not pha.header.flag(FLAGS_EMPTY):
+        return pha
+    quality = pha.per_row("QUALITY", 0)
+    is_empty = (quality == EMPTY_CHANNEL) & (pha.per_row("STAT_ERR", 0) == 0)
+    return replace(pha, columns={**pha.columns, "QUALITY": np.where(is_empty, 0, quality)})
+
+
+def _observation(
+    pha: FitsTable, background: FitsTable | None, response: Response
+) -> tuple[Observation, list[str]]:
+    """Return the counts with their response, and notes on what is left out."""
     region_unit, name = pha.unit("BACKSCAL"), pha.path.name
     on = read_counts(pha, response.channels, region_unit)
-    warnings, usable, off = list(response.warnings), on.good, None
+    warnings, off = list(response.warnings), None
+    areas = [each for each in response.tables if "SPECRESP" in each.columns]
+    with_range = [*areas, pha, *([background] if background else [])]
+    usable, notes = in_safe_range(with_range, response.est_edges, on.good)
     is_net = pha.header.word("HDUCLAS2") == "NET"
     alpha = np.full(len(usable), NO_BACKGROUND)
 
@@ -142,11 +171,11 @@ def _observation(pha: FitsTable, background: FitsTable | None, response: Respons
         remark(exact, "have a background without an error, which is taken as exact")
     elif not is_net:
         warnings.append(f"{name} names no background, so all its counts are taken as signal.")
-    for table in (pha, background if off else None):
-        if table and (
-            table.per_row("SYS_ERR", 0).any() or table.header.word("CORRFILE") not in ("", "NONE")
-        ):
-            warnings.append(f"{table.path.name}: its SYS_ERR or CORRFILE is not applied.")
+    elif background is not None:
+        notes.append(f"{name} is a NET spectrum, so its background is not subtracted again.")
+    warnings += unread.corrections(pha)
+    if background and off:
+        warnings += unread.corrections(background)
     if not on.is_poisson:
         unweighted = usable & (on.counts != 0) & (on.variance == 0)
         remark(unweighted, "have no STAT_ERR, and are not used")
@@ -161,7 +190,7 @@ def _observation(pha: FitsTable, background: FitsTable | None, response: Respons
         true_edges=units.Stated(response.true_edges),
         effective_time=None if pha.header.flag(NOMINAL_TIME) else on.seconds.max(),
     )
-    return annotated(made, *warnings)
+    return annotated(made, *warnings), notes
 
 
 def _of_counts(
