@@ -1,7 +1,8 @@
 """An observation as OGIP files: a PHA, with its background, ARF and RMF beside it.
 
 The layout is that of OGIP/92-007 and CAL/GEN/92-002, in keV and cm². Where they leave a choice,
-it is Gammapy's: channels count from 0, and the PHA has its own EBOUNDS.
+it is Gammapy's: channels count from 0, and the PHA has its own EBOUNDS. COUNTS has no unit, since
+Gammapy would keep it, and could then not subtract its predictions, which have none.
 """
 
 from collections.abc import Mapping
@@ -18,7 +19,7 @@ from magic_unfold.core.io.writing import protect, staging
 from magic_unfold.core.statistics import deviations
 from magic_unfold.core.version import FORMAT, VERSION
 from magic_unfold.observation.observation import Observation, Stacking
-from magic_unfold.readers.ogip.spectrum import HAS_LEVELS, NOMINAL_TIME
+from magic_unfold.readers.ogip.spectrum import EMPTY_CHANNEL, FLAGS_EMPTY, HAS_LEVELS, NOMINAL_TIME
 from magic_unfold.studies.stacking import stack_runs
 
 _NOMINAL_AREA = 1e5  # m²; a Cherenkov telescope's, from which an unknown time is made up
@@ -157,13 +158,13 @@ def _energies(edges: Array, low: str, high: str) -> list[tuple[str, str, str | N
 def _spectra(observation: Observation, seconds: float) -> list[Any]:
     """Return ON and OFF. An excess is a RATE, so that no program takes it for Poisson counts."""
     usable, on, off, alpha = observation.usable, observation.on, observation.off, observation.alpha
-    ones = np.ones(len(usable))
+    ones, quality = np.ones(len(usable)), np.where(usable, 0, _BAD_CHANNEL)
 
     def spectrum(kind: str, contents: list[Any], region: Array) -> Any:
         columns = [
             ("CHANNEL", "J", None, np.arange(len(usable))),
             *contents,
-            ("QUALITY", "I", None, np.where(usable, 0, _BAD_CHANNEL)),
+            ("QUALITY", "I", None, quality),
             ("BACKSCAL", "D", None, region),
         ]
         return _table(
@@ -182,12 +183,15 @@ def _spectra(observation: Observation, seconds: float) -> list[Any]:
 
     def counts(values: Array) -> list[Any]:
         if (values == values.round()).all() and values.max() < 2**31:
-            return [("COUNTS", "J", "count", values)]
-        return [("COUNTS", "D", "count", values), ("STAT_ERR", "D", "count", np.sqrt(values))]
+            return [("COUNTS", "J", None, values)]
+        return [("COUNTS", "D", None, values), ("STAT_ERR", "D", None, np.sqrt(values))]
 
     if on is None or off is None or alpha is None:
         rates = {"RATE": observation.excess, "STAT_ERR": deviations(observation.covariance)}
-        return [spectrum("NET", [(n, "D", "count/s", x / seconds) for n, x in rates.items()], ones)]
+        quality[usable & (rates["STAT_ERR"] == 0)] = EMPTY_CHANNEL
+        net = spectrum("NET", [(n, "D", "count/s", x / seconds) for n, x in rates.items()], ones)
+        net.header[FLAGS_EMPTY] = True, f"a QUALITY of {EMPTY_CHANNEL} marks an empty channel"
+        return [net]
     return [spectrum("TOTAL", counts(on), ones), spectrum("BKG", counts(off), divide(1, alpha))]
 
 

@@ -128,3 +128,65 @@ def test_gammapy_fits_our_files_to_our_values(tmp_path, gammapy, source):
     assert result.total_stat == pytest.approx(ours.stat, abs=0.1)
     if given.gti is not None:
         assert dataset.gti.time_start[0].utc.mjd == pytest.approx(given.gti[0, 0], abs=1e-8)
+
+
+def test_the_empty_channels_of_a_net_spectrum_are_bad_for_others_alone(tmp_path):
+    drawn, channel = TOY.draw(1), np.arange(24)
+    is_filled = channel < 21
+    excess, variance = drawn.excess * is_filled, (drawn.on + 1) * is_filled
+    given = mu.Observation.from_excess(excess, variance, usable=channel > 0, **RESPONSE)
+    with pytest.warns(mu.UnfoldWarning):
+        found = saved(given, tmp_path)
+    assert fits.getdata(tmp_path / "crab.pha")["QUALITY"].tolist() == [5] + [0] * 20 + [1] * 3
+    assert_same(found, given)
+    assert not found.origin.notes
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("source", ["toys", "untimed", "dl3"])
+def test_what_a_gammapy_user_does_next(tmp_path, gammapy, reference, source):
+    import matplotlib.pyplot as plt
+    from astropy import units as u
+    from gammapy.datasets import Datasets, SpectrumDatasetOnOff
+    from gammapy.estimators import FluxPointsEstimator
+    from gammapy.modeling.models import PowerLawSpectralModel, SkyModel
+
+    given = {
+        "toys": two_runs,
+        "untimed": lambda: mu.combine([TOY.draw(1), TOY.draw(2)]),
+        "dl3": lambda: mu.read(reference / "magic-crab-dl3", workers=1),
+    }[source]()
+    for number, run in enumerate(given.runs):
+        mu.save(run, tmp_path / f"run{number}.pha")
+    datasets = Datasets([SpectrumDatasetOnOff.read(tmp_path / f"run{n}.pha") for n in (0, 1)])
+    shape = PowerLawSpectralModel(index=2.5, amplitude="3e-11 TeV-1 cm-2 s-1")
+    datasets.models = [SkyModel(shape, name="crab")]
+
+    total = datasets.info_table(cumulative=True)[-1]
+    assert total["counts"] == given.on[given.usable].sum()
+    assert total["excess"] == pytest.approx(given.excess[given.usable].sum(), rel=1e-4)
+    assert u.Quantity(total["livetime"], "s").value == pytest.approx(given.effective_time)
+
+    stacked = datasets.stack_reduce()
+    stacked.models = datasets.models
+    expected = sum(each.npred_signal().data * each.mask_safe.data for each in datasets)
+    assert_allclose(stacked.npred_signal().data * stacked.mask_safe.data, expected, 1e-3)
+
+    plt.switch_backend("Agg")
+    for each in (datasets[0], stacked):
+        each.plot_fit()
+        each.peek()
+        plt.close("all")
+
+    edges = given.est_edges[np.searchsorted(given.est_edges, [300, 3000])]
+    points = FluxPointsEstimator(energy_edges=edges * u.GeV).run(datasets)
+    ours = mu.forward(
+        given, "power-law", 1000, fixed={"a": -2.5}, est_range=edges, statistic="poisson"
+    )
+    f0 = points.norm.data.item() * 3e-11
+    assert f0 == pytest.approx(ours.values["f0"], abs=0.1 * ours.errors["f0"])
+
+    stacked.write(tmp_path / "stacked.fits")
+    back = mu.read(tmp_path / "stacked.fits")
+    assert back.on[back.usable].sum() == total["counts"]
+    assert not [note for note in back.origin.notes if "not used" in note]
