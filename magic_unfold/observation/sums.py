@@ -24,9 +24,14 @@ def add_up(
 ) -> Observation:
     """Add runs up into one, in their common measured bins or in the given ones.
 
+    This is the one sum of runs. Over the runs r for which a bin is usable, ON, OFF, the excess and
+    its covariance add plainly, and
+
+        exposure = Σ l_r exposure_r,    α = Σ α_r OFF_r / Σ OFF_r.
+
     A measured bin goes whole into the common bin that holds its centre. Its counts and its row of
-    the exposure move together, so Y = M S stays exact even where the edges differ. `levels` are
-    factors on the runs' exposures, for a source that varies.
+    the exposure move together, so Y = M S stays exact even where the edges differ. The `levels`
+    l are 1 unless given: `Analysis.stack_of` finds those of a source that varies.
     """
     level = {} if levels is None else dict(zip(map(id, runs), levels.tolist(), strict=True))
     batches = [[runs[number] for number in batch] for batch in alike_runs(runs) or [[0]]]
@@ -83,7 +88,11 @@ def add_up(
 def stacked(
     runs: Sequence[Observation], est_edges: Array | None = None, levels: Array | None = None
 ) -> Observation:
-    """Add runs up into one that stands in for them, keeping the zenith axis of a shared MC."""
+    """Add runs up into one that stands in for them, keeping the zenith axis of a shared MC.
+
+    In each zenith bin the time is T = Σ l t, and the area Σ l t A / T. The area's error adds in
+    the same way, since the MC events are the same.
+    """
     total = add_up(runs, est_edges, levels)
     zeniths = [run.zenith for run in runs if run.zenith is not None]
     if (
@@ -97,7 +106,7 @@ def stacked(
         run.usable[:, None, None] * zenith.time * (factor * run.usable.any())
         for run, zenith, factor in zip(runs, zeniths, factors, strict=True)
     ]
-    pairs = list(zip(weights, zeniths, strict=True))
+    pairs = list(zip(weights, zeniths, strict=True))  # the weights are l t in the usable bins
     time = _total(weight.max(axis=(0, 1)) for weight in weights)
     area = divide(_total(weight * zenith.area for weight, zenith in pairs), time)
     sigma = divide(_total(weight * np.sqrt(zenith.variance) for weight, zenith in pairs), time)
