@@ -30,7 +30,7 @@ from tests.readers.dl3.peer import (
     read,
     read_runs,
 )
-from tests.readers.dl3.test_reference import CASES
+from tests.readers.dl3.test_reference import CASES, plain_stack
 from tests.readers.dl3.test_regions import MSH
 from tests.toys import REFERENCE
 
@@ -48,7 +48,7 @@ est_edges = {{ min = 500, max = 10000, bins = 13 }}
 def real_runs():
     print("| runs | ON | OFF | live time | fit | largest shift / error |\n" + "|---" * 6 + "|")
     for name, (pattern, keys, _, (e0, expected)) in CASES.items():
-        stack = mu.combine([read(REFERENCE / pattern, **keys)], stack=True)
+        stack = plain_stack(read(REFERENCE / pattern, **keys))
         model = "log-parabola" if "b" in expected else "power-law"
         fit = mu.forward(stack, model, e0=e0, statistic="poisson")
         values = ", ".join(

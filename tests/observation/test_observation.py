@@ -76,7 +76,7 @@ def test_combining_follows_eq32a_and_eq33():
 def test_masks_and_alpha_are_per_part(toy):
     off = np.where(np.arange(24) > 20, 0, 10.0)
     first = toy.observation(off + 1, off, alpha=0.5, usable=np.arange(24) >= 3)
-    whole = mu.combine([first, toy.observation(off + 2, 3 * off, alpha=0.1)], stack=True)
+    whole = mu.combine([first, toy.observation(off + 2, 3 * off, alpha=0.1)])
     assert_allclose(whole.exposure[:3], toy.exposure[:3])
     assert_allclose(whole.alpha[[0, 5, 23]], [0.1, (5 + 3) / 40, 0.3])
     assert whole.covariance[5, 5] == pytest.approx(23 + 0.25 * 10 + 0.01 * 30)

@@ -63,12 +63,12 @@ def test_each_zenith_bins_mc_error_is_weighted_by_its_own_time():
 
 
 def test_the_mc_variance_of_a_true_bin_survives_being_split():
-    """Stacking with a run on a finer grid, and without MC errors, cuts each true bin in two."""
+    """The sum with a run on a finer grid, and without MC errors, cuts each true bin in two."""
     coarse, fine = Ideal(fine=4), Ideal(fine=8)
     variance = (0.1 * coarse.exposure) ** 2
     runs = [
         coarse.excess(SIGNAL, SIGNAL, exposure_variance=variance),
         fine.excess(2 * SIGNAL, SIGNAL),
     ]
-    halves = mu.combine(runs, stack=True).exposure_variance.reshape(10, -1, 2)
+    halves = mu.combine(runs).exposure_variance.reshape(10, -1, 2)
     np.testing.assert_allclose(halves.sum(axis=2) / 2**2, variance, rtol=1e-6)

@@ -29,6 +29,11 @@ CASES = {
 }
 
 
+def plain_stack(observation):
+    """The reference values are those of Gammapy's stack, which gives the runs no levels."""
+    return mu.compare(observation, stack=True, variable=False, methods=[]).observation
+
+
 @pytest.mark.parametrize("case", CASES)
 def test_counts_and_fits_agree(reference, case):
     pattern, keys, (on, off, live_time), (e0, expected) = CASES[case]
@@ -36,7 +41,7 @@ def test_counts_and_fits_agree(reference, case):
     assert (observation.on.sum(), observation.off.sum()) == (on, off)
     assert observation.effective_time == pytest.approx(live_time, abs=0.05)
     model = "log-parabola" if "b" in expected else "power-law"
-    fit = mu.forward(mu.combine([observation], stack=True), model, e0=e0, statistic="poisson")
+    fit = mu.forward(plain_stack(observation), model, e0=e0, statistic="poisson")
     for name, (value, error) in expected.items():
         assert fit.values[name] == pytest.approx(value, abs=error / 3, rel=0)
         assert fit.errors[name] == pytest.approx(error, rel=0.05, abs=0)
