@@ -32,11 +32,19 @@ class RunRequest:
     needs_directions : callable or None
         Given the good time intervals of a file, it tells whether to keep all of its events with
         their directions too. Only then can a piece of that file have histograms.
+    independent_pieces : bool
+        For a background from wobble partners. By default each piece takes its share, so that the
+        pieces add up to the whole. To be compared with each other, they must measure their own.
     """
 
     time_range: Array | None = None
     keeps_events: bool = False
     needs_directions: Callable[[Array], bool] | None = None
+    independent_pieces: bool = False
+
+
+# A light curve needs no histograms of its bins, since it checks the sky on all runs together.
+FOR_A_LIGHT_CURVE = RunRequest(keeps_events=True, independent_pieces=True)
 
 
 class KeptEvents(Protocol):

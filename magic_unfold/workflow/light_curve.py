@@ -12,7 +12,7 @@ from magic_unfold.fitting.fit import ForwardFit
 from magic_unfold.observation.combine import combine
 from magic_unfold.observation.nuisance import refuse_absorption
 from magic_unfold.observation.observation import Observation, annotated, sourced
-from magic_unfold.observation.run import Run
+from magic_unfold.observation.run import Run, RunRequest
 from magic_unfold.observation.time_bins import BLOCKS, NIGHT, RUN, TimeBins, share_out
 from magic_unfold.observation.titles import title
 from magic_unfold.readers.mars.flute_light_curve import LightCurveSettings
@@ -98,8 +98,13 @@ def split(inputs: Any, by: Any = NIGHT, **options: Any) -> list[Observation]:
         Each has its times in ``gti``, the warnings of the reading, and its own checks of the sky.
     """
     bins, reader = TimeBins.of(NIGHT if by is None else by), Reader(ReadOptions.of(options))
+    request = RunRequest(
+        keeps_events=True,
+        needs_directions=None if bins.label == RUN else bins.may_cut,
+        independent_pieces=bins.label == BLOCKS,  # they are found by comparing pieces
+    )
     with quietly(), single_threaded():
-        runs = reader.runs(inputs, needs_directions=None if bins.label == RUN else bins.may_cut)
+        runs = reader.runs(inputs, request)
         if bins.label == BLOCKS:
             bins, _ = _analysis(reader, runs, LightCurveOptions(), None)[0].blocks()
         pieces, warnings = share_out(runs, bins, with_histograms=True)

@@ -13,7 +13,7 @@ from magic_unfold.core.parallel.workers import open_workers
 from magic_unfold.observation.checks.repeats import refuse_repeats
 from magic_unfold.observation.combine import combine
 from magic_unfold.observation.observation import Observation, annotated, sourced
-from magic_unfold.observation.run import OutOfTimeError, Run, RunRequest, Runs
+from magic_unfold.observation.run import FOR_A_LIGHT_CURVE, OutOfTimeError, Run, RunRequest, Runs
 from magic_unfold.observation.selection import restrict, select_time
 from magic_unfold.readers.trees.scan import CHUNK_SIZE, Scanner
 from magic_unfold.settings.declaration import Declared, declared
@@ -158,16 +158,12 @@ class Reader:
             whole = sourced(annotated(whole, *self.warnings), *self.cards, *whole.origin.files)
             return checked(whole)
 
-    def runs(
-        self, inputs: Any, needs_directions: Callable[[Array], bool] | None = None
-    ) -> list[Run]:
-        """Return each run of the inputs, with its events if it has any.
+    def runs(self, inputs: Any, request: RunRequest = FOR_A_LIGHT_CURVE) -> list[Run]:
+        """Return each run of the inputs. The time range is that of the options and the cards.
 
-        `needs_directions` is as in `RunRequest`. The sky is not checked, since that depends on
-        which runs are then used together.
+        The sky is not checked, since that depends on which runs are then used together.
         """
         with quietly():
-            request = RunRequest(keeps_events=True, needs_directions=needs_directions)
             found = self._read(inputs, request)
             runs = [run for x in found for run in replace(x, total=unchecked(x.total)).each()]
             refuse_repeats([run.whole for run in runs])
@@ -179,8 +175,8 @@ class Reader:
         results = []
         for group in groups:
             with group.blamed():
-                own = replace(request, time_range=self._time_range(group))
-                results.append(self._read_group(group, own))
+                of_group = replace(request, time_range=self._time_range(group))
+                results.append(self._read_group(group, of_group))
         everything = list(chain(*results))
         if self._out_of_time and not everything:
             raise UnfoldError(self._out_of_time[0])

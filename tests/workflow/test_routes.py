@@ -206,14 +206,13 @@ def test_each_entry_of_time_is_a_run_unless_events_lie_outside_them(folder, case
 
 
 @pytest.mark.slow
-def test_pieces_with_wobble_partners_share_the_histograms_out(cases):
-    """Each piece measures its background afresh, so that of their sum is only nearly the same."""
+def test_pieces_with_wobble_partners_add_up_with_their_histograms(cases):
     case = cases["partners"]
     whole = case.read()
     joined = mu.combine(case.split(random_edges(whole.gti, 0)))
+    assert_allclose([joined.on, joined.off, joined.alpha], [whole.on, whole.off, whole.alpha])
     assert_array_equal(joined.theta2.on, whole.theta2.on)
     assert_allclose(joined.theta2.background, whole.theta2.background)
-    assert joined.excess.sum() == pytest.approx(whole.excess.sum(), abs=0.3 * whole.on.sum() ** 0.5)
 
 
 @pytest.mark.slow

@@ -55,7 +55,7 @@ def read_melibea(section: Section, scanner: Scanner, request: RunRequest) -> Run
     impact_max = section.optional("impact_max")
     factor = section["flux_factor"]
     clock, pulse = _clock(section, roles, edges), Pulse.of(section, roles["phase"])
-    mc_files, plan = section.files("mc"), DataPlan.of(section, time_range is not None)
+    mc_files, plan = section.files("mc"), DataPlan.of(section, request)
     section["theta2"]  # required, unlike hadronness
 
     gammas = Selection(
@@ -137,7 +137,7 @@ def _view_warnings(pool: McPool, maker: RunMaker, runs: Sequence[RunData]) -> li
     warnings = thin_mc_warnings(maker.total) if pool.in_use else []
     if pool.uses_azimuth:
         return warnings
-    of_total = [(maker.total, pool.by_view.during(pool.views.time))]
+    of_total = [(maker.total, pool.by_view.during(pool.by_view.views.time))]
     of_runs = ((maker.whole(run), maker.response_of(run.stretches, pool.by_view)) for run in runs)
     return warnings + (azimuth_warnings(of_total) or azimuth_warnings(of_runs))
 

@@ -11,6 +11,7 @@ from magic_unfold.core.arrays import Array, divide
 from magic_unfold.core.errors import UnfoldError
 from magic_unfold.core.positions import Position
 from magic_unfold.observation.checks.counts import alphas
+from magic_unfold.observation.run import RunRequest
 from magic_unfold.observation.sky_record import Sky
 from magic_unfold.observation.theta2 import THETA2_EDGES, Theta2
 from magic_unfold.readers.events.data import DataCounter, Sample, read_sample
@@ -84,14 +85,15 @@ class DataPlan:
     ring: tuple[float, float] | None  # of the normalisation, if OFF is from wobble partners
     files: list[Path]
     off_files: list[Path]
+    independent_pieces: bool  # as in `RunRequest`
 
     @classmethod
-    def of(cls, section: Section, has_time_range: bool) -> "DataPlan":
+    def of(cls, section: Section, request: RunRequest) -> "DataPlan":
         """Read the keys."""
         partnered = section["off_from"] == WOBBLE_PARTNER
         if "off" in section:
             section.refuse("with separate OFF runs", "off_positions", "off_from", *PULSE_KEYS)
-            if has_time_range:
+            if request.time_range is not None:
                 section.refuse("beside time_range, which changes the ratio of the times", "alpha")
         elif "off_phase" in section or "off_cuts" in section:
             section.refuse("with the background from other phases", "off_from")
@@ -104,7 +106,9 @@ class DataPlan:
             section.refuse(f"unless off_from is {WOBBLE_PARTNER!r}", "normalisation_theta2")
         source = section.optional("source")
         files = section.files("data"), section.files("off") if "off" in section else []
-        return cls(section, source, section["off_positions"], ring, *files)
+        return cls(
+            section, source, section["off_positions"], ring, *files, request.independent_pieces
+        )
 
     def count(self, scanner: Scanner, counter: DataCounter, survey: Survey) -> DataCounts:
         """Count the data. `counter` still lacks its regions."""
@@ -198,10 +202,11 @@ class DataPlan:
             return _ALONE
         timed = replace(counter.selection, time=counter.clock.in_days)
         data = self._read(scanner, replace(counter, selection=timed, regions=partners))
-        return _normalised(data, partners)
+        return _normalised(data, partners, self.independent_pieces)
 
 
-def _normalised(data: Sample, partners: Partners) -> DataCounts | str:
+def _normalised(data: Sample, partners: Partners, independent_pieces: bool) -> DataCounts | str:
+    """Return the counts with the partners' background, or why there is none."""
     pointing = np.array([partners.group[path.absolute()] for path in data.paths])
     times = np.array([file.time.sum() for file in data.files])
     seconds = np.bincount(pointing, times, len(partners.pointings))
@@ -231,8 +236,7 @@ def _normalised(data: Sample, partners: Partners) -> DataCounts | str:
             f"The wobble partners have {mean:.0f} times less time than the runs that they serve, "
             f'so the background is poorly known. Try off_from = "{SAME_RUN}".'
         )
-    has_events = any(file.timeline for file in data.files)
-    measured = PartnerPieces.of(partners, rule, scale, data.files) if has_events else None
+    measured = PartnerPieces.of(partners, rule, scale, data.files) if independent_pieces else None
     counted.shared = SharedBackground(PartnerShares(by_path), measured)
     return counted
 

@@ -83,8 +83,8 @@ class SharedBackground:
     share_of : callable
         Returns a stretch's share of the total's background, in each measured bin.
     measured : callable or None
-        Returns OFF and alpha for some stretches, from events that serve no others. Bins of time
-        need that to be independent. Without it, they take their share of the total's OFF.
+        Returns OFF and alpha for some stretches, from events that serve no others. A light
+        curve needs that. Without it, they take their share of the total's OFF.
     """
 
     share_of: Callable[[Stretch], Array]

@@ -12,7 +12,7 @@ from magic_unfold.core import times, units
 from magic_unfold.core.arrays import Array
 from magic_unfold.core.errors import UnfoldError
 from magic_unfold.observation.run import RunRequest, Runs
-from magic_unfold.readers.events.data import DataCounter, Sample, read_sample
+from magic_unfold.readers.events.data import DataCounter, Sample, Stretch, read_sample
 from magic_unfold.readers.events.keys import TreeKeys
 from magic_unfold.readers.events.mc.pool import McPool
 from magic_unfold.readers.events.mc.selected import SelectedCounter
@@ -118,7 +118,8 @@ def read_trees(section: Section, scanner: Scanner, request: RunRequest) -> Runs:
     source = section["on" if "on" in section else "excess"]
     described = repr((source.get("tree"), source.get("cuts"), section["cuts"]))
     mark = hashlib.sha256(described.encode()).hexdigest()[:8]
-    runs, warnings = {}, list[str]()
+    runs: dict[int, Stretch] = {}  # by the number of their entry
+    warnings: list[str] = []
     if needs_time:
         runs, warnings = timed_entries(entries, samples, edges, time_range, by_run)
     elif by_entry:
