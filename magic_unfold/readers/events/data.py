@@ -11,6 +11,7 @@ from magic_unfold.core import times
 from magic_unfold.core.arrays import Array, divide
 from magic_unfold.core.errors import UnfoldError, blame
 from magic_unfold.observation.phases import count_phases
+from magic_unfold.readers.events.angles import NO_TIME, refuse_odd_extent
 from magic_unfold.readers.events.pulse import Pulse
 from magic_unfold.readers.events.regions import (
     ON_STEP,
@@ -22,7 +23,6 @@ from magic_unfold.readers.events.regions import (
 from magic_unfold.readers.events.selection import Selected, Selection, require_events, review
 from magic_unfold.readers.events.time.livetime import Clock
 from magic_unfold.readers.events.time.timeline import EventList, Timeline, in_good_time, out_of_time
-from magic_unfold.readers.events.zenith import NO_TIME, refuse_odd_extent
 from magic_unfold.readers.trees.filling import Axis, Filler
 from magic_unfold.readers.trees.reader import Chunk, Tree
 from magic_unfold.readers.trees.scan import Piece, Scanner

@@ -2,8 +2,6 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 
@@ -14,20 +12,21 @@ from magic_unfold.core.errors import UnfoldError
 from magic_unfold.observation.observation import annotated
 from magic_unfold.observation.run import RunRequest, Runs
 from magic_unfold.readers.events import melibea_layout as layout
-from magic_unfold.readers.events.azimuth import TRIAL_BINS
+from magic_unfold.readers.events.angles import TRIAL_BINS
 from magic_unfold.readers.events.data import DataCounter, Sample, Stretch
-from magic_unfold.readers.events.efficiency import cut_values, few_mc_warnings, inner_theta2
-from magic_unfold.readers.events.mc.pool import McPool
 from magic_unfold.readers.events.mc.selected import SelectedCounter
-from magic_unfold.readers.events.mc.view_checks import azimuth_warnings, thin_mc_warnings
+from magic_unfold.readers.events.melibea_cuts import (
+    cuts_on_mc,
+    few_mc_warnings,
+    sorted_cuts,
+    with_gamma_cuts,
+)
 from magic_unfold.readers.events.melibea_data import DataPlan
-from magic_unfold.readers.events.melibea_mc import pooled_mc
+from magic_unfold.readers.events.melibea_mc import McCounter, pooled_mc, view_warnings
 from magic_unfold.readers.events.pulse import Pulse
 from magic_unfold.readers.events.runs import RunData, RunMaker, assemble
 from magic_unfold.readers.events.selection import Camera, Selection
 from magic_unfold.readers.events.time.livetime import Clock
-from magic_unfold.readers.events.zenith import zenith_bins
-from magic_unfold.readers.formulas.expression import Expression, parse_cuts
 from magic_unfold.readers.trees.reader import Quantity
 from magic_unfold.readers.trees.scan import Scanner
 from magic_unfold.settings.section import Section
@@ -35,10 +34,7 @@ from magic_unfold.sky.filling import with_histograms
 
 _LONGEST_DEAD_TIME = 0.1  # s an event; more was meant as microseconds
 _INSTRUMENT = "MAGIC"
-_CLOCK = ("mjd", "millisec", "nanosec")
 _SUBRUN = re.compile(r"\d{8}_(?:M\d_)?(\d{8})(?:\.\d+)?_")  # the date, the run and the sub-run
-
-Cuts = tuple[Expression, ...]
 
 
 def read_melibea(section: Section, scanner: Scanner, request: RunRequest) -> Runs:
@@ -50,7 +46,7 @@ def read_melibea(section: Section, scanner: Scanner, request: RunRequest) -> Run
     roles = layout.quantities(overrides, layout.AZIMUTH_ROLES if uses_azimuth else ())
     trees = {role: named[role] for role in layout.TREES}
     est_edges, true_edges = section["est_edges"], section["true_edges"]
-    edges, cuts, data_cuts, time_cuts = _cuts(section, roles)
+    edges, cuts, data_cuts, time_cuts = sorted_cuts(section, roles)
     law = section["generated_evenly_in"]
     impact_max = section.optional("impact_max")
     factor = section["flux_factor"]
@@ -72,8 +68,8 @@ def read_melibea(section: Section, scanner: Scanner, request: RunRequest) -> Run
             roles["direction_x"], roles["direction_y"], roles["source_x"], roles["source_y"]
         ),
     )
-    with _cuts_on_mc(cuts):
-        gammas, values, few_mc = _with_cuts(section, gammas, scanner, mc_files)
+    with cuts_on_mc(cuts):
+        gammas, values, few_mc = with_gamma_cuts(section, gammas, scanner, mc_files)
     events = replace(
         gammas, zenith=roles["zenith"], true_energy=None, data_cuts=data_cuts, time_cuts=time_cuts
     )
@@ -86,8 +82,8 @@ def read_melibea(section: Section, scanner: Scanner, request: RunRequest) -> Run
     data = counted.data
     counts = {"on": data.on[0].sum(axis=1), "off": counted.off, "alpha": counted.alpha}
     selected = SelectedCounter(gammas, true_edges, edges, phi=roles["mc_phi"])
-    mc_counter = layout.McCounter(selected, roles, trees, tuple(named.values), impact_max)
-    with _cuts_on_mc(cuts):
+    mc_counter = McCounter(selected, roles, trees, tuple(named.values), impact_max)
+    with cuts_on_mc(cuts):
         pool, of_the_mc = pooled_mc(scanner, mc_files, mc_counter, data, law, uses_azimuth)
     pool.flux_factor = factor
     warnings = few_mc_warnings(few_mc, counts["on"] + counts["off"], est_edges)
@@ -108,7 +104,7 @@ def read_melibea(section: Section, scanner: Scanner, request: RunRequest) -> Run
     total = with_histograms(total, theta2, counted.sky, psf, by_phase)
     maker = RunMaker(total, response, edges, pool.in_use, counted.shared, psf)
     runs = _grouped_by_run(data)
-    total = annotated(total, *_view_warnings(pool, maker, runs if keeps_events else []))
+    total = annotated(total, *view_warnings(pool, maker, runs if keeps_events else []))
     if plan.off_files and not keeps_events:
         # OFF runs do not tell how the background changes from run to run, so no parts are made.
         return Runs.binned(total)
@@ -132,79 +128,13 @@ def _grouped_by_run(data: Sample) -> list[RunData]:
     ]
 
 
-def _view_warnings(pool: McPool, maker: RunMaker, runs: Sequence[RunData]) -> list[str]:
-    """Judge the response by view. Runs whose shifts cancel in the total still fake variability."""
-    warnings = thin_mc_warnings(maker.total) if pool.in_use else []
-    if pool.uses_azimuth:
-        return warnings
-    of_total = [(maker.total, pool.by_view.during(pool.by_view.views.time))]
-    of_runs = ((maker.whole(run), maker.response_of(run.stretches, pool.by_view)) for run in runs)
-    return warnings + (azimuth_warnings(of_total) or azimuth_warnings(of_runs))
-
-
-def _cuts(section: Section, roles: dict[str, Quantity]) -> tuple[Array, Cuts, Cuts, Cuts]:
-    """Return the zenith edges, and the cuts on all events, on the data alone, and on time.
-
-    Under whichever key it stands, a term on the zenith angle alone becomes the zenith range, and
-    one on the clock alone a cut on time.
-    """
-    given = [parse_cuts(section[key]) for key in ("cuts", "data_cuts", "time_cuts")]
-    edges, left, _ = zenith_bins(section, [cut for each in given for cut in each], roles["zenith"])
-    clock = {name for role in _CLOCK for each in roles[role].candidates for name in each.branches}
-    on_time = tuple(
-        cut for cut in left if cut in given[2] or (cut.branches and clock.issuperset(cut.branches))
-    )
-    cuts, data_cuts = (
-        tuple(cut for cut in each if cut in left and cut not in on_time) for each in given[:2]
-    )
-    return edges, cuts, data_cuts, on_time
-
-
-@contextmanager
-def _cuts_on_mc(cuts: Cuts) -> Iterator[None]:
-    """Name the keys for the data alone, if the MC lacks a branch of the common cuts."""
-    try:
-        yield
-    except UnfoldError as error:
-        names = (name for cut in cuts for name in cut.branches)
-        if "unknown branch" not in str(error) or not any(f" {n!r}. " in str(error) for n in names):
-            raise
-        raise UnfoldError(
-            f"{error} A cut that the MC cannot have goes in data_cuts, or in time_cuts if it "
-            "removes stretches of time."
-        ) from None
-
-
 def _clock(section: Section, roles: dict[str, Quantity], edges: Array) -> Clock:
     dead_time = section["dead_time"]
     if dead_time > _LONGEST_DEAD_TIME:
         raise UnfoldError(f"dead_time is {dead_time:g} s an event. For microseconds write '26 us'.")
     mjd, millisec, nanosec, time_diff, zenith = (
-        roles[role] for role in (*_CLOCK, "time_diff", "zenith")
+        roles[role] for role in (*layout.CLOCK_ROLES, "time_diff", "zenith")
     )
     max_gap = section.optional("max_gap")
     azimuth = roles["azimuth"], bins if (bins := section["azimuth_bins"]) > 1 else TRIAL_BINS
     return Clock(mjd, millisec, nanosec, time_diff, zenith, edges, dead_time, max_gap, *azimuth)
-
-
-def _with_cuts(
-    section: Section, gammas: Selection, scanner: Scanner, mc_files: list[Path]
-) -> tuple[Selection, dict[str, tuple[float, ...]], dict[str, Array]]:
-    """Set hadronness first, then theta² among the events that it keeps, as MARS does.
-
-    Returns the selection, and by variable its cuts and the bins with too few MC events to set them.
-    """
-    values, few_mc = {}, {}
-    for variable in ("hadronness", "theta2"):
-        if variable in section:
-            cut, few_mc[variable] = cut_values(section, variable, gammas, scanner, mc_files)
-            gammas = (
-                replace(gammas, theta2_cut=cut)
-                if variable == "theta2"
-                else replace(gammas, hadronness_cut=cut)
-            )
-            values[variable] = tuple(cut.tolist())
-    if "theta2_min" in section:
-        inner = inner_theta2(section, np.array(values["theta2"]))
-        gammas, values["theta2_min"] = replace(gammas, theta2_min=inner), tuple(inner.tolist())
-    return gammas, values, few_mc

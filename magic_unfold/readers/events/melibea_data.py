@@ -7,16 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from magic_unfold.core.arrays import Array, divide
+from magic_unfold.core.arrays import Array, divide, nearest, spans
 from magic_unfold.core.errors import UnfoldError
 from magic_unfold.core.positions import Position
 from magic_unfold.observation.checks.counts import alphas
 from magic_unfold.observation.run import RunRequest
 from magic_unfold.observation.sky_record import Sky
 from magic_unfold.observation.theta2 import THETA2_EDGES, Theta2
-from magic_unfold.readers.events.data import DataCounter, Sample, read_sample
+from magic_unfold.readers.events.angles import NO_TIME
+from magic_unfold.readers.events.data import DataCounter, Sample, Stretch, read_sample
 from magic_unfold.readers.events.keys import SAME_RUN, WOBBLE_PARTNER
-from magic_unfold.readers.events.off_runs import OffRunShares, normalise_off_runs
 from magic_unfold.readers.events.partners import (
     PartnerAlphas,
     PartnerPieces,
@@ -25,8 +25,8 @@ from magic_unfold.readers.events.partners import (
 )
 from magic_unfold.readers.events.pointing import (
     SAME_POINTING,
+    FilePointing,
     MovedSource,
-    Pointed,
     Survey,
     doubt,
     on_sky,
@@ -34,7 +34,6 @@ from magic_unfold.readers.events.pointing import (
 from magic_unfold.readers.events.pulse import PULSE_KEYS
 from magic_unfold.readers.events.regions import Reflected
 from magic_unfold.readers.events.runs import SharedBackground
-from magic_unfold.readers.events.zenith import NO_TIME
 from magic_unfold.readers.trees.scan import Scanner
 from magic_unfold.settings.section import Section
 from magic_unfold.sky.filling import against_other_phases
@@ -42,6 +41,9 @@ from magic_unfold.sky.filling import against_other_phases
 _REPRODUCED = 0.01  # degrees; headers round the source to 0.002, and this costs under 1% of flux
 _UNEVEN_ALPHA = 5.0  # the background's error is then four times that from three OFF positions
 _ALONE = "a pointing has no other that is far enough from it"
+_SAME_ZENITH = 2.5  # degrees between quantiles, within which ON and OFF runs are alike
+_QUANTILES = np.linspace(0.05, 0.95, 10)
+_BAND = 5.0  # degrees
 
 
 @dataclass
@@ -166,7 +168,7 @@ class DataPlan:
         if "alpha" in self.section:
             off, alpha = events, self.section["alpha"]
         else:
-            off, alpha, warnings = normalise_off_runs(data, runs, edges)
+            off, alpha, warnings = _normalised_off_runs(data, runs, edges)
         # OFF runs may have been weighted, so they are scaled to the background inside the cut.
         alpha = alphas(alpha, whole.est_edges, np.ones(len(off), bool))
         scale = np.where(off > 0, divide(alpha * off, events), alpha)[:, None]
@@ -175,7 +177,7 @@ class DataPlan:
             {"data": data, "OFF": runs}, off, alpha, under, data.tally.get("sky"), warnings
         )
         if counter.keeps_events:
-            counted.shared = SharedBackground(OffRunShares.of(data, runs, edges))
+            counted.shared = SharedBackground(_OffRunShares.of(data, runs, edges))
             warnings.append(
                 "The OFF runs are shared out among the time bins, so the errors are larger than "
                 "their scatter, and a background that varies in time passes for signal."
@@ -183,7 +185,7 @@ class DataPlan:
         return counted
 
     def _with_partners(
-        self, scanner: Scanner, counter: DataCounter, files: Mapping[Path, Pointed | None]
+        self, scanner: Scanner, counter: DataCounter, files: Mapping[Path, FilePointing | None]
     ) -> DataCounts | str:
         """Return the counts, or why the partners cannot give the background."""
         assert self.ring is not None and counter.clock and counter.selection.theta2_cut is not None
@@ -202,10 +204,12 @@ class DataPlan:
             return _ALONE
         timed = replace(counter.selection, time=counter.clock.in_days)
         data = self._read(scanner, replace(counter, selection=timed, regions=partners))
-        return _normalised(data, partners, self.independent_pieces)
+        return _normalised_partners(data, partners, self.independent_pieces)
 
 
-def _normalised(data: Sample, partners: Partners, independent_pieces: bool) -> DataCounts | str:
+def _normalised_partners(
+    data: Sample, partners: Partners, independent_pieces: bool
+) -> DataCounts | str:
     """Return the counts with the partners' background, or why there is none."""
     pointing = np.array([partners.group[path.absolute()] for path in data.paths])
     times = np.array([file.time.sum() for file in data.files])
@@ -242,7 +246,10 @@ def _normalised(data: Sample, partners: Partners, independent_pieces: bool) -> D
 
 
 def _moved(
-    counter: DataCounter, source: Position, survey: Survey, files: Mapping[Path, Pointed | None]
+    counter: DataCounter,
+    source: Position,
+    survey: Survey,
+    files: Mapping[Path, FilePointing | None],
 ) -> DataCounter:
     """Put the source at a position, by the way of tracking that gives the stored places."""
     doubts = [doubt(files, _REPRODUCED, way) for way in range(len(survey.trackings))]
@@ -255,3 +262,68 @@ def _moved(
     moved = MovedSource(source, survey.trackings[doubts.index("")])
     camera = replace(counter.selection.camera, moved=moved)
     return replace(counter, selection=replace(counter.selection, camera=camera))
+
+
+def _normalised_off_runs(on: Sample, off: Sample, edges: Array) -> tuple[Array, Array, list[str]]:
+    """Return the OFF counts and alpha for separate OFF runs, and warnings.
+
+    Alpha is the ratio of the times. If the zenith distributions differ, it is taken in bands, and
+    the weighted OFF events become the equivalent number of plain ones.
+    """
+    _require_time(off)
+    ratio = on.time.sum() / off.time.sum()
+    ours, theirs = (
+        np.interp(_QUANTILES, np.append(0, t.cumsum()) / t.sum(), edges)
+        for t in (on.time, off.time)
+    )
+    if np.abs(ours - theirs).max() <= _SAME_ZENITH:
+        return off.on[0].sum(axis=1), np.full(len(off.on[0]), ratio), []
+    band = _bands(edges)
+    on_time, off_time = (np.bincount(band, each.time)[band] for each in (on, off))
+    if (bare := (on.time > 0) & (off_time == 0)).any():
+        raise UnfoldError(
+            f"the data have time at zenith {spans(edges, bare, 'degrees')}, where the OFF runs "
+            "have none. Add OFF runs, or leave those data out with zenith_range."
+        )
+    weight = divide(on_time, off_time)
+    background, variance = off.on[0] @ weight, off.on[0] @ weight**2
+    warning = (
+        f"The OFF runs differ from the data in zenith, and were weighted in bands of {_BAND:g} "
+        "degrees. OFF counts are equivalent numbers."
+    )
+    return divide(background**2, variance), divide(variance, background, ratio), [warning]
+
+
+@dataclass(frozen=True, eq=False)
+class _OffRunShares:
+    """Shares the OFF runs' counts out among stretches of the data, so that none is used twice.
+
+    A stretch takes Σ_z r_z t_z / Σ_z r_z T_z of each measured bin. r is the OFF runs' `rate`
+    [estimated, zenith], t the stretch's time in each zenith bin, and T the `time` of all the data.
+    """
+
+    rate: Array
+    time: Array
+
+    @classmethod
+    def of(cls, on: Sample, off: Sample, edges: Array) -> "_OffRunShares":
+        """Take each zenith bin's rate from the nearest band in which the OFF runs have time."""
+        _require_time(off)
+        band = _bands(edges)
+        filled = np.unique(band[off.time > 0])
+        in_band = (band[:, None] == filled[nearest(filled, band)]).astype(float)
+        return cls(off.on[0] @ in_band / (off.time @ in_band), on.time)
+
+    def __call__(self, stretch: Stretch) -> Array:
+        """Return a stretch's share in each measured bin."""
+        own = stretch.time.sum(axis=0)
+        return divide(self.rate @ own, self.rate @ self.time, own.sum() / self.time.sum())
+
+
+def _bands(edges: Array) -> Array:
+    return (edges[:-1] // _BAND).astype(int)
+
+
+def _require_time(off: Sample) -> None:
+    if not off.time.any():
+        raise UnfoldError("the OFF runs have no time in the zenith range. Check it.")

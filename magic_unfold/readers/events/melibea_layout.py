@@ -1,29 +1,18 @@
-"""Where MARS keeps things in a melibea file, and reading its MC."""
+"""Where MARS keeps things in a melibea file."""
 
-import math
 import re
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
-
-import numpy as np
 
 from magic_unfold.core import units
-from magic_unfold.core.errors import UnfoldError, blame
-from magic_unfold.readers.events.mc.selected import SelectedCounter
-from magic_unfold.readers.events.mc.showers import Production, ShowerTree, ShowerViews
 from magic_unfold.readers.events.pointing import Survey, Tracking
-from magic_unfold.readers.events.selection import MM_TO_DEG, require_events
+from magic_unfold.readers.events.selection import MM_TO_DEG
 from magic_unfold.readers.events.time.livetime import Clock
 from magic_unfold.readers.formulas.expression import Expression
-from magic_unfold.readers.trees.reader import Quantity, Tree
-from magic_unfold.readers.trees.scan import Piece
-from magic_unfold.readers.trees.tally import Tally
+from magic_unfold.readers.trees.reader import Quantity
 from magic_unfold.settings.section import Section
 
 TREES = {"events": "Events", "generated": "OriginalMC", "headers": "RunHeaders"}
-_SAME_RADIUS = 1e-3  # m; covers single precision
 _RADIANS, _HOURS = units.ANGLE["rad"], 15.0
 # By role: the branch, with # for the stereo suffix, and the factor to our unit.
 BRANCHES = {
@@ -63,12 +52,12 @@ BRANCHES = {
     "energy_min": ("MMcCorsikaRunHeader#.fELowLim", 1.0),
     "energy_max": ("MMcCorsikaRunHeader#.fEUppLim", 1.0),
 }
+CLOCK_ROLES = ("mjd", "millisec", "nanosec")
 AZIMUTH_ROLES = ("azimuth", "mc_phi", "generated_phi")
 _OPTIONAL = (
     *("valid", *AZIMUTH_ROLES, "generated_source_x", "generated_source_y"),
     *("pointing_ra", "pointing_dec", "deviation_ha", "deviation_dec", "source_ra", "source_dec"),
 )
-_HEADER = ("impact_max", "showers", "slope", "energy_min", "energy_max", "zenith_min", "zenith_max")
 
 
 def quantities(overrides: Section, required: tuple[str, ...] = ()) -> dict[str, Quantity]:
@@ -103,61 +92,3 @@ def survey(roles: Mapping[str, Quantity], trees: Mapping[str, str], clock: Clock
     )
     stored = roles["source_x"], roles["source_y"]
     return Survey(trees, trackings, stored, (roles["source_ra"], roles["source_dec"]))
-
-
-@dataclass(frozen=True, eq=False)
-class McCounter:
-    """Counts a melibea MC file: its events, and its showers from OriginalMC or the headers."""
-
-    selected: SelectedCounter
-    roles: Mapping[str, Quantity]
-    trees: Mapping[str, str]
-    required: tuple[str, ...]  # trees that the card named, and that therefore must be there
-    impact_max: float | None
-
-    def _headers(self, file: Any, roles: tuple[str, ...]) -> list[tuple[float, ...]]:
-        wanted = [self.roles[role] for role in roles]
-        tree = require_events(Tree(file, self.trees["headers"], wanted))
-        chunk = next(tree.chunks(tree.entries))
-        return list(zip(*(chunk[each].tolist() for each in wanted), strict=True))
-
-    def __call__(self, file: Any, piece: Piece) -> Tally:
-        """Count one piece. What holds for the whole file comes with the first."""
-        tally, is_first = self.selected(file, piece), piece.share[0] == 0
-        if self.selected.gives_up(tally):
-            return tally
-        radii = (
-            [self.impact_max]
-            if self.impact_max
-            else [r for (r,) in self._headers(file, _HEADER[:1])]
-        )
-        if not (np.isfinite(radii).all() and min(radii) > 0):
-            raise UnfoldError("its run headers give no impact radius. Set impact_max in the card.")
-        name = self.trees["generated"]
-        # OriginalMC does not say which run a shower is from, so it needs one radius for all.
-        if (name in file or "generated" in self.required) and np.ptp(radii) < _SAME_RADIUS:
-            role, views = self.roles, self.selected.views
-            assert views is not None
-            place = role["generated_source_x"], role["generated_source_y"]
-            showers = ShowerTree(
-                name,
-                role["generated_energy"],
-                role["generated_zenith"],
-                views=ShowerViews(views, role["generated_phi"], place),
-            )
-            tally |= showers.count(
-                file, piece, self.selected.true_edges, self.selected.zenith_edges
-            )
-            return tally | {"area": math.pi * radii[0] ** 2 if is_first else 0.0}
-        if not is_first:
-            return tally
-        roles = _HEADER[1:] if self.impact_max else _HEADER
-        productions = []
-        with blame(self.trees["headers"]):
-            for row in self._headers(file, roles):
-                radius, count, slope, *ends = (self.impact_max, *row) if self.impact_max else row
-                area = math.pi * radius**2
-                productions.append(
-                    Production(count, slope, (ends[0], ends[1]), (ends[2], ends[3]), area)
-                )
-        return tally | {"productions": tuple(productions)}

@@ -89,7 +89,7 @@ class MovedSource:
 
 
 @dataclass(frozen=True)
-class Pointed:
+class FilePointing:
     """What a data file says of the sky. `pointing` is None if it has several.
 
     `misses` are the degrees by which each way of tracking misses the stored place of `source`.
@@ -130,10 +130,10 @@ class Survey:
             samples.append(np.array([*values[0][:2], *misses]))
         return {"source": (source,), "samples": tuple(samples)}
 
-    def of(self, scanner: Scanner, paths: Sequence[Path]) -> dict[Path, Pointed | None]:
+    def of(self, scanner: Scanner, paths: Sequence[Path]) -> dict[Path, FilePointing | None]:
         """Return what each good file says, or None if it lacks its source or its pointing."""
         scanned = scanner.scan(paths, self, "pointings")
-        return {path: _pointed(tally) if tally else None for path, tally in scanned}
+        return {path: _file_pointing(tally) if tally else None for path, tally in scanned}
 
 
 def header_source(file: Any, name: str, header: tuple[Quantity, Quantity]) -> Position | None:
@@ -147,16 +147,18 @@ def header_source(file: Any, name: str, header: tuple[Quantity, Quantity]) -> Po
     return float(chunk[header[0]][0]), float(chunk[header[1]][0])
 
 
-def _pointed(tally: Tally) -> Pointed:
+def _file_pointing(tally: Tally) -> FilePointing:
     ra, dec, *misses = np.nan_to_num(np.hstack(tally["samples"]), nan=90.0)
     middle = np.lexsort((ra, dec))[len(ra) // 2]
     pointing = float(ra[middle]), float(dec[middle])
     is_one = np.quantile(np.abs(offsets(ra, dec, pointing)), _NEARLY_ALL) < SAME_POINTING
     worst = np.quantile(misses, _NEARLY_ALL, axis=1)
-    return Pointed(tally["source"][0], pointing if is_one else None, tuple(worst.tolist()))
+    return FilePointing(tally["source"][0], pointing if is_one else None, tuple(worst.tolist()))
 
 
-def doubt(files: Mapping[Path, Pointed | None], tolerance: float, way: int | None = None) -> str:
+def doubt(
+    files: Mapping[Path, FilePointing | None], tolerance: float, way: int | None = None
+) -> str:
     """Say why places in the camera cannot be trusted to `tolerance` degrees, or else nothing.
 
     Each file may use any way of tracking, unless the number of one `way` is given.

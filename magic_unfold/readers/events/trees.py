@@ -12,6 +12,10 @@ from magic_unfold.core import times, units
 from magic_unfold.core.arrays import Array
 from magic_unfold.core.errors import UnfoldError
 from magic_unfold.observation.run import RunRequest, Runs
+from magic_unfold.readers.events.angles import (
+    ZENITH_KEYS,
+    zenith_bins,
+)
 from magic_unfold.readers.events.data import DataCounter, Sample, Stretch, read_sample
 from magic_unfold.readers.events.keys import TreeKeys
 from magic_unfold.readers.events.mc.pool import McPool
@@ -26,10 +30,6 @@ from magic_unfold.readers.events.time.given import (
     given_times,
     samples_in_runs,
     timed_entries,
-)
-from magic_unfold.readers.events.zenith import (
-    ZENITH_KEYS,
-    zenith_bins,
 )
 from magic_unfold.readers.formulas.expression import Expression, parse_cuts
 from magic_unfold.readers.trees.reader import Quantity

@@ -16,10 +16,10 @@ from magic_unfold.core.caps import MAX_CELLS, require_at_most
 from magic_unfold.core.errors import UnfoldError
 from magic_unfold.models.built_in import TYPICAL_INDEX
 from magic_unfold.observation.observation import ZenithResponse
+from magic_unfold.readers.events.angles import NO_TIME, check_coverage, refuse_odd_extent
 from magic_unfold.readers.events.mc.showers import Production
 from magic_unfold.readers.events.mc.views import ANY, ViewResponse, Views
 from magic_unfold.readers.events.selection import review
-from magic_unfold.readers.events.zenith import NO_TIME, check_coverage, refuse_odd_extent
 from magic_unfold.readers.trees.tally import Extent, Tally, add_into, steps
 
 # A measured bin lacks showers from outside the MC's range if this many true bins at its ends give

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from magic_unfold.core.arrays import Array
-from magic_unfold.readers.events.azimuth import azimuth_of_phi
+from magic_unfold.readers.events.angles import azimuth_of_phi
 from magic_unfold.readers.events.mc.views import Views, is_diffuse
 from magic_unfold.readers.events.selection import Selection
 from magic_unfold.readers.trees.filling import Axis, Filler

@@ -7,10 +7,9 @@ import numpy as np
 
 from magic_unfold.core.arrays import Array
 from magic_unfold.core.errors import UnfoldError
-from magic_unfold.readers.events.azimuth import azimuth_of_phi
+from magic_unfold.readers.events.angles import azimuth_of_phi, spread
 from magic_unfold.readers.events.mc.views import ANY, Views
 from magic_unfold.readers.events.selection import NO_ZENITH, require_events
-from magic_unfold.readers.events.zenith import spread
 from magic_unfold.readers.formulas.expression import Expression
 from magic_unfold.readers.trees.filling import Axis, Filler
 from magic_unfold.readers.trees.reader import Chunk, Quantity, Tree

@@ -17,7 +17,7 @@ import numpy as np
 from magic_unfold.core.arrays import Array, divide
 from magic_unfold.core.errors import UnfoldError
 from magic_unfold.observation.observation import ZenithResponse
-from magic_unfold.readers.events.azimuth import azimuth_bin
+from magic_unfold.readers.events.angles import azimuth_bin
 from magic_unfold.readers.trees.tally import Extent
 
 ANY = -1  # on the azimuth axis

@@ -9,9 +9,9 @@ from magic_unfold.core import times, units
 from magic_unfold.core.arrays import Array
 from magic_unfold.core.errors import UnfoldError
 from magic_unfold.observation.time_bins import elapsed
+from magic_unfold.readers.events.angles import NO_TIME, refuse_radians, spread
 from magic_unfold.readers.events.data import Sample, Stretch, event_counts
 from magic_unfold.readers.events.time.timeline import EventList, Timeline, out_of_time
-from magic_unfold.readers.events.zenith import NO_TIME, refuse_radians, spread
 from magic_unfold.settings.section import Section
 
 _ALL_ZENITHS = (0.0, 90.0)

@@ -14,7 +14,7 @@ import numpy as np
 from magic_unfold.core import times
 from magic_unfold.core.arrays import Array, divide
 from magic_unfold.core.errors import UnfoldError
-from magic_unfold.readers.events.azimuth import azimuth_bin
+from magic_unfold.readers.events.angles import azimuth_bin
 from magic_unfold.readers.events.time.timeline import Timeline
 from magic_unfold.readers.trees.reader import Chunk, Quantity
 from magic_unfold.readers.trees.tally import Extent, SparseHistogram, Tally

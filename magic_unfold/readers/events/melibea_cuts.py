@@ -1,7 +1,11 @@
-"""Hadronness and theta² cuts: fixed, given for each measured bin, or set by a gamma efficiency."""
+"""The cuts of a melibea card: formulas, and those on hadronness and theta².
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+The last two are fixed, given for each measured bin, or set by a gamma efficiency.
+"""
+
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -9,9 +13,12 @@ import numpy as np
 
 from magic_unfold.core.arrays import Array, as_array, nearest, spans
 from magic_unfold.core.errors import UnfoldError
+from magic_unfold.readers.events import melibea_layout as layout
+from magic_unfold.readers.events.angles import zenith_bins
 from magic_unfold.readers.events.selection import Selection
+from magic_unfold.readers.formulas.expression import Expression, parse_cuts
 from magic_unfold.readers.trees.filling import Axis, Filler
-from magic_unfold.readers.trees.reader import Tree
+from magic_unfold.readers.trees.reader import Quantity, Tree
 from magic_unfold.readers.trees.scan import Piece, Scanner
 from magic_unfold.readers.trees.tally import Tally
 from magic_unfold.settings.section import Section
@@ -19,6 +26,8 @@ from magic_unfold.settings.section import Section
 # The values that a cut may take. Events beyond the last still count in the denominator.
 _STEPS = {"hadronness": np.linspace(0, 1.001, 1002), "theta2": np.linspace(0, 1, 10_001)}
 _FEWEST_EVENTS = 20  # in a measured bin; with fewer, an efficiency is uncertain by over 10%
+
+Cuts = tuple[Expression, ...]
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,10 +52,10 @@ class _Distribution:
         return {"values": filler.cells()}
 
 
-def cut_values(
+def _cut_values(
     section: Section, variable: str, selection: Selection, scanner: Scanner, mc: Sequence[Path]
 ) -> tuple[Array, Array]:
-    """Return the upper limit on a variable in each measured bin, and which took a neighbour's."""
+    """Return the upper cut on a variable in each measured bin, and which took a neighbour's."""
     given, bins = section[variable], len(selection.est_edges) - 1
     if not isinstance(given, Mapping):
         values = as_array(given, variable)
@@ -78,8 +87,8 @@ def cut_values(
     return values.clip(low, high), ~enough
 
 
-def inner_theta2(section: Section, cut: Array) -> Array:
-    """Return the lower limit on theta² in each measured bin, for the upper one `cut`."""
+def _inner_theta2(section: Section, cut: Array) -> Array:
+    """Return the lower cut on theta² in each measured bin, for the upper one `cut`."""
     values = as_array(section["theta2_min"], "theta2_min", non_negative=True)
     if values.shape not in ((), cut.shape) or (values >= cut).any():
         raise UnfoldError(
@@ -100,3 +109,64 @@ def few_mc_warnings(few_mc: Mapping[str, Array], events: Array, est_edges: Array
         for variable, few in few_mc.items()
         if (filled := few & (events > 0)).any()
     ]
+
+
+def sorted_cuts(section: Section, roles: dict[str, Quantity]) -> tuple[Array, Cuts, Cuts, Cuts]:
+    """Return the zenith edges, and the cuts on all events, on the data alone, and on time.
+
+    Under whichever key it stands, a term on the zenith angle alone becomes the zenith range, and
+    one on the clock alone a cut on time.
+    """
+    given = [parse_cuts(section[key]) for key in ("cuts", "data_cuts", "time_cuts")]
+    edges, left, _ = zenith_bins(section, [cut for each in given for cut in each], roles["zenith"])
+    clock = {
+        name
+        for role in layout.CLOCK_ROLES
+        for each in roles[role].candidates
+        for name in each.branches
+    }
+    on_time = tuple(
+        cut for cut in left if cut in given[2] or (cut.branches and clock.issuperset(cut.branches))
+    )
+    cuts, data_cuts = (
+        tuple(cut for cut in each if cut in left and cut not in on_time) for each in given[:2]
+    )
+    return edges, cuts, data_cuts, on_time
+
+
+@contextmanager
+def cuts_on_mc(cuts: Cuts) -> Iterator[None]:
+    """Name the keys for the data alone, if the MC lacks a branch of the common cuts."""
+    try:
+        yield
+    except UnfoldError as error:
+        names = (name for cut in cuts for name in cut.branches)
+        if "unknown branch" not in str(error) or not any(f" {n!r}. " in str(error) for n in names):
+            raise
+        raise UnfoldError(
+            f"{error} A cut that the MC cannot have goes in data_cuts, or in time_cuts if it "
+            "removes stretches of time."
+        ) from None
+
+
+def with_gamma_cuts(
+    section: Section, gammas: Selection, scanner: Scanner, mc_files: list[Path]
+) -> tuple[Selection, dict[str, tuple[float, ...]], dict[str, Array]]:
+    """Set hadronness first, then theta² among the events that it keeps, as MARS does.
+
+    Returns the selection, and by variable its cuts and the bins with too few MC events to set them.
+    """
+    values, few_mc = {}, {}
+    for variable in ("hadronness", "theta2"):
+        if variable in section:
+            cut, few_mc[variable] = _cut_values(section, variable, gammas, scanner, mc_files)
+            gammas = (
+                replace(gammas, theta2_cut=cut)
+                if variable == "theta2"
+                else replace(gammas, hadronness_cut=cut)
+            )
+            values[variable] = tuple(cut.tolist())
+    if "theta2_min" in section:
+        inner = _inner_theta2(section, np.array(values["theta2"]))
+        gammas, values["theta2_min"] = replace(gammas, theta2_min=inner), tuple(inner.tolist())
+    return gammas, values, few_mc

@@ -1,4 +1,4 @@
-"""Zenith bins, and whether the MC covers those that the data have time in."""
+"""Bins of zenith and azimuth, and whether the MC covers those that the data have time in."""
 
 from collections.abc import Sequence
 from itertools import pairwise
@@ -23,6 +23,9 @@ _UNCOVERED_COSINE = 0.015  # of a bin without MC; the threshold moves by 3 to 5%
 _ONE_ANGLE = 1e-9  # degrees; a narrower range is a single angle
 _RIGHT_ANGLE = 1.6  # in radians, rounded up
 _RANGE_STEPS = 90_000  # at which a cut on zenith is tried: thousandths of a degree
+TRIAL_BINS = 12  # in which one bin is put to the test; the geomagnetic effect is smooth over 30°
+# Degrees. CORSIKA's phi runs the other way round, from a magnetic north that is 7 degrees off.
+_PHI_OF_NORTH = 173.0
 
 
 def zenith_bins(
@@ -144,3 +147,16 @@ def check_coverage(
             "and stands for all of them."
         ]
     return []
+
+
+def azimuth_of_phi(phi: Array) -> Array:
+    """Convert the MC's direction phi to azimuth, in degrees but for whole turns."""
+    azimuth = _PHI_OF_NORTH - phi
+    return azimuth if np.isfinite(azimuth.sum()) else np.where(np.isfinite(azimuth), azimuth, 0)
+
+
+def azimuth_bin(azimuth: Array, bins: int) -> Array:
+    """Return the bin of each azimuth in degrees, or else `bins` where it is not finite."""
+    with np.errstate(invalid="ignore"):
+        found = np.floor(azimuth * (bins / 360)).astype(int) % bins
+    return np.where(np.isfinite(azimuth), found, bins)
