@@ -38,7 +38,11 @@ _SUBRUN = re.compile(r"\d{8}_(?:M\d_)?(\d{8})(?:\.\d+)?_")  # the date, the run 
 
 
 def read_melibea(section: Section, scanner: Scanner, request: RunRequest) -> Runs:
-    """Return the runs of the observation that a card's table describes."""
+    """Return the runs of the observation that a card's table describes.
+
+    The cuts on hadronness and theta² are set on the MC, and the data are counted with them. The MC
+    is then pooled at the angles that the data have. The two give the total, and from it each run.
+    """
     time_range, keeps_events = request.time_range, request.keeps_events
     overrides = section.section("branches")
     named = section.section("trees")
@@ -70,6 +74,7 @@ def read_melibea(section: Section, scanner: Scanner, request: RunRequest) -> Run
     )
     with cuts_on_mc(cuts):
         gammas, values, few_mc = with_gamma_cuts(section, gammas, scanner, mc_files)
+
     events = replace(
         gammas, zenith=roles["zenith"], true_energy=None, data_cuts=data_cuts, time_cuts=time_cuts
     )
@@ -81,15 +86,18 @@ def read_melibea(section: Section, scanner: Scanner, request: RunRequest) -> Run
     counted = plan.count(scanner, counter, layout.survey(roles, trees, clock))
     data = counted.data
     counts = {"on": data.on[0].sum(axis=1), "off": counted.off, "alpha": counted.alpha}
+
     selected = SelectedCounter(gammas, true_edges, edges, phi=roles["mc_phi"])
     mc_counter = McCounter(selected, roles, trees, tuple(named.values), impact_max)
     with cuts_on_mc(cuts):
         pool, of_the_mc = pooled_mc(scanner, mc_files, mc_counter, data, law, uses_azimuth)
     pool.flux_factor = factor
+
     warnings = few_mc_warnings(few_mc, counts["on"] + counts["off"], est_edges)
     warnings += counted.warnings + of_the_mc
     notes = counted.notes + pool.notes()
-    notes += [f"The area is divided by {factor:g}, which multiplies all fluxes."] * (factor != 1)
+    if factor != 1:
+        notes.append(f"The area is divided by {factor:g}, which multiplies all fluxes.")
     total, response = assemble(
         counts, counted.samples, pool, scanner, warnings, cuts=values, notes=notes
     )
@@ -102,6 +110,7 @@ def read_melibea(section: Section, scanner: Scanner, request: RunRequest) -> Run
     by_phase = pulse.phase_counts(data.tally) if pulse else None
     psf = None if "theta2_min" in values else pool.tally["psf"]  # the checks need a whole disc
     total = with_histograms(total, theta2, counted.sky, psf, by_phase)
+
     maker = RunMaker(total, response, edges, pool.in_use, counted.shared, psf)
     runs = _grouped_by_run(data)
     total = annotated(total, *view_warnings(pool, maker, runs if keeps_events else []))
@@ -136,5 +145,8 @@ def _clock(section: Section, roles: dict[str, Quantity], edges: Array) -> Clock:
         roles[role] for role in (*layout.CLOCK_ROLES, "time_diff", "zenith")
     )
     max_gap = section.optional("max_gap")
-    azimuth = roles["azimuth"], bins if (bins := section["azimuth_bins"]) > 1 else TRIAL_BINS
-    return Clock(mjd, millisec, nanosec, time_diff, zenith, edges, dead_time, max_gap, *azimuth)
+    # With one bin, the time is still followed in several, to test whether one is enough.
+    bins = section["azimuth_bins"] if section["azimuth_bins"] > 1 else TRIAL_BINS
+    return Clock(
+        mjd, millisec, nanosec, time_diff, zenith, edges, dead_time, max_gap, roles["azimuth"], bins
+    )

@@ -268,14 +268,12 @@ def _normalised_off_runs(on: Sample, off: Sample, edges: Array) -> tuple[Array, 
     """Return the OFF counts and alpha for separate OFF runs, and warnings.
 
     Alpha is the ratio of the times. If the zenith distributions differ, it is taken in bands, and
-    the weighted OFF events become the equivalent number of plain ones.
+    the weighted OFF events become the equivalent number of plain ones: with the weights w, the
+    background is B = Σw and its variance V = Σw², so OFF = B² / V and alpha = V / B.
     """
     _require_time(off)
     ratio = on.time.sum() / off.time.sum()
-    ours, theirs = (
-        np.interp(_QUANTILES, np.append(0, t.cumsum()) / t.sum(), edges)
-        for t in (on.time, off.time)
-    )
+    ours, theirs = _zenith_quantiles(on.time, edges), _zenith_quantiles(off.time, edges)
     if np.abs(ours - theirs).max() <= _SAME_ZENITH:
         return off.on[0].sum(axis=1), np.full(len(off.on[0]), ratio), []
     band = _bands(edges)
@@ -318,6 +316,12 @@ class _OffRunShares:
         """Return a stretch's share in each measured bin."""
         own = stretch.time.sum(axis=0)
         return divide(self.rate @ own, self.rate @ self.time, own.sum() / self.time.sum())
+
+
+def _zenith_quantiles(time: Array, edges: Array) -> Array:
+    """Return the zenith angles below which the `_QUANTILES` of the time lie."""
+    share_below = np.append(0, time.cumsum()) / time.sum()
+    return np.asarray(np.interp(_QUANTILES, share_below, edges))
 
 
 def _bands(edges: Array) -> Array:

@@ -33,7 +33,11 @@ def on_sky(positions: Sequence[Position], centre: Position) -> Array:
 
 
 def _local(ra: Array | float, dec: Array | float, mjd: Array) -> tuple[Array, Array]:
-    """Return the zenith angle and azimuth in radians. As in MARS, there is no precession."""
+    """Return the zenith angle and azimuth in radians. As in MARS, there is no precession.
+
+    With the latitude φ, the declination δ and the hour angle h,
+    cos z = sin φ sin δ + cos φ cos δ cos h.
+    """
     hour = np.radians(_SIDEREAL_AT_J2000 + _SIDEREAL_A_DAY * (mjd - _J2000) + _LONGITUDE - ra)
     sin, cos = np.sin(np.radians(dec)), np.cos(np.radians(dec))
     up = np.sin(_LATITUDE) * sin + np.cos(_LATITUDE) * cos * np.cos(hour)
@@ -148,6 +152,7 @@ def header_source(file: Any, name: str, header: tuple[Quantity, Quantity]) -> Po
 
 
 def _file_pointing(tally: Tally) -> FilePointing:
+    """Take the middle one of a file's sampled pointings, if nearly all agree with it."""
     ra, dec, *misses = np.nan_to_num(np.hstack(tally["samples"]), nan=90.0)
     middle = np.lexsort((ra, dec))[len(ra) // 2]
     pointing = float(ra[middle]), float(dec[middle])

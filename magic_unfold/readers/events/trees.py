@@ -96,15 +96,8 @@ def read_trees(section: Section, scanner: Scanner, request: RunRequest) -> Runs:
             selection(table), own_edges, keeps_events=needs_time, by_time=by_entry
         )
         found = read_sample(scanner, table.files("files"), counter, key.upper(), _TIME_IS_GIVEN)
-        if (
-            "zenith" in table
-            and key != "off"
-            and (stray := found.on[1].any(axis=0) & (time == 0)).any()
-        ):
-            raise UnfoldError(
-                f"{key} has events at zenith {edges[:-1][stray][0]:g} to {edges[1:][stray][-1]:g} "
-                "degrees, where the card gives no time. Add it, or set zenith_range."
-            )
+        if "zenith" in table and key != "off":
+            _require_time(key, found, time, edges)
         return replace(found, gti=times.union(*gtis) if gtis else None)
 
     if section.exactly_one("on", "excess") == "on":
@@ -115,9 +108,7 @@ def read_trees(section: Section, scanner: Scanner, request: RunRequest) -> Runs:
     else:
         section.refuse("beside an excess", "off", "alpha")
         samples = {"excess": sample("excess")}
-    source = section["on" if "on" in section else "excess"]
-    described = repr((source.get("tree"), source.get("cuts"), section["cuts"]))
-    mark = hashlib.sha256(described.encode()).hexdigest()[:8]
+    mark = _selection_mark(section)
     runs: dict[int, Stretch] = {}  # by the number of their entry
     warnings: list[str] = []
     if needs_time:
@@ -142,6 +133,22 @@ def read_trees(section: Section, scanner: Scanner, request: RunRequest) -> Runs:
         return Runs.binned(total)
     data = [RunData(f"run {number}", total.origin.data_ids, [run]) for number, run in runs.items()]
     return RunMaker(total, response, edges).runs(data)
+
+
+def _require_time(key: str, sample: Sample, time: Array, edges: Array) -> None:
+    """Raise if a sample has events in a zenith bin for which the card gives no time."""
+    if (stray := sample.on[1].any(axis=0) & (time == 0)).any():
+        raise UnfoldError(
+            f"{key} has events at zenith {edges[:-1][stray][0]:g} to {edges[1:][stray][-1]:g} "
+            "degrees, where the card gives no time. Add it, or set zenith_range."
+        )
+
+
+def _selection_mark(section: Section) -> str:
+    """Return a short name for the ON events' tree and cuts. One file may hold several samples."""
+    source = section["on" if "on" in section else "excess"]
+    described = repr((source.get("tree"), source.get("cuts"), section["cuts"]))
+    return hashlib.sha256(described.encode()).hexdigest()[:8]
 
 
 def _quantity(table: Section, key: str, factor: float = 1.0) -> Quantity:

@@ -50,11 +50,11 @@ class GivenTime:
             bins = bins[::trend]
             steps = np.append(0, seconds[bins].cumsum()) / seconds.sum()
             low, high = steps[:-1], steps[1:]
-        shared = np.stack(
-            [np.maximum(marks[:-1, None], low), np.minimum(marks[1:, None], high)], -1
-        )
-        segments = self.gti[:, :1, None] + (shared - marks[:-1, None, None]) * lengths.sum()
-        segments = segments.clip(self.gti[:, :1, None], self.gti[:, 1:, None])
+        # What each interval has in common with each zenith bin, as [interval, bin, from and to].
+        begins, ends = marks[:-1, None], marks[1:, None]
+        shared = np.stack([np.maximum(begins, low), np.minimum(ends, high)], axis=-1)
+        starts, stops = self.gti[:, :1, None], self.gti[:, 1:, None]
+        segments = (starts + (shared - begins[..., None]) * lengths.sum()).clip(starts, stops)
         interval, k = np.nonzero(np.diff(segments)[..., 0] > 0)
         share = np.diff(shared)[interval, k, 0] / (high - low)[k]
         timeline = Timeline(self.gti, segments[interval, k], bins[k], seconds[bins][k] * share)
