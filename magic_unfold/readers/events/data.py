@@ -23,10 +23,9 @@ from magic_unfold.readers.events.regions import (
 from magic_unfold.readers.events.selection import Selected, Selection, require_events, review
 from magic_unfold.readers.events.time.livetime import Clock
 from magic_unfold.readers.events.time.timeline import EventList, Timeline, in_good_time, out_of_time
-from magic_unfold.readers.trees.filling import Axis, Filler
 from magic_unfold.readers.trees.reader import Chunk, Tree
 from magic_unfold.readers.trees.scan import Piece, Scanner
-from magic_unfold.readers.trees.tally import Extent, Tally, add_into, added, steps
+from magic_unfold.readers.trees.tally import Axis, Extent, Filler, Tally, add_into, added, steps
 from magic_unfold.sky.filling import count_in_camera
 
 _STEPS_A_DEGREE = 1e5  # offsets are added as whole numbers, so that the chunks do not matter

@@ -17,10 +17,9 @@ from magic_unfold.readers.events import melibea_layout as layout
 from magic_unfold.readers.events.angles import zenith_bins
 from magic_unfold.readers.events.selection import Selection
 from magic_unfold.readers.formulas.expression import Expression, parse_cuts
-from magic_unfold.readers.trees.filling import Axis, Filler
 from magic_unfold.readers.trees.reader import Quantity, Tree
 from magic_unfold.readers.trees.scan import Piece, Scanner
-from magic_unfold.readers.trees.tally import Tally
+from magic_unfold.readers.trees.tally import Axis, Filler, Tally
 from magic_unfold.settings.section import Section
 
 # The values that a cut may take. Events beyond the last still count in the denominator.

@@ -12,8 +12,7 @@ from magic_unfold.readers.event_keys import phase_cut
 from magic_unfold.readers.events.regions import InCamera
 from magic_unfold.readers.formulas.expression import Expression, parse_cuts
 from magic_unfold.readers.trees.reader import Chunk, Quantity
-from magic_unfold.readers.trees.tally import Extent, Tally
-from magic_unfold.readers.trees.undefined import count_undefined
+from magic_unfold.readers.trees.tally import Extent, Tally, count_undefined
 from magic_unfold.settings.section import Section
 
 PULSE_KEYS = ("phase", "off_phase", "on_cuts", "off_cuts")

@@ -12,8 +12,13 @@ from magic_unfold.core.errors import UnfoldError
 from magic_unfold.readers.formulas.evaluation import Undefined
 from magic_unfold.readers.formulas.expression import Expression
 from magic_unfold.readers.trees.reader import Chunk, Quantity, Tree
-from magic_unfold.readers.trees.tally import CutFlow, Tally, steps
-from magic_unfold.readers.trees.undefined import count_undefined, undefined_warnings
+from magic_unfold.readers.trees.tally import (
+    CutFlow,
+    Tally,
+    count_undefined,
+    steps,
+    undefined_warnings,
+)
 
 MM_TO_DEG = math.degrees(1 / 17_000)  # at MAGIC's focal length
 NO_ZENITH = 0.5  # degrees; stands in for trees that have none

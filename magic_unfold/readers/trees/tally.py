@@ -1,4 +1,7 @@
-"""What is counted in a piece of a file. Tallies add up, so pieces may be cut anywhere."""
+"""What is counted in a piece of a file. Tallies add up, so pieces may be cut anywhere.
+
+They hold histograms, the events left after each cut, and those in which a formula was undefined.
+"""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -7,8 +10,16 @@ from typing import Any
 import numpy as np
 
 from magic_unfold.core.arrays import Array
+from magic_unfold.readers.formulas.evaluation import Undefined
 
 Tally = dict[str, Any]
+
+# Moves a value that lies on an edge into the upper bin, whatever rounding did to it.
+_ROUNDING = 1e-12
+_EVEN = 1e-13  # bins whose widths differ by less are equal, well within the above
+_UNDEFINED = "undefined: "
+_SHOWN = 80  # characters of a formula in a warning
+_STEP = "step: "
 
 
 def add_into(total: Tally, other: Tally) -> Tally:
@@ -77,20 +88,107 @@ class SparseHistogram:
         return self.add_to(np.zeros((len(self.sums), *self.shape)))
 
 
+@dataclass(frozen=True, eq=False)
+class Axis:
+    """Bin edges, and whether they are energies, which are filled as logarithms.
+
+    A `circular` axis has even bins, and takes every value modulo its length.
+    """
+
+    edges: Array
+    log: bool = False
+    circular: bool = False
+
+    @property
+    def _filled_edges(self) -> Array:
+        """The edges that are filled: even ones if possible, since those need no search."""
+        if self.log:
+            return np.log(self.edges)
+        whole = (self.edges % 1 == 0).all() and not self.circular
+        return np.arange(self.edges[0], self.edges[-1] + 1) if whole else self.edges
+
+
+class Filler:
+    """A histogram that is filled chunk by chunk. Values outside its edges are dropped.
+
+    It is filled with hist, and has exactly the bins that comparisons with the edges give.
+    """
+
+    def __init__(self, *axes: Axis, weighted: bool = False) -> None:
+        import hist
+
+        self._axes, self._weighted = axes, weighted
+        made: list[Any] = []
+        for axis in axes:
+            edges = axis._filled_edges - _ROUNDING
+            even = len(edges) - 1, edges[0], edges[-1]
+            if axis.circular:
+                made.append(hist.axis.Regular(*even, circular=True))
+            elif np.ptp(np.diff(edges)) < _EVEN:
+                made.append(hist.axis.Regular(*even, flow=False))
+            else:
+                made.append(hist.axis.Variable(edges, flow=False))
+        storage = hist.storage.Weight() if weighted else hist.storage.Double()
+        self._hist = hist.Hist(*made, storage=storage)
+
+    def fill(self, *values: Array, weight: Array | None = None) -> None:
+        """Add events, which must be finite."""
+        with np.errstate(all="ignore"):
+            filled = [np.log(x) if a.log else x for a, x in zip(self._axes, values, strict=True)]
+        self._hist.fill(*filled, weight=weight)
+
+    def cells(self) -> SparseHistogram:
+        """Return the sums of the weights and of their squares."""
+        view: Any = self._hist.view()
+        sums = [view["value"], view["variance"]] if self._weighted else [view]
+        for number, axis in enumerate(self._axes):
+            if len(axis._filled_edges) != len(axis.edges):
+                starts = (axis.edges[:-1] - axis.edges[0]).astype(int)
+                sums = [np.add.reduceat(each, starts, axis=number) for each in sums]
+        return SparseHistogram.of(sums[0], sums[-1])
+
+
 class CutFlow:
     """Narrows a selection step by step, and counts what is left after each."""
 
     def __init__(self, size: int, overlap: int = 0) -> None:
         self.kept = np.ones(size, bool)
         self.kept[:overlap] = False
-        self.tally: Tally = {"step: all events": size - overlap}
+        self.tally: Tally = {f"{_STEP}all events": size - overlap}
 
     def require(self, label: str, passes: Array) -> None:
         """Apply one more step."""
         self.kept &= passes
-        self.tally[f"step: {label}"] = int(np.count_nonzero(self.kept))
+        self.tally[f"{_STEP}{label}"] = int(np.count_nonzero(self.kept))
 
 
 def steps(tally: Tally) -> dict[str, int]:
     """Return the events left after each step."""
-    return {key[6:]: int(value) for key, value in tally.items() if key.startswith("step: ")}
+    return {key.removeprefix(_STEP): int(tally[key]) for key in tally if key.startswith(_STEP)}
+
+
+def count_undefined(
+    found: Iterable[tuple[str, Undefined, Array]], kept: Array, what: str = "events"
+) -> Tally:
+    """Tally the events touched, and those of them that were `kept`.
+
+    Each of `found` is a formula's text, where it was undefined, and the events that it concerned.
+    """
+    tally = {}
+    for text, undefined, concerned in found:
+        for cause, marked in undefined.items():
+            if (touched := marked & concerned).any():
+                key = f"{_UNDEFINED}{what}, in {text[:_SHOWN]!r}, {cause}"
+                tally[key] = np.array([touched.sum(), (touched & kept).sum()])
+    return tally
+
+
+def undefined_warnings(sample: str, tally: Tally) -> list[str]:
+    """Return a sentence for each formula and cause. `sample` is such as "ON"."""
+    return [
+        f"For {tally[key][0]:,} {sample} {key.removeprefix(_UNDEFINED)}. Of these, "
+        f"{tally[key][1]:,} passed the cuts. To leave them out, put a cut on them first, as in "
+        "'z != 0 && x / z < 1'."
+        for key in sorted(tally)
+        if key.startswith(_UNDEFINED)
+    ]

@@ -9,10 +9,9 @@ from magic_unfold.core.arrays import Array
 from magic_unfold.readers.events.angles import azimuth_of_phi
 from magic_unfold.readers.events.mc.views import Views, is_diffuse
 from magic_unfold.readers.events.selection import Selection
-from magic_unfold.readers.trees.filling import Axis, Filler
 from magic_unfold.readers.trees.reader import Chunk, Quantity, Tree
 from magic_unfold.readers.trees.scan import Piece
-from magic_unfold.readers.trees.tally import Extent, Tally, add_into
+from magic_unfold.readers.trees.tally import Axis, Extent, Filler, Tally, add_into
 from magic_unfold.sky.filling import count_psf
 
 

@@ -11,11 +11,17 @@ from magic_unfold.readers.events.angles import azimuth_of_phi, spread
 from magic_unfold.readers.events.mc.views import ANY, Views
 from magic_unfold.readers.events.selection import NO_ZENITH, require_events
 from magic_unfold.readers.formulas.expression import Expression
-from magic_unfold.readers.trees.filling import Axis, Filler
 from magic_unfold.readers.trees.reader import Chunk, Quantity, Tree
 from magic_unfold.readers.trees.scan import Piece
-from magic_unfold.readers.trees.tally import Extent, SparseHistogram, Tally, add_into
-from magic_unfold.readers.trees.undefined import count_undefined
+from magic_unfold.readers.trees.tally import (
+    Axis,
+    Extent,
+    Filler,
+    SparseHistogram,
+    Tally,
+    add_into,
+    count_undefined,
+)
 
 _VIEW_AXES = ("ring", "azimuth")
 _STEEPEST_SLOPE = -10
