@@ -12,7 +12,7 @@ from magic_unfold.observation.sums import add_up
 _MOST_NAMES = 3  # that are joined into the name of a collection
 
 
-def combine(observations: Iterable[Observation]) -> Observation:
+def collection_of(observations: Iterable[Observation]) -> Observation:
     """Collect the runs of observations that hold different events, with their plain sums."""
     given = [require_observation(each) for each in observations]
     if not given:

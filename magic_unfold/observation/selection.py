@@ -15,7 +15,7 @@ from magic_unfold.core.arrays import (
     spans,
 )
 from magic_unfold.core.errors import UnfoldError, announce, quietly, unique
-from magic_unfold.observation.combine import combine, require_observation, with_parts
+from magic_unfold.observation.combine import collection_of, require_observation, with_parts
 from magic_unfold.observation.observation import Observation, annotated, label
 from magic_unfold.observation.run import OutOfTimeError
 from magic_unfold.observation.sums import stacked
@@ -129,8 +129,8 @@ def _in_time(run: Observation, intervals: Array) -> tuple[bool, str]:
 def _keeping(observation: Observation, kept: list[Observation]) -> Observation:
     """Return a collection with fewer runs, and without what it said only of the others."""
     with quietly():
-        fewer = combine(kept)
-        named_by_runs = observation.name == combine(observation.runs).name
+        fewer = collection_of(kept)
+        named_by_runs = observation.name == collection_of(observation.runs).name
     of_runs = {sentence for run in observation.runs for sentence in run.warnings}
     own = [sentence for sentence in observation.warnings if sentence not in of_runs]
     origin = replace(

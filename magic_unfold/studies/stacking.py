@@ -6,7 +6,7 @@ from typing import Any
 from magic_unfold.core.errors import announce
 from magic_unfold.core.parallel.threads import single_threaded
 from magic_unfold.likelihood.analysis import Analysis
-from magic_unfold.observation import combine as collecting
+from magic_unfold.observation.combine import collection_of
 from magic_unfold.observation.observation import Observation
 from magic_unfold.settings.analysis import Settings
 
@@ -31,7 +31,7 @@ def combine(observations: Iterable[Observation], *, stack: bool = False) -> Obse
     -------
     Observation
     """
-    collection = collecting.combine(observations)
+    collection = collection_of(observations)
     if not stack:
         return collection
     total = stack_runs(collection, {})

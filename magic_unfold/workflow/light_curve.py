@@ -9,7 +9,7 @@ from magic_unfold.core.errors import UnfoldError, announce, quietly, unique
 from magic_unfold.core.parallel.threads import single_threaded
 from magic_unfold.core.provenance import describe_files, plain, versions
 from magic_unfold.fitting.fit import ForwardFit
-from magic_unfold.observation.combine import combine
+from magic_unfold.observation.combine import collection_of
 from magic_unfold.observation.nuisance import refuse_absorption
 from magic_unfold.observation.observation import Observation, annotated, sourced
 from magic_unfold.observation.run import Run, RunRequest
@@ -115,7 +115,7 @@ def split(inputs: Any, by: Any = NIGHT, **options: Any) -> list[Observation]:
 
 def _observation(pieces: list[Observation], reader: Reader) -> Observation:
     """Combine the pieces of runs in one bin, and name them by the source and the time."""
-    total = reader.stacked(checked(combine(pieces)))
+    total = reader.stacked(checked(collection_of(pieces)))
     assert total.gti is not None
     span = f"MJD {total.gti[0, 0]:.4f} to {total.gti[-1, 1]:.4f}"
     name = ", ".join(filter(None, [reader.name or title(replace(total, name="")), span]))

@@ -11,7 +11,7 @@ from magic_unfold.core.arrays import Array
 from magic_unfold.core.errors import UnfoldError, announce, blame, one_of, quietly, unique
 from magic_unfold.core.parallel.workers import open_workers
 from magic_unfold.observation.checks.repeats import refuse_repeats
-from magic_unfold.observation.combine import combine
+from magic_unfold.observation.combine import collection_of
 from magic_unfold.observation.observation import Observation, annotated, sourced
 from magic_unfold.observation.run import FOR_A_LIGHT_CURVE, OutOfTimeError, Run, RunRequest, Runs
 from magic_unfold.observation.selection import restrict, select_time
@@ -154,7 +154,7 @@ class Reader:
         """Return all the inputs combined, with their runs."""
         with quietly():
             observations = [each.total for each in self._read(inputs, RunRequest())]
-            whole = _named(combine(observations), self.name)
+            whole = _named(collection_of(observations), self.name)
             whole = sourced(annotated(whole, *self.warnings), *self.cards, *whole.origin.files)
             return checked(whole)
 
@@ -254,7 +254,7 @@ class Reader:
         if time_range is None or not group.binned:
             return list(group.binned)
         with self._unless_out_of_time(group):
-            return [select_time(combine(group.binned), time_range)]
+            return [select_time(collection_of(group.binned), time_range)]
         return []
 
     def _scan(
@@ -282,7 +282,7 @@ class Reader:
                     found.append(self._scan(read, section, request))
         if not (group.default_name and found):
             return found
-        total = _with_keys(combine(each.total for each in found), group)
+        total = _with_keys(collection_of(each.total for each in found), group)
         return [Runs(total, [events for each in found for events in each.events])]
 
 

@@ -9,7 +9,7 @@ from magic_unfold.core import times
 from magic_unfold.core.arrays import Array
 from magic_unfold.core.errors import unique
 from magic_unfold.core.results.ownership import snapshot
-from magic_unfold.observation.combine import combine
+from magic_unfold.observation.combine import collection_of
 from magic_unfold.observation.observation import Observation, Origin, excess_of
 from magic_unfold.observation.phases import PhaseCounts
 from magic_unfold.observation.run import RunRequest, Runs
@@ -61,7 +61,7 @@ def read_dl3(section: Section, scanner: Scanner, request: RunRequest) -> Runs:
         own = tuple(warnings[sentence] for sentence in run.warnings)
         wholes.append(_observation(run, bins, options, origin, own))
         events.append(_KeptEvents.of(run, bins, options))
-    total = combine(wholes)
+    total = collection_of(wholes)
     total = replace(
         total,
         name=(wholes[0].source_name or total.name) if total.parts else total.name,

@@ -19,7 +19,7 @@ from magic_unfold.core.arrays import Array, divide, spans
 from magic_unfold.core.errors import UnfoldError, reading, unique
 from magic_unfold.core.io.fits_files import read_extensions
 from magic_unfold.core.io.fits_tables import FitsTable
-from magic_unfold.observation.combine import combine
+from magic_unfold.observation.combine import collection_of
 from magic_unfold.observation.effective_counts import NO_BACKGROUND, from_background
 from magic_unfold.observation.observation import Observation, Stacking, annotated, sourced
 from magic_unfold.readers.fits_times import good_times
@@ -53,7 +53,7 @@ def read_ogip(path: Path) -> Observation:
         if len(sources) == 1:
             return _run(sources[0], files, name)
         runs = [_run(each, files, f"{name}{{{each.header.values[ROW]}}}") for each in sources]
-        return replace(combine(runs), name=name)
+        return replace(collection_of(runs), name=name)
 
 
 def _spectra(tables: Sequence[FitsTable], background: bool) -> list[FitsTable]:

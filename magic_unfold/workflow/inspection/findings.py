@@ -14,7 +14,7 @@ from magic_unfold.core.errors import UnfoldError, blame
 from magic_unfold.core.io.files import first_bytes, read_text, some_names
 from magic_unfold.core.io.fits_files import read_extensions
 from magic_unfold.core.io.tables import read_table
-from magic_unfold.observation.combine import combine
+from magic_unfold.observation.combine import collection_of
 from magic_unfold.readers.dl3.store import find_runs
 from magic_unfold.readers.dl3.targets import find_targets
 from magic_unfold.readers.mars.combunfold import parse_mars_card, with_mars_rule
@@ -89,7 +89,7 @@ def _self_describing(name: str, paths: list[Path]) -> Finding:
     files = list(good) or paths
     if good or not failed:
         try:
-            whole = combine(good.values()) if good else Reader(ReadOptions()).read(files)
+            whole = collection_of(good.values()) if good else Reader(ReadOptions()).read(files)
             finding.lines += ["", repr(whole)]
         except UnfoldError as error:
             finding.lines += ["", f"It cannot be analysed as it is: {error}"]
