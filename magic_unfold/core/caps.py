@@ -4,6 +4,8 @@ from magic_unfold.core.errors import UnfoldError
 
 MAX_BINS = 5000  # on one axis of an observation or a Y = M S problem
 MAX_UNFOLDED_BINS = 1000  # flux points in one spectrum
+MAX_POINTS = 50_000  # rows in one table of flux points
+MAX_CORRELATED_POINTS = 2000  # in one that has a covariance
 MAX_CELLS = 50_000_000  # in one histogram or matrix
 MAX_TOYS = 100_000  # in one closure test; they measure a coverage to 0.0015
 MAX_CARD_BYTES = 2**20

@@ -1,5 +1,6 @@
 """The flux points that join a fit: reading them, and refusing those that it cannot use."""
 
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -9,15 +10,22 @@ from magic_unfold.core.arrays import short
 from magic_unfold.core.errors import UnfoldError, blame
 from magic_unfold.core.statistics import correlation
 from magic_unfold.models.absorption import Absorption
-from magic_unfold.models.flux_points import USUAL_CONFIDENCE, FluxPoints
-from magic_unfold.readers.points.table import read_flux_points
+from magic_unfold.models.flux_points import UNNAMED_TABLE, USUAL_CONFIDENCE, FluxPoints
+from magic_unfold.readers.points.table import read_several
 
 _ROUNDING = 1e-3  # of a correlation that was written with few digits
 
 
-def read_points(given: tuple[Any, ...] | None) -> tuple[FluxPoints, ...]:
+def read_points(
+    given: tuple[Any, ...] | None, columns: Mapping[str, Any] | None
+) -> tuple[FluxPoints, ...]:
     """Read tables or files, and check that every row can be fitted. Read ones pass."""
-    tables = tuple(x if isinstance(x, FluxPoints) else read_flux_points(x) for x in given or ())
+    if not given:
+        refuse_columns(columns)
+        return ()
+    unread = [each for each in given if not isinstance(each, FluxPoints)]
+    read = iter(read_several(unread, columns) if unread else ())
+    tables = tuple(each if isinstance(each, FluxPoints) else next(read) for each in given)
     for number, points in enumerate(tables):
         with blame(_label(points)):
             _check(points)
@@ -26,8 +34,14 @@ def read_points(given: tuple[Any, ...] | None) -> tuple[FluxPoints, ...]:
     return tables
 
 
+def refuse_columns(columns: Mapping[str, Any] | None) -> None:
+    """Refuse the setting where there is no table for it to describe."""
+    if columns:
+        raise UnfoldError("columns describes a table of flux points. Give one, or leave it out.")
+
+
 def _label(points: FluxPoints) -> str:
-    return Path(points.files[0]).name if points.files else "the table of flux points"
+    return Path(points.files[0]).name if points.files else UNNAMED_TABLE
 
 
 def _same(one: FluxPoints, other: FluxPoints) -> bool:
@@ -40,11 +54,14 @@ def _same(one: FluxPoints, other: FluxPoints) -> bool:
 def _check(points: FluxPoints) -> None:
     measured, limits = ~points.is_limit, points.is_limit & points.usable
     if not points.usable.any():
-        raise UnfoldError("has neither a value nor a limit in any row.")
+        raise UnfoldError(
+            " ".join(["has neither a value nor a limit in any row.", *points._doubts])
+        )
     if (bad := measured & ~((points.error_low > 0) & (points.error_high > 0))).any():
         raise UnfoldError(
             f"the point at {short(points.energy[bad][0])} GeV needs errors above zero on both "
             "sides. Give them in a column such as dnde_err, or mark the row with is_ul."
+            + "".join(f" {each}" for each in points._doubts)
         )
     if (bad := limits & (points.upper_limit <= 0)).any():
         raise UnfoldError(
@@ -73,7 +90,7 @@ def require_absorption(points: FluxPoints, absorption: Absorption | None, is_var
 
 def points_warnings(points: FluxPoints, absorption: Absorption | None) -> list[str]:
     """Say what had to be assumed in order to fit a table."""
-    sentences, label = [], _label(points)
+    sentences, label = list(points._doubts), _label(points)
     if points.confidence is None and (points.is_limit & points.usable).any():
         sentences.append(
             f"The level of the limits in {label} is not stated, and was taken as "
@@ -85,10 +102,12 @@ def points_warnings(points: FluxPoints, absorption: Absorption | None) -> list[s
             "errors of the fit do not hold. Give the name of the FITS file, or of the ECSV or CSV "
             "file with its _covariance.ecsv beside it."
         )
-    if not (points.is_unfolded or points.usable.all()):
+    if points.is_unfolded and points.covariance is not None and points.smearing is None:
         sentences.append(
-            f"{(~points.usable).sum()} of the rows in {label} have neither a value nor a limit, "
-            "and are not used. A column of limits is named as in dnde_ul."
+            f"The points in {label} came without the resolution of their unfolding, as those of "
+            "releases before 0.3 do. A model is set against them without its smoothing, so the "
+            "fit may be biased and its errors too small by half. Fit the spectrum of the "
+            "result.json beside them, which load opens, or unfold the data again."
         )
     if absorption and not points.is_intrinsic:
         sentences += absorption.warnings(*points.energy_range)

@@ -59,6 +59,7 @@ def forward(
     nuisance: Mapping[str, Any] | None = None,
     priors: Mapping[str, Any] | None = None,
     points: Any = None,
+    columns: Mapping[str, Any] | None = None,
     variable: bool | None = None,
 ) -> ForwardFit:
     """Fit a spectral model to the counts.
@@ -102,6 +103,8 @@ def forward(
     points : path, astropy.table.Table, or a list of them, optional
         Flux points from other data, which join the fit: ECSV, FITS or CSV, with the columns of the
         gamma-astro-data-formats.
+    columns : mapping, optional
+        What other columns of the points hold, as in `fit_points`.
     variable : bool, optional
         Whether the runs of an instrument have levels of their own. The fit is then the mean
         spectrum over the effective time. By default they get them if they disagree beyond doubt,
@@ -131,6 +134,7 @@ def forward(
             "nuisance": nuisance,
             "priors": priors,
             "points": points,
+            "columns": columns,
             "variable": variable,
         }
     )

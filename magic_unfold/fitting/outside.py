@@ -56,7 +56,7 @@ class OutsideKnowledge:
             for name, value in nominal.items()
             if (width := _width(name, settings.nuisance.get(name))) and width < math.inf
         }
-        points, varied = read_points(settings.points), None
+        points, varied = read_points(settings.points, settings.columns), None
         for each in points:
             require_absorption(each, absorption, bool(nominal))
         if nominal and absorption:

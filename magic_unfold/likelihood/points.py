@@ -73,25 +73,30 @@ class _Direct:
         self._errors = [
             np.where(limits, of_limit, each[used]) for each in (points.error_low, points.error_high)
         ]
-        self.whitening = np.eye(len(limits))
+        self._whitening = None  # independent points need no matrix, which would grow as n²
         if points.covariance is not None:
             shared = correlation(points.covariance[np.ix_(used, used)])
             is_own = limits | limits[:, None]
-            self.whitening = whitening(np.where(is_own, self.whitening, shared))
+            self._whitening = whitening(np.where(is_own, np.eye(len(limits)), shared))
+        self.rank = len(limits if self._whitening is None else self._whitening)
+
+    def _whitened(self, pull: Array) -> Array:
+        return pull if self._whitening is None else pull @ self._whitening.T
 
     def residuals(self, seen: _Seen) -> tuple[Array, Any]:
         """Return unit Gaussian residuals, and what `jacobian` can reuse."""
         pull, slope = pulls(seen.photons - self._value, *self._errors)
-        return -pull @ self.whitening.T, slope
+        return self._whitened(-pull), slope
 
     def jacobian(self, slopes: Array, state: Any) -> Array:
         """Return the slopes of the residuals' expectation, given those of the sums."""
-        return self.whitening @ (slopes * state[..., None])
+        of_pulls = slopes * state[..., None]
+        return of_pulls if self._whitening is None else self._whitening @ of_pulls
 
     def linear(self, slopes: Array) -> tuple[Array, Array]:
         """Return the residuals of no flux, and the slopes of their expectation there."""
         pull, slope = pulls(-self._value, *self._errors)
-        return -pull @ self.whitening.T, self.jacobian(slopes, slope)
+        return self._whitened(-pull), self.jacobian(slopes, slope)
 
 
 class _Smeared:
@@ -109,7 +114,8 @@ class _Smeared:
         self.nodes = energies.T, weights.T * arriving
         # What the nuisances add to the noise is left out, since they are fitted here.
         of_shifts = 0 if smearing.of_shifts is None else smearing.of_shifts
-        self.whitening = weight = whitening(smearing.noise - of_shifts)
+        weight = whitening(smearing.noise - of_shifts)
+        self.rank = len(weight)
         self._value = weight @ (value - smearing.baseline)
         kernels, nuisances = {"": smearing.kernel}, defaultdict(list)
         for name, shift in smearing.shifts.items():
@@ -182,7 +188,7 @@ def set_against(points: FluxPoints, function: Function) -> tuple[Array, float, i
         expected = own.baseline + own.kernel @ photons(function, own.fine_edges)
     else:
         expected = _sums(function, *_nodes(points, np.full(len(points.value), True)))
-    return expected, float(found @ found), len(comparison.whitening)
+    return expected, float(found @ found), comparison.rank
 
 
 class PointsTerm:
@@ -203,7 +209,7 @@ class PointsTerm:
         self._source = ModelSums(
             model, *self._comparison.nodes, None if points.is_intrinsic else absorption
         )
-        self.rows = len(self._comparison.whitening) + len(self.parameters)
+        self.rows = self._comparison.rank + len(self.parameters)
 
     @property
     def energies(self) -> Array:
@@ -213,9 +219,10 @@ class PointsTerm:
     def roughly(self, edges: Array) -> tuple[Array, Array]:
         """Return whitened rows, and their matrix for photons in narrow bins around `energies`."""
         energies, weights = self._comparison.nodes
-        is_in = edges.searchsorted(energies)[..., None] == np.arange(1, len(edges))
-        slopes = (is_in * weights[..., None]).sum(axis=0) * flux_per_photon(edges)
-        return self._comparison.linear(slopes)
+        sums, bins = np.arange(energies.shape[1]), edges.searchsorted(energies) - 1
+        weight_in_bin = np.zeros((len(sums), len(edges) - 1))
+        np.add.at(weight_in_bin, (sums, bins), weights)
+        return self._comparison.linear(weight_in_bin * flux_per_photon(edges))
 
     def stat_without_source(self) -> float:
         """Return the chi² of no flux at all."""

@@ -1,6 +1,6 @@
 """Flux points from a table, such as those that another instrument has published."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from statistics import NormalDist
 
 import numpy as np
@@ -9,6 +9,11 @@ from magic_unfold.core.arrays import Array
 from magic_unfold.core.results.ownership import Owner
 from magic_unfold.models.smearing import Smearing
 
+UNNAMED_TABLE = "the table of flux points"  # in messages, for one that came from no file
+NOT_NEEDED, NOT_READ = (
+    "not needed",
+    "not read",
+)  # a column that is harmless, and one that is unknown
 USUAL_CONFIDENCE = 0.95
 # Gammapy states a limit at n sigma by the two-sided confidence, and leaves no other mark in its
 # tables. No one-sided confidence that is in use comes this close to a whole number of sigma, or is
@@ -56,6 +61,9 @@ class FluxPoints(Owner):
     smearing : Smearing or None
         Where it is known, `value` is the mean dN/dE in each bin, and is compared with a model
         through it. Every row with noise then counts as a measurement, also a limit's.
+    columns : dict of str
+        For each heading of the table, what its column was read as, such as ``dnde_err [%]``; or
+        else "not needed" if the points do not depend on it, or "not read" if it is not known.
     """
 
     quantity: str
@@ -75,6 +83,8 @@ class FluxPoints(Owner):
     is_intrinsic: bool = False
     is_unfolded: bool = False
     smearing: Smearing | None = None
+    columns: dict[str, str] = field(default_factory=dict)
+    _doubts: tuple[str, ...] = ()  # the reader's warnings
 
     @property
     def usable(self) -> Array:

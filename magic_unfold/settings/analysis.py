@@ -138,9 +138,20 @@ class Settings(Declared, frozen=True, kw_only=True):
     points: Annotated[
         tuple[Any, ...] | None,
         About(
-            kinds.FILES_OR_TABLES, "flux points that join the fit: ECSV, FITS or CSV", group="fit"
+            kinds.FILES_OR_TABLES,
+            "flux points that join the fit: ECSV, FITS or CSV",
+            group="fit",
+            displaces=("columns",),
         ),
     ] = None
+    columns: Annotated[
+        Mapping[str, Any],
+        About(
+            kinds.by_name("{'F': 'dnde'}", "HEADING=MEANING"),
+            "what the columns of the points hold, as in F=dnde or flag=ignore",
+            group="fit",
+        ),
+    ] = {}
     minos: Annotated[bool, About(kinds.SWITCH, "also find asymmetric errors", group="fit")] = False
     mc_errors: Annotated[
         bool, About(kinds.SWITCH, "add the MC errors to the fit's", group="fit")

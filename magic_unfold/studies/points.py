@@ -12,7 +12,7 @@ from magic_unfold.core.arrays import Array, bins_inside, divide, membership, sub
 from magic_unfold.core.errors import AnalysisError, UnfoldError, announce
 from magic_unfold.core.parallel.threads import single_threaded
 from magic_unfold.core.statistics import chi2_probability, deviations
-from magic_unfold.fitting.checked_points import points_warnings, read_points
+from magic_unfold.fitting.checked_points import points_warnings, read_points, refuse_columns
 from magic_unfold.fitting.errors import minimum_fields
 from magic_unfold.fitting.fit import ForwardFit, misfit_warning
 from magic_unfold.fitting.forward import reference_energy
@@ -92,7 +92,9 @@ def _as_points(spectrum: Spectrum, used: Array) -> FluxPoints:
     )
 
 
-def _tables(given: Any) -> tuple[tuple[FluxPoints, ...], tuple[str, ...]]:
+def _tables(
+    given: Any, columns: Mapping[str, Any] | None
+) -> tuple[tuple[FluxPoints, ...], tuple[str, ...]]:
     """Read one table or several, and say what has to be assumed of them."""
     sources = tuple(given) if isinstance(given, list | tuple) else (given,)
     if not sources or not all(map(is_points_table, sources)):
@@ -100,13 +102,15 @@ def _tables(given: Any) -> tuple[tuple[FluxPoints, ...], tuple[str, ...]]:
             "a Spectrum from unfold, or a table of flux points or its file, is needed, not a "
             f"{type(given).__name__}."
         )
-    tables = read_points(sources)
+    tables = read_points(sources, columns)
     if len({each.is_intrinsic for each in tables}) > 1:
         raise UnfoldError("some of the tables are corrected for absorption. Give only one kind.")
     return tables, tuple(x for each in tables for x in points_warnings(each, None))
 
 
-def compare_model(spectrum: Any, model: Any) -> ModelComparison:
+def compare_model(
+    spectrum: Any, model: Any, *, columns: Mapping[str, Any] | None = None
+) -> ModelComparison:
     """Compare any model with flux points, through the resolution of their method.
 
     Parameters
@@ -116,6 +120,8 @@ def compare_model(spectrum: Any, model: Any) -> ModelComparison:
     model : ForwardFit or callable
         A fit, or dN/dE in TeV⁻¹ cm⁻² s⁻¹ as a function of energy in GeV. A function is compared
         as it stands: for an intrinsic model pass ``spectrum.intrinsic``.
+    columns : mapping, optional
+        As in `fit_points`.
 
     Returns
     -------
@@ -123,10 +129,11 @@ def compare_model(spectrum: Any, model: Any) -> ModelComparison:
     """
     absorption, tables = None, tuple[FluxPoints, ...]()
     if isinstance(spectrum, Spectrum):
+        refuse_columns(columns)
         absorption = spectrum.absorption
         tables = (_as_points(spectrum, np.full(len(spectrum.flux), True)),)
     else:
-        tables, warnings = _tables(spectrum)
+        tables, warnings = _tables(spectrum, columns)
         announce(warnings)
     function = observed_function(model, "model")
     if isinstance(model, ForwardFit) and tables[0].is_intrinsic:
@@ -147,6 +154,7 @@ def fit_points(
     limits: Mapping[str, Any] | None = None,
     priors: Mapping[str, Any] | None = None,
     minos: bool = False,
+    columns: Mapping[str, Any] | None = None,
 ) -> ForwardFit:
     """Fit a model to flux points, with their full covariance.
 
@@ -161,6 +169,11 @@ def fit_points(
         Pass the model through the method's resolution, which takes the regularisation's bias out.
         If False, fit the model's bin averages to the significant points, as the paper does.
         Of all tables, only this package's own files have a resolution.
+    columns : mapping, optional
+        What a table's columns hold, where their headings do not say it, as in
+        ``{"x": "e_ref [TeV]", "y": "dnde", "dy": "dnde_err", "flag": "ignore"}``. A column is
+        named by its heading, or by its place from 1. The unit is needed only if it has none.
+        The fit's ``outside_points[0].columns`` says how each was read.
 
     Returns
     -------
@@ -171,9 +184,10 @@ def fit_points(
     ParameterChoices.of(model_from(settings.model, 1.0), *given.values())  # refuses any nuisance
     with single_threaded():
         if isinstance(spectrum, Spectrum):
+            refuse_columns(columns)
             fit = fit_spectrum(spectrum, settings, resolution)
         else:
-            tables, warnings = _tables(spectrum)
+            tables, warnings = _tables(spectrum, columns)
             fit = _fit(tables, settings, None, resolution)
             name = " + ".join(each.name for each in tables if each.name)
             fit = replace(fit, name=name, outside_points=tables, warnings=warnings + fit.warnings)

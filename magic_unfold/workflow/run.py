@@ -92,7 +92,8 @@ def run_quietly(inputs: Any, given: Mapping[str, Any]) -> Result:
         for key, value in settings.given().items()
         if declared(Settings)[key].kind.is_path and isinstance(value, str)
     ]
-    tables += [name for each in read_points(settings.points) for name in each.files]
+    points = read_points(settings.points, settings.columns)
+    tables += [name for each in points for name in each.files]
     provenance = {
         "inputs": describe_files((*observation.origin.files, *tables)),
         "cards": reader.cards,

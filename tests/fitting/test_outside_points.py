@@ -214,10 +214,10 @@ def test_results_do_not_overwrite_the_points_that_they_used(observation, tmp_pat
     [
         (table(ENERGY, value=power_law(ENERGY)), "needs errors"),
         (table(ENERGY, value=power_law(ENERGY), err=0 * ENERGY), "needs errors"),
-        (table(ENERGY, ul=0 * ENERGY), "not above zero"),
+        (table(ENERGY, ul=0 * ENERGY), "neither a value nor a limit"),
         (table(ENERGY, ul=np.nan * ENERGY), "neither a value nor a limit"),
         (table(ENERGY, ul=ENERGY, meta={"UL_CONF": 0.05}), "above 0.5"),
-        (fermi(meta={"DEABSORB": "no"}), "true or false"),
+        (fermi(meta={"DEABSORB": "partly"}), "true or false"),
         ([fermi(), fermi()], "given already"),
         ({"dnde": 1}, "file names or astropy tables"),
         ("absent.ecsv", "absent.ecsv"),

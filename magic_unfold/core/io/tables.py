@@ -22,6 +22,8 @@ from magic_unfold.core.errors import UnfoldError, blame, unknown
 from magic_unfold.core.io.files import read_text
 
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eEdD][-+]?\d+)?", re.ASCII)
+_LIMIT_OR_ERROR = re.compile(r"<[.\d]|\(?[-+]?[.\d][^±]*±")  # as in <5 or 3±1
+_NO_NUMBER = re.compile(r"[-–—]+|nan|true|false|yes|no", re.I)  # yet at home in a row of numbers
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}[,.]\d{3}")
 _IN_PARENTHESES = r"(?:[^()]|\([^()]*\))*"
 _NAME_AND_UNIT = re.compile(  # the slash in dN/dE is part of the name
@@ -31,6 +33,7 @@ _SPACED_CELL = re.compile(rf'"[^"]*"|[^\s\[(]+(?:\s*(?:\[[^\]]*\]|\({_IN_PARENTH
 # A spreadsheet's error, such as #DIV/0!, is a damaged cell and not a comment.
 _REMARK = re.compile(r"#(?!DIV/0|N/A|VALUE!|REF!|NAME\?|NUM!|NULL!)")
 _COMMENT = re.compile(rf"\s*\"?({_REMARK.pattern}|%|//|!|```)")
+_COMMENT_SIGNS = re.compile(r"^[#/! ]*(%(?! ?(err|unc|sigma))[#%/! ]*)?", re.I)  # not of "% error"
 _LONGEST_CELL = 200  # characters
 _MOST_REMARKS = 100  # lines
 _MISSPELT = 0.7  # the likeness to a missing column's name from which an unknown one is a slip
@@ -136,7 +139,7 @@ def parse_layout(text: str, has_gaps: bool = False) -> Layout:
     header = _header(above)
     comments = [line for n, line in lines if n < data[0][0]]
     if not header and comments:  # numpy.savetxt writes its header as a comment
-        header = _cells(comments[-1].lstrip("#%/! "), delimiter)
+        header = _cells(_COMMENT_SIGNS.sub("", comments[-1]), delimiter)
         header = header if len(header) == len(data[0][1]) and not _is_data(header) else []
     width = len(header) or len(data[0][1])
     if has_gaps and delimiter:
@@ -217,9 +220,9 @@ def _is_number(cell: str) -> bool:
 
 def _is_data(cells: list[str]) -> bool:
     """Tell a row of numbers, even a damaged one, from a title or a header."""
-    filled = [cell for cell in cells if cell]
-    numbers = sum(map(_is_number, filled))
-    return numbers > 0 and (2 * numbers >= len(filled) or _is_number(filled[0]))
+    filled = [cell for cell in cells if cell and not _NO_NUMBER.fullmatch(cell)]
+    numeric = [_is_number(cell) or bool(_LIMIT_OR_ERROR.match(cell)) for cell in filled]
+    return any(numeric) and (2 * sum(numeric) >= len(filled) or numeric[0])
 
 
 def parse_numbers(rows: Rows, delimiter: str | None, has_gaps: bool = False) -> Array:
@@ -253,9 +256,14 @@ def _refuse_ambiguous_marks(cells: list[tuple[int, str]], delimiter: str | None)
 
 
 def _split_header(header: list[str]) -> tuple[tuple[str, ...], tuple[str, ...]]:
-    matches = [(cell, _NAME_AND_UNIT.fullmatch(cell[:_LONGEST_CELL])) for cell in header]
-    names = tuple(match[1].strip() if match else cell for cell, match in matches)
-    return names, tuple("".join(x.groups("")[1:]).strip() if x else "" for _, x in matches)
+    pairs = [split_heading(cell) for cell in header]
+    return tuple(name for name, _ in pairs), tuple(unit for _, unit in pairs)
+
+
+def split_heading(cell: str) -> tuple[str, str]:
+    """Return the name and the unit in ``E [TeV]``, ``E (TeV)`` or ``E/TeV``. It may have none."""
+    match = _NAME_AND_UNIT.fullmatch(cell[:_LONGEST_CELL])
+    return (match[1].strip(), "".join(match.groups("")[1:]).strip()) if match else (cell, "")
 
 
 def _ecsv_units(text: str, names: tuple[str, ...]) -> tuple[str, ...]:

@@ -6,17 +6,19 @@ and FITS files give it. The columns of `Smearing` are those of ``mean_dnde``, th
 
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from magic_unfold.core import units
 from magic_unfold.core.arrays import SAME_EDGE, Array, as_array, as_number, check_edges, divide
+from magic_unfold.core.caps import MAX_CORRELATED_POINTS, require_at_most
 from magic_unfold.core.errors import UnfoldError
 from magic_unfold.core.statistics import deviations
 from magic_unfold.core.version import FORMAT
 from magic_unfold.models.flux_points import FluxPoints
 from magic_unfold.models.smearing import Shift, Smearing
-from magic_unfold.readers.points.columns import Table, column
+from magic_unfold.readers.points.columns import NamedTable
 
 _SAME_NUMBER = 1e-3  # relative; covers a table that was written again with fewer digits
 _PER_PHOTON = {"m2 cm-2 TeV-1": 1.0}  # dN/dE for one photon per m² per s
@@ -28,8 +30,8 @@ def covariance_path(path: Path) -> Path:
     return path.with_name(f"{path.stem}_covariance.ecsv")
 
 
-def covariance_table(points: Table, energy: Array, covariance: Array, smearing: Smearing) -> Table:
-    """Return the table for `points`, given the energies, covariance and smearing of their means."""
+def covariance_table(points: Any, energy: Array, covariance: Array, smearing: Smearing) -> Any:
+    """Return the astropy table for `points`, given their means' energy, covariance and smearing."""
     made = points["e_min", "e_max", "dnde", "mean_dnde"]
     made.meta = {"MUFORMAT": FORMAT}
     flux, per_photon = points["dnde"].unit, next(iter(_PER_PHOTON))
@@ -59,22 +61,24 @@ def covariance_table(points: Table, energy: Array, covariance: Array, smearing: 
 
 
 def with_covariance(
-    points: FluxPoints, table: Table, matrix: Table, stated: str, kind: units.Units
+    points: FluxPoints, table: NamedTable, matrix: NamedTable, stated: str, kind: units.Units
 ) -> FluxPoints:
     """Add what `matrix` says of the points, of which some may have been removed or reordered.
 
     They were read from the column `stated` of `table`, whose unit is of that `kind`.
     """
-    whole = column(matrix, "covariance", units.squared(kind), len(matrix)).reshape(len(matrix), -1)
+    most_rows = max(len(table), len(matrix))
+    require_at_most(most_rows, MAX_CORRELATED_POINTS, "correlated points", "Use wider bins.")
+    whole = matrix.numbers("covariance", units.squared(kind), len(matrix)).reshape(len(matrix), -1)
     same_bin = _same_bins(points, table, matrix)
     if same_bin.any(axis=1).all():
         rows = same_bin.argmax(axis=1)
-        covariance, errors = whole[np.ix_(rows, rows)], column(table, f"{stated}_err", kind)
+        covariance, errors = whole[np.ix_(rows, rows)], table.numbers(f"{stated}_err", kind)
         has_errors = _same(deviations(covariance), errors)[~points.is_limit].all()
-        if points.is_unfolded and "kernel" in matrix.columns:
-            mean, centre = (column(matrix, x, units.FLUX)[rows] for x in ("mean_dnde", "dnde"))
-            if _same(points.value, centre if "mean_dnde" in table.columns else mean).all() and (
-                has_errors or "dnde_err" not in table.columns
+        if points.is_unfolded and "kernel" in matrix:
+            mean, centre = (matrix.numbers(x, units.FLUX)[rows] for x in ("mean_dnde", "dnde"))
+            if _same(points.value, centre if "mean_dnde" in table else mean).all() and (
+                has_errors or "dnde_err" not in table
             ):
                 scale = divide(mean, centre, 1.0)
                 return _as_means(points, mean, covariance * np.outer(scale, scale), matrix, rows)
@@ -87,14 +91,14 @@ def with_covariance(
     )
 
 
-def _same_bins(points: FluxPoints, table: Table, matrix: Table) -> Array:
+def _same_bins(points: FluxPoints, table: NamedTable, matrix: NamedTable) -> Array:
     """Mark [point, row of the matrix] where the bins agree. Without bins, the order must."""
     shape = len(table), len(matrix)
-    if matrix is table or "e_min" not in matrix.columns:
+    if matrix is table or "e_min" not in matrix:
         return np.eye(*shape, dtype=bool) & (len(table) == len(matrix))
     same = np.ones(shape, bool)
     for name, own in (("e_min", points.e_min), ("e_max", points.e_max)):
-        same &= np.isclose(own[:, None], column(matrix, name, units.ENERGY), SAME_EDGE, 0)
+        same &= np.isclose(own[:, None], matrix.numbers(name, units.ENERGY), SAME_EDGE, 0)
     return same
 
 
@@ -103,7 +107,7 @@ def _same(first: Array, second: Array) -> Array:
 
 
 def _as_means(
-    points: FluxPoints, mean: Array, covariance: Array, matrix: Table, rows: Array
+    points: FluxPoints, mean: Array, covariance: Array, matrix: NamedTable, rows: Array
 ) -> FluxPoints:
     """Return our own points as their Spectrum had them.
 
@@ -111,12 +115,12 @@ def _as_means(
     """
 
     def array(name: str, kind: units.Units, width: int) -> Array:
-        return as_array(column(matrix, name, kind, width), name).reshape(len(matrix), -1)[rows]
+        return as_array(matrix.numbers(name, kind, width), name).reshape(len(matrix), -1)[rows]
 
-    count, fine, known = len(matrix), np.size(matrix["kernel"][0]), matrix.columns
+    count, fine, known = len(matrix), np.size(matrix.columns["kernel"].cells[0]), matrix.columns
     shifts = {
-        str(matrix.meta.get(f"SHIFT{n}")): Shift(
-            as_number(matrix.meta.get(f"WIDTH{n}"), f"WIDTH{n}", positive=True),
+        str(matrix.keywords.get(f"SHIFT{n}")): Shift(
+            as_number(matrix.keywords.get(f"WIDTH{n}"), f"WIDTH{n}", positive=True),
             array(f"shift{n}", _PER_PHOTON, fine),
         )
         for n in range(1, len(known))

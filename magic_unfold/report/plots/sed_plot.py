@@ -1,5 +1,6 @@
 """The spectral energy distribution: E² dN/dE of one spectrum or several."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -7,7 +8,8 @@ from matplotlib.axes import Axes
 from matplotlib.colors import is_color_like
 
 from magic_unfold.core.arrays import Array, divide
-from magic_unfold.core.errors import UnfoldError
+from magic_unfold.core.errors import UnfoldError, announce
+from magic_unfold.fitting.checked_points import refuse_columns
 from magic_unfold.fitting.fit import ForwardFit
 from magic_unfold.models.flux_points import FluxPoints
 from magic_unfold.readers.points.table import is_points_table, read_flux_points
@@ -34,6 +36,7 @@ def sed(
     crab: bool = False,
     systematics: bool = True,
     residuals: bool | Axes = False,
+    columns: Mapping[str, Any] | None = None,
 ) -> Axes:
     """Draw E² dN/dE against energy: points with their bins, limits, fit and band.
 
@@ -64,12 +67,16 @@ def sed(
         band follows the fit if that has them, and else a smooth curve through the points.
     residuals : bool or matplotlib.axes.Axes
         Show the points over the fit, less one, in a panel below or on the given axes.
+    columns : mapping, optional
+        What a table's columns hold, as in `fit_points`.
 
     Returns
     -------
     matplotlib.axes.Axes
     """
-    data, fitted = _data(value), _fit(value, fit)
+    data, fitted = _data(value, columns), _fit(value, fit)
+    if isinstance(data, FluxPoints):
+        announce(data._doubts)
     if color is not None and not is_color_like(color):
         raise UnfoldError(f"{color!r} is not a colour. Give one such as 'red' or '#0072B2'.")
     if residuals and (fitted is None or isinstance(data, ForwardFit)):
@@ -102,9 +109,10 @@ def sed(
     return canvas.finish()
 
 
-def _data(value: Any) -> Spectrum | ForwardFit | FluxPoints:
+def _data(value: Any, columns: Mapping[str, Any] | None) -> Spectrum | ForwardFit | FluxPoints:
     if is_points_table(value):
-        return read_flux_points(value)
+        return read_flux_points(value, columns)
+    refuse_columns(columns)
     if isinstance(value, list | tuple):
         raise UnfoldError("sed draws one spectrum. For several, call it for each with the same ax.")
     return value if isinstance(value, ForwardFit) else style.expect(value, Spectrum)

@@ -11,6 +11,7 @@ from magic_unfold.core.statistics import deviations
 from magic_unfold.core.units import FLUX_UNIT
 from magic_unfold.fitting.fit import ForwardFit
 from magic_unfold.models.built_in import ENERGY_PARAMETERS
+from magic_unfold.models.flux_points import NOT_NEEDED, NOT_READ
 from magic_unfold.observation.nuisance import BACKGROUND_PER_BIN, is_level
 from magic_unfold.report.summaries.block import Block
 from magic_unfold.report.summaries.numbers import chance, changes, measured, with_power
@@ -18,6 +19,19 @@ from magic_unfold.writers.fit_table import formula
 from magic_unfold.writers.rounding import Rounding
 
 SHIFTS = "A systematic gives the changes for its shift down / up. The errors leave it out."
+
+
+def _column_lines(columns: dict[str, str]) -> list[str]:
+    """Say what each column of a table of points was read as, and name those that were not."""
+    read = [
+        heading if meaning.partition(" [")[0] == heading else f"{heading} as {meaning}"
+        for heading, meaning in columns.items()
+        if meaning not in (NOT_NEEDED, NOT_READ)
+    ]
+    lists = {"read": read}
+    for fate in (NOT_NEEDED, NOT_READ):
+        lists[fate] = [heading for heading, meaning in columns.items() if meaning == fate]
+    return [f"Columns {title}: {', '.join(names)}" for title, names in lists.items() if names]
 
 
 def _outside_lines(fit: ForwardFit) -> list[str]:
@@ -31,6 +45,7 @@ def _outside_lines(fit: ForwardFit) -> list[str]:
             f"{'' if points.covariance is None else ' and their covariance'}: {short(low)} to "
             f"{short(high)} GeV; measured {(~points.is_limit).sum()}, limits {limits}"
         )
+        lines += _column_lines(points.columns)
     for name, profile in fit.profiles.items():
         value, error = fit.nuisance[name]
         ends = ("its limit" if np.isnan(end) else f"{end:.3g}" for end in profile.interval)

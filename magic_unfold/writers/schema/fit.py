@@ -97,6 +97,7 @@ class FluxPointsRecord(Record, kw_only=True):
     is_intrinsic: bool
     is_unfolded: bool
     smearing: SmearingRecord | None = None
+    columns: dict[str, str] = {}
 
 
 class FitRecord(Record, kw_only=True):

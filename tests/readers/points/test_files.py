@@ -120,14 +120,17 @@ def test_tables_typed_from_a_paper(tmp_path, text):
     ("text", "message"),
     [
         ("1,3e-11,2e-12\n2,5e-12,1e-12\n", "no line of headings"),
-        (f"E,dnde [{DNDE}],err\n1,3e-11,2e-12\n", "e_ref: has no unit"),
-        (f"E [TeV],dnde [{DNDE}],err [%]\n1,3e-11,20\n", "dnde_err: the unit"),
+        (f"E,dnde [{DNDE}],err\n1,3e-11,2e-12\n", "column E: has no unit"),
+        (f"E [TeV],dnde [{DNDE}],err [m]\n1,3e-11,20\n", "column err: the unit"),
         (f"E [TeV],dnde [{DNDE}]\n1,3 ± 0.2e-11\n", "line 2.*not a number"),
         (f"E [TeV],dnde [{DNDE}],err\n1,3e-11,2e-12\n2,5e-l2,1e-12\n", "line 3.*not a number"),
-        (f"E [TeV],error,dnde [{DNDE}]\n1,0.1,3e-11\n", "needs errors"),
+        (f"E [TeV],error,dnde [{DNDE}]\n1,0.1,3e-11\n", "not the flux's error"),
         (f"E [TeV],dnde [{DNDE}],err,error\n1,3e-11,2e-12,1e-12\n", "two columns"),
         (f"E [TeV] dnde [{DNDE}] err ul\n1 3e-11 2e-12 4e-11\n2 5e-12\n", "line 3 has 2 values"),
-        ("e_min [TeV],e_max [TeV],flux [erg/cm2/s],err\n1,2,3e-11,2e-12\n", "flux: the unit"),
+        (
+            "e_min [TeV],e_max [TeV],flux [erg/cm2/s],err\n1,2,3e-11,2e-12\n",
+            "flux: .*'e2dnde'} or 'eflux'",
+        ),
         ("MJD,flux [cm-2 s-1],error\n53945.9,3e-10,1e-11\n53946.9,2e-10,1e-11\n", "light curve"),
     ],
 )
@@ -138,7 +141,8 @@ def test_what_a_typed_table_leaves_open_is_refused(tmp_path, text, message):
 
 def test_rows_that_say_nothing_are_mentioned(tmp_path):
     text = f"E [TeV],dnde [{DNDE}],err,bound\n1,3e-11,2e-12\n2,5e-12,1e-12\n4,,,1e-12\n"
-    assert "1 of the rows" in mu.fit_points(written(tmp_path, text), "power-law").warnings[0]
+    column, rows = mu.fit_points(written(tmp_path, text), "power-law").warnings
+    assert "not read: 'bound'" in column and "1 of the rows" in rows
 
 
 def test_fermipys_file_has_a_model_behind_its_points(tmp_path):

@@ -93,7 +93,7 @@ def test_the_covariance_follows_removed_rows_but_not_changed_errors(result, tmp_
         ({"e_min": None}, "positive e_ref"),
         ({"e_min": HIGH * 2}, "e_min < e_max"),
         ({"e_ref": CENTRE.value * u.TeV}, "outside"),
-        ({"is_ul": ["no", "no", "yes"]}, "is_ul"),
+        ({"is_ul": ["no", "no", "maybe"]}, "is_ul"),
     ],
 )
 def test_what_cannot_be_interpreted_is_refused(tmp_path, columns, message):
