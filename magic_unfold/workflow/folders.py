@@ -6,6 +6,7 @@ from pathlib import Path
 
 from magic_unfold.core.errors import UnfoldError
 from magic_unfold.core.io.files import files_in, some_names
+from magic_unfold.readers.mars.status import refuse_status
 from magic_unfold.workflow.cards import states_observations
 from magic_unfold.workflow.formats import FORMATS, detect
 
@@ -57,6 +58,7 @@ def look_in(folder: Path, cards_allowed: bool, wanted: str = "") -> Folder:
     if cards_allowed and (cards := list(filter(states_observations, files_in(folder, ".toml")))):
         return Folder([(_the_card(folder, cards), "card")], [])
     found = by_format(folder)
+    displays = found.pop("mars-status", [])  # they hold only plots, so nothing is lost with them
     ready = [name for name in found if FORMATS[name].needs_no_card and wanted in ("", name)]
     if len(ready) > 1:
         listed = "; ".join(f"{name} ({some_names(found[name])})" for name in ready)
@@ -71,6 +73,8 @@ def look_in(folder: Path, cards_allowed: bool, wanted: str = "") -> Folder:
     for name in ("mars-card", "flute-card"):
         if cards_allowed and name in found:
             return Folder([(_the_card(folder, found[name]), name)], [])
+    if displays:
+        refuse_status(displays[0])
     if wanted or not any(FORMATS[name].keys for name in found):
         raise UnfoldError(f"{folder}: holds no {wanted or 'data'} file. Check the path.")
     raise UnfoldError(

@@ -24,6 +24,7 @@ from magic_unfold.readers.mars.combunfold import is_mars_card
 from magic_unfold.readers.mars.flute import is_flute, read_flute
 from magic_unfold.readers.mars.flute_card import is_flute_card
 from magic_unfold.readers.mars.fold import is_fold, read_fold
+from magic_unfold.readers.mars.status import is_status, refuse_status
 from magic_unfold.readers.ogip.spectrum import read_ogip
 from magic_unfold.readers.trees.reader import Tree
 from magic_unfold.readers.trees.scan import Scanner
@@ -140,6 +141,12 @@ FORMATS = {
         read_events=trees.read_trees,
         suffix=".root",
         refusal=f"holds event trees. {_NEEDS_A_CARD}",
+    ),
+    "mars-status": Format(
+        "a status file of MARS",
+        lambda file: is_status(file.path, file.classes),
+        declaration=None,
+        read_file=refuse_status,
     ),
     "histograms": Format(
         "a ROOT file of histograms",
