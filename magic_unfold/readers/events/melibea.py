@@ -19,6 +19,7 @@ from magic_unfold.readers.events.melibea_cuts import (
     cuts_on_mc,
     few_mc_warnings,
     sorted_cuts,
+    whole_day_warnings,
     with_gamma_cuts,
 )
 from magic_unfold.readers.events.melibea_data import DataPlan
@@ -94,7 +95,7 @@ def read_melibea(section: Section, scanner: Scanner, request: RunRequest) -> Run
     pool.flux_factor = factor
 
     warnings = few_mc_warnings(few_mc, counts["on"] + counts["off"], est_edges)
-    warnings += counted.warnings + of_the_mc
+    warnings += counted.warnings + of_the_mc + whole_day_warnings(cuts + data_cuts + time_cuts)
     notes = counted.notes + pool.notes()
     if factor != 1:
         notes.append(f"The area is divided by {factor:g}, which multiplies all fluxes.")

@@ -17,6 +17,7 @@ from magic_unfold.readers.events import melibea_layout as layout
 from magic_unfold.readers.events.angles import zenith_bins
 from magic_unfold.readers.events.selection import Selection
 from magic_unfold.readers.formulas.expression import Expression, parse_cuts
+from magic_unfold.readers.mars.getters import CLOCK_MEMBER
 from magic_unfold.readers.trees.reader import Quantity, Tree
 from magic_unfold.readers.trees.scan import Piece, Scanner
 from magic_unfold.readers.trees.tally import Axis, Filler, Tally
@@ -25,6 +26,7 @@ from magic_unfold.settings.section import Section
 # The values that a cut may take. Events beyond the last still count in the denominator.
 _STEPS = {"hadronness": np.linspace(0, 1.001, 1002), "theta2": np.linspace(0, 1, 10_001)}
 _FEWEST_EVENTS = 20  # in a measured bin; with fewer, an efficiency is uncertain by over 10%
+_LEAST_MJD = 50_000  # the year 1995; a smaller number in a cut is no date
 
 Cuts = tuple[Expression, ...]
 
@@ -124,6 +126,7 @@ def sorted_cuts(section: Section, roles: dict[str, Quantity]) -> tuple[Array, Cu
         for each in roles[role].candidates
         for name in each.branches
     }
+    clock |= {name for cut in left for name in cut.branches if CLOCK_MEMBER.fullmatch(name)}
     on_time = tuple(
         cut for cut in left if cut in given[2] or (cut.branches and clock.issuperset(cut.branches))
     )
@@ -131,6 +134,20 @@ def sorted_cuts(section: Section, roles: dict[str, Quantity]) -> tuple[Array, Cu
         tuple(cut for cut in each if cut in left and cut not in on_time) for each in given[:2]
     )
     return edges, cuts, data_cuts, on_time
+
+
+def whole_day_warnings(cuts: Cuts) -> list[str]:
+    """Warn of cuts written as for MARS, which compare the clock's whole days with a time of day."""
+    warnings = []
+    for cut in cuts:
+        members = {name.partition(".")[2] for name in cut.branches if CLOCK_MEMBER.fullmatch(name)}
+        numbers = [node.value for node in cut.node.walk() if node.kind == "number"]
+        if members == {"fMjd"} and any(each > _LEAST_MJD and each % 1 for each in numbers):
+            warnings.append(
+                f"In the cut {cut.text!r}, fMjd is the branch, which holds whole days. Only in "
+                "flute.rc does it include the time of day. Use time_range."
+            )
+    return warnings
 
 
 @contextmanager

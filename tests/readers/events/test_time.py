@@ -169,6 +169,21 @@ def test_a_cut_on_the_clock_is_for_the_data_alone_and_takes_its_time(folder, car
     assert found.warnings == expected.warnings
 
 
+def test_either_telescopes_clock_takes_its_time(tmp_path, folder, card):
+    events = load_trees(folder / "run0001.root")["Events"]
+    events |= {name.replace("_1", "_2"): x for name, x in events.items() if "MTime_1" in name}
+    keys = card | {"data": write_trees(tmp_path / "run.root", {"Events": events})}
+    cut = f"MTime_2.fMjd + MTime_2.fTime.fMilliSec / 86400e3 < {FIRST_START + 200 * SECOND}"
+    assert read_card(folder, **keys, data_cuts=cut).effective_time == pytest.approx(200, rel=5e-3)
+
+
+def test_whole_days_compared_with_a_time_of_day_get_a_warning(folder, card):
+    keys = card | {"data": "run0001.root"}
+    with pytest.warns(mu.UnfoldWarning, match="fMjd is the branch, which holds whole days"):
+        read_card(folder, **keys, time_cuts="MTime_1.fMjd < 58001.984")
+    assert "fMjd" not in str(read_card(folder, **keys, time_cuts="MTime_1.fMjd < 58002").warnings)
+
+
 def test_other_cuts_for_the_data_alone(tmp_path, folder, card):
     events = load_trees(folder / "run0001.root")["Events"]
     age = (mjd(events) - FIRST_START) / SECOND
