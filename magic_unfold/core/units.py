@@ -30,13 +30,16 @@ AREA = {"m2": 1.0, "cm2": 1e-4, "km2": 1e6}
 LENGTH = {"m": 1.0, "mm": 1e-3, "cm": 1e-2, "km": 1e3}
 TIME = {"s": 1.0, "ns": 1e-9, "us": 1e-6, "ms": 1e-3, "min": 60.0, "h": 3600.0, "d": 86400.0}
 ANGLE = {"deg": 1.0, "rad": 180 / math.pi}
+ANGLE_SQUARED = {"deg2": 1.0}
 EXPOSURE = {"m2 s": 1.0, "cm2 s": 1e-4, "s m2": 1.0, "s cm2": 1e-4, "m2 h": 3600.0}
 COUNTS = {"count": 1.0, "": 1.0}
 RATE = {"count/s": 1.0, "s-1": 1.0, "Hz": 1.0}
 NUMBER = {"": 1.0, "%": 0.01, "count": 1.0}  # alpha, probabilities and other ratios
 FLUX = {FLUX_UNIT: 1.0}
 ENERGY_FLUX = {"TeV cm-2 s-1": 1.0}
-BY_OUR_UNIT = {"GeV": ENERGY, "m2": AREA, "m": LENGTH, "s": TIME, "deg": ANGLE, "": NUMBER}
+BY_OUR_UNIT = {
+    next(iter(kind)): kind for kind in (ENERGY, AREA, LENGTH, TIME, ANGLE, ANGLE_SQUARED, NUMBER)
+}
 
 # Words for a unit, by astropy's symbol. Their case cannot change their meaning, whereas that of
 # the prefixes m, M, p and P does.
@@ -224,7 +227,8 @@ def interval(value: Any, units: Units, what: str) -> tuple[float, float]:
         low, high = [value] if isinstance(value, str | Mapping) else value
     except (TypeError, ValueError):
         raise UnfoldError(f"{what} must be two values, low and high, not {value!r}.") from None
-    open_above = high is None or (isinstance(high, float) and high == math.inf)
+    number = getattr(high, "value", high)  # of a quantity
+    open_above = high is None or (isinstance(number, float) and number == math.inf)
     low = 0.0 if low is None else scalar(low, units, what, zero=True)
     high = math.inf if open_above else scalar(high, units, what)
     if low >= high:

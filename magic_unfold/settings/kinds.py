@@ -132,6 +132,18 @@ def _energy_edges(value: Any, what: str) -> Any:
     return value
 
 
+def _theta2(value: Any, what: str) -> Any:
+    """Take to deg² whatever has a unit: one cut, a list, or the bounds beside an efficiency."""
+    from magic_unfold.core import units
+
+    if isinstance(value, Mapping):
+        bounds = (key for key in ("min", "max") if key in value)
+        return {**value, **{key: _theta2(value[key], f"{key} of {what}") for key in bounds}}
+    if not units.has_unit(value):
+        return value
+    return units.convert(value, units.ANGLE_SQUARED, what).tolist()
+
+
 def _table(value: Any, what: str) -> Any:
     if isinstance(value, int | float | Mapping):
         raise UnfoldError(f"{what} must be a file name, or columns of numbers, not {value!r}.")
@@ -255,6 +267,7 @@ SOURCE = Kind(_source, "{RA DEC | NAME}")
 PHASES = Kind(_phases, ("FROM", "TO"), 2, typed, "append")
 CIRCLES = Kind(_unchanged, ("RA", "DEC", "RADIUS"), 3, typed, "append")  # checked by the reader
 CUT = Kind(_unchanged, "X", parse=typed)  # likewise, since each format has its own forms
+THETA2 = Kind(_theta2, "X", parse=typed)  # converted here, and checked by the reader
 FILE_OR_TABLE = Kind(_table, "FILE", is_path=True)
 FILES_OR_TABLES = Kind(_tables, "FILE", "+", action="extend", is_path=True)
 OBJECT = Kind(_unchanged, "TEXT")  # checked where it is used

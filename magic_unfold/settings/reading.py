@@ -63,7 +63,7 @@ class ReadOptions(Declared, frozen=True, kw_only=True):
         _key(kinds.SOURCE, "in degrees or sexagesimal, or a name in DL3 headers (default: theirs)"),
     ] = None
     theta2: Annotated[
-        Any, _key(kinds.CUT, "the cut on a point source", unit="deg2", displaces=("radius",))
+        Any, _key(kinds.THETA2, "the cut on a point source", unit="deg2", displaces=("radius",))
     ] = None
     radius: Annotated[
         Any,

@@ -121,9 +121,15 @@ def read_options(section: Section, request: RunRequest) -> DL3Options:
     )
 
 
+def _as_lists(value: Any) -> Any:
+    """Take arrays apart into nested lists, whose numbers keep any unit."""
+    is_list = isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim > 0)
+    return [_as_lists(each) for each in value] if is_list else value
+
+
 def _circles(value: Any) -> tuple[Circle, ...]:
     """Convert one circle or several, each [RA, Dec, radius] or a table with those keys."""
-    value = value.tolist() if type(value) is np.ndarray else value
+    value = _as_lists(value)
     several = isinstance(value, list | tuple) and all(
         isinstance(each, list | tuple | Mapping) for each in value
     )

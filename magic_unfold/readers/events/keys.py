@@ -18,7 +18,6 @@ from magic_unfold.readers.events.mc.showers import ZENITH_LAWS
 from magic_unfold.readers.events.melibea_layout import BRANCHES, TREES
 from magic_unfold.readers.events.partners import NORMALISATION
 from magic_unfold.readers.events.time.livetime import DEAD_TIME
-from magic_unfold.settings import kinds
 from magic_unfold.settings.declaration import About, Declared, interval, quantity
 from magic_unfold.settings.kinds import (
     CUT,
@@ -26,6 +25,7 @@ from magic_unfold.settings.kinds import (
     OBJECT,
     POSITIVE,
     TEXT,
+    THETA2,
     Kind,
     choice,
     count_up_to,
@@ -34,7 +34,6 @@ from magic_unfold.settings.reading import Files, SkipBadFiles
 
 SAME_RUN, WOBBLE_PARTNER = "same-run", "wobble-partner"
 _TRUE_EDGES = 10 ** (np.arange(20, 241) / 40)  # 3 GeV to 1 PeV, 40 a decade
-_PLAIN_RANGE = kinds.interval("")  # theta² is only ever a plain number
 
 _Formula = Annotated[str | None, About(TEXT, "a branch, or a formula of branches")]
 _Cuts = Annotated[str, About(TEXT, "what an event must pass")]
@@ -83,12 +82,12 @@ class MelibeaKeys(_EventKeys, frozen=True, kw_only=True):
     off: Files = None
     source: Annotated[Any, About(Kind(as_position), "RA and Dec", unit="deg")] = None
     hadronness: Annotated[Any, About(CUT, "the upper cut", table=_Efficiency)] = None
-    theta2: Annotated[Any, About(CUT, "the upper cut", unit="deg2", table=_Efficiency)] = None
-    theta2_min: Annotated[Any, About(CUT, "the lower cut", unit="deg2")] = None
+    theta2: Annotated[Any, About(THETA2, "the upper cut", unit="deg2", table=_Efficiency)] = None
+    theta2_min: Annotated[Any, About(THETA2, "the lower cut", unit="deg2")] = None
     off_positions: Annotated[int, About(OFF_POSITIONS, "the OFF regions")] = USUAL_OFF_POSITIONS
     off_from: _OffFrom = SAME_RUN
     normalisation_theta2: Annotated[
-        Any, About(_PLAIN_RANGE, "where wobble partners are normalised", unit="deg2")
+        Any, interval("deg2", "where wobble partners are normalised")
     ] = NORMALISATION
     phase: Phase = None
     off_phase: OffPhase = None
