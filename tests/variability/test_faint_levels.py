@@ -21,7 +21,7 @@ def mean_flux(flare):
 
 @pytest.mark.parametrize("factor", [1000, 1, 0.001])
 def test_the_flux_and_its_error_are_those_of_the_plain_mean_of_the_runs(factor):
-    flare = Flare(0.004, 2, 60, factor)
+    flare = Flare(0.004, 2, 240, factor, zeniths=(10, 62))
     flux, alone = measured(flare.draw()), [measured(run, None) for run in flare.parts()]
     assert flux.flux == pytest.approx(mean_flux(flare), rel=0.1)
     error = np.hypot(*(each.flux_high - each.flux for each in alone)) / 2
