@@ -85,13 +85,7 @@ class MarsCard:
             found["est_range"] = self._edges("A", first.est_edges)[[0, -1]].tolist()
         if "B" in self.bins:
             edges = self._edges("B", np.array(first.origin.coarse_edges or first.true_edges))
-            decades = np.log10(edges[-1] / edges[0])
-            if decades / (len(edges) - 1) < 0.99 * _NARROWEST_TRUE_BIN:
-                picks = np.linspace(
-                    0, len(edges) - 1, max(round(decades / _JOINED_TRUE_BIN), 1) + 1
-                )
-                edges = edges[picks.round().astype(int)]
-            found["true_edges"] = edges.tolist()
+            found["true_edges"] = _joined_if_narrow(edges).tolist()
         return found
 
     def _edges(self, axis: str, edges: Array) -> Array:
@@ -104,16 +98,20 @@ class MarsCard:
         return edges[first - 1 : last + 1]
 
 
+def _joined_if_narrow(edges: Array) -> Array:
+    """Keep evenly spaced ones of some true edges, if their bins are too narrow to unfold."""
+    bins, decades = len(edges) - 1, np.log10(edges[-1] / edges[0])
+    if decades / bins >= 0.99 * _NARROWEST_TRUE_BIN:  # with room for rounding
+        return edges
+    joined = max(round(decades / _JOINED_TRUE_BIN), 1)
+    return edges[np.linspace(0, bins, joined + 1).round().astype(int)]
+
+
 def parse_mars_card(text: str, folder: Path) -> MarsCard:
     """Translate a card. Its files are looked for beside it, then in the working folder."""
     keys, settings, warnings = TEnv(text, _PROGRAMS), dict[str, Any](), list[str]()
     keys.refuse_misspelt(_KNOWN)
-    listed = sum(key.startswith(f"{_DATA}InputFiles[") for key in keys.names())
-    files = []
-    for index in range(int(min(keys.number(f"{_DATA}NumFiles", listed), listed + 1))):
-        if (path := keys.path(f"{_DATA}InputFiles[{index}]", folder)) is None:
-            raise UnfoldError(f"{_DATA}InputFiles[{index}] is missing. Add it, or lower NumFiles.")
-        files.append(path)
+    files = _input_files(keys, folder)
     if method := keys.choice(f"{_CALL}FlagUnfold", _METHODS):
         settings["method"] = method
     if model := keys.choice(f"{_CALL}F1Type", _MODELS):
@@ -123,19 +121,46 @@ def parse_mars_card(text: str, folder: Path) -> MarsCard:
         settings["fit_range"] = [low if low > 0 else None, high if high > 0 else None]
     if path := keys.path(f"{_CALL}AttFactorFile", folder):
         settings["attenuation"] = str(path.absolute())
-    bins = {}
-    for axis in "AB":
-        key = f"{_CALL}nmin{axis}nmax{axis}"
-        if not keys.number(f"{_CALL}RangeAutoSelect{axis}", key not in keys):
-            if (ends := keys.numbers(key, 2)) is None:
-                raise UnfoldError(f"RangeAutoSelect{axis} is off, so {key} is needed. Add it.")
-            bins[axis] = (int(ends[0]), int(ends[1]))
+    bins = _bin_numbers(keys)
     if ignored := keys.unused():
         warnings.append(f"These keys of the MARS card are ignored: {', '.join(ignored)}.")
     return MarsCard(files, settings, warnings, bins)
 
 
+def _input_files(keys: TEnv, folder: Path) -> list[Path]:
+    """Return the first NumFiles inputs, or without that key all that are listed."""
+    listed = sum(key.startswith(f"{_DATA}InputFiles[") for key in keys.names())
+    wanted = keys.number(f"{_DATA}NumFiles", listed)
+    files = []
+    for index in range(int(min(wanted, listed + 1))):
+        if (path := keys.path(f"{_DATA}InputFiles[{index}]", folder)) is None:
+            raise UnfoldError(f"{_DATA}InputFiles[{index}] is missing. Add it, or lower NumFiles.")
+        files.append(path)
+    return files
+
+
+def _bin_numbers(keys: TEnv) -> dict[str, tuple[int, int]]:
+    """Return the first and last bin, from 1, of the measured axis A and the true axis B.
+
+    An axis whose range is chosen automatically is left out.
+    """
+    bins = {}
+    for axis in "AB":
+        key = f"{_CALL}nmin{axis}nmax{axis}"
+        is_automatic = keys.number(f"{_CALL}RangeAutoSelect{axis}", default=key not in keys)
+        if not is_automatic:
+            if (ends := keys.numbers(key, 2)) is None:
+                raise UnfoldError(f"RangeAutoSelect{axis} is off, so {key} is needed. Add it.")
+            bins[axis] = (int(ends[0]), int(ends[1]))
+    return bins
+
+
 def _parameters(keys: TEnv, names: list[str], warnings: list[str]) -> dict[str, Any]:
+    """Return the settings e0, start, fixed and limits, with MARS's energies taken from TeV to GeV.
+
+    Each of the card's lists has a number for each of `names`, and then one for r. Bounds of 0 and
+    0 mean none.
+    """
     count = len(names) + 1
     if keys.number(f"{_CALL}Npar", count) != count:
         raise UnfoldError(f"Npar must be {count} for this F1Type: {' '.join(names)} r.")

@@ -133,11 +133,7 @@ def parse_flute_card(text: str, folder: Path) -> FluteCard:
     absorption = _absorption(keys)
     light_curve = light_curve_settings(keys, energy_range, absorption)
     analysis = absorption | {"limit_floor": _limit_floor(keys)}
-    true_edges = None
-    if (factor := keys.number("flute.estTrueFactor", None)) is not None:
-        if not 1 <= factor < len(edges):
-            raise UnfoldError("flute.estTrueFactor must be from 1 to the number of measured bins.")
-        true_edges = np.geomspace(edges[0], edges[-1], int((len(edges) - 1) / factor) + 1)
+    true_edges = _true_edges(keys, edges)
     warnings += _not_followed(keys) + _cuts_on_the_stored_source(keys)
     given = {key: value for key, value in observation.items() if value is not None}
     return FluteCard(
@@ -156,6 +152,7 @@ def _number(keys: TEnv, key: str) -> float:
 
 
 def _changed(value: float, default: float) -> float | None:
+    """Return None for a default, so that it is left out of our card."""
     return None if value == default else value
 
 
@@ -169,6 +166,7 @@ def _refuse_what_we_cannot_do(keys: TEnv) -> None:
 
 
 def _not_followed(keys: TEnv) -> list[str]:
+    """Name the keys that ask for something that we do in our own way, and the unknown ones."""
     by_reason: dict[str, list[str]] = {}
     for key, (default, reason) in _NOT_FOLLOWED.items():
         if keys.number(f"flute.{key}", default) != default:
@@ -197,6 +195,16 @@ def _est_edges(keys: TEnv) -> Array:
     return units.energy_edges(given | {"bins": bins}, "flute's bins in estimated energy")
 
 
+def _true_edges(keys: TEnv, est_edges: Array) -> Array | None:
+    """Return floor(N / estTrueFactor) bins, equal in log, over the range of the N measured ones."""
+    if (factor := keys.number("flute.estTrueFactor", None)) is None:
+        return None
+    if not 1 <= factor < len(est_edges):
+        raise UnfoldError("flute.estTrueFactor must be from 1 to the number of measured bins.")
+    bins = int((len(est_edges) - 1) / factor)
+    return np.geomspace(est_edges[0], est_edges[-1], bins + 1)
+
+
 def _formula(keys: TEnv, key: str) -> str | None:
     """Return a cut of the card as one on the branches."""
     if (text := keys.text(f"flute.{key}")) is None:
@@ -208,6 +216,7 @@ def _formula(keys: TEnv, key: str) -> str | None:
 
 
 def _event_cuts(keys: TEnv) -> str:
+    """Join the least size in both telescopes and the user's cuts into one formula."""
     size, cuts = keys.number("flute.minSize", None), []
     if size is not None:
         cuts += [f"MHillas_{telescope}.fSize >= {size!r}" for telescope in (1, 2)]
@@ -217,6 +226,7 @@ def _event_cuts(keys: TEnv) -> str:
 
 
 def _gamma_cuts(keys: TEnv, bins: int, warnings: list[str]) -> dict[str, Any]:
+    """Return the cuts on hadronness and theta²: by an efficiency, or a value a measured bin."""
     fixed_theta2 = keys.number("flute.FindHadCutsFromEfficiencyTheta2Fix", 0)
     any_found = fixed_theta2 or keys.number("flute.FindCutsFromEfficiency", 0)
     by_efficiency = {"hadronness": any_found, "theta2": any_found and not fixed_theta2}
@@ -234,7 +244,8 @@ def _gamma_cuts(keys: TEnv, bins: int, warnings: list[str]) -> dict[str, Any]:
     if max(inner) > 0 and any_found:
         warnings.append("As in flute, thetaMin2Cut is not applied with cuts by efficiency.")
     elif max(inner) > 0:
-        cuts["theta2_min"] = (rounded(inner) if rounded else inner) * (bins // len(inner))
+        inner = inner if len(inner) == bins else inner * bins
+        cuts["theta2_min"] = rounded(inner) if rounded else inner
     differences = []
     if any_found and keys.text("flute.UserCuts"):
         differences.append("after flute.UserCuts")
@@ -258,7 +269,8 @@ def _theta2_rounding(keys: TEnv) -> Callable[[list[float]], list[float]] | None:
 
 
 def _background(keys: TEnv, warnings: list[str]) -> dict[str, Any]:
-    mode, key = keys.choice("flute.bckgMode", _MODES) or "partner", "numSimultaneousBgPositions"
+    """Return our keys for where OFF comes from: partners, the same run, or other phases."""
+    mode = keys.choice("flute.bckgMode", _MODES) or "partner"
     on, off = _formula(keys, "onSelection"), _formula(keys, "offSelection")
     alpha = _changed(keys.number("flute.fixedBckgNormalization", -1), -1)
     if mode == "pulsar":
@@ -272,10 +284,8 @@ def _background(keys: TEnv, warnings: list[str]) -> dict[str, Any]:
             "The OFF regions have the same selection as ON, and alpha follows from them."
         )
     # With wobble partners, the OFF positions are the fall-back.
-    found = {
-        "off_positions": as_count(keys.number(f"flute.{key}", 3), f"flute.{key}"),
-        "on_cuts": on,
-    }
+    key = "flute.numSimultaneousBgPositions"
+    found = {"off_positions": as_count(keys.number(key, 3), key), "on_cuts": on}
     if mode != "partner":
         return found
     ring = _pair(keys, "normRangeTheta2Min", "normRangeTheta2Max")
@@ -283,6 +293,7 @@ def _background(keys: TEnv, warnings: list[str]) -> dict[str, Any]:
 
 
 def _source(keys: TEnv) -> list[float] | None:
+    """Return RA and Dec in degrees. flute's RA is in hours, of 15 degrees each."""
     if (given := _pair(keys, "sourceRa", "sourceDec")) is None:
         return None
     if not 0 <= given[0] <= 24:
@@ -298,6 +309,8 @@ def _pair(keys: TEnv, *names: str) -> list[float] | None:
 
 
 def _branches(keys: TEnv) -> dict[str, str]:
+    """Return by role the branches that lie in other containers than the usual ones."""
+
     def container(key: str, usual: str) -> str | None:
         name = keys.text(f"flute.{key}") or usual
         if not re.fullmatch(r"[A-Za-z_]\w*", name):

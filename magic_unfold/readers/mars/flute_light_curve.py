@@ -90,13 +90,15 @@ def light_curve_settings(
         raise UnfoldError("custom bins need as many flute.LCbinlowedge as flute.LCbinupedge.")
     bins = tuple(sorted(zip(lows, highs, strict=True)))
     steps = np.diff(np.ravel(bins))
-    if (steps[::2] <= 0).any() or (steps[1::2] < 0).any():
+    widths, gaps = steps[::2], steps[1::2]
+    if (widths <= 0).any() or (gaps < 0).any():
         raise UnfoldError("each flute.LCbinlowedge must be below its upedge, and no bins overlap.")
     edges = tuple(np.unique(bins).tolist())
-    return LightCurveSettings(edges, energy_range, spectrum, bins if steps[1::2].any() else None)
+    return LightCurveSettings(edges, energy_range, spectrum, bins if gaps.any() else None)
 
 
 def _spectrum(keys: TEnv, absorption: Mapping[str, Any]) -> float | AssumedSpectrum:
+    """Return the card's formula, or else (E / 500 GeV)^−index, which unabsorbed is its index."""
     formula = keys.text("flute.AssumedSpectrum")
     if formula is None:
         index = keys.number("flute.spectralIndex", _DEFAULT_INDEX)

@@ -18,11 +18,14 @@ from magic_unfold.core.io.files import resolve
 
 T = TypeVar("T")
 
+# A line gives a plus that appends, the key, and the value. A type in brackets is passed over.
 _LINE = re.compile(r"\s*+(\+?)([^\s:(#][^\s:(]*+)(?:\([^)]*\))?\s*+:?\s*+(.*)")
 _COMMENT = re.compile(r"(?:^|\s)#")
 _AFTER_NUMBERS = re.compile(r"#|//|;\s*$")
 _VARIABLE = re.compile(r"\$\(([^)]*)\)")
 _SHELL_VARIABLE = re.compile(r"\$\{?(\w+)\}?")
+# A comma between digits in a list that spaces separate, as in "0,3 0,4", is a decimal one.
+_DECIMAL_COMMA = re.compile(r"\d,\d.*\s\S|\s\S*\d,\d")
 _TRUTH = {
     **dict.fromkeys(("true", "yes", "on", "ok", "ktrue"), "1"),
     **dict.fromkeys(("false", "no", "off", "not", "kfalse"), "0"),
@@ -46,7 +49,8 @@ class TEnv:
         written: dict[str, str] = {}
         for line in text.split("\n"):
             if match := _LINE.fullmatch(line):
-                appends, key, value = match[1], match[2], _COMMENT.split(match[3])[0].strip()
+                appends, key, rest = match.groups()
+                value = _COMMENT.split(rest)[0].strip()
                 if appends and key in written:
                     written[key] += f" {value}"
                 written.setdefault(key, value)  # of two equal keys the first wins
@@ -87,18 +91,15 @@ class TEnv:
         if (text := self.text(key)) is None:
             return None
         listed = _AFTER_NUMBERS.split(text)[0]
-        # Commas with no space after them may be decimal, unless points are in use.
-        if count != 1 and ("." in listed or not re.search(r"\d,\d.*\s\S|\s\S*\d,\d", listed)):
+        has_decimal_commas = "." not in listed and _DECIMAL_COMMA.search(listed)
+        if count != 1 and not has_decimal_commas:
             listed = listed.replace(",", " ")
         try:
             numbers = [float(_TRUTH.get(word.lower(), word)) for word in listed.split()]
         except ValueError:
             numbers = []
-        if (
-            not numbers
-            or len(numbers) != (count or len(numbers))
-            or not math.isfinite(sum(numbers))
-        ):
+        has_the_count = bool(numbers) and count in (None, len(numbers))
+        if not (has_the_count and math.isfinite(sum(numbers))):
             wanted = "one number" if count == 1 else f"{count or 'a list of'} numbers"
             raise UnfoldError(f"{key} must be {wanted} with decimal points, not {text[:80]!r}.")
         return numbers
@@ -126,26 +127,31 @@ class TEnv:
 
     def refuse_misspelt(self, known: Iterable[str]) -> None:
         """Raise for a key that is nearly one of `known`, where ``[]`` stands for any index."""
-        by_lower = {key.lower(): key for key in known}
+        known = list(known)
         for key in self.names():
             plain = re.sub(r"\[\d+\]$", "[]", key[:_LONGEST_KEY])
-            if plain in by_lower.values():
+            if plain in known:
                 continue
-            prefix, _, name = plain.lower().rpartition(".")
-            likeness = {}
-            for lower, other in by_lower.items():
-                own_prefix, own_name = lower.split(".")
-                pairs = ((prefix or own_prefix, own_prefix), (name, own_name))
-                likeness[other] = min(
-                    difflib.SequenceMatcher(None, *each).ratio() for each in pairs
-                )
+            likeness = {other: _likeness(plain, other) for other in known}
             closest = max(likeness, key=likeness.__getitem__)
             if likeness[closest] > _MISSPELT:
                 hint = closest.replace("[]", "[0]")
                 raise UnfoldError(f"unknown key {key!r}. Did you mean {hint!r}?")
 
 
+def _likeness(key: str, known: str) -> float:
+    """Compare prefix with prefix and name with name, and return the lesser likeness, 0 to 1.
+
+    Case does not count, and neither does a prefix that was left out.
+    """
+    prefix, _, name = key.lower().rpartition(".")
+    known_prefix, known_name = known.lower().split(".")
+    of_prefixes = difflib.SequenceMatcher(None, prefix or known_prefix, known_prefix).ratio()
+    return min(of_prefixes, difflib.SequenceMatcher(None, name, known_name).ratio())
+
+
 def _expanded(pattern: re.Pattern[str], value: str, key: str) -> str:
+    """Fill in the environment variables that a pattern finds."""
     for name in pattern.findall(value):
         if name not in os.environ:
             raise UnfoldError(f"{key} needs the environment variable {name}. Set it.")
@@ -157,5 +163,6 @@ def _exists(pattern: Path) -> bool:
 
 
 def _located(name: str, folder: Path) -> Path:
+    """Return the place beside the card, unless only the working folder has such a file."""
     beside = resolve(name, folder)
     return resolve(name) if not _exists(beside) and _exists(resolve(name)) else beside
