@@ -20,7 +20,19 @@ _SAME_VARIANCE = 1e-3  # relative
 
 @dataclass(frozen=True)
 class OgipCounts:
-    """A spectrum in the response's channels."""
+    """A spectrum, with one value for each of the response's channels.
+
+    Attributes
+    ----------
+    counts, variance : ndarray
+        In events, also where the file has a RATE.
+    good : ndarray of bool
+        Where QUALITY is 0. A channel that the spectrum lacks is not good.
+    seconds, area_scale : ndarray
+        EXPOSURE and AREASCAL.
+    acceptance : ndarray
+        EXPOSURE × BACKSCAL × AREASCAL.
+    """
 
     counts: Array
     variance: Array
@@ -28,7 +40,7 @@ class OgipCounts:
     good: Array
     seconds: Array
     area_scale: Array
-    acceptance: Array  # time × BACKSCAL × AREASCAL
+    acceptance: Array
 
 
 def read_counts(table: FitsTable, channels: Array, region_unit: str) -> OgipCounts:
@@ -85,7 +97,7 @@ def _events(table: FitsTable, good: Array, seconds: Array) -> tuple[Array, Array
     used, stated = counts[good], variance[good]
     is_whole = np.allclose(used, used.round(), _WHOLE_RELATIVE, _WHOLE_ABSOLUTE)
     if is_whole and not is_net and (said_poisson or _are_errors_of_counts(used, stated)):
-        counts = np.where(good | (counts > 0), counts.round(), 0)
+        counts = np.where(good | (counts > 0), counts.round(), 0)  # a bad channel may hold −1
         return counts, counts, True
     if not variance.any() and (used.any() or not is_net):
         raise UnfoldError(
@@ -96,7 +108,10 @@ def _events(table: FitsTable, good: Array, seconds: Array) -> tuple[Array, Array
 
 
 def _are_errors_of_counts(counts: Array, variance: Array) -> bool:
-    """Tell whether errors are absent, or one of the usual stand-ins for Poisson's."""
+    """Tell whether errors are absent, or one of the usual stand-ins for Poisson's.
+
+    For n counts those are √n, √max(n, 1), and Gehrels's 1 + √(n + 0.75).
+    """
     n = counts.clip(0)
     gehrels = (1 + np.sqrt(n + 0.75)) ** 2
     usual = (0 * n, n, n.clip(1), gehrels)
@@ -112,12 +127,10 @@ def _rows(table: FitsTable, wanted: Array) -> Array:
         channels = channels - channels.min() + wanted.min()
     elif has_column:
         channels = channels + _shift(table, wanted)
-    if (
-        table.header.number_in("DETCHANS") not in (None, len(wanted))
-        or not (has_column or count == len(wanted))
-        or not np.isin(channels, wanted).all()
-        or len(set(channels)) < count
-    ):
+    is_same_detector = table.header.number_in("DETCHANS") in (None, len(wanted))
+    is_numbered = has_column or count == len(wanted)
+    has_each_once = np.isin(channels, wanted).all() and len(set(channels)) == count
+    if not (is_same_detector and is_numbered and has_each_once):
         raise UnfoldError(
             f"its {count} channels do not match the response's {len(wanted)}. Do they belong "
             "together? Check CHANNEL, its TLMIN, and DETCHANS."

@@ -58,7 +58,11 @@ def _axis(table: FitsTable, low: str, high: str) -> tuple[Array, Array]:
 
 
 def _expand(table: FitsTable, channels: Array) -> Array:
-    """Return the compressed matrix as [row of EBOUNDS, row of the matrix]."""
+    """Return the compressed matrix as [row of EBOUNDS, row of the matrix].
+
+    A row is a true bin, and stores N_GRP groups of channels. Group k starts at the channel
+    F_CHAN[k] and is N_CHAN[k] long. MATRIX holds the values of one group after another.
+    """
     rows = len(table.columns["MATRIX"])
     require_at_most(rows * len(channels), MAX_CELLS, "matrix cells", "Use wider bins.")
     stated = table.bound("F_CHAN", "TLMIN")
@@ -87,7 +91,8 @@ def _expand(table: FitsTable, channels: Array) -> Array:
                 )
             matrix[start : start + length, row] = values[done : done + length]
             done += length
-    return as_array(matrix, "MATRIX", non_negative=True)[channels.argsort().argsort()]
+    rank = channels.argsort().argsort()  # of each row of EBOUNDS among the channel numbers
+    return as_array(matrix, "MATRIX", non_negative=True)[rank]
 
 
 def read_response(
@@ -101,19 +106,18 @@ def read_response(
         est_edges, order = _axis(bounds, "E_MIN", "E_MAX")
         true_edges, true_order = _axis(table, "ENERG_LO", "ENERG_HI")
         channels = as_array(bounds.per_row("CHANNEL"), "CHANNEL")
-        if est_edges[0] <= 0:
+        if est_edges[0] <= 0:  # it only labels the channel, and must have a logarithm
             est_edges[0] = est_edges[1] / 2
         matrix = _expand(table, channels)[order][:, true_order]
         in_m2, as_probability = _matrix_units(table)
         sums = matrix.sum(axis=0) * (as_probability or 1)
         holds_area = as_probability is None or sums.max() > MIGRATION_SUM_REFUSED
-        if (
-            holds_area
-            and arf is not None
-            and as_probability is not None
-            and table.name != "SPECRESP MATRIX"
-            and table.header.word("HDUCLAS3") != "FULL"
-        ):
+        says_area = (
+            as_probability is None
+            or table.name == "SPECRESP MATRIX"
+            or table.header.word("HDUCLAS3") == "FULL"
+        )
+        if holds_area and not says_area and arf is not None:
             raise UnfoldError(
                 f"the matrix is not normalised: a true bin adds up to {sums.max():.3g}. If it "
                 "holds the area, set ANCRFILE to none."
@@ -159,6 +163,7 @@ def _matrix_units(table: FitsTable) -> tuple[float, float | None]:
 
 
 def _area(table: FitsTable, true_edges: Array) -> Array:
+    """Return an ARF's area in m², in the true bins of the matrix."""
     with blame(table.path):
         edges, order = _axis(table, "ENERG_LO", "ENERG_HI")
         if not same_edges(edges, true_edges, RANGE_TOLERANCE):

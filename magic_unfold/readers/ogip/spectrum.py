@@ -85,6 +85,7 @@ def _sources(files: Files) -> list[FitsTable]:
 
 
 def _background(pha: FitsTable, files: Files) -> FitsTable | None:
+    """Return the spectrum that BACKFILE means, or without a link the one beside the source's."""
     linked = files.linked(pha, "BACKFILE")
     found = _spectra(files.own if linked is None else linked, background=True)
     if linked is not None and not (found := found or _spectra(linked, background=False)):
@@ -98,6 +99,7 @@ def _background(pha: FitsTable, files: Files) -> FitsTable | None:
 
 
 def _run(pha: FitsTable, files: Files, name: str) -> Observation:
+    """Read one spectrum with all that it links to."""
     own, background = files.own, _background(pha, files)
     rmf, arf = files.linked(pha, "RESPFILE"), files.linked(pha, "ANCRFILE")
     if arf is None and any("SPECRESP" in each.columns for each in own):
@@ -146,7 +148,10 @@ def _with_empty_channels(pha: FitsTable) -> FitsTable:
 def _observation(
     pha: FitsTable, background: FitsTable | None, response: Response
 ) -> tuple[Observation, list[str]]:
-    """Return the counts with their response, and notes on what is left out."""
+    """Return the counts with their response, and notes on what is left out.
+
+    In each channel, the exposure is area × migration × EXPOSURE × AREASCAL of the source.
+    """
     region_unit, name = pha.unit("BACKSCAL"), pha.path.name
     on = read_counts(pha, response.channels, region_unit)
     warnings, off = list(response.warnings), None
@@ -196,7 +201,11 @@ def _observation(
 def _of_counts(
     on: OgipCounts, off: OgipCounts | None, alpha: Array, usable: Array, **rest: Any
 ) -> Observation:
-    """Keep ON Poisson wherever it is, whatever errors the background has."""
+    """Keep ON Poisson wherever it is, whatever errors the background has.
+
+    The background is alpha × OFF, with alpha² times OFF's variance. If ON is not Poisson, the
+    excess is ON less the background, and their variances add up.
+    """
     counts, variance = (off.counts, off.variance) if off else np.zeros((2, len(usable)))
     if on.is_poisson and (off is None or off.is_poisson):
         return Observation.from_counts(on.counts, counts, alpha, usable=usable, **rest)
