@@ -15,7 +15,7 @@ from magic_unfold.core.io.fits_tables import IMAGE, FitsTable, Header
 from magic_unfold.core.parallel.threads import muted
 
 GZIP, FITS = b"\x1f\x8b", b"SIMPLE  ="
-_UNIT_IN_COMMENT = re.compile(r"\s*\[([^\]]+)\]")
+UNIT_IN_COMMENT = re.compile(r"\s*\[([^\]]+)\]")
 
 
 def read_content(path: Path) -> bytes:
@@ -59,12 +59,31 @@ def read_extensions(path: Path) -> list[FitsTable]:
         return found
 
 
+def parse_header(blocks: bytes, path: Path) -> Header:
+    """Read a header from its bytes, which lie in the file `path`."""
+    from astropy.io import fits
+
+    with reading(path, "a FITS file"), muted(Warning):
+        return _header(fits.Header.fromfile(io.BytesIO(blocks)), path)
+
+
+def _header(header: Any, path: Path) -> Header:
+    """Convert astropy's header. Of two cards with one keyword the first counts."""
+    from astropy.io.fits import Undefined
+
+    values, unit_of = {}, {}
+    for card in header.cards:
+        card.verify("silentfix+ignore")  # text without quotes, say
+        if (keyword := card.rawkeyword.upper()) not in values:
+            is_blank = isinstance(card.rawvalue, Undefined)
+            values[keyword] = None if is_blank else card.rawvalue
+            if unit := UNIT_IN_COMMENT.match(card.comment):
+                unit_of[keyword] = unit[1]
+    return Header(values, unit_of.get, path)
+
+
 def _extension(path: Path, number: int, hdu: Any) -> FitsTable:
-    unit_of = {}
-    for card in hdu.header.cards:
-        if unit := _UNIT_IN_COMMENT.match(card.comment):
-            unit_of[card.keyword] = unit[1]
-    header = Header(dict(hdu.header), unit_of.get, path)
+    header = _header(hdu.header, path)
     if hdu.is_image:
         return FitsTable(number, header, {IMAGE: hdu.data})
     columns = {column.name.upper(): _cells(hdu.data, column) for column in hdu.columns}
