@@ -22,7 +22,12 @@ _MJD_ZERO = datetime(1858, 11, 17, tzinfo=UTC)
 _JD_OF_MJD_ZERO = 2400000.5
 # 1968 to 2132. A year, a Julian date or a Unix time given for an MJD falls outside.
 _PLAUSIBLE_MJD = (40000.0, 100000.0)
-_SECONDS_AHEAD_OF_TAI = {"TAI": 0.0, "TT": 32.184, "GPS": -19.0}
+# TDB is within 2 ms of TT. TCG and TCB were level with TT in 1977, and gain on it at these rates.
+_SECONDS_AHEAD_OF_TAI = {"TAI": 0.0, "GPS": -19.0} | dict.fromkeys(
+    ("TT", "TDB", "TCG", "TCB"), 32.184
+)
+_GAIN_ON_TT, _LEVEL_WITH_TT = {"TCG": 6.969290134e-10, "TCB": 1.550519768e-8}, 43144.0003725
+_OLD_SCALE_NAMES = {"TDT": "TT", "ET": "TT", "IAT": "TAI", "GMT": "UTC", "UT": "UT1"}
 
 _MJD = re.compile(r"(?:MJD\s*[=:]?\s*)?([^_]*?)(?:\s*MJD)?", re.I)  # float would drop any _
 _UTC = re.compile(r"\s*\(?(UTC?|GMT)\)?$", re.I)
@@ -177,35 +182,47 @@ def mission_to_mjd(seconds: Any, reference: float, scale: str) -> Array:
     reference : float
         The MJD at which the clock started, in `scale`: MJDREFI + MJDREFF.
     scale : str
-        TIMESYS: TT, TAI, GPS or UTC, in either case.
+        TIMESYS: any scale of the FITS standard but LOCAL, in either case. UT1 is taken for UTC,
+        which leap seconds keep within 0.9 s of it. Its own days all have 86400 s.
 
     Returns
     -------
     ndarray
     """
-    tai = _reference_in_tai(reference, scale) + np.asarray(seconds, float) / SECONDS_PER_DAY
+    name, days = time_scale(scale), np.asarray(seconds, float) / SECONDS_PER_DAY
+    if name == "UT1":
+        return np.asarray(reference + days)
+    tai = _reference_in_tai(reference, name) + days * (1 - _GAIN_ON_TT.get(name, 0.0))
     rough_utc = tai - _leap_days(tai)  # the leap seconds are listed by UTC, not by TAI
     return np.asarray(tai - _leap_days(rough_utc))
 
 
 def mjd_to_mission(mjd: Any, reference: float, scale: str) -> Array:
     """Convert MJD in UTC to an instrument's clock in seconds. Open ends stay infinite."""
-    mjd = np.asarray(mjd, float)
-    days = mjd - _reference_in_tai(reference, scale) + _leap_days(mjd)
-    return np.asarray(days * SECONDS_PER_DAY)
+    name, mjd = time_scale(scale), np.asarray(mjd, float)
+    if name == "UT1":
+        return np.asarray((mjd - reference) * SECONDS_PER_DAY)
+    days = mjd - _reference_in_tai(reference, name) + _leap_days(mjd)
+    return np.asarray(days / (1 - _GAIN_ON_TT.get(name, 0.0)) * SECONDS_PER_DAY)
+
+
+def time_scale(written: str) -> str:
+    """Return today's name of a time scale, without the realisation that TT(TAI) adds."""
+    name = written.partition("(")[0].strip().upper()
+    return _OLD_SCALE_NAMES.get(name, name)
 
 
 def _reference_in_tai(reference: float, scale: str) -> float:
-    """Convert an MJD in some time scale to TAI."""
-    name = scale.strip().upper()
-    if name == "UTC":
+    """Convert an MJD in a `time_scale` to TAI."""
+    if scale == "UTC":
         return reference + float(_leap_days(np.asarray(reference)))
-    if name not in _SECONDS_AHEAD_OF_TAI:
+    if scale not in _SECONDS_AHEAD_OF_TAI:
         raise UnfoldError(
-            f"the time scale {scale!r} cannot be converted to UTC. Give times in TT, TAI, GPS "
-            "or UTC."
+            f"the time scale {scale!r} cannot be converted to UTC. Give times in a scale such "
+            "as TT or UTC."
         )
-    return reference - _SECONDS_AHEAD_OF_TAI[name] / SECONDS_PER_DAY
+    gained = _GAIN_ON_TT.get(scale, 0.0) * (reference - _LEVEL_WITH_TT)
+    return reference - gained - _SECONDS_AHEAD_OF_TAI[scale] / SECONDS_PER_DAY
 
 
 def _leap_days(utc: Array) -> Array:

@@ -59,6 +59,7 @@ def read_epoch(headers: Sequence[Header], zero: float, scale: str = "") -> Epoch
     scale = next(filter(None, (each.text("TIMESYS").upper() for each in headers)), scale)
     if reference is None or not scale:
         return None
+    scale = times.time_scale(scale)
     return Epoch(reference, scale, zero, (reference, scale) == (_UNIX_EPOCH, "UTC"))
 
 
