@@ -9,13 +9,14 @@ import os
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from functools import lru_cache
+from functools import cache, lru_cache
 from pathlib import Path
 
-from magic_unfold.core.errors import UnfoldError, reading
+from magic_unfold.core.errors import UnfoldError, reading, unique
 from magic_unfold.core.io.files import first_bytes
 from magic_unfold.core.io.fits_files import FITS, GZIP
 from magic_unfold.core.io.fits_tables import FitsTable, Header
+from magic_unfold.readers.dl3.index_paths import IndexFolder, Located
 from magic_unfold.readers.dl3.tables import read_headers, read_tables
 
 RESPONSES = ("aeff", "edisp", "psf", "rad_max")
@@ -24,7 +25,7 @@ _ENDINGS = tuple(name + gz for name in (".fits", ".fit", ".fts") for gz in ("", 
 _TEXT_SAMPLE = 2**16  # bytes; binary data of this length hold a zero byte
 _INDEX_LEVELS = 4  # folders above a run in which its index is sought; data/baseline/gps/ needs 4
 _FROM_INDEX = ("RA_PNT", "DEC_PNT", "ALT_PNT", "ZEN_PNT", "RA_OBJ", "DEC_OBJ", "QUALITY")
-_Link = tuple[str, Path, str]  # a row of the index: the role of a table, its file and its name
+_Link = tuple[str, Located, str]  # a row of the index: a table's role, its file and its name
 _CLASSES = {
     "AEFF_2D": "aeff",
     "EDISP_2D": "edisp",
@@ -63,6 +64,8 @@ class RunFiles:
         What the index of observations says of the run.
     indexes : tuple of Path
         The index files that name it.
+    notes, warnings : tuple of str
+        On where its files were taken from.
     """
 
     path: Path
@@ -70,6 +73,8 @@ class RunFiles:
     loose: dict[str, list[Path]] = field(default_factory=dict)
     listed: dict[str, float] = field(default_factory=dict)
     indexes: tuple[Path, ...] = ()
+    notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
 
 
 @lru_cache(32)  # each of a run's tables is asked for each role
@@ -245,38 +250,31 @@ def _read_hdu_index(path: Path) -> dict[str, list[RunFiles]]:
     """Return the event lists of each run: one, or one for each of its event classes."""
     with reading(path, "an index"):
         table = _index_table(path, "hdu-index")
-        base = path.parent / table.header.text("BASE_DIR")
-        base = base if base.is_dir() else path.parent
+        locate = cache(IndexFolder(path, table.header).locate)
         rows: dict[str, list[_Link]] = defaultdict(list)
         names = ("OBS_ID", "HDU_TYPE", "FILE_DIR", "FILE_NAME", "HDU_NAME")
         for number, kind, folder, name, extension in zip(*map(table.texts, names), strict=True):
             if (kind := kind.lower()) in ("events", "gti", *RESPONSES):
-                file = _existing(base / os.path.expandvars(folder) / name)
-                rows[number].append((kind, file, extension.upper()))
+                rows[number].append((kind, locate(folder, name), extension.upper()))
         return {number: lists for number, own in rows.items() if (lists := _lists(number, own))}
 
 
 def _lists(number: str, rows: Sequence[_Link]) -> list[RunFiles]:
     """Tie a run's tables together. Of several event lists, each takes those in its own file."""
-    files = list(dict.fromkeys(file for kind, file, _ in rows if kind == "events"))
+    files = list(dict.fromkeys(file.path for kind, file, _ in rows if kind == "events"))
     lists = []
     for own in files:
         links: dict[str, tuple[Path, str]] = {}
-        for kind, file, extension in rows:
-            if len(files) > 1 and file != own:
-                continue
+        own_rows = [row for row in rows if len(files) == 1 or row[1].path == own]
+        for kind, file, extension in own_rows:
+            link = file.path, extension
             # A PSF may be listed in each of its parametrisations.
-            if links.setdefault(kind, (file, extension)) != (file, extension) and kind != "psf":
+            if links.setdefault(kind, link) != link and kind != "psf":
                 raise UnfoldError(f"names two {kind} tables for run {number}. Keep one of them.")
-        lists.append(RunFiles(own, links))
+        notes = unique(file.note for _, file, _ in own_rows if file.note)
+        warnings = unique(file.warning for _, file, _ in own_rows if file.warning)
+        lists.append(RunFiles(own, links, notes=notes, warnings=warnings))
     return lists
-
-
-def _existing(path: Path) -> Path:
-    """Return the path, or that of the same file if it has been gzipped or unpacked since."""
-    name = os.path.abspath(path)
-    others = (name, name + ".gz", name.removesuffix(".gz"))
-    return Path(next((each for each in others if os.path.isfile(each)), name))
 
 
 def _read_obs_index(path: Path) -> dict[str, dict[str, float]]:
