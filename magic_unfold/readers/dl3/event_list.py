@@ -18,6 +18,8 @@ from magic_unfold.readers.dl3 import run_times
 _JUST_INSIDE = 1e-5  # s; more than the rounding of an MJD
 _PHASE_COLUMNS = ("PHASE", "PULSE_PHASE")
 _MOST_TURNS = 2.0  # a larger phase is in radians or degrees, or marks a missing one
+_SAME_PHASE = 1e-3  # turns; covers a column of lower precision
+_MOST_UNFILLED = 0.01  # share of phases at exactly 0; rounding to two decimals leaves no more
 _UNSET_TARGET = ("OBJ", 0.0, 0.0)  # what converters write for a source that they do not know
 
 
@@ -58,6 +60,7 @@ class RunEvents:
     fingerprint: str
     outside_gti: int
     warnings: tuple[str, ...]
+    notes: tuple[str, ...] = ()
 
     def only(self, rows: Array) -> "RunEvents":
         """Return the list of some of the events."""
@@ -109,12 +112,13 @@ def read_event_list(
         warnings.append("Events whose time, direction or energy is not a number were left out.")
     if listed.get("QUALITY", 0) > 0:
         warnings.append("The index marks the run as unfit for spectra. Consider leaving it out.")
+    phase, notes, doubts = _phases(table, rows) if with_phase else (None, [], [])
     return RunEvents(
         np.interp(time, good.ravel(), mjd.ravel()),
         ra[rows],
         dec[rows],
         energy[rows],
-        _phases(table, rows) if with_phase else None,
+        phase,
         np.interp(running, good.ravel(), mjd.ravel()),
         live_time / lengths[1],
         pointing,
@@ -124,7 +128,8 @@ def read_event_list(
         header.text("OBS_ID"),
         fingerprint if len(time) else "",
         int((~kept).sum()),
-        tuple(warnings),
+        (*warnings, *doubts),
+        tuple(notes),
     )
 
 
@@ -137,20 +142,42 @@ def _distinct(rows: Array, time: Array, *others: Array) -> Array:
     return rows[order[np.append(True, np.diff(columns[:, order]).any(axis=0))]]
 
 
-def _phases(table: FitsTable, rows: Array) -> Array:
-    name = next((each for each in _PHASE_COLUMNS if each in table.columns), None)
-    if name is None:
+def _phases(table: FitsTable, rows: Array) -> tuple[Array, list[str], list[str]]:
+    """Return the phases of the first column that holds any, with notes and warnings."""
+    columns = {name: table.column(name)[rows] for name in _PHASE_COLUMNS if name in table.columns}
+    if not columns:
         raise UnfoldError(
             "its events have no column PHASE. Compute the phases from the pulsar's ephemeris, with "
             "a timing program such as PINT, and add them to EVENTS."
         )
-    phase = table.column(name)[rows]
-    if not (abs(phase) <= _MOST_TURNS).all() or (len(phase) > 1 and np.ptp(phase) == 0):
+    unfit = {
+        name: f"column {name} runs from {phase.min():g} to {phase.max():g}"
+        for name, phase in columns.items()
+        if not (abs(phase) <= _MOST_TURNS).all() or (len(phase) > 1 and np.ptp(phase) == 0)
+    }
+    if len(unfit) == len(columns):
         raise UnfoldError(
-            f"its column {name} runs from {phase.min():g} to {phase.max():g}. Each event needs its "
-            "phase, as a share of the period. Check that the ephemeris covers the run."
+            f"its {', and its '.join(unfit.values())}. Each event needs its phase, as a share of "
+            "the period. Check that the ephemeris covers the run."
         )
-    return phase
+    fit = [name for name in columns if name not in unfit]
+    if len(fit) > 1 and _is_partly_filled(columns[fit[0]], columns[fit[1]]):
+        unfit[fit[0]] = f"column {fit[0]} is only partly filled"
+        del fit[0]
+    used, *others = fit
+    notes = [f"The phases are those of {used}, since the {why}." for why in unfit.values()]
+    warnings = [
+        f"The columns {used} and {other} hold different phases, and {used} was used. If {other} is "
+        f"from the ephemeris that you want, remove {used}."
+        for other in others
+        if (abs((columns[used] - columns[other] + 0.5) % 1 - 0.5) > _SAME_PHASE).any()
+    ]
+    return columns[used], notes, warnings
+
+
+def _is_partly_filled(phase: Array, other: Array) -> bool:
+    """Tell whether many more phases are exactly 0 than in an `other` column."""
+    return bool(np.mean(phase == 0) > np.mean(other == 0) + _MOST_UNFILLED) if len(phase) else False
 
 
 def _require_fixed_sky(header: Header) -> None:

@@ -1,7 +1,7 @@
 """Telling the user which source, cut, OFF positions and safe range the runs were reduced with."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 from magic_unfold.core import times
 from magic_unfold.core.arrays import short
@@ -69,6 +69,8 @@ def choices(runs: Sequence[Reduced], options: DL3Options) -> list[str]:
         notes.append(f"These come as event classes, whose time counts once: {listed(classes)}.")
     if outside := sum(run.outside_gti for run in runs):
         notes.append(f"Events left out for lying outside the good time intervals: {outside}.")
+    for sentence, names in _runs_by_sentence(runs, lambda run: run.notes).items():
+        notes.append(sentence if len(names) == len(runs) else f"{listed(names)}: {sentence}")
     return notes
 
 
@@ -119,8 +121,16 @@ def classes_with_one_response(runs: Sequence[Reduced]) -> list[str]:
 
 def shared_warnings(runs: Sequence[Reduced]) -> dict[str, str]:
     """Return each warning with the names of its runs in front, so that it is given once."""
+    names = _runs_by_sentence(runs, lambda run: run.warnings)
+    return {sentence: f"{listed(each)}: {sentence}" for sentence, each in names.items()}
+
+
+def _runs_by_sentence(
+    runs: Sequence[Reduced], sentences: Callable[[Reduced], Iterable[str]]
+) -> dict[str, list[str]]:
+    """Return the names of the runs of which each sentence is said."""
     names = defaultdict(list)
     for run in runs:
-        for sentence in run.warnings:
+        for sentence in unique(sentences(run)):
             names[sentence].append(run.name)
-    return {sentence: f"{listed(each)}: {sentence}" for sentence, each in names.items()}
+    return names

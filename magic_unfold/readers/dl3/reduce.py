@@ -16,6 +16,7 @@ from magic_unfold.core.errors import UnfoldError, reading
 from magic_unfold.core.io.fits_tables import FitsTable, Header
 from magic_unfold.core.positions import Position
 from magic_unfold.observation.checks.run_marks import RunMark
+from magic_unfold.readers.dl3 import unread
 from magic_unfold.readers.dl3.counting import RunCounts, count_events, selected_events
 from magic_unfold.readers.dl3.event_list import (
     RunEvents,
@@ -69,6 +70,7 @@ class Reduced:
     counted: RunCounts
     directions: RunEvents | None
     warnings: tuple[str, ...]
+    notes: tuple[str, ...]
 
     @property
     def source(self) -> Position:
@@ -143,6 +145,7 @@ def _reduce(run: RunFiles, read: Read, options: DL3Options) -> Reduced | LeftOut
             f"An OFF region lies on the run's target, {ra_and_dec(other)}. If that is a "
             "gamma-ray source, the background is too high: add it to exclude."
         )
+    unread_warnings, unread_notes = unread.of_run(table, gti_table, tables.by_role, read(run.path))
     selected = selected_events(events, options)
     needs_directions = options.request.needs_directions
     name = f"{events.instrument} run {events.number}".strip() if events.number else run.path.name
@@ -163,7 +166,15 @@ def _reduce(run: RunFiles, read: Read, options: DL3Options) -> Reduced | LeftOut
         response,
         count_events(selected, regions, response, options),
         selected if needs_directions and needs_directions(gti) else None,
-        (*events.warnings, *tables.warnings, *response.warnings, *warnings),
+        (
+            *run.warnings,
+            *events.warnings,
+            *tables.warnings,
+            *response.warnings,
+            *warnings,
+            *unread_warnings,
+        ),
+        (*run.notes, *events.notes, *unread_notes),
     )
 
 
