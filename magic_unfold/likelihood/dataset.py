@@ -5,7 +5,7 @@ from collections.abc import Callable, Container, Hashable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
 from itertools import pairwise
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 
@@ -18,7 +18,7 @@ from magic_unfold.likelihood.likelihood import Likelihood, Point
 from magic_unfold.likelihood.nuisance.effects import LEAST_FACTOR, Effects
 from magic_unfold.likelihood.sources import LogLinear
 from magic_unfold.likelihood.terms import Constraint, CountsTerm, DataTerm, Measured, OutsideTerm
-from magic_unfold.observation.mc.errors import anticorrelation, mc_groups, mc_sigma
+from magic_unfold.observation.mc.errors import mc_groups, propagated
 from magic_unfold.observation.nuisance import Nuisance, Nuisances, is_level, level_of
 from magic_unfold.observation.observation import Observation
 from magic_unfold.observation.sums import add_up
@@ -253,34 +253,31 @@ class Dataset(Data):
             )
         return np.sum([x for x, _ in found], axis=0), np.sum([x for _, x in found], axis=0)
 
+    @cached_property
+    def _by_mc(self) -> list[list[_Placed]]:
+        """The runs that have MC errors, grouped by the MC that they share."""
+        return [[self._placed[index] for index in group] for group in mc_groups(self.runs)]
+
+    @property
+    def has_mc_errors(self) -> bool:
+        """Whether any run's exposure has errors."""
+        return any(each.run.exposure_variance is not None for each in self._placed)
+
     def mc_covariance(self, gain: Array, photons: Array) -> Array | None:
         """Propagate the MC errors to results that depend on the rows' excess as `gain` says.
 
-        An error in the exposure acts as the opposite error in the excess. Since combining adds
-        exposures, the errors of the paper's combination weights are included.
-
-        So the covariance is Σ_i G_i G_iᵀ Σ_j (σ_ij p_j)² over the measured bins i, for the gain G,
-        the exposure's errors σ and the photons p. Runs that share their MC add before squaring.
-        Where a true bin's total exposure is better known than its cells, that share is taken off.
+        Since combining adds exposures, the errors of the paper's combination weights are included.
         """
-        covariance: Any = None
-        for group in mc_groups(self.runs):
-            shifts: dict[object, Any] = defaultdict(float)
-            fixed: dict[object, Any] = defaultdict(float)
-            for placed in (self._placed[index] for index in group):
-                run, own = placed.run, gain[:, placed.rows]
-                by_bin = np.zeros((len(gain), len(run.usable)))
-                by_bin[:, run.usable] = own if placed.whitening is None else own @ placed.whitening
-                squared = self.own_photons(run, photons) ** 2
-                for key, sigma in mc_sigma(run).items():
-                    shifts[key] += by_bin * np.sqrt(sigma**2 @ squared)
-                    if run.mc_fixed_share is not None:
-                        against = anticorrelation(run.mc_fixed_share, sigma**2)
-                        fixed[key] += by_bin @ against * np.sqrt(squared)
-            total = sum(shift @ shift.T for shift in shifts.values())
-            total -= sum(shift @ shift.T for shift in fixed.values())
-            covariance = total if covariance is None else covariance + total
-        return covariance
+
+        def of_run(placed: _Placed) -> tuple[Observation, Array, Array]:
+            run, own = placed.run, gain[:, placed.rows]
+            by_bin = np.zeros((len(gain), len(run.usable)))
+            by_bin[:, run.usable] = own if placed.whitening is None else own @ placed.whitening
+            return run, by_bin, self.own_photons(run, photons)
+
+        if not self.has_mc_errors:
+            return None
+        return reduce(np.add, (propagated(list(map(of_run, group))) for group in self._by_mc))
 
     def mc_events(self, observation: Observation, photons: Array) -> tuple[Array, Array]:
         """Return the signal in each measured bin, and the equivalent MC events behind it.

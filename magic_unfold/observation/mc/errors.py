@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -50,6 +51,29 @@ def anticorrelation(fixed_share: Array, variance: Array) -> Array:
     total. With f = 1 and equal weights, the covariance is the multinomial distribution's.
     """
     return variance * np.sqrt(divide(fixed_share, variance.sum(axis=0)))
+
+
+def propagated(runs: Sequence[tuple[Observation, Array, Array]]) -> Array:
+    """Return the covariance that the errors of one MC give to some results.
+
+    Each of the runs that share the MC comes with the gain G, [result, measured bin], which is the
+    results' derivative by its excess, and with the photons p in its true bins. An error in the
+    exposure acts as the opposite error in the excess. So the covariance is
+
+        Σ_i G_i G_iᵀ Σ_j (σ_ij p_j)²
+
+    over the measured bins i, for the exposure's errors σ. The runs add before squaring. Where a
+    true bin's total exposure is better known than its cells, that share is taken off.
+    """
+    shifts: dict[object, Any] = defaultdict(float)
+    fixed: dict[object, Any] = defaultdict(float)
+    for run, gain, photons in runs:
+        for key, sigma in mc_sigma(run).items():
+            shifts[key] += gain * np.sqrt(sigma**2 @ photons**2)
+            if run.mc_fixed_share is not None:
+                fixed[key] += gain @ anticorrelation(run.mc_fixed_share, sigma**2) * abs(photons)
+    covariance: Any = sum(shift @ shift.T for shift in shifts.values())
+    return covariance - sum(shift @ shift.T for shift in fixed.values())
 
 
 def summed_fixed_share(runs: Sequence[Observation], true_edges: Array) -> Array | None:
