@@ -64,7 +64,7 @@ class ForwardFit(Displayed):
         The parameters that were held, nuisance ones too.
     stat : float
         −2 ln L or chi² at the minimum, with any priors and points. Differences between models are
-        likelihood ratios.
+        likelihood ratios, which take the response as exact.
     ndf : int
         Each prior and each point adds one.
     rank : int
@@ -119,6 +119,9 @@ class ForwardFit(Displayed):
     outside_points: tuple[FluxPoints, ...] = ()
     deferred: Callable[[], LogLikelihood] = partial(refuse, _SAVED_ALONE)  # noqa: RUF009
     levels: Array | None = None
+    # Each free parameter's MC error over its error without the MC, whether or not `covariance`
+    # includes it. Empty if the response has no errors.
+    _mc_ratios: Mapping[str, float] = field(default_factory=dict)
 
     def __reduce_ex__(self, protocol: SupportsIndex) -> str | tuple[Any, ...]:
         try:
@@ -163,6 +166,9 @@ class ForwardFit(Displayed):
 
         For ``pooled`` it comes from well-filled bins, and holds for any counts. Otherwise it is
         the chi² probability of `stat`, which for ``poisson`` is only a guide where counts are few.
+
+        It allows for the response's MC errors, with or without `mc_errors`. Only that of
+        ``poisson`` does not, as in Gammapy.
         """
         if self.goodness:
             return self.goodness.probability
@@ -330,6 +336,27 @@ def without_code(fit: ForwardFit) -> ForwardFit:
         function = Tabulated(fit.model, energy, dnde, of_log)
         fit = replace(fit, deferred=partial(refuse, CODE_IS_NOT_SAVED))
     return replace(fit, function=function, minuit=None)
+
+
+def mc_inflation(fit: ForwardFit, other: ForwardFit) -> float:
+    """Return the factor by which the MC's noise widens a difference of two models' `stat`.
+
+    One more parameter lowers −2 ln L by (its value / its error)², with the error from the counts.
+    If the MC's error is ρ times that, the fall by chance is 1 + ρ² times a chi². Where the models
+    differ in several parameters, the largest ρ counts.
+    """
+    ratios = (
+        ratio
+        for own, rival in ((fit, other), (other, fit))
+        for name, ratio in own._mc_ratios.items()
+        if name not in rival._mc_ratios
+    )
+    return 1 + max(ratios, default=0.0) ** 2
+
+
+def gain_over(other: ForwardFit, fit: ForwardFit) -> float:
+    """Return by how much `fit` lowers the other's −2 ln L, allowing for the MC's errors."""
+    return (other.stat - fit.stat) / mc_inflation(fit, other)
 
 
 def misfit_warning(fit: ForwardFit) -> tuple[str, ...]:

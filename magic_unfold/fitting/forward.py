@@ -11,10 +11,11 @@ from magic_unfold.core import units
 from magic_unfold.core.arrays import Array, divide
 from magic_unfold.core.errors import AnalysisError, UnfoldError, announce, unique
 from magic_unfold.core.parallel.threads import single_threaded
+from magic_unfold.core.statistics import deviations
 from magic_unfold.fitting.absorption_fit import scanned, with_absorption
 from magic_unfold.fitting.errors import full_covariance, minimum_fields
 from magic_unfold.fitting.fit import ForwardFit, misfit_warning
-from magic_unfold.fitting.minimise import minimise
+from magic_unfold.fitting.minimise import Minimum, minimise
 from magic_unfold.fitting.outside import OutsideKnowledge
 from magic_unfold.likelihood.analysis import BACKGROUND_WARNING, Analysis
 from magic_unfold.likelihood.counts.statistic import Gaussian
@@ -91,7 +92,7 @@ def forward(
     sum_constraint : bool
         For chi²: make the expected events add up to the excess.
     mc_errors : bool
-        Add the response's MC errors to the covariance.
+        Add the response's MC errors to the covariance. The probability allows for them anyway.
     redshift, ebl, attenuation, systematics
         As in `unfold`. With absorption, the fitted model is the intrinsic one.
     nuisance : mapping, optional
@@ -212,7 +213,7 @@ def _fit(
     energy_range = outside.energy_range(*ends)
     find = partial(minimise, likelihood, fitted, choices, *energy_range)
     minimum, profiles = scanned(find(), outside.nominal, find)
-    point, mc = minimum.point, None
+    point = minimum.point
     warnings = [*analysis.warnings(point.photons), *sparse, *outside.warnings]
     warnings += analysis.strain_warnings(point)
     if _test_statistic(dataset, fitted, point) < _LEAST_TEST_STATISTIC:
@@ -224,10 +225,12 @@ def _fit(
     if statistic != "chi2" and analysis.limited_by_background(point, of_flux @ gain, flux_error):
         warnings.append(BACKGROUND_WARNING)
     own, of_source = slice(len(model.parameters)), likelihood.of_source
-    if settings.mc_errors:
-        mc = dataset.mc_covariance(gain[of_source], point.photons)
-        if mc is None:
-            warnings.append("The response carries no MC errors, so none are included.")
+    of_mc = dataset.mc_covariance(gain[of_source], point.photons)
+    mc = of_mc if settings.mc_errors else None
+    if settings.mc_errors and mc is None:
+        warnings.append("The response carries no MC errors, so none are included.")
+    # A plain chi² is its own measure of goodness, and WStat is left as Gammapy has it.
+    is_judged = statistic == "pooled" or (statistic == "chi2" and of_mc is not None)
     measurements = dataset.filled_rows + len(dataset.uncertainties) + fitted.outside_rows
     fit = ForwardFit(
         statistic=statistic,
@@ -238,7 +241,8 @@ def _fit(
         absorption=analysis.absorption,
         folded=folded(data, dataset.expected_excess(data, point)[0]),
         mc_covariance=None if mc is None else mc[own, own],
-        goodness=of_model(fitted, point, minimum.free) if statistic == "pooled" else None,
+        goodness=of_model(dataset, point, minimum.free, fitted) if is_judged else None,
+        _mc_ratios={} if of_mc is None else _mc_ratios(model, minimum, of_mc),
         outside_points=outside.points,
         levels=analysis.run_levels(point if dataset.levels.widths else None),
         **minimum_fields(model, fitted, minimum, settings.minos, *unique(warnings)),
@@ -249,6 +253,13 @@ def _fit(
     return replace(
         fit, covariance=covariance[own, own], warnings=fit.warnings + misfit_warning(fit)
     )
+
+
+def _mc_ratios(model: Model, minimum: Minimum, of_mc: Array) -> dict[str, float]:
+    """Return each free parameter's MC error over the error that the information gives."""
+    errors = deviations(minimum.inverse_information())
+    ratios = np.nan_to_num(divide(deviations(of_mc), errors[: len(of_mc)]), posinf=0).tolist()
+    return {name: ratios[n] for n, name in enumerate(model.parameters) if minimum.free[n]}
 
 
 def _log_flux_slopes(dataset: Dataset, point: Point) -> Array:

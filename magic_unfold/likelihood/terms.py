@@ -122,6 +122,10 @@ class DataTerm:
         state = point.share(self)[1]
         return state.match.score, self.jacobian(point, state)
 
+    def residual_gain(self, point: Point, fewest: int) -> Array:
+        """Return the derivative of the `residuals` by the rows' excess, [residual, row]."""
+        return np.eye(len(self.matrix))
+
 
 class CountsTerm(DataTerm):
     """ON and OFF counts of one instrument. `bins` numbers the measured bin of each row.
@@ -137,8 +141,8 @@ class CountsTerm(DataTerm):
         # With alpha above 1, the background is known only as well as its OFF events tell.
         self._scaled_up = np.maximum(statistic.alpha - 1, 0) * off
 
-    def residuals(self, point: Point, fewest: int) -> tuple[Array, Array]:
-        """Return the residuals of the runs' sum in well-filled bins, and the signal's slopes.
+    def _joined(self, point: Point, fewest: int) -> tuple[Array, Array]:
+        """Return the residuals of the runs' sum in well-filled bins, and their `residual_gain`.
 
         The counts alone decide the bins, so all models of them are judged in the same ones.
         """
@@ -154,10 +158,20 @@ class CountsTerm(DataTerm):
         total = OnOff(*add_counts(into, on, self._off, alpha))
         signal = np.bincount(into, signal)
         match = total.match(signal)
-        slopes = (into == np.arange(len(signal))[:, None]) @ self.jacobian(point, state)
+        members = into == np.arange(len(signal))[:, None]
+        return total.residuals(match, signal), members / np.sqrt(match.variance)[:, None]
+
+    def residuals(self, point: Point, fewest: int) -> tuple[Array, Array]:
+        """Return the residuals of the runs' sum in well-filled bins, and the signal's slopes."""
+        residuals, gain = self._joined(point, fewest)
+        slopes = gain @ self.jacobian(point, point.share(self)[1])
         # The differences between the runs have fixed any levels, which a sum must not move again.
         slopes[:, [is_level(name) for name in point.likelihood.parameters]] = 0
-        return total.residuals(match, signal), slopes / np.sqrt(match.variance)[:, None]
+        return residuals, slopes
+
+    def residual_gain(self, point: Point, fewest: int) -> Array:
+        """Return the derivative of the `residuals` by the rows' excess, [residual, row]."""
+        return self._joined(point, fewest)[1]
 
 
 class ConstrainedSum(DataTerm):
@@ -201,6 +215,11 @@ class ConstrainedSum(DataTerm):
         jacobian, shape = self._jacobian(point)
         by_total = jacobian[-1] - shape @ jacobian[:-1]  # the scaled shape moves with ΣY too
         return jacobian[:-1].T + np.outer(by_total, self._total)
+
+    def residual_gain(self, point: Point, fewest: int) -> Array:
+        """Return the derivative of the `residuals` by the rows' excess, [residual, row]."""
+        shape = self._jacobian(point)[1]
+        return np.vstack([np.eye(len(shape)) - np.outer(shape, self._total), self._total])
 
     def score_covariance(self, point: Point) -> Array:
         """Return how the score scatters with the data."""

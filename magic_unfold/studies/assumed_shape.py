@@ -10,7 +10,7 @@ import numpy as np
 from magic_unfold.core import units
 from magic_unfold.core.arrays import Array, as_number, centres, divide, subdivide
 from magic_unfold.core.errors import UnfoldError
-from magic_unfold.fitting.fit import ForwardFit, with_errors
+from magic_unfold.fitting.fit import ForwardFit, mc_inflation, with_errors
 from magic_unfold.likelihood.normalisation import Normalisation, normalise
 from magic_unfold.likelihood.shape import information_shares
 from magic_unfold.models.built_in import TYPICAL_INDEX
@@ -106,12 +106,13 @@ def _choice_variance(
 
     A log-parabola and a cut-off can fit alike, and yet differ near the threshold, where most of
     the flux is. Each rival counts with its Akaike weight (Burnham and Anderson 2002):
-    Σ w (F / F₀ − 1)² / Σ w, with w = exp(−AIC / 2) and the chosen fit's flux F₀.
+    Σ w (F / F₀ − 1)² / Σ w, with w = exp(−AIC / 2) and the chosen fit's flux F₀. A difference in
+    AIC counts less by the `mc_inflation`.
     """
     rivals = [x for x in others if x is not fit and x.valid and len(x.values) == len(fit.values)]
     if not rivals:
         return 0.0
-    aic = np.array([each.aic for each in (fit, *rivals)])
+    aic = np.array([(each.aic - fit.aic) / mc_inflation(each, fit) for each in (fit, *rivals)])
     fluxes = np.array([each.integral_flux(*ends, observed=True).value for each in (fit, *rivals)])
     weights = np.exp((aic.min() - aic) / 2)
     return float(np.average((fluxes / fluxes[0] - 1) ** 2, weights=weights))
@@ -132,8 +133,9 @@ def fitted_shape(
         fault = f"The fit of the {fit.model} is not valid" if fit else "No model could be fitted"
     else:
         shape = replace(Shape.of(fit), fit=fit, errors=partial(_of_fit, fit))
-        probability = fit.probability if fit.goodness else 1.0
-        if not fit.goodness or analysis.settings.fit_range is not None:  # it has not seen them all
+        is_pooled = fit.statistic == "pooled"
+        probability = fit.probability if is_pooled else 1.0
+        if not is_pooled or analysis.settings.fit_range is not None:  # it has not seen them all
             used = normalise(analysis.with_levels, shape.dnde, *ends, analysis.settings)
             probability = min(probability, used.probability)
         if probability >= LEAST_PROBABILITY:

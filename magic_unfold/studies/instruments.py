@@ -95,14 +95,14 @@ def by_instrument(runs: Sequence[Observation]) -> dict[str, list[Observation]]:
 def compare_instruments(analysis: SplineAnalysis, edges: Array) -> Agreement | None:
     """Return the instruments' points in some true bins (GeV), and their test. None for only one.
 
-    The test is χ² = sᵀ (A − S)⁻¹ s, with the score s, the information A and the share S of
-    `_scores`. Those of an instrument's normalisation give its ratio, 1 + s / A ± 1 / √A.
+    The test is χ² = sᵀ V⁻¹ s, with the score s and its covariance V from `_scores`. The score and
+    the information A of an instrument's normalisation give its ratio, 1 + s / A ± 1 / √A.
     """
     dataset = analysis.dataset
     groups = by_instrument(dataset.runs)
     if len(groups) < 2:
         return None
-    score, alone, shared = _scores(analysis, list(groups.values()))
+    score, alone, covariance = _scores(analysis, list(groups.values()))
     instruments = {}
     for number, (name, runs) in enumerate(groups.items()):
         own = with_parts(analysis.observation, runs)
@@ -117,7 +117,7 @@ def compare_instruments(analysis: SplineAnalysis, edges: Array) -> Agreement | N
     # What all have in common is the spectrum's, so the most sensitive one gets no freedom.
     most_sensitive = alone.diagonal()[::2].argmax()
     free = np.arange(len(score)) // 2 != most_sensitive
-    information, directions = np.linalg.eigh((alone - shared)[np.ix_(free, free)])
+    information, directions = np.linalg.eigh(covariance[np.ix_(free, free)])
     measured = information > _LEAST_INFORMATION
     chi2 = ((score[free] @ directions)[measured] ** 2 / information[measured]).sum()
     return Agreement(instruments, float(chi2), int(measured.sum()))
@@ -128,13 +128,14 @@ def _scores(
 ) -> tuple[Array, Array, Array]:
     """Return the score of a normalisation and a slope for each group, and their information.
 
-    The third array is the share of that information which the joint fit's parameters take away:
-    Bᵀ I⁻¹ B, where I is their own information and B that which they have with the new ones.
+    The third array is the score's covariance after the joint fit, A − Bᵀ I⁻¹ B. Here A is that
+    information, I that of the joint fit's parameters, and B that which they have with the new ones.
+    The errors of each instrument's MC are added to it.
     """
     dataset, point = analysis.dataset, analysis.spline[0].point
     shapes = point.photons[:, None] * analysis.start.decades[:, None] ** np.arange(2)
     owners = np.array([dataset.rows_of(runs) for runs in groups]).T  # [row, group]
-    score, alone, mixed, first = [], [], [], 0
+    score, alone, mixed, by_excess, first = [], [], [], [], 0
     for term in dataset.row_terms:
         state, rows = point.share(term)[1], owners[first : first + len(term.matrix)]
         columns = (rows[:, :, None] * state.folded(shapes)[:, None]).reshape(len(rows), -1)
@@ -142,10 +143,16 @@ def _scores(
         score.append(state.match.score @ columns)
         alone.append(columns.T @ weighted)
         mixed.append(term.jacobian(point, state).T @ weighted)
+        by_excess.append(weighted.T)
         first += len(rows)
     coupling = np.sum(mixed, axis=0)
-    shared = coupling.T @ np.linalg.solve(point.information, coupling)
-    return np.sum(score, axis=0), np.sum(alone, axis=0), shared
+    followed = np.linalg.solve(point.information, coupling).T  # Bᵀ I⁻¹
+    information = np.sum(alone, axis=0)
+    covariance = information - followed @ coupling
+    if dataset.has_mc_errors:
+        gain = np.hstack(by_excess) - followed @ dataset.sensitivity(point)
+        covariance = covariance + dataset.mc_covariance(gain, point.photons)
+    return np.sum(score, axis=0), information, covariance
 
 
 def _uncalibrated(nuisances: Sequence[Nuisance]) -> tuple[Nuisance, ...]:

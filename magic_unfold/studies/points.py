@@ -20,6 +20,7 @@ from magic_unfold.fitting.minimise import minimise
 from magic_unfold.fitting.parameters import ParameterChoices, without_nuisances
 from magic_unfold.likelihood.counts.statistic import Gaussian
 from magic_unfold.likelihood.dataset import WIDEST_FINE_BIN, Data
+from magic_unfold.likelihood.goodness import Goodness
 from magic_unfold.likelihood.likelihood import Likelihood
 from magic_unfold.likelihood.points import PointsTerm, points_terms, set_against
 from magic_unfold.likelihood.sources import ModelSource
@@ -46,6 +47,7 @@ class ModelComparison:
         The points that the method would give, on average, if the model were true, in
         TeV⁻¹ cm⁻² s⁻¹. For a table of ``flux`` or ``eflux``, in cm⁻² s⁻¹ or TeV cm⁻² s⁻¹.
     chi2 : float
+        For a Spectrum it allows for the MC errors.
     ndf : int
         The rank of the points' covariance. Parameters that were fitted are not taken off.
     probability : float
@@ -71,9 +73,15 @@ def _corrected(fit: ForwardFit, absorption: Absorption | None, energy: Array) ->
     return fit.dnde(energy)
 
 
-def _as_points(spectrum: Spectrum, used: Array) -> FluxPoints:
-    """Return a spectrum as a table without limits, which take long to compute."""
-    errors, edges, ones = deviations(spectrum.covariance), spectrum.edges, np.ones(len(used))
+def _as_points(spectrum: Spectrum, used: Array, of_mc: Array | None = None) -> FluxPoints:
+    """Return a spectrum as a table without limits, which take long to compute.
+
+    The covariance `of_mc` is added to its own.
+    """
+    covariance, smearing = spectrum.covariance, spectrum.smearing
+    if of_mc is not None:
+        covariance, smearing = covariance + of_mc, replace(smearing, noise=smearing.noise + of_mc)
+    errors, edges, ones = deviations(covariance), spectrum.edges, np.ones(len(used))
     return FluxPoints(
         "dnde",
         spectrum.energy,
@@ -85,10 +93,10 @@ def _as_points(spectrum: Spectrum, used: Array) -> FluxPoints:
         ones * np.inf,
         ~used,
         ones,
-        spectrum.covariance,
+        covariance,
         is_intrinsic=spectrum.is_intrinsic,
         is_unfolded=True,
-        smearing=spectrum.smearing.only(used),
+        smearing=smearing.only(used),
     )
 
 
@@ -131,7 +139,7 @@ def compare_model(
     if isinstance(spectrum, Spectrum):
         refuse_columns(columns)
         absorption = spectrum.absorption
-        tables = (_as_points(spectrum, np.full(len(spectrum.flux), True)),)
+        tables = (_as_points(spectrum, np.full(len(spectrum.flux), True), spectrum.mc_covariance),)
     else:
         tables, warnings = _tables(spectrum, columns)
         announce(warnings)
@@ -196,12 +204,20 @@ def fit_points(
 
 
 def fit_spectrum(spectrum: Spectrum, settings: Settings, resolution: bool) -> ForwardFit:
-    """Fit without putting anything on screen."""
+    """Fit without putting anything on screen.
+
+    The model is judged by a second fit, in which the points have their MC errors too.
+    """
     used = spectrum.determined if resolution else ~spectrum.is_limit
     if settings.fit_range is not None:
         ends = units.interval(settings.fit_range, units.ENERGY, "fit_range")
         used = used & bins_inside(spectrum.edges, *ends)
-    fit = _fit([_as_points(spectrum, used)], settings, spectrum.absorption, resolution)
+    goodness = None
+    if spectrum.mc_covariance is not None:
+        widened = [_as_points(spectrum, used, spectrum.mc_covariance)]
+        judged = _fit(widened, settings.replace(minos=None), spectrum.absorption, resolution)
+        goodness = Goodness(judged.stat, judged.ndf)
+    fit = _fit([_as_points(spectrum, used)], settings, spectrum.absorption, resolution, goodness)
     return replace(fit, name=spectrum.name)
 
 
@@ -236,6 +252,7 @@ def _fit(
     settings: Settings,
     absorption: Absorption | None,
     resolution: bool,
+    goodness: Goodness | None = None,
 ) -> ForwardFit:
     tables = tables if resolution else list(map(_unsmeared, tables))
     if not all(each.usable.any() for each in tables) or all(
@@ -267,6 +284,7 @@ def _fit(
         energy_range=(min(ends), max(ends)),
         name="",
         absorption=absorption,
+        goodness=goodness,
         **minimum_fields(function, data, minimum, settings.minos),
     )
     return replace(fit, warnings=fit.warnings + misfit_warning(fit))

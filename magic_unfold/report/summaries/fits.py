@@ -19,6 +19,7 @@ from magic_unfold.writers.fit_table import formula
 from magic_unfold.writers.rounding import Rounding
 
 SHIFTS = "A systematic gives the changes for its shift down / up. The errors leave it out."
+_NOTICEABLE_MC = 0.5  # of the statistical error; it would add 12% to that
 
 
 def _column_lines(columns: dict[str, str]) -> list[str]:
@@ -84,6 +85,25 @@ def _nuisances(fit: ForwardFit) -> list[str]:
     return [f"Fitted too, and included in the errors: {', '.join(values)}."] if values else []
 
 
+def _mc_left_out(fit: ForwardFit) -> list[str]:
+    """Name the parameters with a noticeable MC error, if their errors do not include it."""
+    if fit.mc_covariance is not None:
+        return []
+    errors, statistical = fit.errors, fit.statistical_errors
+    ratios = {
+        name: ratio * errors[name] / statistical[name]
+        for name, ratio in fit._mc_ratios.items()
+        if statistical[name] > 0
+    }
+    sizes = [f"{ratio:.1f} for {name}" for name, ratio in ratios.items() if ratio > _NOTICEABLE_MC]
+    if not sizes:
+        return []
+    return [
+        "These errors leave out the MC's. In units of the statistical error it is "
+        f"{', '.join(sizes)}. To include it, set mc_errors (--mc-errors)."
+    ]
+
+
 def _parameters(fit: ForwardFit) -> dict[str, Sequence[str]]:
     names, errors = list(fit.values), fit.errors
     roundings = [Rounding.of(value, [errors[name]]) for name, value in fit.values.items()]
@@ -132,5 +152,5 @@ def fit_block(
         f"{title}: {fit.model}{'' if fit.valid else ' (NOT VALID)'}",
         [*lines, *_outside_lines(fit)],
         _parameters(fit),
-        remarks=[*_nuisances(fit), *_energies(fit, signal or fit.energy_range)],
+        remarks=[*_mc_left_out(fit), *_nuisances(fit), *_energies(fit, signal or fit.energy_range)],
     )

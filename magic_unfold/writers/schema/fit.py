@@ -132,6 +132,7 @@ class FitRecord(Record, kw_only=True):
     outside_points: tuple[FluxPointsRecord, ...] = ()
     levels: Annotated[Numbers | None, Axes("run")] = None
     goodness: GoodnessRecord | None = None
+    mc_ratios: dict[str, Number] = {}
     nuisance: dict[str, MeasurementRecord] = {}
     nuisance_covariance: Annotated[Numbers | None, Axes("parameter", "parameter")] = None
     statistical_errors: Derived[dict[str, Number]] = {}
@@ -143,11 +144,12 @@ class FitRecord(Record, kw_only=True):
     @classmethod
     def of(cls, value: ForwardFit, /, **given: Any) -> Self:
         """Return the record of a fit, without its live Minuit object."""
-        return super().of(without_code(value), **given)
+        return super().of(without_code(value), mc_ratios=value._mc_ratios, **given)
 
     def arguments(self) -> dict[str, Any]:
         """Return the arguments. The order of `values` is that of the covariance, and matters."""
         arguments = super().arguments()
+        arguments["_mc_ratios"] = arguments.pop("mc_ratios")
         function, names = arguments["function"], tuple(self.values)
         expected = function.parameters if isinstance(function, BuiltIn) else names
         if sorted(names) != sorted(expected) or len(names) != len(self.covariance.value):
