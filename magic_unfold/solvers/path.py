@@ -28,8 +28,8 @@ class Path:
         )
         self._singles: dict[int, Inversion] = {}
         self._between: dict[float, tuple[Inversion, Array]] = {}  # what `at` has given
-        # The rows are chi0², Trace(T)/Trace(K) and Trace(R), at the strengths solved so far.
-        self.quantities = np.zeros((3, 0))
+        # The rows are the `fit_quantities`, at the strengths solved so far.
+        self.quantities = np.zeros((4, 0))
         if self._stack is not None:
             self.quantities = np.array(fit_quantities(problem, self._stack))
 
@@ -69,7 +69,7 @@ class Path:
     def scan(self) -> Scan:
         """Tabulate the paper's five quantities."""
         penalties = regularisations(self.problem, self.unfolded())
-        chi2, noise_ratio, trace_r = self.all_quantities()
+        chi2, noise_ratio, trace_r, _ = self.all_quantities()
         return Scan(self.strengths, chi2, noise_ratio, trace_r, *penalties)
 
     def at(self, strength: float) -> tuple[Inversion, Array]:

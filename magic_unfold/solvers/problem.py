@@ -8,6 +8,7 @@ import numpy as np
 
 from magic_unfold.core.arrays import Array, divide
 from magic_unfold.core.errors import UnfoldError, one_of
+from magic_unfold.core.statistics import whitening
 from magic_unfold.solvers.stacks import times
 
 Window = Callable[[Array, float], Array]
@@ -99,6 +100,8 @@ class Problem:
     # The derivative of the guess's logarithm by Y, for a method that starts from the guess.
     guess_gain: Array | None = None
     warnings: tuple[str, ...] = ()  # from its preparation
+    # The covariance of M S from the errors of M. No estimate uses it, only the judgement of one.
+    mc_covariance: Array | None = None
 
     @cached_property
     def acceptance(self) -> Array:
@@ -201,6 +204,17 @@ class Problem:
     def residual(self, unfolded: Array) -> Array:
         """Return W (M S − Y), whose square is chi0²."""
         return times(unfolded, self.whitened.mT) - self._whitened_measured
+
+    def judged_chi2(self, residual: Array) -> Array:
+        """Return chi0² with the `mc_covariance` added to K, from a `residual`."""
+        if self.mc_covariance is not None:
+            residual = residual @ self._mc_whitening.T
+        return np.vecdot(residual, residual)
+
+    @cached_property
+    def _mc_whitening(self) -> Array:
+        of_mc = self.whitening @ self.mc_covariance @ self.whitening.T
+        return whitening(np.eye(len(of_mc)) + of_mc)
 
     @cached_property
     def _whitened_measured(self) -> Array:

@@ -17,7 +17,7 @@ LEAST_PROBABILITY = 0.01
 LARGEST_NOISE_RATIO = 2.0
 LEAST_SHARE_OF_RANK = 0.35
 
-CHI2, NOISE_RATIO, TRACE_R = range(3)  # the order of `fit_quantities`
+CHI2, NOISE_RATIO, TRACE_R, JUDGED_CHI2 = range(4)  # the order of `fit_quantities`
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,6 +86,7 @@ class Solution(Displayed):
     eigenvalues: Array
     converged: bool
     warnings: tuple[str, ...]
+    _judged_chi2: float | None = None  # `chi2` allowing for the errors of M, if it has any
 
     @property
     def errors(self) -> Array:
@@ -130,7 +131,8 @@ class Solution(Displayed):
     @property
     def reasons(self) -> tuple[str, ...]:
         """Why the result is not acceptable."""
-        reasons = common_reasons(self.converged, self.chi2, self.effective_ndf)
+        chi2 = self.chi2 if self._judged_chi2 is None else self._judged_chi2
+        reasons = common_reasons(self.converged, chi2, self.effective_ndf)
         if not self.noise_ratio <= LARGEST_NOISE_RATIO:
             reasons.append(f"Trace(T)/Trace(K) is {self.noise_ratio:.3g}: noise is amplified")
         if self.trace_r < LEAST_SHARE_OF_RANK * self.rank:
@@ -156,13 +158,16 @@ def common_reasons(converged: bool, chi2: float, effective_ndf: float) -> list[s
     return reasons
 
 
-def fit_quantities(problem: Problem, estimate: Inversion) -> tuple[Array, Array, Array]:
-    """Return chi0² = |W (M S − Y)|², Trace(T)/Trace(K), and Trace(R) = Σ M_ij D_ji."""
+def fit_quantities(problem: Problem, estimate: Inversion) -> tuple[Array, Array, Array, Array]:
+    """Return chi0² = |W (M S − Y)|², Trace(T)/Trace(K), and Trace(R) = Σ M_ij D_ji.
+
+    The fourth is the chi² from which a probability is taken, which allows for the errors of M.
+    """
     residual = problem.residual(estimate.unfolded)
     chi2 = np.vecdot(residual, residual)
     noise_ratio = estimate.covariance.trace(axis1=-2, axis2=-1) / problem.covariance.trace()
     trace_r = (problem.migration.T * estimate.gain).sum(axis=(-2, -1))
-    return chi2, noise_ratio, trace_r
+    return chi2, noise_ratio, trace_r, problem.judged_chi2(residual)
 
 
 def regularisations(problem: Problem, unfolded: Array) -> tuple[Array, Array]:

@@ -228,7 +228,7 @@ class Solving:
         if problem.measured[problem.reached == 0].any():
             warnings.append("Some measured bins hold events that no true bin can explain.")
         corrected = self._corrected(estimate)
-        chi2, noise_ratio, trace_r = map(float, fit_quantities(problem, estimate))
+        chi2, noise_ratio, trace_r, judged_chi2 = map(float, fit_quantities(problem, estimate))
         reg_tikhonov, reg_schmelling = map(float, regularisations(problem, estimate.unfolded))
         constrained = "sum_constraint" in self._method.options and problem.options.sum_constraint
         return Solution(
@@ -253,6 +253,7 @@ class Solving:
             eigenvalues=eigenvalues,
             converged=estimate.converged,
             warnings=(*warnings, *estimate.warnings),
+            _judged_chi2=None if problem.mc_covariance is None else judged_chi2,
         )
 
 

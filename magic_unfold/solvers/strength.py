@@ -15,6 +15,7 @@ from magic_unfold.core.statistics import correlation
 from magic_unfold.solvers.path import Path
 from magic_unfold.solvers.solution import (
     CHI2,
+    JUDGED_CHI2,
     LEAST_PROBABILITY,
     LEAST_SHARE_OF_RANK,
     NOISE_RATIO,
@@ -41,12 +42,13 @@ class Choice:
 def _misfit(path: Path, quantities: Array) -> float:
     """Return chi0² over the chi² that has a probability of 1%. Up to 1, the counts are fitted.
 
-    The degrees of freedom are the measured bins less Trace(R), and at least one.
+    The degrees of freedom are the measured bins less Trace(R), and at least one. Any errors of M
+    are allowed for, so that no strength is weakened to follow the MC's noise.
     """
     from scipy.special import chdtri
 
     ndf = max(len(path.problem.measured) - quantities[TRACE_R], 1)
-    return float(quantities[CHI2] / chdtri(ndf, LEAST_PROBABILITY))
+    return float(quantities[JUDGED_CHI2] / chdtri(ndf, LEAST_PROBABILITY))
 
 
 def _fits(path: Path, index: int) -> bool:
@@ -136,8 +138,8 @@ def weakened(path: Path, strength: float) -> Choice:
         aim = f"has at most {NEAR_LEAST_CHI2:g} times the least chi2"
     if weaker is None or weaker == strength:
         return Choice(strength)
-    chi2, ratio, _ = path.at(strength)[1]
-    new_chi2, new_ratio, _ = path.at(weaker)[1]
+    chi2, ratio = path.at(strength)[1][[CHI2, NOISE_RATIO]]
+    new_chi2, new_ratio = path.at(weaker)[1][[CHI2, NOISE_RATIO]]
     warning = (
         f"At Trace(T)/Trace(K) = {ratio:.3g} the regularisation is too strong, with a chi2 of "
         f"{chi2:.1f}. Went on to a weaker one that {aim}, with a ratio of {new_ratio:.3g} and "

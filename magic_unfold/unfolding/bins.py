@@ -8,6 +8,7 @@ from magic_unfold.core.arrays import Array, divide, membership
 from magic_unfold.core.statistics import deviations
 from magic_unfold.likelihood.dataset import floored_covariance
 from magic_unfold.observation import binning
+from magic_unfold.observation.mc.errors import propagated
 from magic_unfold.observation.nuisance import BACKGROUND
 from magic_unfold.observation.observation import Observation
 from magic_unfold.unfolding.analysis import SplineAnalysis
@@ -75,6 +76,8 @@ class Binned:
         The sum of the runs, in the measured bins. Those that are usable are the rows of M.
     measured, covariance : ndarray
         Y and K.
+    mc_covariance : ndarray or None
+        That of the expected Y, from the errors of the exposure.
     of_background, of_response : ndarray
         How Y moves with each nuisance parameter's width. The background's share is in K.
     selected, total : ndarray
@@ -95,6 +98,11 @@ class Binned:
         self.measured = data.excess[data.usable]
         self.of_background, self.of_response = _nuisance_shifts(analysis, data)
         self.covariance = floored_covariance(data) + self.of_background @ self.of_background.T
+        self.mc_covariance = None
+        if data.exposure_variance is not None:
+            rows = np.eye(len(data.usable))[data.usable]
+            photons = dataset.own_photons(data, analysis.parabola)
+            self.mc_covariance = propagated([(data, rows, photons)])
         self.selected = dataset.on_fine_grid(data, data.exposure[data.usable])
         self.total = dataset.on_fine_grid(uncut, uncut.usable @ uncut.exposure)
         levelled, plain = analysis.with_levels, analysis.selected

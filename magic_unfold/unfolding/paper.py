@@ -95,7 +95,8 @@ class _Unfolding:
         if prior is not None and (prior[active] <= 0).any():
             raise UnfoldError("prior must be positive at every true energy.")
         y, k, pairing = self.binned.measured, self.binned.covariance, self.binned.pairing
-        return Problem(y, k, migration, (len(guess),), prior, guess, pairing, self.options)
+        problem = Problem(y, k, migration, (len(guess),), prior, guess, pairing, self.options)
+        return replace(problem, mc_covariance=self.binned.mc_covariance)
 
     def smoothing(self, migration: Array, photons: Array, guess: Array) -> Smoothing:
         """Smooth M in log E, if that is asked for. `guess` is the S that `photons` would give."""

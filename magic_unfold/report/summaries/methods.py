@@ -13,7 +13,7 @@ _MEANINGS = (
     "strength: how much a method may follow the data; larger means less smoothing.",
     "chi2 compares the counts with the unfolded spectrum, folded again; ndf is its degrees of "
     "freedom. It is judged against the effective ndf, which allows for the smoothing: the measured "
-    "bins less the resolved ones.",
+    "bins less the resolved ones. Any errors of the MC are allowed for in that judgement.",
     "noise: the variance of the unfolded events over that of the measured ones. Far above 1, the "
     "unfolding amplifies fluctuations.",
     "resolved: how many independent numbers the data determine.",
