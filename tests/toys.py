@@ -83,6 +83,12 @@ class Toy:
         on, off = rng.poisson([self.signal + self.background, self.background / self.alpha])
         return self.observation(on, off, **changes)
 
+    def finite_mc(self, seed, events):
+        """The response from an MC with so many events in a true bin of the largest area."""
+        weight = self.exposure.sum(axis=0).max() / events
+        drawn = weight * np.random.default_rng(seed).poisson(self.exposure / weight)
+        return {"exposure": drawn, "exposure_variance": weight * drawn}
+
     def significance(self, edges):
         """Roughly what each true bin's signal is worth against the background at its energy."""
         cumulative = np.append(0, (self.exposure.sum(axis=0) * self.photons).cumsum())

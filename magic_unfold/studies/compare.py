@@ -135,8 +135,9 @@ def _result(analysis: SplineAnalysis, settings: Settings) -> Result:
     if not is_detected:
         objections.append("the source is not detected")
     elif main:
-        against, notes = verdict.judge(analysis, main, others, quoted.fit)
-        objections += against
+        against, notes = verdict.judge(analysis, main, others)
+        against_fit, on_fit = fits.judge(quoted.fit) if quoted.fit else ([], [])
+        objections, notes = objections + against + against_fit, notes + on_fit
         if not set(names[1:]) & set(REGULARISED):
             objections.append("no other regularised method was there to compare with (add methods)")
     # Only what concerns a number that is shown is a warning.

@@ -1,6 +1,6 @@
 """The one choice of the fit to quote, for a result, a closure test and an assumed shape alike."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from enum import Enum, auto
@@ -8,7 +8,7 @@ from functools import cached_property
 from typing import Any, NamedTuple, Protocol
 
 from magic_unfold.core.errors import AnalysisError
-from magic_unfold.fitting.fit import ForwardFit
+from magic_unfold.fitting.fit import ForwardFit, gain_over
 from magic_unfold.fitting.forward import fit_analysis
 from magic_unfold.likelihood.analysis import Analysis
 from magic_unfold.models.built_in import MODELS
@@ -16,6 +16,8 @@ from magic_unfold.models.user_models import model_from
 from magic_unfold.observation.nuisance import is_nuisance
 from magic_unfold.observation.selection import restrict
 from magic_unfold.settings.analysis import Settings
+from magic_unfold.studies.objections import judge_fit
+from magic_unfold.unfolding.analysis import SplineAnalysis
 
 DETECTION = 5.0  # sigma, as is the custom
 _EVIDENCE = 3.0  # sigma; below it the free parameters of a model only follow the noise
@@ -76,17 +78,33 @@ def fit_models(analysis: Analysis, known: ForwardFit | None = None) -> dict[str,
     return fits
 
 
-def recommend(fits: Mapping[str, ForwardFit]) -> str | None:
+def _is_better(fit: ForwardFit, other: ForwardFit, margin: float) -> bool:
+    """Tell whether a fit gains a margin over another. One that is not valid has a handicap."""
+    return gain_over(other, fit) + NOT_VALID * (fit.valid - other.valid) >= margin
+
+
+def preferred(fits: Mapping[str, ForwardFit]) -> str | None:
     """Return the power law, unless a curved model is better by three sigma.
 
-    A fit that is not valid starts with a handicap of `NOT_VALID`. Of the curved models, the
-    cut-off must be better than the log-parabola by more than `_UNDECIDED`.
+    Of the curved models, the cut-off must be better than the log-parabola by `_UNDECIDED`. Without
+    a power law among the fits, only that is left to decide.
     """
-    if SIMPLEST not in fits:
+    curved = [name for name in CURVED if name in fits]
+    if SIMPLEST in fits:
+        curved = [name for name in curved if _is_better(fits[name], fits[SIMPLEST], CURVATURE)]
+    if not curved:
+        return SIMPLEST if SIMPLEST in fits else None
+    customary, other = curved[0], curved[-1]
+    return other if _is_better(fits[other], fits[customary], _UNDECIDED) else customary
+
+
+def recommend(fits: Mapping[str, ForwardFit], passes: Callable[[ForwardFit], bool]) -> str | None:
+    """Return the `preferred` model. If the verdict would reject it, prefer one that it `passes`."""
+    if SIMPLEST not in fits or (first := preferred(fits)) is None:
         return None
-    stat = {name: fit.stat + NOT_VALID * (not fit.valid) for name, fit in fits.items()}
-    better = [name for name in CURVED if name in fits and stat[SIMPLEST] - stat[name] >= CURVATURE]
-    return min(better, key=lambda x: stat[x] + _UNDECIDED * CURVED.index(x), default=SIMPLEST)
+    if passes(fits[first]):
+        return first
+    return preferred({name: fit for name, fit in fits.items() if passes(fit)}) or first
 
 
 class Fits(Protocol):
@@ -161,7 +179,7 @@ def quoted_fit(fits: Fits) -> QuotedFit:
 class ModelFits:
     """The `Fits` of an analysis inside its `fit_range`. Each is made once, on first use."""
 
-    analysis: Analysis
+    analysis: SplineAnalysis
     significance: float
 
     @property
@@ -196,7 +214,11 @@ class ModelFits:
         """The power law and the curved models, if the source is detected."""
         return fit_models(self._in_range, self.forward) if self.significance >= DETECTION else {}
 
-    @property
+    def judge(self, fit: ForwardFit) -> tuple[list[str], list[str]]:
+        """Return the objections to a fit and the notes on it, with the `models` as its rivals."""
+        return judge_fit(self.analysis, fit, self.models.values())
+
+    @cached_property
     def recommended(self) -> str | None:
         """The simplest of the `models` that the data allow."""
-        return recommend(self.models)
+        return recommend(self.models, lambda fit: not self.judge(fit)[0])

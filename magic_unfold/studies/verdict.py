@@ -1,4 +1,4 @@
-"""The cross-checks: whether the methods and a fit agree, and whether what they assume holds.
+"""The cross-checks: whether the methods agree, and whether what they assume holds.
 
 What speaks against the main spectrum is an *objection*, and says what to try. What only shows the
 known limits of another method is a *note*.
@@ -6,17 +6,13 @@ known limits of another method is a *note*.
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 from statistics import NormalDist
 
 import numpy as np
 
 from magic_unfold.core.arrays import Array, centres, divide, spans
 from magic_unfold.core.statistics import deviations
-from magic_unfold.fitting.fit import ForwardFit
-from magic_unfold.models.integrals import mean_flux
 from magic_unfold.sky.checks import check_sky
-from magic_unfold.solvers.solution import LEAST_PROBABILITY
 from magic_unfold.studies.result import Result
 from magic_unfold.unfolding.analysis import SplineAnalysis
 from magic_unfold.unfolding.methods import METHODS
@@ -63,15 +59,26 @@ def _allowed_pull(points: int) -> float:
     return -normal.inv_cdf(normal.cdf(-_AGREEMENT) / points)
 
 
+def _counting_errors(spectrum: Spectrum) -> Array:
+    return deviations(spectrum.covariance)
+
+
+def _errors_with_mc(spectrum: Spectrum) -> Array:
+    """Return the errors with the MC's, whose noise the methods follow as unequally as any other."""
+    of_mc = spectrum.mc_covariance
+    return deviations(spectrum.covariance + (0 if of_mc is None else of_mc))
+
+
 def _differences(analysis: SplineAnalysis, main: Spectrum, other: Spectrum) -> list[list[str]]:
     """Return the objections and the notes on where another method differs from the main one."""
-    errors = (deviations(main.covariance), _aligned(main, other, deviations(other.covariance)))
-    error = np.fmax(*errors)
     difference = np.abs(_aligned(main, other, other.flux) - main.flux)
-    pulls = np.nan_to_num(divide(difference, error))
-    apart = (pulls > _AGREEMENT) & ~main.is_limit
-    if not apart.any():
-        return [[], []]
+    # The MC's errors are slow to find, and can only make a difference smaller.
+    for errors_of in (_counting_errors, _errors_with_mc):
+        error = np.fmax(errors_of(main), _aligned(main, other, errors_of(other)))
+        pulls = np.nan_to_num(divide(difference, error))
+        apart = (pulls > _AGREEMENT) & ~main.is_limit
+        if not apart.any():
+            return [[], []]
     known = _known_bias(analysis, main, other, error)
     is_alone = (apart & ~known).sum() == 1
     by_chance = ~known & is_alone & (pulls <= _allowed_pull(int((~main.is_limit).sum())))
@@ -89,23 +96,8 @@ def _differences(analysis: SplineAnalysis, main: Spectrum, other: Spectrum) -> l
     ]
 
 
-def _above_limits(main: Spectrum, fit: ForwardFit) -> list[str]:
-    """Object to a fit that lies above an upper limit in its own range, as a reader would."""
-    low, high = fit.energy_range
-    fitted = main.is_limit & (centres(main.edges) > low) & (centres(main.edges) < high)
-    flux = mean_flux(partial(fit.dnde, observed=True), main.edges)
-    if not (above := fitted & (flux > main.upper_limit)).any():
-        return []
-    factor = divide(flux, main.upper_limit)[above].max()
-    return [
-        f"the fitted {fit.model} lies above the upper limit from {spans(main.edges, above)}, by a "
-        f"factor of {factor:.2f} (try a model that curves more, or leave those energies out of "
-        "fit_range)"
-    ]
-
-
 def judge(
-    analysis: SplineAnalysis, main: Spectrum, others: Sequence[Spectrum], fit: ForwardFit | None
+    analysis: SplineAnalysis, main: Spectrum, others: Sequence[Spectrum]
 ) -> tuple[list[str], list[str]]:
     """Return the objections to the main spectrum, and the notes."""
     objections, notes = list[str](), list[str]()
@@ -117,15 +109,6 @@ def judge(
     for other in (each for each in others if each.acceptable):
         against, noted = _differences(analysis, main, other)
         objections, notes = objections + against, notes + noted
-    if fit and not fit.valid:
-        objections.append("the forward fit is not valid (try a simpler model, or fix a parameter)")
-    elif fit and fit.probability < LEAST_PROBABILITY:
-        objections.append(
-            f"the points do not follow the fitted {fit.model}, whose probability is "
-            f"{fit.probability:.1g} (try another model, or a narrower fit_range)"
-        )
-    elif fit:
-        objections += _above_limits(main, fit)
     return objections, notes
 
 

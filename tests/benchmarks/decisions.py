@@ -12,7 +12,7 @@ from scipy.stats import kstest
 import magic_unfold as mu
 from magic_unfold.models.integrals import mean_flux, photons
 from magic_unfold.simulation.telescope import crab
-from magic_unfold.studies.quoted_fit import CURVED, SIMPLEST, recommend
+from magic_unfold.studies.quoted_fit import SIMPLEST
 from tests.toys import REFERENCE, Toy, integral
 
 
@@ -62,13 +62,85 @@ def models(toys):
     print("| source | found curved | probability below 1%, 10%, 50% | KS test |\n|---|---|---|---|")
     for name, (toy, count, true) in cases.items():
         observations = (runs(toy, count, seed) for seed in range(toys))
-        fits = [{x: mu.forward(each, x) for x in (SIMPLEST, *CURVED)} for each in observations]
-        curved = np.mean([recommend(each) != SIMPLEST for each in fits])
-        p = np.array([each[true].probability for each in fits])
+        results = [mu.compare(each, methods=[]) for each in observations]
+        curved = np.mean([each.recommended not in (SIMPLEST, None) for each in results])
+        p = np.array([each.models[true].probability for each in results if each.models])
         below = ", ".join(f"{np.mean(p < level):.1%}" for level in (0.01, 0.1, 0.5))
         print(
             f"| {name} | {curved:.1%} | {below} | {kstest(p, 'uniform').pvalue:.2f} |", flush=True
         )
+
+
+def bent(energy):
+    """A power law of index −3 that steepens by 0.6 a decade."""
+    return power_law(1, -3)(energy) * (energy / 1000) ** (-0.3 * np.log10(energy / 1000))
+
+
+def finite_mc(toy, events, seed, route="one run"):
+    """Draw counts, and a response from an MC of so many events a bin."""
+    shares = {"one run": [1], "varying": [0.4, 0.8, 1.2, 1.6]}.get(route, [1] * 4)
+    parts = []
+    for n, level in enumerate(shares):
+        response = toy.finite_mc([1, seed, n * (route == "own MC")], events)
+        means = np.array([level * toy.signal + toy.background, toy.background / toy.alpha])
+        on, off = np.random.default_rng([2, seed, n]).poisson(means / len(shares))
+        parts.append(
+            toy.observation(
+                on,
+                off,
+                exposure=response["exposure"] / len(shares),
+                exposure_variance=response["exposure_variance"] / len(shares) ** 2,
+                effective_time=toy.hours * 3600 / len(shares),
+                name=f"run {n}",
+            )
+        )
+    return mu.combine(parts, stack=route == "stack") if len(parts) > 1 else parts[0]
+
+
+def mc_noise(toys):
+    """The probability of a power law for a bright source, with a finite MC."""
+    true, wrong = Toy(power_law(1, -3), 10), Toy(bent, 10)
+    cases = [(events, "one run") for events in (300, 1000, 3000, 10_000, 100_000)]
+    cases += [(1000, route) for route in ("shared MC", "own MC", "stack", "varying", "chi2")]
+    print("| MC events a bin | data | true: below 1%, 10%, 50% | wrong: below 1% |")
+    print("|---|---|---|---|")
+    for events, route in cases:
+        statistic, kind = ("chi2", "one run") if route == "chi2" else (None, route)
+        p, of_wrong = (
+            np.array(
+                [
+                    mu.forward(
+                        finite_mc(toy, events, n, kind), SIMPLEST, None, statistic
+                    ).probability
+                    for n in range(count)
+                ]
+            )
+            for toy, count in ((true, toys), (wrong, toys // 8))
+        )
+        below = ", ".join(f"{np.mean(p < level):.1%}" for level in (0.01, 0.1, 0.5))
+        print(f"| {events} | {route} | {below} | {np.mean(of_wrong < 0.01):.0%} |", flush=True)
+
+
+def verdicts(toys):
+    """The recommended model and the verdict of `compare`, for true power laws."""
+    cases = {
+        "Crab's flux, 1 h": (Toy(power_law(1), 1), None),
+        "10% of it, 10 h": (Toy(power_law(0.1), 10), None),
+        "30%, index -2, 2 h": (Toy(power_law(0.3, -2), 2), None),
+        "index -3, 10 h, 300 MC events": (Toy(power_law(1, -3), 10), 300),
+        "index -3, 10 h, 3000 MC events": (Toy(power_law(1, -3), 10), 3000),
+    }
+    print("| source | called curved | negative verdict | main method, others not acceptable |")
+    print("|---|---|---|---|")
+    for name, (toy, events) in cases.items():
+        found = []
+        for seed in range(toys):
+            result = mu.compare(finite_mc(toy, events, seed) if events else toy.draw(seed))
+            main, *others = (not each.acceptable for each in result.methods.values())
+            curved = result.recommended != SIMPLEST
+            found.append([curved, bool(result.objections), main, np.mean(others)])
+        shares = [f"{each:.1%}" for each in np.mean(found, axis=0)]
+        print("| {} | {} | {} | {}, {} |".format(name, *shares), flush=True)
 
 
 def limits(toys):
@@ -93,7 +165,7 @@ def limits(toys):
 
 
 if __name__ == "__main__":
-    parts = {each.__name__: each for each in (background, models, limits)}
+    parts = {each.__name__: each for each in (background, models, mc_noise, verdicts, limits)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts), help=", ".join(parts))
     parser.add_argument("--toys", type=int, default=300)

@@ -62,5 +62,5 @@ def test_chance_explains_one_point_among_many_and_no_more(toy, pulls, objected, 
     flux = main.flux.copy()
     for index, pull in pulls.items():
         flux[index] += pull * np.sqrt(main.covariance[index, index])
-    objections, notes = judge(analysis, main, [dataclasses.replace(main, flux=flux)], None)
+    objections, notes = judge(analysis, main, [dataclasses.replace(main, flux=flux)])
     assert (bool(objections), any("chance" in each for each in notes)) == (objected, noted)

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 import magic_unfold as mu
 from magic_unfold.simulation.telescope import crab
-from magic_unfold.studies.quoted_fit import recommend
+from magic_unfold.studies.quoted_fit import preferred
 from tests.toys import Toy, bin_means
 
 pytestmark = pytest.mark.filterwarnings("ignore::magic_unfold.UnfoldWarning")
@@ -43,10 +43,10 @@ def test_one_more_parameter_takes_one_degree_of_freedom(hours, alpha):
 )
 def test_a_fit_that_is_not_valid_yields_only_to_a_close_one(gains, invalid, expected):
     fits = {
-        name: SimpleNamespace(stat=100 - gain, valid=str(n) not in invalid)
+        name: SimpleNamespace(stat=100 - gain, valid=str(n) not in invalid, _mc_ratios={})
         for n, (name, gain) in enumerate(zip(MODELS, (0, *gains), strict=True))
     }
-    assert recommend(fits) == MODELS[expected]
+    assert preferred(fits) == MODELS[expected]
 
 
 def test_an_absorption_at_its_limit_leaves_the_right_model():

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from magic_unfold.core.arrays import spans
 from magic_unfold.core.units import TIME
 from magic_unfold.core.warning_codes import Code, code_of
+from magic_unfold.fitting.fit import ForwardFit, gain_over
 from magic_unfold.likelihood.goodness import Goodness
 from magic_unfold.models.integrals import Function
 from magic_unfold.observation.binning import SIGNIFICANT
@@ -22,6 +23,7 @@ from magic_unfold.report.summaries.methods import methods_block
 from magic_unfold.report.summaries.numbers import chance
 from magic_unfold.report.summaries.points import compact_points_block, spectrum_blocks
 from magic_unfold.report.summaries.runs import levels_of, runs_block
+from magic_unfold.solvers.solution import LEAST_PROBABILITY
 from magic_unfold.studies.instruments import Agreement
 from magic_unfold.studies.quoted_fit import (
     CURVATURE,
@@ -29,6 +31,7 @@ from magic_unfold.studies.quoted_fit import (
     NOT_VALID,
     SIMPLEST,
     Reason,
+    preferred,
     quoted_fit,
 )
 from magic_unfold.studies.result import Result
@@ -39,6 +42,7 @@ _RULE = (
     "the log-parabola unless the cut-off is clearly better."
 )
 _HANDICAP = f"A fit that is not valid must gain {NOT_VALID:g} more."
+_WITH_MC = "The gains allow for the MC's errors, and the AIC does not."
 _MEANINGS = (
     "A lower AIC (Akaike's information criterion) is better. The probability is the chance of a "
     "worse fit if the model were true. At the decorrelation energy the relative error is least."
@@ -127,7 +131,7 @@ def _models_block(result: Result, title: str, explained: bool) -> Block:
     )
     columns: dict[str, Sequence[str]] = {
         "model": list(result.models),
-        "gain in -2 ln L": cells([max(simplest.stat - x.stat, 0) for x in fits], ".1f"),
+        "gain in -2 ln L": cells([max(gain_over(simplest, x), 0) for x in fits], ".1f"),
         "AIC": cells([each.aic for each in fits], ".1f"),
         "WStat / ndf" if simplest.statistic == "poisson" else "chi2 / ndf": [
             f"{each.chi2:.1f} / {each.ndf:.0f}" for each in judged
@@ -139,10 +143,23 @@ def _models_block(result: Result, title: str, explained: bool) -> Block:
     remarks = []
     if explained or best.model != result.recommended:
         sentences = [_RULE] if best.valid else [_RULE, _HANDICAP]
+        if simplest._mc_ratios:
+            sentences.append(_WITH_MC)
         if explained:
             sentences.append(_MEANINGS)
         remarks.append(" ".join(sentences))
+    if (first := preferred(result.models)) and first != result.recommended:
+        remarks.append(f"The {first} is passed over, since {_fault(result.models[first])}.")
     return Block(title, columns=columns, remarks=remarks)
+
+
+def _fault(fit: ForwardFit) -> str:
+    """Say in brief why the verdict would reject a fit."""
+    if not fit.valid:
+        return "its fit is not valid"
+    if fit.probability < LEAST_PROBABILITY:
+        return f"its probability is below {LEAST_PROBABILITY:.0%}"
+    return "it lies above an upper limit"
 
 
 def integral_blocks(result: Result) -> list[Block]:
