@@ -9,9 +9,6 @@ from magic_unfold.likelihood.likelihood import Likelihood, Point
 
 FAR = 1e30  # the cost where a model is not finite
 _REMEMBERED = 8  # points
-# Values that differ by less than this share of the Hessian's steps are one place. That is a
-# thousandth of an error, and less than the distance at which any search stops.
-_SAME_PLACE = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,25 +16,13 @@ class Cost:
     """−2 ln L. The Hessian is taken from the gradient at small `steps`, zero if a value is fixed.
 
     `scale` is the index of the parameter that the flux is proportional to.
-
-    MIGRAD begins at a `start` that is nearly the minimum, and searches along a line on which the
-    cost changes by less than its own precision. At that same place the cost is therefore the
-    parabola −2 ln L(start) − 2 s·δ + δᵀ I δ, with the score s and the information I. This holds
-    only where the start `is_regular`: far from every bound, and in no narrow valley.
     """
 
-    start: Point
+    likelihood: Likelihood
     steps: Array
     scale: int | None
-    is_regular: bool
     # Minuit comes back to the same values, and asks for the cost and the gradient separately.
     _recent: dict[bytes, Point] = field(default_factory=dict, init=False)
-    _hessians: list[tuple[Array, Array]] = field(default_factory=list, init=False)  # the last one
-
-    @property
-    def likelihood(self) -> Likelihood:
-        """That of `start`."""
-        return self.start.likelihood
 
     @property
     def _parameters(self) -> dict[str, None]:
@@ -55,39 +40,18 @@ class Cost:
 
     def __call__(self, values: Array) -> float:
         """Return the cost."""
-        start = self.start
-        if self.is_same_place(values, start.values):
-            move = values - start.values
-            value = start.value + move @ (start.information @ move - 2 * start.score)
-        else:
-            value = self.at(values).value
+        value = self.at(values).value
         return float(value) if value < FAR else FAR
 
     def slope(self, values: Array) -> Array:
         """Return the gradient, for one set of values or for rows of them."""
-        start = self.start
         with np.errstate(all="ignore"):
-            if values.ndim > 1:  # they are asked for once, and would make a fit far larger if kept
-                score = self.likelihood.at(values).score
-            elif self.is_same_place(values, start.values):
-                score = start.score - start.information @ (values - start.values)
-            else:
-                score = self.at(values).score
-        gradient = -2 * score
+            # Rows are asked for once, and a fit that kept them would be far larger.
+            point = self.at(values) if values.ndim == 1 else self.likelihood.at(values)
+            gradient = -2 * point.score
         return np.where(np.isfinite(gradient), gradient, 0)
 
-    def is_same_place(self, values: Array, others: Array) -> bool:
-        """Tell whether two sets of values differ by far less than a fit can tell."""
-        is_near = np.abs(values - others) <= _SAME_PLACE * self.steps
-        return self.is_regular and bool(is_near.all())
-
     def curvature(self, values: Array) -> Array:
-        """Return the Hessian. MIGRAD starts at the minimum, so the first one mostly holds."""
-        if not (self._hessians and self.is_same_place(values, self._hessians[0][0])):
-            self._hessians[:] = [(values.copy(), self._differenced(values))]
-        return self._hessians[0][1]
-
-    def _differenced(self, values: Array) -> Array:
         """Return H_ij = (g_j(x + h_i) − g_j(x − h_i)) / 2h_i, made symmetric; g is the gradient.
 
         Far from e0 the valley of f0 is sharply bent, and differences of the cost itself give errors

@@ -24,10 +24,6 @@ _TOLERANCE = 1e-5  # of −2 ln L
 SAME_MINIMUM = 0.01  # of −2 ln L
 _NEAR_A_BOUND = 0.5  # errors
 _HESSIAN_STEP = 0.01  # of an error with the other parameters held; that near, all is linear
-# In a narrow or bent valley, the covariance changes even within a thousandth of an error. So a
-# minimum is regular only if each parameter lies this many errors from its bounds, and its error is
-# less than this many times that with the others held.
-_CLEAR_OF_A_BOUND, _MILD_CORRELATION = 5.0, 3.0
 _RESCUED = 1.0  # of −2 ln L, by which a fresh start must be better than a parameter that ran off
 
 
@@ -243,8 +239,9 @@ def minimise(
     on_edge = (search.free & (point.values == bounds).any(axis=0))[of_absorption].any()
     if on_edge and cost(found) > point.value - SAME_MINIMUM:
         found, warnings = point.values, []
-    warnings += _parameter_warnings(search, cost, found, errors, bounds)
-    return Minimum(minuit, cost.at(found), search.free, warnings, search, not on_edge)
+    end = cost.at(found)
+    warnings += _parameter_warnings(search, point, end, errors, bounds)
+    return Minimum(minuit, end, search.free, warnings, search, not on_edge)
 
 
 def _tenth(values: Array) -> Array:
@@ -266,12 +263,8 @@ def _prepared(search: Search, point: Point, errors: Array) -> tuple[Minuit, Cost
         lower[scale] = max(lower[scale], 0)
         upper[scale] = min(upper[scale], 1e3 * (values[scale] + errors[scale]))
     widths = np.where(search.in_log, _tenth(values), errors)
-    alone = _errors_alone(point, free)
-    steps = _HESSIAN_STEP * np.fmin(alone, widths) * free
-    is_clear_of_bounds = np.minimum(values - lower, upper - values) > _CLEAR_OF_A_BOUND * errors
-    is_well_defined = is_clear_of_bounds & (errors < _MILD_CORRELATION * alone)
-    is_regular = bool(is_well_defined[free].all())
-    cost = Cost(point, steps, scale, is_regular)
+    steps = _HESSIAN_STEP * np.fmin(_errors_alone(point, free), widths) * free
+    cost = Cost(point.likelihood, steps, scale)
     names = point.likelihood.parameters
     minuit = new_minuit(cost, values, cost.slope, cost.curvature, names, ~free)
     minuit.errors = np.minimum(errors, 0.3 * (upper - lower))
@@ -281,17 +274,16 @@ def _prepared(search: Search, point: Point, errors: Array) -> tuple[Minuit, Cost
 
 
 def _parameter_warnings(
-    search: Search, cost: Cost, found: Array, errors: Array, bounds: Array
+    search: Search, start: Point, end: Point, errors: Array, bounds: Array
 ) -> list[str]:
-    """Name the parameters whose errors do not hold at the values that Minuit has `found`."""
-    start, scale, (lower, upper) = cost.start, search.scale, bounds
+    """Name the parameters whose errors do not hold at the `end` of Minuit's search."""
+    found, scale, (lower, upper) = end.values, search.scale, bounds
     names = np.array(start.likelihood.parameters)
     # Zero is near a normalisation only if it is near with the shape held too.
     is_normalisation = (np.arange(len(names)) == scale) & (lower == 0)
     reach = np.where(is_normalisation, _errors_alone(start, search.free), errors)
     at_bound = search.free & (np.minimum(found - lower, upper - found) < _NEAR_A_BOUND * reach)
     with np.errstate(all="ignore"):
-        end = start if cost.is_same_place(found, start.values) else cost.at(found)
         undetermined = search.judged(end).undetermined & ~at_bound
     warnings = []
     if undetermined.any():
