@@ -17,7 +17,7 @@ _LOWER, _UPPER = "(n|lo|low|lower|down|minus|neg)", "(p|hi|high|upper|up|plus|po
 _STAT = "(stat|statistical)"
 
 _PLAIN = {
-    "e_ref": f"{_ENERGY}(ref|mean|median|ctr|cent(er|re)|gamma)?|<e>",
+    "e_ref": f"{_ENERGY}(ref|mean|median|ctr|cent(er|re))?",
     "e_min": f"{_ENERGY}(edge)?(min|lo|low|lower)",
     "e_max": f"{_ENERGY}(edge)?(max|hi|high|upper)",
     "is_ul": "is(ul|limit|upperlimit)",
@@ -79,9 +79,9 @@ _HARMLESS = (
 )
 
 _SIGNS = str.maketrans("⁰¹²³⁴⁵⁶⁷⁸⁹⟨⟩", "0123456789<>")
-_LETTERS = {"ν": "nu", "φ": "phi", "ϕ": "phi", "γ": "gamma", "σ": "sigma", "δ": "delta"}
+_LETTERS = {"ν": "nu", "φ": "phi", "ϕ": "phi", "σ": "sigma", "δ": "delta"}
 _LETTERS |= {"∆": "delta", "√": "sqrt", "+": "plus"}
-_TYPESETTING = re.compile(r"\\(math)?rm|\\text|\\times|\\cdot|[\s_\-.,:?/^{}()$\\*×·⋅]")
+_TYPESETTING = re.compile(r"\\(mathrm|rm|text|times|cdot)|gamma|[γ\s_\-.,:?/^{}()$\\*×·⋅†‡]")
 
 
 class Heading(NamedTuple):
@@ -117,6 +117,8 @@ def spelling(heading: str) -> str:
     text = re.sub(r"^-|-\)?$", "minus", heading.strip().lower().translate(_SIGNS))
     for letter, name in _LETTERS.items():
         text = text.replace(letter, name)
+    text = re.sub(r"^<(.*)>$", r"\1", text)  # a mean, such as <E>
+    text = re.sub(r"(?<=.)±.*", "", text)  # "flux ± error" heads cells that have both
     return _TYPESETTING.sub("", text)
 
 

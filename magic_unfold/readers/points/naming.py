@@ -5,6 +5,7 @@ settled by its unit and by the other headings, whatever their order. The place o
 only where nothing else can, as for the two errors in ``dnde, error, e2dnde, error``.
 """
 
+import re
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import replace
@@ -23,6 +24,9 @@ from magic_unfold.readers.points.text import with_numbers
 PHOTON_FLUX = {"cm-2 s-1": 1.0}
 _ERRORS = ("_err", "_errn", "_errp", "_min", "_max")
 _QUALIFIERS = ("+", "-", "stat", "stat.", "sys", "sys.", "syst", "syst.")  # in brackets, no units
+
+
+_PERCENT = re.compile(r"(?<![\d.])(?<!\d )%")  # but not that of a confidence, as in 95% UL
 
 
 class _Rank(IntEnum):
@@ -73,15 +77,16 @@ def _claim(column: Column, chosen: Mapping[Any, Any]) -> _Claim:
     given = [meaning for key, meaning in chosen.items() if matches(key, column)]
     if len(given) > 1:
         raise UnfoldError(f"columns names the column {column.label} twice. Remove one.")
+    column = _with_true_unit(column)
     if given:
         meaning, unit = split_heading(str(given[0] or IGNORE))
         with blame("columns"):
             stem, ending, _ = headings.from_meaning(one_of("meaning", meaning, headings.MEANINGS))
         return _Claim(replace(column, unit=unit or column.unit), stem, ending, _Rank.CHOSEN)
-    found = _looked_up(column)
-    if found is None:
+    found = headings.look_up(_PERCENT.sub("", column.heading))
+    if found is None or not (column.heading or _counts_rows(column)):
         return _Claim(column, None)
-    column, (stem, ending, is_last_resort) = found
+    stem, ending, is_last_resort = found
     if is_last_resort:
         return _Claim(column, stem, ending, _Rank.LAST_RESORT)
     if column.heading.lower() == stem.replace(SOME_FLUX, "flux") + ending:
@@ -89,19 +94,15 @@ def _claim(column: Column, chosen: Mapping[Any, Any]) -> _Claim:
     return _Claim(column, stem, ending, _Rank.SYNONYM if stem else _Rank.ENDING_ALONE)
 
 
-def _looked_up(column: Column) -> tuple[Column, Heading] | None:
-    """Look a heading up. In ``error (stat)`` the brackets hold no unit, and ``% error`` has one."""
-    text = column.heading
-    if column.unit.lower() in _QUALIFIERS and (known := headings.look_up(text + column.unit)):
-        return replace(column, heading=f"{text} ({column.unit})", unit=""), known
-    if "%" in (text[:1], text[-1:]) and not column.unit:
-        known = headings.look_up(text.strip("%"))
-        is_error = known and (known.ending.startswith("_err") or known.stem == IGNORE)
-        return (replace(column, unit="%"), known) if known and is_error else None
-    known = headings.look_up(text)
-    if known and known.stem == IGNORE and not text and not _counts_rows(column):
-        return None
-    return (column, known) if known else None
+def _with_true_unit(column: Column) -> Column:
+    """In ``error (stat)`` the brackets hold no unit, and ``% error`` has one without brackets."""
+    if column.unit.lower() in _QUALIFIERS:
+        qualified = f"{column.heading} ({column.unit})"
+        is_plain_number = column.unit == "-" and headings.look_up(qualified) is None
+        return replace(column, heading=column.heading if is_plain_number else qualified, unit="")
+    if not column.unit and _PERCENT.search(column.heading):
+        return replace(column, unit="%")
+    return column
 
 
 def _counts_rows(column: Column) -> bool:
@@ -149,9 +150,7 @@ def _as_flag(claim: _Claim, claims: list[_Claim]) -> _Claim | None:
 
     A 1 in rows that have no other flux would flag nothing, and is a limit of 1.
     """
-    if claim.meaning != "_ul" or claim.column.unit not in ("", "-"):
-        return None
-    if not claim.column.holds_flags():
+    if claim.meaning != "_ul" or claim.column.unit or not claim.column.holds_flags():
         return None
     words = claim.column.words()
     if set(words) <= {"", "1", "1.0"}:

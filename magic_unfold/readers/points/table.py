@@ -221,6 +221,6 @@ def _remarked_as_limits(table: NamedTable) -> Array:
     marked = np.full(len(table), False)
     read = {each.place for each in (*table.columns.values(), *table.unknown)}
     for column in table.headed.columns:
-        if column.place not in read and isinstance(column.cells[0], str):
+        if column.place not in read and isinstance(column.cells[0], str | bytes):
             marked |= [bool(_SAYS_LIMIT.search(word)) for word in column.words()]
     return marked

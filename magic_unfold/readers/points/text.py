@@ -11,7 +11,7 @@ from magic_unfold.core.io.tables import Layout, parse_layout, parse_numbers
 from magic_unfold.readers.points.columns import GAP, Column, HeadedTable
 from magic_unfold.readers.points.headings import STEMS, TIME
 
-_IN_REMARK = re.compile(r"\b(UL_CONF|CL|DEABSORB)\s*[=:]\s*([\w.]+(?:,\d+)? ?(?:%|sigma|σ)?)", re.I)
+_IN_REMARK = re.compile(r"\b(UL_CONF|DEABSORB)\s*[=:]\s*([\w.]+(?:,\d+)? ?(?:%|sigma|σ)?)", re.I)
 _OF_OUR_CSV = {"method": "METHOD", "format": "MUFORMAT", "kind": "DEABSORB"}  # constant columns
 _NOT_NUMBERS = ("is_ul", "ul", "success", "ul_conf", TIME)
 _PLUS_MINUS = re.compile(r" *(?:±|\+/?-) *")

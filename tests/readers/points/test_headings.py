@@ -59,6 +59,7 @@ def fit(source, **more):
         (E, F_WITH_LIMIT, ("error (stat)", *ERRORS), ("error (syst)", "9", "9", "9", "")),
         (E, F_WITH_LIMIT, ("flux_err", *ERRORS), ("sigma", "12", "9", "7", "1")),
         (E, (F[0], "160 ± 16", "30 ± 3", "5 ± 0.5", "<2"), ("σ", "12", "9", "7", "1")),
+        (("<E> [TeV]", *E[1:]), (f"Φ_γ ± ΔΦ [1e-12 {DNDE}]", "160±16", "30±3", "5±0.5", "<2")),
     ],
 )
 def test_a_typed_table_is_read_in_any_order_of_its_columns(tmp_path, columns):
@@ -220,6 +221,11 @@ def test_columns_in_a_card_and_as_a_flag(tmp_path, in_card):
 def test_columns_by_their_places_in_a_table_without_headings(tmp_path):
     path = written(tmp_path, *(column[1:] for column in UNKNOWN))
     assert_is_the_spectrum(read_flux_points(path, dict(enumerate(MEANINGS.values(), 1))))
+
+
+def test_a_heading_keeps_its_percent_under_columns(tmp_path):
+    path = written(tmp_path, E, F_WITH_LIMIT, ("relative in %", "10", "10", "10", ""))
+    assert_is_the_spectrum(read_flux_points(path, {"relative in %": "dnde_err"}))
 
 
 def test_what_goes_with_a_named_flux_follows_it(tmp_path):
