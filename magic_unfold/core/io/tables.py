@@ -24,16 +24,18 @@ from magic_unfold.core.io.files import read_text
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eEdD][-+]?\d+)?", re.ASCII)
 _LIMIT_OR_ERROR = re.compile(r"<[.\d]|\(?[-+]?[.\d][^±]*±")  # as in <5 or 3±1
 _NO_NUMBER = re.compile(r"[-–—]+|nan|true|false|yes|no", re.I)  # yet at home in a row of numbers
-_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}[,.]\d{3}")
+_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}[,.]\d{3}")  # as 1,250 or 1.250 may be
 _IN_PARENTHESES = r"(?:[^()]|\([^()]*\))*"
 _NAME_AND_UNIT = re.compile(  # the slash in dN/dE is part of the name
     rf"((?:[^\[(/]|/\s*(?i:d ?e)\b)*)(?:/?\s*\[([^\]]*)\]?|/?\s*\(({_IN_PARENTHESES})\)?|/(.*))?\s*"
 )
+# Where white space parts the cells: quoted text, or a word with any unit in brackets after it.
 _SPACED_CELL = re.compile(rf'"[^"]*"|[^\s\[(]+(?:\s*(?:\[[^\]]*\]|\({_IN_PARENTHESES}\)))?|\S')
 # A spreadsheet's error, such as #DIV/0!, is a damaged cell and not a comment.
 _REMARK = re.compile(r"#(?!DIV/0|N/A|VALUE!|REF!|NAME\?|NUM!|NULL!)")
 _COMMENT = re.compile(rf"\s*\"?({_REMARK.pattern}|%|//|!|```)")
 _COMMENT_SIGNS = re.compile(r"^[#/! ]*(%(?! ?(err|unc|sigma))[#%/! ]*)?", re.I)  # not of "% error"
+_EMPTY_ROW = " \t,;|\"'"  # what a spreadsheet leaves of a row without values
 _LONGEST_CELL = 200  # characters
 _MOST_REMARKS = 100  # lines
 _MISSPELT = 0.7  # the likeness to a missing column's name from which an unknown one is a slip
@@ -87,9 +89,8 @@ class Table:
         """Return a column, converted from its own unit or else from `default_unit`."""
         unit = self.unit(name) or default_unit
         with blame(f"the column {name}"):
-            return self.values[:, self.names.index(name)] * (
-                units.factor(unit, kind) if unit else 1
-            )
+            factor = units.factor(unit, kind) if unit else 1.0
+        return self.values[:, self.names.index(name)] * factor
 
     def remarked_factor(self, kind: units.Units) -> float | None:
         """Return the factor for a unit of this kind that the remarks state, if they do."""
@@ -100,6 +101,7 @@ class Table:
 
 
 def _key(name: str) -> str:
+    """Return what is the same in all spellings of a name, such as ``E_min`` and ``e min``."""
     return re.sub(r"[\s_\-.]", "", name).lower()
 
 
@@ -113,52 +115,69 @@ def parse_table(text: str) -> Table:
     """Parse a table. Titles, comments, empty rows and columns of notes are passed over."""
     layout = parse_layout(text)
     kept = _numeric_columns(layout)
-    names, stated = (
-        tuple(each[index] for index in kept if each) for each in (layout.names, layout.stated_units)
-    )
-    if is_ecsv := text.startswith("# %ECSV"):
-        stated = _ecsv_units(text, names)
     rows = [(line, [cells[index] for index in kept]) for line, cells in layout.rows]
     values = parse_numbers(rows, layout.delimiter)
-    return Table(values, names, stated, remarks=() if is_ecsv else layout.remarks)
+    with_heading = kept if layout.names else []
+    names = tuple(layout.names[index] for index in with_heading)
+    if text.startswith("# %ECSV"):
+        return Table(values, names, _ecsv_units(text, names))
+    stated_units = tuple(layout.stated_units[index] for index in with_heading)
+    return Table(values, names, stated_units, remarks=layout.remarks)
 
 
 def parse_layout(text: str, has_gaps: bool = False) -> Layout:
-    """Find the header and the rows. With `has_gaps`, a row may end early if a sign parts cells."""
-    lines = [(n, line) for n, line in enumerate(text.split("\n"), 1) if line.strip(" \t,;|\"'")]
+    """Find the header and the rows. With `has_gaps`, a row may end early if a sign parts cells.
+
+    The last line shows the separator. The rows begin at the first line that is mostly numbers, and
+    the header is the text just above it, or else the last comment if that has a word for each cell.
+    """
+    numbered = enumerate(text.split("\n"), 1)
+    lines = [(n, line) for n, line in numbered if line.strip(_EMPTY_ROW)]
     body = [(n, _before_remark(line)) for n, line in lines if not _COMMENT.match(line)]
     if not body:
         raise UnfoldError("holds no numbers. Is it the right file?")
-    delimiter = _delimiter(_unquoted(body[-1][1].strip()))
+    last_line = body[-1][1]
+    delimiter = _delimiter(_unquoted(last_line.strip()))
     rows = [(n, _cells(line, delimiter)) for n, line in body]
     first = next((i for i, (_, cells) in enumerate(rows) if _is_data(cells)), None)
     if first is None:
-        raise UnfoldError(f"holds no row of numbers; the last is {body[-1][1][:60]!r}.")
-    above = [cells for _, cells in rows[:first]]
-    data = [(n, cells) for n, cells in rows[first:] if cells not in above[-2:]]
-    header = _header(above)
-    comments = [line for n, line in lines if n < data[0][0]]
-    if not header and comments:  # numpy.savetxt writes its header as a comment
-        header = _cells(_COMMENT_SIGNS.sub("", comments[-1]), delimiter)
-        header = header if len(header) == len(data[0][1]) and not _is_data(header) else []
-    width = len(header) or len(data[0][1])
+        raise UnfoldError(f"holds no row of numbers; the last is {last_line[:60]!r}.")
+    first_line, first_cells = rows[first]
+    text_rows = [cells for _, cells in rows[:first]]
+    preamble = [line for n, line in lines if n < first_line]
+    header = _header(text_rows) or _header_in_comment(preamble, delimiter, len(first_cells))
+    # Where files were joined, the header and its units stand again among the rows.
+    data = [(n, cells) for n, cells in rows[first:] if cells not in text_rows[-2:]]
+    width = len(header) or len(first_cells)
     if has_gaps and delimiter:
         data = [(n, cells + [""] * (width - len(cells))) for n, cells in data]
-    if header and all(len(cells) != width for _, cells in data):
-        raise UnfoldError(
-            f"line {data[0][0]} has {len(data[0][1])} values, but the header above it names "
-            f"{len(header)} columns. Check the separator, and write decimals with a point."
-        )
-    remarks = tuple(line.lstrip("#%/! ").rstrip("#/! ") for line in comments[:_MOST_REMARKS])
+    remarks = tuple(line.lstrip("#%/! ").rstrip("#/! ") for line in preamble[:_MOST_REMARKS])
     layout = Layout(data, delimiter, *_split_header(header), remarks)
-    least = width if has_gaps else max(_numeric_columns(layout), default=-1) + 1
-    for line, cells in data:
+    _require_full_rows(layout, width, may_lack_notes=not has_gaps)
+    return layout
+
+
+def _header_in_comment(preamble: list[str], delimiter: str | None, width: int) -> list[str]:
+    """Return the last comment if it has a heading for each column, as numpy.savetxt writes it."""
+    cells = _cells(_COMMENT_SIGNS.sub("", preamble[-1]), delimiter) if preamble else []
+    return cells if len(cells) == width and not _is_data(cells) else []
+
+
+def _require_full_rows(layout: Layout, width: int, may_lack_notes: bool) -> None:
+    """Refuse a row that has not `width` cells, unless it only lacks notes at its end."""
+    if layout.names and all(len(cells) != width for _, cells in layout.rows):
+        line, cells = layout.rows[0]
+        raise UnfoldError(
+            f"line {line} has {len(cells)} values, but the header above it names {width} columns. "
+            "Check the separator, and write decimals with a point."
+        )
+    least = max(_numeric_columns(layout), default=-1) + 1 if may_lack_notes else width
+    for line, cells in layout.rows:
         if not least <= len(cells) <= width:
             raise UnfoldError(
                 f"line {line} has {len(cells)} values, but the table has {width} columns. Fill in "
                 "what is missing, or start the line with # to leave it out."
             )
-    return layout
 
 
 def _unquoted(line: str) -> str:
@@ -175,15 +194,19 @@ def _delimiter(row: str) -> str | None:
     """Return what separates the cells of a row of numbers; None for white space."""
     words = row.split()
     has_decimal_commas = len(words) > 1 and all(map(_is_number, words)) and ", " not in row
-    return next((each for each in ";\t|" + "," * (not has_decimal_commas) if each in row), None)
+    candidates = ";\t|" if has_decimal_commas else ";\t|,"
+    return next((each for each in candidates if each in row), None)
 
 
 def _header(above: list[list[str]]) -> list[str]:
     """Return the last row of text, or the last two joined if the second gives units."""
-    if len(above) > 1 and len(above[-1]) <= len(above[-2]) and all(map(_is_unit, above[-1])):
-        pairs = zip_longest(above[-2], (unit.strip("[]()- ") for unit in above[-1]))
-        return [f"{name} [{unit}]" if unit and "[" not in name else name for name, unit in pairs]
-    return above[-1] if above else []
+    if len(above) < 2:
+        return above[0] if above else []
+    names, last = above[-2:]
+    if len(last) > len(names) or not all(map(_is_unit, last)):
+        return last
+    pairs = zip_longest(names, (unit.strip("[]()- ") for unit in last))
+    return [f"{name} [{unit}]" if unit and "[" not in name else name for name, unit in pairs]
 
 
 def _is_unit(cell: str) -> bool:
@@ -201,6 +224,7 @@ def _numeric_columns(layout: Layout) -> list[int]:
 
 
 def _cells(line: str, delimiter: str | None) -> list[str]:
+    """Split a line into cells, without their quotes and without empty ones at its end."""
     if delimiter is None:
         cells = _SPACED_CELL.findall(line) if re.search(r'["\[(]', line) else line.split()
     else:
