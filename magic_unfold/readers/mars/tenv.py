@@ -123,7 +123,7 @@ class TEnv:
         """Return one file pattern, or several that spaces separate, as absolute ones."""
         whole = _expanded(_SHELL_VARIABLE, self.text(key) or "", key)
         names = [whole] if whole and _exists(_located(whole, folder)) else whole.split()
-        return [str(_located(name, folder).absolute()) for name in names]
+        return [str(_located(name.strip("\"'"), folder).absolute()) for name in names]
 
     def refuse_misspelt(self, known: Iterable[str]) -> None:
         """Raise for a key that is nearly one of `known`, where ``[]`` stands for any index."""

@@ -71,3 +71,9 @@ def test_a_combunfold_card_in_every_syntax(tmp_path, monkeypatch):
     card = parse_mars_card(text, tmp_path / "elsewhere")
     assert card.files == [tmp_path / "a.root", tmp_path / "b.root"]
     assert (card.settings, card.bins, card.warnings) == ({"method": "tikhonov"}, {"A": (2, 10)}, [])
+
+
+def test_each_of_several_patterns_may_stand_in_quotes(tmp_path):
+    keys = TEnv('A.files: "a*.root"\n+A.files: "b*.root" c.root', [])
+    names = [str(tmp_path / name) for name in ("a*.root", "b*.root", "c.root")]
+    assert keys.patterns("A.files", tmp_path) == names
