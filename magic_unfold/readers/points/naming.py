@@ -148,11 +148,14 @@ def _quantity_of(unit: str, of_energy_flux: str | None) -> str | None:
 def _as_flag(claim: _Claim, claims: list[_Claim]) -> _Claim | None:
     """Take a column such as UL for a flag, if it has no unit and holds only yes and no.
 
-    A 1 in rows that have no other flux would flag nothing, and is a limit of 1.
+    A 1 in rows that have no other flux would flag nothing, and is a limit of 1. With −1 beside 1 it
+    may be either, and is refused as a flag.
     """
-    if claim.meaning != "_ul" or claim.column.unit or not claim.column.holds_flags():
+    if claim.meaning != "_ul" or claim.column.unit:
         return None
     words = claim.column.words()
+    if not claim.column.holds_flags() and not {"-1", "1"} <= set(words) <= {"-1", "0", "1", ""}:
+        return None
     if set(words) <= {"", "1", "1.0"}:
         fluxes = [x.column.words() for x in claims if x.stem in STEMS and x.ending in ("", "_ul")]
         if not any(flux[row] for flux in fluxes for row, word in enumerate(words) if word):
@@ -186,6 +189,7 @@ def _best(claims: list[_Claim]) -> tuple[dict[str, _Claim], tuple[Column, ...]]:
     unknown = [each.column for each in claims if each.stem is None]
     sure = [each for each in claims if each.rank is not _Rank.LAST_RESORT]
     with_errors = {x.stem for x in sure if x.ending in _ERRORS or _has_errors_inside(x)}
+    with_errors.add("norm")  # beside Gammapy's norm, stat is the fit statistic
     for claim in sorted(claims, key=lambda each: each.rank):
         is_spare = claim.meaning in read or (claim.ending in _ERRORS and claim.stem in with_errors)
         if claim.stem in (None, IGNORE) or (claim.meaning == TIME and TIME in read):

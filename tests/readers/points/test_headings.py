@@ -83,6 +83,20 @@ def test_a_lone_one_under_ul_is_a_limit_where_the_row_has_nothing_to_flag(tmp_pa
     assert read_flux_points(path).upper_limit[3] == pytest.approx(1e-12, abs=0)
 
 
+def test_a_flag_with_three_states_is_refused(tmp_path):
+    with pytest.raises(mu.UnfoldError, match="must be true or false in every row, not '-1'"):
+        fit(written(tmp_path, E, F, ("err", *ERRORS), ("UL", "-1", "0", "0", "1")))
+
+
+def test_every_column_that_gammapy_writes_is_known(gammapy):
+    from gammapy.estimators.map.core import OPTIONAL_QUANTITIES, VALID_QUANTITIES
+
+    names = [*VALID_QUANTITIES, "norm_scan", "dnde", *OPTIONAL_QUANTITIES["dnde"]]
+    columns = {name: np.ones(4) for name in names} | {"is_ul": ~np.ones(4, bool)}
+    table = Table(columns | {"e_ref": ENERGY}, units={"dnde": DNDE})
+    assert "not read" not in read_flux_points(table).columns.values()
+
+
 LAYOUTS = {
     "naima": {"energy": ENERGY, "flux": VALUE, "flux_error": 0.1 * VALUE, "ul": LAST.astype(int)},
     "naima's SED": {
