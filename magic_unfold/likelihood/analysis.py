@@ -18,6 +18,7 @@ from magic_unfold.likelihood.shape import SmoothFit, Start, fit_parabola, inform
 from magic_unfold.likelihood.sources import LogLinear
 from magic_unfold.models.absorption import Absorption, absorption_from
 from magic_unfold.observation import binning
+from magic_unfold.observation.checks.mc_reach import FEWEST_MC_EVENTS
 from magic_unfold.observation.combine import require_observation, with_parts
 from magic_unfold.observation.few_counts import for_likelihood
 from magic_unfold.observation.nuisance import (
@@ -27,7 +28,7 @@ from magic_unfold.observation.nuisance import (
     Nuisances,
 )
 from magic_unfold.observation.observation import Observation, annotated
-from magic_unfold.observation.selection import rebin
+from magic_unfold.observation.selection import rebin, with_bins_asked_for
 from magic_unfold.observation.sums import add_up
 from magic_unfold.settings.analysis import Settings
 from magic_unfold.sky.checks import checked
@@ -45,7 +46,6 @@ BACKGROUND_WARNING = (
 )
 _STRAINED = 3.5  # widths; chance takes one of some nuisance parameters so far in 1 of 1000 fits
 _MANY_RUNS = 50  # from which the runs are compared under the spectrum of their sum
-_FEWEST_MC_EVENTS = 10
 _LEAST_SIGNAL = 3.0  # events; a bin that expects fewer hardly moves a result, whatever its MC
 _NOTICEABLE_VARIANCE = 0.1  # an MC variance below this share of the data's changes no error
 
@@ -113,6 +113,7 @@ class Analysis:
         `check_sky` is off for a step of a larger analysis, which has tested the sky already.
         """
         absorption = absorption_from(settings.redshift, settings.ebl, settings.attenuation)
+        observation = with_bins_asked_for(observation, settings.est_range)
         uncut = Analysis.stack_of(observation, settings) if settings.stack else observation
         selected = rebin(uncut, settings.est_edges, settings.est_range)
         selected = checked(selected) if check_sky else selected
@@ -288,9 +289,9 @@ class Analysis:
         variance = np.maximum(observation.covariance.diagonal(), 1)
         noticeable = signal**2 > _NOTICEABLE_VARIANCE * events * variance
         noticeable &= signal > _LEAST_SIGNAL
-        if (few := noticeable & (events < _FEWEST_MC_EVENTS)).any():
+        if (few := noticeable & (events < FEWEST_MC_EVENTS)).any():
             sentences.append(
-                f"Fewer than {_FEWEST_MC_EVENTS} MC events drive the measured bins from "
+                f"Fewer than {FEWEST_MC_EVENTS} MC events drive the measured bins from "
                 f"{spans(observation.est_edges, few)}. Look at the MC errors, or use more MC."
             )
         return sentences if self.is_pooled else sentences + self._bias_warnings(photons)

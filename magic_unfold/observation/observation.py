@@ -129,7 +129,8 @@ class Observation(Displayed):
     on, off, alpha : ndarray or None
         Counts and their normalisation, where they are known.
     usable : ndarray of bool
-        The measured bins that an analysis may use.
+        The measured bins that an analysis may use. Those that the MC cannot describe are not among
+        them, unless an ``est_range`` asks for them.
     effective_time : float or None
         Seconds.
     zenith : ZenithResponse or None
@@ -175,6 +176,7 @@ class Observation(Displayed):
     mc_fixed_share: Array | None = None
     _histograms: EventHistograms | None = None  # where the input had the events' directions
     _stacking: Stacking | None = None  # where it is a stack of runs from several times
+    _held_back: Array | None = None  # where a rule of ours left bins out; see `held_back`
 
     def __post_init__(self) -> None:
         if self.origin.mc_id:
@@ -252,7 +254,8 @@ class Observation(Displayed):
         effective_time : float, optional
             Seconds.
         usable : array_like of bool, optional
-            The measured bins that may be used. By default all that have an exposure.
+            The measured bins that may be used. At an end where it masks none, and by default,
+            those that the response cannot describe are left out.
         name : str, optional
         gti : array_like, optional
             When the counts were taken: a start and a stop, or a list of such pairs, as MJD (UTC),
@@ -327,12 +330,15 @@ class Observation(Displayed):
         instrument: str,
         warnings: list[str],
     ) -> "Observation":
-        """Make a run of checked arrays, masking the measured bins that have no exposure."""
+        """Make a run of checked arrays, masking the measured bins that the MC cannot describe."""
         time = None
         if effective_time is not None:
             time = units.scalar(effective_time, units.TIME, "effective_time")
         good = None if gti is None else _good_times(gti, time)
-        warnings = warnings + response.warnings_for(usable & (counts[1].diagonal() > 0), time)
+        filled = counts[1].diagonal() > 0
+        reasons = response.reasons_for(usable, filled)
+        usable = usable & (reasons == 0)
+        warnings = warnings + response.warnings_for(usable & filled, time)
         announce(warnings)
         arrays = (
             response.est_edges,
@@ -350,6 +356,7 @@ class Observation(Displayed):
             instrument=str(instrument),
             gti=good,
             mc=response.mc,
+            _held_back=reasons if reasons.any() else None,
         )
 
     def to_hist(self) -> "dict[str, Hist[Any]]":

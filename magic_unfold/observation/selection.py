@@ -1,5 +1,6 @@
 """Selecting the runs and the measured bins of an observation, and joining bins."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -16,11 +17,23 @@ from magic_unfold.core.arrays import (
 )
 from magic_unfold.core.errors import UnfoldError, announce, quietly, unique
 from magic_unfold.observation.combine import collection_of, require_observation, with_parts
+from magic_unfold.observation.held_back import given_back, range_warnings, reasons_of, with_reasons
 from magic_unfold.observation.observation import Observation, annotated, label
 from magic_unfold.observation.run import OutOfTimeError
 from magic_unfold.observation.sums import stacked
 
 _MOST_NAMED = 10  # runs in one error message
+
+
+def with_bins_asked_for(observation: Observation, est_range: Any) -> Observation:
+    """Give back the held bins inside a range that the user has given, with a warning."""
+    runs = require_observation(observation).runs
+    if est_range is None or all(run._held_back is None for run in runs):
+        return observation
+    low, high = units.interval(est_range, units.ENERGY, "est_range")
+    if not (warnings := range_warnings(observation, low, high)):
+        return observation
+    return annotated(_with_masks(observation, lambda run: given_back(run, low, high)), *warnings)
 
 
 def restrict(observation: Observation, est_range: Any) -> Observation:
@@ -32,18 +45,26 @@ def restrict(observation: Observation, est_range: Any) -> Observation:
     if est_range is None:
         return observation
     low, high = units.interval(est_range, units.ENERGY, "est_range")
-    parts = [
-        replace(part, usable=part.usable & bins_inside(part.est_edges, low, high))
-        for part in observation.runs
-    ]
-    if not any(part.usable.any() for part in parts):
+
+    def cut(run: Observation) -> Observation:
+        inside = bins_inside(run.est_edges, low, high)
+        return with_reasons(run, run.usable & inside, reasons_of(run) * inside)
+
+    if not any(bins_inside(x.est_edges, low, high)[x.usable].any() for x in observation.runs):
         raise UnfoldError(
             f"no usable bin lies wholly inside est_range, {low:g} to {high:g} GeV. They run from "
             f"{spans(observation.est_edges, observation.usable)}. A plain number is GeV."
         )
+    return _with_masks(observation, cut)
+
+
+def _with_masks(
+    observation: Observation, masked: Callable[[Observation], Observation]
+) -> Observation:
+    """Change which bins are usable, in every run and in their sum."""
+    parts = [masked(run) for run in observation.runs]
     if observation.parts and observation.zenith:  # it was read whole, and is more than their sum
-        usable = observation.usable & bins_inside(observation.est_edges, low, high)
-        return replace(observation, parts=tuple(parts), usable=usable)
+        return replace(masked(observation), parts=tuple(parts))
     return with_parts(observation, parts)
 
 

@@ -1,7 +1,7 @@
 """Adding runs up (the paper's eq32a and eq33)."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -11,6 +11,7 @@ from magic_unfold.core import times
 from magic_unfold.core.arrays import Array, divide, membership, merge_edges, resample
 from magic_unfold.observation.checks.run_marks import total_time
 from magic_unfold.observation.event_histograms import add_histograms
+from magic_unfold.observation.held_back import opened_for_sum, with_reasons
 from magic_unfold.observation.mc.errors import mc_groups, mc_samples, mc_sigma, summed_fixed_share
 from magic_unfold.observation.observation import Observation, ZenithResponse
 
@@ -33,6 +34,28 @@ def add_up(
     the exposure move together, so Y = M S stays exact even where the edges differ. The `levels`
     l are 1 unless given: `Analysis.stack_of` finds those of a source that varies.
     """
+    return _keeping_held_bins(_add_up, runs, est_edges, levels)
+
+
+def _keeping_held_bins(
+    add: Callable[[Sequence[Observation], Array | None, Array | None], Observation],
+    runs: Sequence[Observation],
+    est_edges: Array | None,
+    levels: Array | None,
+) -> Observation:
+    """Return a sum in which the bins that are held back in all runs are filled, and held back."""
+    used = [run for run in runs if run.usable.any()]
+    if all(run._held_back is None for run in used):
+        return add(runs, est_edges, levels)
+    edges = common_edges(used) if est_edges is None else est_edges
+    opened, reasons = opened_for_sum(runs, edges)
+    total = add(opened, edges, levels)
+    return with_reasons(total, total.usable & (reasons == 0), reasons)
+
+
+def _add_up(
+    runs: Sequence[Observation], est_edges: Array | None, levels: Array | None
+) -> Observation:
     level = {} if levels is None else dict(zip(map(id, runs), levels.tolist(), strict=True))
     batches = [[runs[number] for number in batch] for batch in alike_runs(runs) or [[0]]]
     runs = [run for batch in batches for run in batch]
@@ -93,7 +116,13 @@ def stacked(
     In each zenith bin the time is T = Σ l t, and the area Σ l t A / T. The area's error adds in
     the same way, since the MC events are the same.
     """
-    total = add_up(runs, est_edges, levels)
+    return _keeping_held_bins(_stacked, runs, est_edges, levels)
+
+
+def _stacked(
+    runs: Sequence[Observation], est_edges: Array | None, levels: Array | None
+) -> Observation:
+    total = _add_up(runs, est_edges, levels)
     zeniths = [run.zenith for run in runs if run.zenith is not None]
     if (
         len(zeniths) < len(runs)

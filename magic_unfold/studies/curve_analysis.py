@@ -18,6 +18,7 @@ from magic_unfold.likelihood.analysis import Analysis
 from magic_unfold.likelihood.normalisation import measured_bins
 from magic_unfold.likelihood.nuisance.shifts import nuisance_shifts
 from magic_unfold.models.built_in import MODELS
+from magic_unfold.observation.held_back import given_back, held_back_notes
 from magic_unfold.observation.observation import Observation, totals
 from magic_unfold.observation.run import Run
 from magic_unfold.observation.sums import add_up
@@ -124,6 +125,7 @@ class CurveAnalysis:
         """Measure a light curve without putting anything on screen."""
         wholes = self.analysis.uncut.runs
         notes = [note for run in wholes for note in run.origin.notes]
+        notes += held_back_notes(self.analysis.selected)
         if by.label == BLOCKS:
             by, note = self.blocks()
             notes.append(note)
@@ -228,6 +230,8 @@ def _with_settings(run: Observation, analysis: Analysis) -> Observation:
     """Keep the measured bins that the user allows, and hand the run the nuisances that apply."""
     total = analysis.selected
     allowed = total.est_edges[:-1][total.usable][0], total.est_edges[1:][total.usable][-1]
+    if (est_range := analysis.settings.est_range) is not None:
+        run = given_back(run, *units.interval(est_range, units.ENERGY, "est_range"))
     usable = run.usable
     if analysis.range_is_given:
         usable = usable & bins_inside(run.est_edges, *allowed)

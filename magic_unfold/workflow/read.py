@@ -14,7 +14,7 @@ from magic_unfold.observation.checks.repeats import refuse_repeats
 from magic_unfold.observation.combine import collection_of
 from magic_unfold.observation.observation import Observation, annotated, sourced
 from magic_unfold.observation.run import FOR_A_LIGHT_CURVE, OutOfTimeError, Run, RunRequest, Runs
-from magic_unfold.observation.selection import restrict, select_time
+from magic_unfold.observation.selection import restrict, select_time, with_bins_asked_for
 from magic_unfold.readers.trees.scan import CHUNK_SIZE, Scanner
 from magic_unfold.settings.declaration import Declared, declared
 from magic_unfold.settings.reading import ReadOptions
@@ -289,7 +289,7 @@ class Reader:
 def _with_keys(total: Observation, group: Group) -> Observation:
     """Apply the keys that any ``[[observation]]`` may have. The runs keep their order."""
     if group.keys.est_range is not None:
-        total = restrict(total, group.keys.est_range)
+        total = restrict(with_bins_asked_for(total, group.keys.est_range), group.keys.est_range)
     given: dict[str, Any] = {"nuisance": group.nuisance, "instrument": group.keys.instrument}
     if own := {key: value for key, value in given.items() if value}:
         total = replace(total, parts=tuple(replace(run, **own) for run in total.parts), **own)

@@ -73,9 +73,11 @@ def test_a_weighted_histogram_is_no_count():
 
 def test_a_true_axis_that_starts_too_late():
     late = {"exposure": TOY.exposure[:, 20:], "true_edges": TOY.true_edges[20:]}
-    with pytest.warns(mu.UnfoldWarning, match="starts at a true energy of 100 GeV"):
-        TOY.draw(1, **late)
-    assert TOY.draw(1, usable=TOY.est_edges[:-1] > 150, **late).warnings == ()
+    found = TOY.draw(1, **late)
+    assert not found.warnings and 150 < found.est_edges[found.usable.argmax()] < 220
+    with pytest.warns(mu.UnfoldWarning, match="from 66.7 to 211 GeV are used, though the MC"):
+        TOY.draw(1, usable=TOY.est_edges[:-1] > 60, **late)
+    assert TOY.draw(1, usable=TOY.est_edges[:-1] > 200, **late).warnings == ()
 
 
 def test_a_response_that_was_changed_in_place_is_read_again():

@@ -57,8 +57,8 @@ def test_an_excess_needs_proper_errors(toy, covariance):
 
 
 def test_events_without_exposure_are_announced(toy):
-    with pytest.warns(mu.UnfoldWarning, match=r"50 to 66\.7 GeV in estimated energy are not used"):
-        observation = toy.draw(1, exposure=toy.exposure * (np.arange(24) > 0)[:, None])
+    with pytest.warns(mu.UnfoldWarning, match="500 to 667 GeV in estimated energy are not used"):
+        observation = toy.draw(1, exposure=toy.exposure * (np.arange(24) != 8)[:, None])
     assert mu.unfold(observation).warnings == observation.warnings
 
 

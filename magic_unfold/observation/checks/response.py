@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 
 from magic_unfold.core import titles, units
-from magic_unfold.core.arrays import Array, centres, spans
+from magic_unfold.core.arrays import Array, spans
 from magic_unfold.core.errors import UnfoldError
 from magic_unfold.core.results.ownership import Owner
 from magic_unfold.core.warning_codes import Code, Coded
-from magic_unfold.models.built_in import TYPICAL_INDEX
 from magic_unfold.observation.checks.counts import match_axes, odd_area
+from magic_unfold.observation.checks.mc_reach import UNDESCRIBED_WARNING, undescribed_bins
+from magic_unfold.observation.held_back import Reason
 from magic_unfold.observation.mc.sample import McSample
 
 _WIDEST_FINE_BIN = 0.15  # decades
@@ -24,9 +25,7 @@ _MIXED_UNITS = 2.0  # decades between the mean estimated and true energies; TeV 
 _SUM_WARNED, MIGRATION_SUM_REFUSED = 1.1, 2.0  # factors, up or down
 _WORST_RESOLUTION = 0.2  # decades; sets how much a narrow range of estimated energy may lose
 
-# The true axis starts too late for a measured bin if this share of a typical spectrum's signal
-# comes from its first 0.05 decades. About as much again is then missing below.
-_CUT_OFF_SHARE, _AXIS_START = 0.1, 0.05
+_MOST_GAPS = 3  # stretches of bins without exposure; more mean that the bins are too narrow
 _EXPOSURE_VARIANCE = units.squared(units.EXPOSURE)
 
 # Simulations make many runs with few responses. These hold 20 MB as a rule, and 80 MB at most.
@@ -43,25 +42,46 @@ class CheckedResponse(Owner):
     variance: Array | None
     mc: tuple[McSample, ...]
     exposed: Array  # for each measured bin
-    lacks_low_energies: Array  # for each measured bin
+    undescribed: Array  # for each measured bin; see `undescribed_bins`
     peak: float  # the largest exposure of a true bin, m² s
     warnings: tuple[str, ...]
 
+    def reasons_for(self, allowed: Array, filled: Array) -> Array:
+        """Return the `Reason` to hold back each of the `allowed` measured bins, or 0.
+
+        `filled` marks those with events. An end at which the input has masked bins itself is the
+        choice of whoever made it, and stays. Nor is any bin held back if none would be left.
+        """
+        described = ~self.undescribed
+        if not (allowed & described & self.exposed).any():
+            return np.zeros(len(allowed), int)
+        is_below = described.cumsum() == 0
+        is_open = np.where(is_below, allowed[0], allowed[-1])
+        reasons = np.where(self.exposed, Reason.MC, Reason.NO_EXPOSURE * filled)
+        return reasons * (allowed & self.undescribed & is_open)
+
     def warnings_for(self, filled: Array, seconds: float | None) -> list[str]:
-        """Return the warnings for a run that has events in the `filled` measured bins."""
+        """Return the warnings for a run with events in the `filled` bins, of those not held."""
         warnings = [*self.warnings, *([] if seconds is None else odd_area(self.peak / seconds))]
         if (lost := filled & ~self.exposed).any():
-            warnings.append(
-                f"The events from {spans(self.est_edges, lost)} in estimated energy are not used: "
-                "the response has no exposure there."
-            )
-        if (short := filled & self.lacks_low_energies).any():
-            warnings.append(
-                f"The response starts at a true energy of {self.true_edges[0]:.3g} GeV, but the "
-                f"measured bins from {spans(self.est_edges, short)} also hold events from below, "
-                "which raises the flux there. Extend the true axis, or leave those bins out."
-            )
+            warnings.append(_lost_events(self.est_edges, lost))
+        if (doubtful := filled & self.exposed & self.undescribed).any():
+            warnings.append(UNDESCRIBED_WARNING.format(spans(self.est_edges, doubtful)))
         return warnings
+
+
+def _lost_events(est_edges: Array, lost: Array) -> str:
+    """Say that the marked bins have events and no exposure."""
+    where = spans(est_edges, lost)
+    if np.count_nonzero(np.diff(lost, prepend=False) & lost) <= _MOST_GAPS:
+        return (
+            f"The events from {where} in estimated energy are not used: the response has no "
+            "exposure there."
+        )
+    return (
+        f"The events in {lost.sum()} scattered measured bins are not used, since no MC event fell "
+        "into those. That makes the flux too low. Use wider measured bins, or more MC."
+    )
 
 
 def checked_response(
@@ -126,7 +146,7 @@ def _response(exposure: Any, variance: Any, est_edges: Any, true_edges: Any) -> 
         variance,
         mc=() if variance is None else (McSample.of_exposure(values, variance),),
         exposed=np.asarray(values.any(axis=1)),
-        lacks_low_energies=_lacks_low_energies(true, values),
+        undescribed=undescribed_bins(est, true, values, variance),
         peak=float(by_true.max()),
         warnings=tuple(_coarse_grid(true, by_true)),
     )
@@ -175,16 +195,6 @@ def _coarse_grid(true_edges: Array, by_true: Array) -> list[str]:
         "that it was averaged with. Supply finer true bins if you can."
     )
     return [Coded(sentence, Code.WIDE_TRUE_BINS)]
-
-
-def _lacks_low_energies(true_edges: Array, exposure: Array) -> Array:
-    """Mark the measured bins that get events from below the first true bin."""
-    widths = np.diff(np.log10(true_edges))
-    photons = centres(true_edges) ** (TYPICAL_INDEX + 1) * widths
-    at_start = exposure[:, 0] * photons[0] * _AXIS_START / widths[0]
-    # A first true bin that feeds one measured bin belongs to a response without migration.
-    migrates = np.count_nonzero(exposure[:, 0]) > 1
-    return np.asarray((at_start > _CUT_OFF_SHARE * (exposure @ photons)) & migrates)
 
 
 def migration_sums(migration: Array, est_edges: Array) -> list[str]:

@@ -9,6 +9,7 @@ import numpy as np
 from magic_unfold.core import units
 from magic_unfold.core.arrays import RANGE_TOLERANCE, Array, membership, spans
 from magic_unfold.core.errors import UnfoldError
+from magic_unfold.observation.held_back import hold_back_undescribed
 from magic_unfold.observation.observation import Observation, annotated
 from magic_unfold.readers.binned import factors
 from magic_unfold.readers.binned.counts import from_grids
@@ -58,8 +59,9 @@ def build(
         true_edges=units.Stated(exposure.edges["true"]),
         exposure_variance=exposure.variances,
         effective_time=time.values.sum() if isinstance(time, Grid) else time,
-        usable=usable & _within_true_axis(response, area, est_edges, warnings),
+        usable=usable & np.ones(len(est_edges) - 1, bool),
     )
+    made = hold_back_undescribed(made, _beyond_true_axis(response, area, est_edges))
     if product is not None:
         product = product.in_est_bins(est_edges)
         zenith = product.by_zenith() if isinstance(time, Grid) else None
@@ -77,23 +79,19 @@ def _events_beyond(counts: Grid, est_edges: Array) -> list[str]:
     return []
 
 
-def _within_true_axis(
-    response: Grid, area: Grid | None, est_edges: Array, warnings: list[str]
-) -> Array:
-    """Mark the measured bins whose events all come from true energies that have an exposure."""
+def _beyond_true_axis(response: Grid, area: Grid | None, est_edges: Array) -> Array:
+    """Mark the measured bins with MC events from true energies that have no exposure."""
     into = membership(response.edges["est"], est_edges)
     shares = into @ factors.share_beyond_true_axis(response, area) / into.sum(axis=1)
     incomplete = shares > _MOST_BEYOND_TRUE_AXIS
-    names = " or ".join(grid.name for grid in (response, area) if grid is not None)
-    cause = (
-        f"up to {min(np.max(shares), 1):.0%} of their MC events lie beyond the true-energy axis of "
-        f"{names}, so the flux would come out too high. Widen that axis."
-    )
     if incomplete.all():
-        raise UnfoldError(f"no measured bin can be used: {cause}")
-    if incomplete.any():
-        warnings.append(f"The events from {spans(est_edges, incomplete)} are not used: {cause}")
-    return ~incomplete
+        names = " or ".join(grid.name for grid in (response, area) if grid is not None)
+        raise UnfoldError(
+            f"no measured bin can be used: up to {min(np.max(shares), 1):.0%} of their MC events "
+            f"lie beyond the true-energy axis of {names}, so the flux would come out too high. "
+            "Widen that axis."
+        )
+    return incomplete
 
 
 def _refuse_events_without_time(counts: Grid, time: Grid | float | None) -> None:

@@ -17,7 +17,7 @@ from magic_unfold.readers.events.data import DataCounter, Sample, Stretch
 from magic_unfold.readers.events.mc.selected import SelectedCounter
 from magic_unfold.readers.events.melibea_cuts import (
     cuts_on_mc,
-    few_mc_warnings,
+    few_mc_notes,
     sorted_cuts,
     whole_day_warnings,
     with_gamma_cuts,
@@ -94,16 +94,14 @@ def read_melibea(section: Section, scanner: Scanner, request: RunRequest) -> Run
         pool, of_the_mc = pooled_mc(scanner, mc_files, mc_counter, data, law, uses_azimuth)
     pool.flux_factor = factor
 
-    warnings = few_mc_warnings(few_mc, counts["on"] + counts["off"], est_edges)
-    warnings += counted.warnings + of_the_mc + whole_day_warnings(cuts + data_cuts + time_cuts)
+    warnings = counted.warnings + of_the_mc + whole_day_warnings(cuts + data_cuts + time_cuts)
     notes = counted.notes + pool.notes()
     if factor != 1:
         notes.append(f"The area is divided by {factor:g}, which multiplies all fluxes.")
-    total, response = assemble(
-        counts, counted.samples, pool, scanner, warnings, cuts=values, notes=notes
-    )
+    total, response = assemble(counts, counted.samples, pool, scanner, warnings, cuts=values)
     total = replace(
         total,
+        origin=replace(total.origin, notes=(*notes, *few_mc_notes(few_mc, total))),
         instrument=_INSTRUMENT,
         source_name="" if plan.source else layout.source_name(data.paths),
     )

@@ -13,6 +13,7 @@ import numpy as np
 
 from magic_unfold.core.arrays import Array, as_array, nearest, spans
 from magic_unfold.core.errors import UnfoldError
+from magic_unfold.observation.observation import Observation
 from magic_unfold.readers.events import melibea_layout as layout
 from magic_unfold.readers.events.angles import zenith_bins
 from magic_unfold.readers.events.selection import Selection
@@ -99,16 +100,15 @@ def _inner_theta2(section: Section, cut: Array) -> Array:
     return np.full(len(cut), values)
 
 
-def few_mc_warnings(few_mc: Mapping[str, Array], events: Array, est_edges: Array) -> list[str]:
-    """Warn of the bins that took a neighbour's cut on each variable, if they hold data `events`.
-
-    Empty bins are passed over, since flute's always reach far below the threshold.
-    """
+def few_mc_notes(few_mc: Mapping[str, Array], total: Observation) -> list[str]:
+    """Name the usable bins that took a neighbour's cut. Data and MC have the same, so no bias."""
+    taken = {name: few & total.usable for name, few in few_mc.items() if few[total.usable].any()}
+    if not taken:
+        return []
+    where = spans(total.est_edges, np.any(list(taken.values()), axis=0))
     return [
-        f"The bins from {spans(est_edges, filled)} have too few MC events to set {variable}, and "
-        "take their neighbours' cut."
-        for variable, few in few_mc.items()
-        if (filled := few & (events > 0)).any()
+        f"The bins from {where} have too few MC events to set {' and '.join(taken)}, and take "
+        "their neighbours' cut."
     ]
 
 

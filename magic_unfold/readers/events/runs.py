@@ -13,6 +13,7 @@ import numpy as np
 
 from magic_unfold.core import times
 from magic_unfold.core.arrays import Array
+from magic_unfold.observation.held_back import hold_back_undescribed
 from magic_unfold.observation.observation import Observation, Origin, ZenithResponse, excess_of
 from magic_unfold.observation.run import Runs
 from magic_unfold.observation.theta2 import Theta2
@@ -34,7 +35,6 @@ def assemble(
     cuts: Mapping[str, tuple[float, ...]] | None = None,
     has_zenith: bool = True,
     selection_mark: str = "",
-    notes: Sequence[str] = (),
 ) -> tuple[Observation, ZenithResponse]:
     """Return the observation of ON, OFF and alpha, or of an excess and its covariance.
 
@@ -52,6 +52,7 @@ def assemble(
         exposure_variance=variance,
         effective_time=zenith.time.sum(),
     )
+    made = hold_back_undescribed(made, pool.undescribed())
     source = next(iter(samples.values()))
     origin = Origin(
         files=tuple(str(path.absolute()) for path in scanner.identities),
@@ -60,7 +61,6 @@ def assemble(
         selection={name: each.steps for name, each in samples.items()} | {"MC": pool.cut_flow()},
         cuts=cuts or {},
         skipped=tuple(scanner.skipped),
-        notes=tuple(notes),
     )
     sentences = [
         *(f"Skipped {cause}" for cause in scanner.skipped),

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from magic_unfold.core.arrays import spans
+from magic_unfold.observation.held_back import held_back_notes
 from magic_unfold.observation.observation import Observation, totals
 from magic_unfold.observation.phases import describe
 from magic_unfold.report.summaries.block import Block, bin_columns, cells
@@ -53,7 +54,7 @@ def data_block(observation: Observation) -> Block:
         )
     if parts > 1:
         lines.append(f"{parts} runs, fitted jointly")
-    lines += observation.origin.notes
+    lines += [*observation.origin.notes, *held_back_notes(observation)]
     return Block(f"Observation: {observation.name}" if observation.name else "Observation", lines)
 
 

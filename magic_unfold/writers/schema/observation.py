@@ -151,16 +151,19 @@ class DescriptionRecord(Record, kw_only=True):
     sky: SkyRecord | None = None
     phase_counts: PhaseCountsRecord | None = None
     stacking: StackingRecord | None = None
+    held_back: Annotated[Packed | None, Axes("est")] = None  # the `Reason` of each measured bin
 
     @classmethod
     def of(cls, value: Any, /, **given: Any) -> Self:
         """Return the record of an observation."""
-        return super().of(value, stacking=value._stacking, **given)
+        return super().of(value, stacking=value._stacking, held_back=value._held_back, **given)
 
     def arguments(self) -> dict[str, Any]:
         """Return the arguments of an Observation, with the events' three histograms as one."""
         fields = super().arguments()
         fields["_stacking"] = fields.pop("stacking")
+        reasons = fields.pop("held_back")
+        fields["_held_back"] = None if reasons is None else reasons.astype(int)
         theta2, sky, phases = (fields.pop(key) for key in ("theta2", "sky", "phase_counts"))
         if theta2 is None and (by_energy := phases or (sky and sky.regions)):
             # Format 3 has no theta² histogram for a sum of runs with unlike radii.

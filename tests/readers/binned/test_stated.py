@@ -104,7 +104,7 @@ def test_histograms_that_are_not_what_the_card_says(folder, keys, message):
 
 def assert_first_bin_is_left_out(found):
     assert_array_equal(found.usable, EST[:-1] > 100)
-    assert any("100 to 158 GeV are not used" in each for each in found.warnings)
+    assert "100 to 158 GeV are left out, since the MC" in " ".join(str(found).split())
     assert mu.forward(found, "power-law").values["a"] == pytest.approx(-2.5, abs=0.02)
 
 

@@ -132,14 +132,14 @@ def test_cuts_by_efficiency_and_by_bin(tmp_path, wobble, keys):
     assert_same(observation, read_card(tmp_path, **keys | wanted | cuts))
 
 
-def test_a_neighbours_cut_is_warned_of_only_in_bins_with_events(tmp_path, wobble, keys):
-    keys |= {"hadronness": {"efficiency": 0.8}, "est_edges": [2, 5, 80, 20_000]}
-    assert not [each for each in read_card(tmp_path, **keys).warnings if "too few MC" in each]
-    events = load_trees(wobble / "run1.root")["Events"]
-    events[ENERGY][events[ENERGY] > 1000] = 4
-    path = write_trees(tmp_path / "run.root", {"Events": events})
-    with pytest.warns(mu.UnfoldWarning, match="from 2 to 5 GeV have too few MC events to set had"):
-        read_card(tmp_path, **keys | {"data": path})
+def test_a_neighbours_cut_is_noted_only_in_usable_bins(tmp_path, keys):
+    def notes(est_edges):
+        found = read_card(tmp_path, **keys | {"hadronness": {"efficiency": 0.8}} | est_edges)
+        assert not [each for each in found.warnings if "too few MC" in each]
+        return [each for each in found.origin.notes if "too few MC events to set had" in each]
+
+    assert not notes({"est_edges": [2, 5, 80, 20_000]})
+    assert "from 19500 to 20000 GeV" in notes({"est_edges": [80, 19_500, 20_000, 40_000]})[0]
 
 
 def test_separate_off_runs(tmp_path, wobble, keys):
@@ -180,15 +180,16 @@ def test_data_without_mc_name_their_zenith(tmp_path, keys):
         read_card(tmp_path, **keys | {"mc": "mc.root"})
 
 
-def test_bins_beyond_the_mc_are_warned_of(tmp_path, keys):
+def test_bins_beyond_the_mc_are_left_out(tmp_path, keys):
     write_mc(
         tmp_path / "mc.root",
         Telescope(),
         Generator(200_000, energy_range=(10, 1e4)),
         np.random.default_rng(0),
     )
-    with pytest.warns(mu.UnfoldWarning, match="to 20000 GeV are fed by the ends of the MC's range"):
-        read_card(tmp_path, **keys | {"mc": "mc.root"})
+    found = read_card(tmp_path, **keys | {"mc": "mc.root"})
+    assert 4000 < found.est_edges[1:][found.usable][-1] < 9000
+    assert not [each for each in found.warnings if "MC" in each]
 
 
 @pytest.mark.parametrize(

@@ -66,7 +66,7 @@ def test_an_exported_exposure(reference, tmp_path):
         exposure=exposure,
     )
     assert_allclose(found.exposure, values.T)
-    assert np.array_equal(found.usable, values.any(axis=0))
+    assert np.array_equal(found.usable, est_edges[:-1] > 35)  # below, it has a few MC events
     assert not found.warnings
 
 

@@ -11,10 +11,10 @@ from functools import cached_property
 
 import numpy as np
 
-from magic_unfold.core.arrays import Array, centres, divide, nearest, short, spans
+from magic_unfold.core.arrays import Array, divide, nearest, spans
 from magic_unfold.core.caps import MAX_CELLS, require_at_most
 from magic_unfold.core.errors import UnfoldError
-from magic_unfold.models.built_in import TYPICAL_INDEX
+from magic_unfold.observation.checks.mc_reach import signal_from_the_ends, undescribed_bins
 from magic_unfold.observation.observation import ZenithResponse
 from magic_unfold.readers.events.angles import NO_TIME, check_coverage, refuse_odd_extent
 from magic_unfold.readers.events.mc.showers import Production
@@ -22,9 +22,6 @@ from magic_unfold.readers.events.mc.views import ANY, ViewResponse, Views
 from magic_unfold.readers.events.selection import review
 from magic_unfold.readers.trees.tally import Extent, Tally, add_into, steps
 
-# A measured bin lacks showers from outside the MC's range if this many true bins at its ends give
-# more than this share of the events of a Crab-like source.
-_EDGE_BINS, _EDGE_SHARE = 2, 0.03
 _LEAST_INSIDE = 0.5  # of the selected events in true_edges; fewer point to a wrong unit
 # Selected events may exceed the showers by this factor and so many standard deviations, since
 # showers that are known from a count and a power law are only an expectation.
@@ -135,7 +132,6 @@ class McPool:
         """Return the true edges that the MC covers, the response, and warnings."""
         warnings = self._checked(has_zenith)
         area, variance = self._areas(self.selected, self.density[0])
-        warnings += self._beyond_the_mc(area)
         kept = self._covered
         if (in_use := self.in_use) is None:
             area, variance = area[:, kept].clip(0), variance[:, kept]
@@ -231,24 +227,16 @@ class McPool:
                     f"{spans(self.zenith_edges, bare, 'degrees')}. Add MC that reaches there."
                 )
 
-    def _beyond_the_mc(self, area: Array) -> list[str]:
-        """Warn of measured bins that showers outside the generated range would feed too."""
-        photons = centres(self.true_edges) ** (TYPICAL_INDEX + 1)  # in bins that are even in log
-        counts = area * self.time * photons[:, None]
-        at_the_ends = np.zeros(len(area))
-        for z in np.flatnonzero(self.time):
-            filled = np.flatnonzero(self.showers[0, :, z])
-            ends = np.union1d(filled[:_EDGE_BINS], filled[-_EDGE_BINS:])
-            at_the_ends += counts[:, ends, z].sum(axis=1)
-        incomplete = at_the_ends > _EDGE_SHARE * counts.sum(axis=(1, 2))
-        if not incomplete.any():
-            return []
-        low, high = self.true_edges[[self._covered.start, self._covered.stop]]
-        return [
-            f"The measured bins from {spans(self.est_edges, incomplete)} are fed by the ends of "
-            f"the MC's range (at most {short(low)} to {short(high)} GeV), so their flux comes out "
-            "high. Leave them out of the measured bins, or make sure that est_range excludes them."
-        ]
+    def undescribed(self) -> Array:
+        """Apply `undescribed_bins` to the showers' ranges, which may differ with the zenith."""
+        area, variance = self._areas(self.selected, self.density[0])
+        area, edges = area.clip(0), self.true_edges
+        from_the_ends = sum(
+            seconds * signal_from_the_ends(edges, area[..., z], self.showers[0, :, z] > 0)
+            for z, seconds in enumerate(self.time)
+        )
+        exposure, variance = area @ self.time, variance @ self.time**2
+        return undescribed_bins(self.est_edges, edges, exposure, variance, from_the_ends)
 
 
 def _without_azimuth(response: ViewResponse) -> list[str]:
