@@ -139,7 +139,7 @@ def test_a_neighbours_cut_is_noted_only_in_usable_bins(tmp_path, keys):
         return [each for each in found.origin.notes if "too few MC events to set had" in each]
 
     assert not notes({"est_edges": [2, 5, 80, 20_000]})
-    assert "from 19500 to 20000 GeV" in notes({"est_edges": [80, 19_500, 20_000, 40_000]})[0]
+    assert "from 19900 to 20000 GeV" in notes({"est_edges": [80, 19_900, 20_000, 40_000]})[0]
 
 
 def test_separate_off_runs(tmp_path, wobble, keys):
