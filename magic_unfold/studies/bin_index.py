@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from magic_unfold.core import units
 from magic_unfold.core.arrays import Array, centres, short
 from magic_unfold.core.errors import AnalysisError
 from magic_unfold.fitting.fit import ForwardFit
@@ -27,9 +28,9 @@ from magic_unfold.observation.nuisance import LEVEL
 from magic_unfold.observation.observation import Observation
 from magic_unfold.settings.analysis import Settings
 from magic_unfold.studies.assumed_shape import Shape
-from magic_unfold.variability.bin_counts import BinCounts
-from magic_unfold.variability.curve_runs import CurveBin, CurveRuns
+from magic_unfold.variability.curve_runs import CurveBin
 from magic_unfold.variability.steadiness import constancy
+from magic_unfold.variability.tilt_counts import TiltCounts
 
 # A bin has an index if its flux is this many errors from zero, and the index can be expected to
 # be this precise. Both are judged at the assumed shape: the fitted index's own error is smaller
@@ -39,6 +40,7 @@ FAINTEST, LARGEST_ERROR = 4.0, 1.0
 _WIDTHS = np.array([300.0, 20.0])
 _PRIOR = np.diag(_WIDTHS**-2)
 _TOLERANCE = 1e-4  # of −2 ln L, which leaves a hundredth of an error
+_MOST_STEPS, _LARGEST_STEP = 50, 0.5  # in the search for a common tilt, which mostly takes three
 
 
 def assumed_index(shape: Shape, fit: ForwardFit | None, low: float) -> tuple[float, str]:
@@ -59,10 +61,7 @@ def assumed_index(shape: Shape, fit: ForwardFit | None, low: float) -> tuple[flo
 
 def _tilted(shape: Function, tilt: float, ends: Array) -> Function:
     """Return dN/dE times a power of the energy, with the same flux between two `ends` in GeV."""
-
-    def unscaled(energy: Array) -> Array:
-        return shape(energy) * (energy / ends[0]) ** tilt
-
+    unscaled = _with_power(shape, tilt, ends[0])
     factor = photons(shape, ends) / photons(unscaled, ends)
     return lambda energy: factor * unscaled(energy)
 
@@ -80,8 +79,6 @@ class Tilt:
         The relative variance that the tilt's error adds to that flux, with and without nuisances.
     correlation : float
         Of the tilt and that flux.
-    norm : float
-        The factor on the assumed spectrum that has about the bin's counts.
     """
 
     value: float
@@ -90,8 +87,6 @@ class Tilt:
     flux_variance: float
     statistical_flux_variance: float
     correlation: float
-    norm: float
-    statistical: SmoothFit  # without the nuisances, most of which move all bins alike
 
 
 def fit_tilt(observation: Observation, shape: Function, ends: tuple[float, float]) -> Tilt | None:
@@ -101,7 +96,7 @@ def fit_tilt(observation: Observation, shape: Function, ends: tuple[float, float
     tilt's error adds the relative variance C₀₁² / C₁₁ to the flux.
     """
     dataset = _dataset(observation)
-    source, norm = _source(dataset, shape, ends[0])
+    source = _source(dataset, shape, ends[0])
     start = Likelihood(source, dataset.terms).at_start(np.zeros(2))
     information = start.information[0, 0]
     # One Newton step gives the factor 1 + score / information, with the error 1 / √information.
@@ -129,8 +124,6 @@ def fit_tilt(observation: Observation, shape: Function, ends: tuple[float, float
         flux_variance=whole[0, 1] ** 2 / whole[1, 1],
         statistical_flux_variance=part[0, 1] ** 2 / part[1, 1],
         correlation=whole[0, 1] / math.sqrt(whole[0, 0] * whole[1, 1]),
-        norm=norm,
-        statistical=statistical,
     )
 
 
@@ -138,13 +131,13 @@ def _dataset(observation: Observation) -> Dataset:
     return Analysis.of(observation, Settings(), compare_runs=False).dataset
 
 
-def _source(dataset: Dataset, shape: Function, low: float) -> tuple[LogLinear, float]:
-    """Return the spectrum with a free norm and tilt, and the factor that it starts from."""
+def _source(dataset: Dataset, shape: Function, low: float) -> LogLinear:
+    """Return the spectrum with a free norm and tilt, which starts roughly at the data."""
     assumed = photons(shape, dataset.edges)
     if not (dataset.matrix @ assumed).any():
         raise AnalysisError("the spectrum gives no events.")
     norm, logs = dataset.rough_scale(assumed), np.log(centres(dataset.edges) / low)
-    return LogLinear(np.vander(logs, 2, increasing=True), np.log(norm * assumed + 1e-300)), norm
+    return LogLinear(np.vander(logs, 2, increasing=True), np.log(norm * assumed + 1e-300))
 
 
 def _covariance(information: Array) -> Array:
@@ -170,55 +163,26 @@ class ConstantTilt(NamedTuple):
 
 
 def constant_tilt(tilts: Sequence[Tilt], bins: Sequence[CurveBin], shape: Function) -> ConstantTilt:
-    """Test one tilt for all bins by their likelihood ratios, with each bin's norm free.
+    """Find the one tilt of all bins, with each bin's norm free, and test it.
 
-    The signed root of a ratio is nearly a unit Gaussian even for a dozen events, which the
-    deviation over its own error is not.
+    It is where the sums of `TiltCounts` add up to zero, which for many counts is the maximum of the
+    joint likelihood. The bins' own tilts only start the search, since their bias would add up.
     """
     if len(tilts) < 2:
         return ConstantTilt(tilts[0].value if tilts else math.nan, math.nan)
-    fits = [each.statistical for each in tilts]
-    values = np.array([fit.point.values[1] for fit in fits])
-    covariances = np.array([_covariance(fit.point.information) for fit in fits])
-    mean = float(np.average(values, weights=1 / covariances[:, 1, 1]))
-    pairs = zip(fits, covariances, strict=True)
-    pulls, errors = np.array([_pull(fit, covariance, mean) for fit, covariance in pairs]).T
-    shifts = _shifts(bins, np.array([each.norm for each in tilts]), shape)
-    test = constancy(BinCounts.gaussian(pulls, 1 / errors, shifts / errors[:, None]))
-    correction = (pulls / errors).sum() / (errors**-2).sum()  # the weighted mean of pull × error
-    return ConstantTilt(mean + correction, test.probability)
+    counts = TiltCounts(bins, shape)
+    tilt = float(np.average([x.value for x in tilts], weights=[x.error**-2 for x in tilts]))
+    for _ in range(_MOST_STEPS):
+        sums = counts.against(_with_power(shape, tilt))
+        information = sums.signal.sum()
+        step = float(sums.excess.sum() / information)
+        tilt += min(max(step, -_LARGEST_STEP), _LARGEST_STEP)
+        if step**2 * information < _TOLERANCE:
+            test = constancy(counts.against(_with_power(shape, tilt), nuisance_shifts))
+            return ConstantTilt(tilt, test.probability)
+    raise AnalysisError("the search for the one index of all bins did not converge.")
 
 
-def _pull(fit: SmoothFit, covariance: Array, tilt: float) -> tuple[float, float]:
-    """Return by how many sigma a bin's tilt exceeds a given one, and its error.
-
-    That is ±√Δ, where Δ is the rise of −2 ln L when the tilt is held at the given one.
-    """
-    log_norm, own = fit.point.values[:2]
-    ones, logs = fit.source.basis.T
-    guess = log_norm + (tilt - own) * covariance[0, 1] / covariance[1, 1]
-    source = LogLinear(ones[:, None], fit.source.offset + tilt * logs)
-    held = SmoothFit.of(fit.data, source, _PRIOR[:1, :1], np.array([guess]), _TOLERANCE)
-    rise = fit.data.stat(held.point) - fit.data.stat(fit.point)
-    return math.copysign(math.sqrt(max(rise, 0)), own - tilt), math.sqrt(covariance[1, 1])
-
-
-def _shifts(bins: Sequence[CurveBin], norms: Array, shape: Function) -> Array:
-    """Return how one sigma of each MC error and nuisance moves the tilts, [bin, cause].
-
-    They matter only with many counts, where the fit is one of least squares. Its parameters then
-    follow the excess as (J W Jᵀ)⁻¹ J W, where J holds the signal's derivatives by the norm's
-    logarithm and by the tilt, and W the inverse variances.
-    """
-
-    def tilt_slope(energy: Array) -> Array:
-        return shape(energy) * np.log(energy)
-
-    curve, sloped = (
-        CurveRuns.of([each._replace(dnde=dnde) for each in bins]) for dnde in (shape, tilt_slope)
-    )
-    table, by_tilt = (each.folded().summed(each.bin_of_run) for each in (curve, sloped))
-    jacobian = np.stack([table.signal, by_tilt.signal], axis=1) * norms[:, None, None]
-    weighted = jacobian / (table.variance[:, None] + 1)
-    of_tilt = (np.linalg.pinv(weighted @ jacobian.mT) @ weighted)[:, 1]
-    return curve.shifts(of_tilt[curve.bin_of_row], norms, nuisance_shifts)
+def _with_power(shape: Function, tilt: float, pivot: float = units.GEV_PER_TEV) -> Function:
+    """Return dN/dE times (E / pivot)^tilt, for energies in GeV."""
+    return lambda energy: shape(energy) * (energy / pivot) ** tilt

@@ -34,7 +34,7 @@ class LightCurve(Displayed):
     effective_time, on, off : ndarray
         Seconds, and the counts in the measured bins that were used. NaN where unknown.
     mean_flux : float
-        The mean of `flux`, weighted by the exposure.
+        The mean of `flux`, weighted by the exposure. The flux of `run` is a mean over time.
     probability : float
         That a constant source would scatter this much or more. NaN if there is nothing to compare,
         and for blocks, which the data chose. With separate OFF runs, whose counts all bins share,

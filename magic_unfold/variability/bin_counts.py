@@ -7,16 +7,14 @@ can be written down, however few the events.
 """
 
 import math
-from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from magic_unfold.core.arrays import Array, centres, divide, filled_groups
+from magic_unfold.core.arrays import Array, divide, filled_groups
 from magic_unfold.core.statistics import WELL_FILLED, Measurement
 from magic_unfold.variability.curve_runs import CurveBin, CurveRuns, NuisanceShifts
-from magic_unfold.variability.folded_runs import FoldedRuns
 
 _WELL_MEASURED = 3.0  # sigma, of a mean flux that can be divided by
 UNKNOWN = Measurement(math.nan, math.nan)
@@ -77,12 +75,11 @@ def bin_counts(bins: Sequence[CurveBin], of_nuisances: NuisanceShifts | None = N
     background = variance - excess  # its share of the variance: α (1 + α) OFF
     weights = _weights(excess.sum(axis=0), signal.sum(axis=0), background.sum(axis=0))
     mean = max(float((excess @ weights).sum() / (signal @ weights).sum()), 0.0)
-    smooth = _smoothed(
-        background, off, signal > 0, _sharing_order(curve, table), curve.row_seconds()
-    )
+    # Ten OFF counts make a group however many the rows, since the rate changes along them.
+    smooth = curve.shared_out(background, off / WELL_FILLED, signal > 0, table)
     expected = mean * signal + smooth
     of_measured_bins = weights @ joining
-    observed = _observed_variance(curve, of_measured_bins)
+    observed = curve.observed_variance(np.tile(of_measured_bins, (len(excess), 1)))
     of_correlations = observed - variance @ weights**2
     under_mean = expected @ weights**2 + of_correlations
     factors = curve.row_factors(by_run.signal @ of_measured_bins)
@@ -126,47 +123,6 @@ def _weights(excess: Array, signal: Array, background: Array) -> Array:
     flux = max(excess.sum(), np.sqrt(background.sum() + 1)) / signal.sum()
     weights = divide(signal, flux * signal + background)
     return weights / weights.max()
-
-
-def _observed_variance(curve: CurveRuns, weights: Array) -> Array:
-    """Return Σ wᵀ K w over each row's runs, whose excess may be correlated between energies."""
-    own_weights = curve.in_own_bins(np.tile(weights, (len(curve.runs), 1)))
-    of_runs = [own @ run.covariance @ own for own, run in zip(own_weights, curve.runs, strict=True)]
-    return np.bincount(curve.row_of_run, of_runs)
-
-
-def _sharing_order(curve: CurveRuns, table: FoldedRuns) -> list[list[int]]:
-    """Return the rows of each instrument, sorted by their threshold and then by their time.
-
-    Near the threshold the background's rate changes tenfold with the zenith angle, so neighbours
-    in threshold are the ones to share it. The signal's mean ln E stands for the threshold.
-    """
-    instruments = defaultdict(set)
-    for row, run in zip(curve.row_of_run.tolist(), curve.runs, strict=True):
-        instruments[row].add(run.instrument)
-    thresholds = table.signal @ np.log(centres(table.edges)) / (table.signal.sum(axis=1) + 1e-300)
-    orders = defaultdict(list)
-    for row in thresholds.round(6).argsort(kind="stable").tolist():
-        orders[frozenset(instruments[row])].append(row)
-    return list(orders.values())
-
-
-def _smoothed(
-    background: Array, off: Array, is_exposed: Array, orders: list[list[int]], seconds: Array
-) -> Array:
-    """Share the background of sparse rows out by their time. Arrays are [row, energy].
-
-    Neighbours in one of the `orders` are grouped until they have ten OFF counts. The groups do not
-    grow with the number of rows, as those of pooling do, since the rate changes along the order.
-    """
-    smooth = background.copy()
-    for order in orders:
-        for energy, fill in enumerate(off.T / WELL_FILLED):
-            exposed = [row for row in order if is_exposed[row, energy]]
-            for group in filled_groups(exposed, fill):
-                share = seconds[group] / seconds[group].sum()
-                smooth[group, energy] = share * background[group, energy].sum()
-    return smooth
 
 
 def excess_variance(counts: BinCounts) -> Measurement:

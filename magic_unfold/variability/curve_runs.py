@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from magic_unfold.core import times
-from magic_unfold.core.arrays import Array, divide, membership
+from magic_unfold.core.arrays import Array, centres, divide, filled_groups, membership
 from magic_unfold.models.integrals import Function, photons
 from magic_unfold.observation.mc.errors import anticorrelation, mc_groups, mc_sigma
 from magic_unfold.observation.nuisance import Tier
@@ -161,6 +161,46 @@ class CurveRuns:
             for number, row in zip(numbers, moved, strict=True):
                 own[number] = row
         return own
+
+    def observed_variance(self, weights: Array) -> Array:
+        """Return Σ wᵀ K w over each row's runs, for `weights` as [row, measured bin].
+
+        A run's excess may be correlated between energies, so K is its whole covariance.
+        """
+        pairs = zip(self.in_own_bins(weights[self.row_of_run]), self.runs, strict=True)
+        return np.bincount(self.row_of_run, [own @ run.covariance @ own for own, run in pairs])
+
+    def shared_out(
+        self, background: Array, fill: Array, is_exposed: Array, table: FoldedRuns
+    ) -> Array:
+        """Share the background of sparse rows out by their time. Arrays are [row, energy].
+
+        Neighbours in the `_sharing_order` of the rows' `table` are grouped until their `fill` is 1.
+        """
+        smooth, seconds = background.copy(), self.row_seconds()
+        for order in map(np.array, self._sharing_order(table)):
+            for energy, own_fill in enumerate(fill.T):
+                exposed = order[is_exposed[order, energy]].tolist()
+                for group in filled_groups(exposed, own_fill):
+                    share = seconds[group] / seconds[group].sum()
+                    smooth[group, energy] = share * background[group, energy].sum()
+        return smooth
+
+    def _sharing_order(self, table: FoldedRuns) -> list[list[int]]:
+        """Return the rows of each instrument, sorted by their threshold and then by their time.
+
+        Near the threshold the background's rate changes tenfold with the zenith angle, so
+        neighbours in threshold are the ones to share it. The signal's mean ln E stands for that.
+        """
+        instruments = defaultdict(set)
+        for row, run in zip(self.row_of_run.tolist(), self.runs, strict=True):
+            instruments[row].add(run.instrument)
+        signal = table.signal
+        thresholds = signal @ np.log(centres(table.edges)) / (signal.sum(axis=1) + 1e-300)
+        orders = defaultdict(list)
+        for row in thresholds.round(6).argsort(kind="stable").tolist():
+            orders[frozenset(instruments[row])].append(row)
+        return list(orders.values())
 
     def shifts(self, weights: Array, fluxes: Array, of_nuisances: NuisanceShifts | None) -> Array:
         """Return how one sigma of each MC error and nuisance moves a weighted excess, [bin, cause].

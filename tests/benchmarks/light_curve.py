@@ -2,7 +2,8 @@
 
 python -m tests.benchmarks.light_curve [STUDY ...]
 
-The studies are flare, many, zenith, bias, constancy, index, steady_flux, blocks and fitted_blocks.
+The studies are flare, many, zenith, bias, constancy, index, many_indices, steady_flux, blocks
+and fitted_blocks.
 """
 
 import sys
@@ -23,6 +24,7 @@ from magic_unfold.variability.steadiness import constancy as test_constancy
 from tests.benchmarks.dl3 import CARD, KEYS, PATTERN
 from tests.benchmarks.timing import side_by_side
 from tests.readers.dl3.peer import gammapy_datasets
+from tests.studies.test_bin_index import common_indices
 from tests.studies.timed import ABOVE, CRAB_FLUX, TOP, WIDE, Runs, crab_counts, power_law
 from tests.toys import REFERENCE, integral
 
@@ -173,6 +175,24 @@ def index(_, toys=60, bins=10):
         )
 
 
+def many_indices(_, toys=100):
+    """The common index of many bins and its test, without the time that their own fits take."""
+    print("\n| bins | Crab | ON | OFF | bias | scatter | P < 0.05 | P > 0.95 | KS test |")
+    cases = ((1000, 1, 80, 1), (1000, 0.5, 400, 4), (30, 1, 80, 1))
+    for bins, flux, seconds, moon in cases:
+        runs = Runs([seconds] * bins, 1 / 3, *WIDE, power_law(-2.6))
+        runs.background = np.array(runs.background) * np.resize([1, 1, moon], bins)[:, None]
+        fluxes = flux * np.resize([1, 2, 0.7, 1], bins)
+        indices, chances = common_indices(runs, fluxes, toys if bins > 100 else 5 * toys)
+        background = runs.background.sum() / bins
+        on = fluxes @ np.sum(runs.signal, axis=1) / bins + background
+        print(
+            f"| {bins} | {flux} | {on:.0f} | {3 * background:.0f} | {indices.mean() + 2.6:+.4f} | "
+            f"{indices.std():.4f} | {(chances < 0.05).mean():.3f} | {(chances > 0.95).mean():.3f} "
+            f"| {kstest(chances, 'uniform').pvalue:.2f} |"
+        )
+
+
 def steady_flux(_, toys=100):
     """The test of a constant flux, where the index swings but the flux does not."""
     print(
@@ -230,7 +250,8 @@ def fitted_blocks(_, toys=100):
 
 
 def main():
-    every = (flare, many, zenith, bias, constancy, index, steady_flux, blocks, fitted_blocks)
+    every = [flare, many, zenith, bias, constancy, index, many_indices, steady_flux]
+    every += [blocks, fitted_blocks]
     studies = {each.__name__: each for each in every}
     for name in sys.argv[1:] or studies:
         with tempfile.TemporaryDirectory() as folder:

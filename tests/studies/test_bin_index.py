@@ -1,14 +1,17 @@
 """The spectral index in each bin of a light curve."""
 
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy.stats import chi2
+from scipy.stats import chi2, norm
 
 import magic_unfold as mu
 from magic_unfold.simulation.telescope import crab
+from magic_unfold.studies.bin_index import constant_tilt
+from magic_unfold.variability.curve_runs import CurveBin
 from tests.studies.timed import ABOVE, CRAB_FLUX, START, TOP, WIDE, Runs, at, power_law
 
 RANGE = (ABOVE, TOP)
@@ -84,11 +87,12 @@ def test_the_index_of_a_function_is_its_slope_where_the_range_starts():
 
 
 def test_with_many_counts_the_test_is_the_textbooks():
-    curve = free(drawn([-2.6, -2.7, -2.5, -2.6], 36_000))
-    weights = curve.bin_index_error**-2
-    mean = np.average(curve.bin_index, weights=weights)
-    assert curve.mean_index == pytest.approx(mean, abs=0.003)
-    expected = weights @ (curve.bin_index - mean) ** 2
+    runs = drawn([-2.6, -2.7, -2.5, -2.6], 36_000)
+    curve, trials = free(runs), np.array([-2.62, -2.6, -2.58])
+    joint = [sum(mu.forward(x, "power-law", fixed={"a": a}).stat for x in runs) for a in trials]
+    square, line, _ = np.polyfit(trials, joint, 2)
+    assert curve.mean_index == pytest.approx(-line / (2 * square), abs=0.002)
+    expected = curve.bin_index_error**-2 @ (curve.bin_index - curve.mean_index) ** 2
     assert chi2.isf(curve.index_probability, 3) == pytest.approx(expected, rel=0.05)
 
 
@@ -144,3 +148,34 @@ def test_the_pulls_are_right_at_three_dozen_events_a_bin():
     pulls = ((curve.bin_index + 2.8) / curve.bin_index_error)[np.isfinite(curve.bin_index)]
     assert len(pulls) > 240 and abs(np.median(pulls)) < 0.2 and 0.88 < pulls.std() < 1.15
     assert 0.01 < curve.index_probability < 0.99
+
+
+def common_indices(runs, fluxes, toys):
+    """Return the common index of toys with an index of −2.6, and its probability."""
+    found = []
+    for seed in range(toys):
+        drawn = runs.draw(np.random.default_rng(seed), fluxes)
+        bins = [CurveBin(run, power_law(-2.6)) for run in drawn]
+        start = [SimpleNamespace(value=0.1, error=1.0)] * len(bins)
+        found.append(constant_tilt(start, bins, power_law(-2.6)))
+    tilts, probabilities = np.array(found).T
+    return tilts - 2.6, probabilities
+
+
+@pytest.mark.slow
+def test_no_bias_adds_up_over_a_thousand_bins():
+    runs = Runs([250] * 1000, 1 / 3, *WIDE, power_law(-2.6))
+    indices, probabilities = common_indices(runs, np.resize([1, 2, 0.7], 1000), toys=6)
+    assert indices.mean() == pytest.approx(-2.6, abs=0.008) and indices.std() < 0.015
+    sigmas = norm.isf(probabilities)
+    assert abs(sigmas.mean()) < 1 and 0.4 < sigmas.std() < 1.7
+
+
+@pytest.mark.slow
+def test_the_mean_index_of_many_bins_is_that_of_the_same_bins_together():
+    runs = drawn([-2.6] * 300, 7200, flux=0.12)
+    curve = free(runs)
+    with_index = [x for x, index in zip(runs, curve.bin_index, strict=True) if np.isfinite(index)]
+    together = mu.light_curve(with_index, [START, START + 1000], RANGE, -2.6, free_index=True)
+    assert abs(curve.mean_index - together.bin_index[0]) < together.bin_index_error[0]
+    assert "weighted by exposure" in repr(curve)

@@ -59,7 +59,11 @@ def _bins_block(curve: LightCurve) -> Block:
 def _variability_block(curve: LightCurve) -> Block:
     """Return the mean flux, and whether and how much the flux varies."""
     mean, excess = curve.mean_flux, curve.excess_variance
-    lines = [f"Mean flux {mean:.3e} cm-2 s-1, or {mean / curve.crab_flux:.3g} Crab"]
+    lines = [
+        f"Mean flux {mean:.3e} cm-2 s-1, or {mean / curve.crab_flux:.3g} Crab",
+        "This mean is weighted by exposure. That of run is weighted by time, so the two can differ "
+        "if the source varies.",
+    ]
     if curve.by == BLOCKS:
         lines.append("The test of a constant flux is not valid for bins that the data chose.")
         return Block("Variability", lines)
