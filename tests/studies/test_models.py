@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 import magic_unfold as mu
 from magic_unfold.simulation.telescope import crab
-from magic_unfold.studies.quoted_fit import preferred
+from magic_unfold.studies.quoted_fit import preferred, recommend
 from tests.toys import Toy, bin_means
 
 pytestmark = pytest.mark.filterwarnings("ignore::magic_unfold.UnfoldWarning")
@@ -81,3 +81,45 @@ def test_a_cut_off_gets_no_credit_for_bending_upwards():
     straight, _, cut = (mu.forward(observation.expected(), model).goodness for model in MODELS)
     assert straight.chi2 > 10
     assert cut.chi2 == pytest.approx(straight.chi2, rel=0.25)
+
+
+@pytest.mark.parametrize(
+    ("gains", "rejected", "expected"),
+    [
+        ((5, 5), "", 0),
+        ((5, 5), "0", 1),
+        ((5, 8), "0", 2),
+        ((5, 1), "01", 2),
+        ((20, 19), "01", 2),
+        ((10, 5), "1", 0),
+        ((20, 5), "012", 1),
+    ],
+)
+def test_a_rejected_model_yields_to_one_that_passes(gains, rejected, expected):
+    fits = {
+        name: SimpleNamespace(stat=100 - gain, valid=True, _mc_ratios={}, ok=str(n) not in rejected)
+        for n, (name, gain) in enumerate(zip(MODELS, (0, *gains), strict=True))
+    }
+    assert recommend(fits, lambda fit: fit.ok) == MODELS[expected]
+
+
+def test_the_crab_of_hess_gets_a_model_that_respects_its_limit(reference):
+    observation = mu.read(sorted((reference / "hess-dl3").glob("*0235*")))
+    result = mu.compare(observation)
+    assert result.recommended == "log-parabola" and not result.objections
+    assert "power-law is passed over, since it lies above an upper limit" in str(result)
+    assert "fitted log-parabola" in " ".join(str(mu.integral_flux(observation)).split())
+    named = mu.compare(observation, model="power-law", methods=["likelihood-smooth"])
+    assert ["above the 95% upper limit" in each for each in named.objections] == [True]
+
+
+@pytest.mark.parametrize(("hours", "noted", "objected"), [(0.5, 0, 0), (0.85, 1, 0), (3, 0, 1)])
+def test_a_limit_that_no_model_respects_must_be_beyond_chance(hours, noted, objected):
+    """A bin in the middle of a power law has no signal, and no curved model gains by that."""
+    toy = Toy(lambda energy: 1e-11 * (energy / 1000) ** -2.0, hours)
+    edges = toy.est_edges[[2, 8, 14, 16, 24]]
+    signal = toy.signal * ~np.isin(np.arange(24), [14, 15])
+    observation = toy.observation(signal + toy.background, toy.background / toy.alpha)
+    result = mu.compare(observation, true_edges=edges, methods=["likelihood-smooth"])
+    said = [sum("95% upper limit" in x for x in own) for own in (result.notes, result.objections)]
+    assert said == [noted, objected] and result.recommended == "power-law"
