@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from enum import Enum, auto
 from functools import cached_property
 from typing import Any, NamedTuple, Protocol
@@ -181,6 +181,7 @@ class ModelFits:
 
     analysis: SplineAnalysis
     significance: float
+    _judged: dict[ForwardFit, tuple[list[str], list[str]]] = field(default_factory=dict, init=False)
 
     @property
     def settings(self) -> Mapping[str, Any]:
@@ -216,7 +217,9 @@ class ModelFits:
 
     def judge(self, fit: ForwardFit) -> tuple[list[str], list[str]]:
         """Return the objections to a fit and the notes on it, with the `models` as its rivals."""
-        return judge_fit(self.analysis, fit, self.models.values())
+        if fit not in self._judged:
+            self._judged[fit] = judge_fit(self.analysis, fit, self.models.values())
+        return self._judged[fit]
 
     @cached_property
     def recommended(self) -> str | None:

@@ -34,7 +34,11 @@ class Bins:
 def spline_edges(analysis: SplineAnalysis) -> Array:
     """Return the true bins of the likelihood methods: by default they follow the signal."""
     given = analysis.true_edges
-    return analysis.default_bins.for_likelihood() if given is None else given
+    return analysis.shared(_default_spline_edges).copy() if given is None else given
+
+
+def _default_spline_edges(analysis: SplineAnalysis) -> Array:
+    return analysis.default_bins.for_likelihood()
 
 
 def paper_edges(analysis: SplineAnalysis) -> Array:
