@@ -71,7 +71,10 @@ def test_the_intrinsic_resolution_is_the_same_in_relative_terms(spectrum):
 
 
 def test_a_wrong_model_is_as_wrong_before_absorption_as_after(spectrum):
-    """It is 10% high in ten bins with errors of 5%, so chi² is 10 × 2²."""
+    """It is 10% high in ten bins, with errors of 5% and the MC's of 10% in each fine bin."""
+    fine = (bin_means(observed, IDEAL.true_edges) * np.diff(IDEAL.true_edges)).reshape(10, -1)
+    of_mc = 0.1 * np.linalg.norm(fine, axis=1) / fine.sum(axis=1)
+    expected = (0.1**2 / (0.05**2 + of_mc**2)).sum()
     for points, dnde in [(spectrum, observed), (spectrum.intrinsic, power_law)]:
         comparison = mu.compare_model(points, lambda energy, dnde=dnde: 1.1 * dnde(energy))
-        assert comparison.chi2 == pytest.approx(40, rel=0.05)
+        assert comparison.chi2 == pytest.approx(expected, rel=0.05)
