@@ -218,7 +218,9 @@ class Profiles:
             each._best, first = found.take(slice(first, last)), last
         return found.take(slice(len(self._rows)))
 
-    def significance_up_to(self, caps: Array, weak: Array, beside: "Profiles") -> ProfileValues:
+    def significance_up_to(
+        self, caps: Array, weak: Array, beside: Sequence["Profiles"]
+    ) -> ProfileValues:
         """Return `significance`, or the `caps` if they are less, which spares the slowest fits.
 
         With nuisance parameters every fit is finished, because they can open a valley far from
@@ -234,7 +236,7 @@ class Profiles:
             return np.maximum(above / margin, self._tolerance)
 
         rest = Profiles(self._fit, self._masks[weak], self._tolerance)
-        null = self._null_and_best([rest, beside], tolerance)
+        null = self._null_and_best([rest, *beside], tolerance)
         found, below = ProfileValues(caps.copy(), null.converged), null.least < enough
         if (below & ~weak).any():
             rest, weak = Profiles(self._fit, self._masks[below], self._tolerance), below

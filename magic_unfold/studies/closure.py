@@ -141,8 +141,9 @@ def closure(
         dnde = observed_function(truth, "truth")
         on_grid = photons(dnde, analysis.dataset.edges)
         edges = {name: METHODS[name].true_edges(analysis) for name in compare.method_list(chosen)}
+    truths = {name: mean_flux(dnde, own) for name, own in edges.items()}
     # The copy leaves the cached fits behind, so that they do not travel to the workers.
-    job = partial(_run_toys, replace(analysis), on_grid, edges, seed)
+    job = partial(_run_toys, replace(analysis), on_grid, edges, truths, seed)
     batches = [
         range(first, min(first + _TOYS_A_JOB, toys)) for first in range(0, toys, _TOYS_A_JOB)
     ]
@@ -154,7 +155,7 @@ def closure(
         if len(points) < toys:
             warnings.append(f"{name} gave no result in {toys - len(points)} of {toys} toys.")
         if points:
-            figures[name] = _figures(own, mean_flux(dnde, own), np.array(points), toys)
+            figures[name] = _figures(own, truths[name], np.array(points), toys)
     said = (*analysis.selected.warnings, *warnings)
     announce(said, known=observation.warnings)
     return Closure(figures, toys, seed, observation.name, said, Shape.of(truth).label)
@@ -190,34 +191,38 @@ def _draw(part: Observation, signal: Array, rng: np.random.Generator) -> Observa
 
 def _run_toys(
     analysis: SplineAnalysis,
-    truth: Array,
+    on_grid: Array,
     edges: Mapping[str, Array],
+    truths: Mapping[str, Array],
     seed: int,
     numbers: range,
 ) -> list[dict[str, Array]]:
-    """Return for each toy and method the rows flux, low, high and determined."""
+    """Return for each toy and method the rows flux, low, high and determined.
+
+    The truth is given as photons `on_grid`, and as the mean flux in each method's bins.
+    """
     outcomes, plain = [], analysis.settings.replace(systematics=None)
     settings = {name: compare.settings_for(name, plain) for name in edges}
     with single_threaded():
-        for toy in _toys(analysis, truth, [np.random.default_rng([seed, n]) for n in numbers]):
+        for toy in _toys(analysis, on_grid, [np.random.default_rng([seed, n]) for n in numbers]):
             in_bins: dict[bytes, SplineAnalysis] = {}
             outcome = {}
             for name, own in edges.items():
                 if own.tobytes() not in in_bins:
                     in_bins[own.tobytes()] = analysis.repeated(toy, own)
                 with suppress(AnalysisError, np.linalg.LinAlgError):
-                    outcome[name] = _points(in_bins[own.tobytes()], settings[name])
+                    outcome[name] = _points(in_bins[own.tobytes()], settings[name], truths[name])
             outcomes.append(outcome)
     return outcomes
 
 
-def _points(analysis: SplineAnalysis, settings: Settings) -> Array:
+def _points(analysis: SplineAnalysis, settings: Settings, truth: Array) -> Array:
     """Unfold as for the user, but leave out what the figures do not need."""
     method = checked_method(settings)
     if method.points is None or settings.individual:
         s = unfold_analysis(analysis, settings)
         return np.array([s.flux, s.flux_low, s.flux_high, s.determined])
-    points = np.array(method.points(analysis, method.bins(analysis), settings))
+    points = np.array(method.points(analysis, method.bins(analysis), settings, truth))
     if not np.isfinite(points[:2]).all():  # a bin without exposure has no upper end
         raise AnalysisError(f"{settings.method} gave no finite result.")
     return points
@@ -230,13 +235,14 @@ def _figures(edges: Array, truth: Array, points: Array, toys: int) -> Figures:
     def mean(values: Array) -> Array:
         return divide(np.where(determined > 0, values, 0).sum(0), determined.sum(0), np.nan)
 
-    pull = divide(flux - truth, np.where(flux > truth, flux - low, high - flux))
+    is_above = flux > truth  # only the end on the side of the truth is read
+    pull = divide(flux - truth, np.where(is_above, flux - low, high - flux))
     return Figures(
         edges,
         truth,
         bias=divide(mean(flux), truth, np.nan) - 1,
         pull_mean=mean(pull),
         pull_width=np.sqrt(mean((pull - mean(pull)) ** 2)),
-        coverage=mean((low <= truth) & (truth <= high)),
+        coverage=mean(np.where(is_above, low <= truth, truth <= high)),
         failed=toys - len(points),
     )

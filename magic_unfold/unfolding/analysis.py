@@ -69,12 +69,18 @@ class SplineAnalysis(Analysis):
         """What the counts say of any true bin."""
         return Evidence(self, self.as_observed.spline[0])
 
-    def findings(self, edges: Array, confidence: float | None) -> Findings:
+    def findings(self, edges: Array, confidence: float) -> Findings:
         """Return `Evidence.of_bins`, which is the same for all methods."""
         return self.shared(_findings, tuple(edges), confidence)
 
+    def significance_up_to_one(self, edges: Array) -> Array:
+        """Return that of `Evidence`, which is the same for all methods."""
+        return self.shared(_significance_up_to_one, tuple(edges))
 
-def _findings(
-    analysis: SplineAnalysis, edges: tuple[float, ...], confidence: float | None
-) -> Findings:
+
+def _findings(analysis: SplineAnalysis, edges: tuple[float, ...], confidence: float) -> Findings:
     return analysis.evidence.of_bins(np.array(edges), confidence)
+
+
+def _significance_up_to_one(analysis: SplineAnalysis, edges: tuple[float, ...]) -> Array:
+    return analysis.evidence.significance_up_to_one(np.array(edges))

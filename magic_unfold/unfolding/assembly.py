@@ -16,6 +16,7 @@ from magic_unfold.observation.nuisance import OF_BACKGROUND, Nuisance
 from magic_unfold.observation.observation import Observation
 from magic_unfold.observation.titles import title
 from magic_unfold.unfolding.analysis import SplineAnalysis
+from magic_unfold.unfolding.detection import WEAK_ENDS
 from magic_unfold.unfolding.spectrum import Deferred
 
 
@@ -106,7 +107,8 @@ def symmetric_interval(
     low, high = flux - deviations(covariance), flux + deviations(covariance)
     if (blind := ~determined).any():
         low[blind] = np.minimum(flux[blind], 0)
-        high[blind] = np.maximum(flux[blind], analysis.evidence.upper_ends(edges, blind))
+        (ends,) = analysis.evidence.upper_ends(edges, blind, WEAK_ENDS[:1])
+        high[blind] = np.maximum(flux[blind], ends)
     return low, high
 
 

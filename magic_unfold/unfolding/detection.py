@@ -1,5 +1,6 @@
 """Deciding from the counts which true bins hold a signal. No method's prior has a say."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -20,17 +21,17 @@ from magic_unfold.observation.binning import SIGNIFICANT
 # A spectrum has many bins, and a few reach two sigma by chance.
 GROUP_SIGNIFICANCE = 3.5
 UNEXPECTED_SIGNIFICANCE = 3.0
-_ENDS = (0.6827, 0.95)  # the confidences between which the interval of a weak bin ends
+WEAK_ENDS = (0.6827, 0.95)  # the confidences between which the interval of a weak bin ends
 _FAR_ABOVE = 4.0  # times the significance that is `enough`; such a bin clearly has a signal
-_FAINT = 1.5  # sigma. Which bins are searched together rests on it, and no result.
+_FAINT = 2.5  # sigma. It only decides which fits are made in one stack.
 
 
 class Findings(NamedTuple):
     """What the counts say of some true bins."""
 
-    significance: Array  # sigma; without a confidence, at most 1
+    significance: Array  # sigma
     upper_ends: Array  # of the 68.3% and the 95% intervals, in the bins below one sigma
-    upper_limit: Array  # without a confidence, NaN
+    upper_limit: Array
     warnings: tuple[str, ...]
 
 
@@ -48,63 +49,54 @@ class Evidence:
     def __init__(self, analysis: Analysis, fit: SmoothFit) -> None:
         self._analysis, self._fit = analysis, fit
 
-    def of_bins(self, edges: Array, confidence: float | None) -> Findings:
-        """Search all bins at once. Without a `confidence`, find only what intervals need."""
+    def of_bins(self, edges: Array, confidence: float) -> Findings:
+        """Search all bins at once."""
         inside, to_flux = self._inside(edges), flux_per_photon(edges)
-        own = Profiles(self._fit.held(), inside).significance()
-        # The bins whose profiles are searched: all for limits, and else those that may be weak.
-        needed = (own.values < _FAINT) | bool(confidence)
-        profiles = Profiles(self._fit, inside[needed])
-        enough = np.inf if confidence else 1.0
-        significance, converged = self._least(own, inside, enough, profiles)
-        is_weak = significance < 1
-        if (is_weak & ~needed).any():
-            needed, profiles = is_weak, Profiles(self._fit, inside[is_weak])
+        profiles = Profiles(self._fit, inside)
+        significance, converged = self._least(inside, np.inf, [profiles])
 
         # All ends are searched for at once: two for each weak bin, and then the limits.
-        weak = np.flatnonzero(is_weak[needed])
-        limited = np.arange(len(inside) if confidence else 0)
-        rows = np.concatenate([weak, weak, limited])
-        ends, limit = np.zeros((2, 0)), np.full(len(inside), np.nan)
-        background = self._background(inside) if confidence else np.zeros(0)
-        if len(rows):
-            confidences = np.repeat([*_ENDS, confidence or 0], [len(weak), len(weak), len(limited)])
-            fewest_events = self._analysis.settings.limit_floor * background
-            floors = np.append(np.zeros(2 * len(weak)), fewest_events)
-            found = upper_limits(profiles, rows, confidences, floors)
-            bins = np.flatnonzero(needed)[rows]
-            converged[bins[~found.converged]] = False
-            ends = found.values[: 2 * len(weak)].reshape(2, -1)
+        weak = np.flatnonzero(significance < 1)
+        rows = np.concatenate([weak, weak, np.arange(len(inside))])
+        confidences = np.repeat([*WEAK_ENDS, confidence], [len(weak), len(weak), len(inside)])
+        background = self._background(inside)
+        fewest_events = self._analysis.settings.limit_floor * background
+        floors = np.append(np.zeros(2 * len(weak)), fewest_events)
+        found = upper_limits(profiles, rows, confidences, floors)
+        converged[rows[~found.converged]] = False
+        ends, limit = found.values[: 2 * len(weak)].reshape(2, -1), found.values[2 * len(weak) :]
 
         warnings = []
-        if confidence:
-            limit = found.values[2 * len(weak) :]
-            is_seen = profiles.events > 0
-            endless = np.isinf(limit) & converged & is_seen
-            if endless.any():
-                warnings.append(no_limit_warning(f"from {spans(edges, endless)}"))
-            shown = (significance < SIGNIFICANT) & is_seen
-            # Every long observation has a bin at the threshold that is moved a little, so a point's
-            # limit is warned of from a whole error on.
-            errors = 2 * (limit - profiles.photons)[shown] / two_sided_sigmas(confidence)
-            if self._analysis.minds_background(
-                background[shown], errors * profiles.events[shown], is_limit=True
-            ).any():
-                warnings.append(BACKGROUND_WARNING)
+        is_seen = profiles.events > 0
+        endless = np.isinf(limit) & converged & is_seen
+        if endless.any():
+            warnings.append(no_limit_warning(f"from {spans(edges, endless)}"))
+        shown = (significance < SIGNIFICANT) & is_seen
+        # Every long observation has a bin at the threshold that is moved a little, so a point's
+        # limit is warned of from a whole error on.
+        errors = 2 * (limit - profiles.photons)[shown] / two_sided_sigmas(confidence)
+        if self._analysis.minds_background(
+            background[shown], errors * profiles.events[shown], is_limit=True
+        ).any():
+            warnings.append(BACKGROUND_WARNING)
         if not converged.all():
             warnings.append(no_convergence_warning(f"from {spans(edges, ~converged)}"))
-        return Findings(significance, ends * to_flux[is_weak], limit * to_flux, tuple(warnings))
+        return Findings(significance, ends * to_flux[weak], limit * to_flux, tuple(warnings))
+
+    def significance_up_to_one(self, edges: Array) -> Array:
+        """Return each bin's significance, or 1 if that is less. An interval needs no more."""
+        return self._least(self._inside(edges), 1.0).values
 
     def _least(
-        self, alone: ProfileValues, inside: Array, enough: float, beside: Profiles
+        self, inside: Array, enough: float, beside: Sequence[Profiles] = ()
     ) -> ProfileValues:
-        """Return the least of the three significances, given that of the bins' own events.
+        """Return the least of the three significances. The first is that of a bin's own events.
 
         The other two are those of all events from the bin upwards, and of all up to its end. They
         are the two rows of the arrays here. Neither is followed beyond the bin's own significance,
         or beyond what is `enough`. The best fits of the profiles `beside` are found on the way.
         """
-        own, converged = alone
+        own, converged = Profiles(self._fit.held(), inside).significance()
         upwards = inside.cumsum(axis=1) > 0
         downwards = inside | ~upwards
         masks = np.array([upwards, downwards])
@@ -142,11 +134,12 @@ class Evidence:
         ratios = divide(data.background(self._fit.point), data.matrix @ typical)
         return inside @ (ratios @ data.matrix * typical)
 
-    def upper_ends(self, edges: Array, chosen: Array) -> Array:
-        """Return the upper ends of the 68.3% intervals that the counts alone allow."""
-        profiles = Profiles(self._fit, self._inside(edges)[chosen])
-        found = upper_limits(profiles, np.arange(chosen.sum()), _ENDS[0])
-        return found.values * flux_per_photon(edges)[chosen]
+    def upper_ends(self, edges: Array, chosen: Array, confidences: Sequence[float]) -> Array:
+        """Return the upper ends that the counts alone allow, as [confidence, chosen bin]."""
+        profiles, count = Profiles(self._fit, self._inside(edges)[chosen]), chosen.sum()
+        rows = np.tile(np.arange(count), len(confidences))
+        found = upper_limits(profiles, rows, np.repeat(confidences, count))
+        return found.values.reshape(-1, count) * flux_per_photon(edges)[chosen]
 
     def _inside(self, edges: Array) -> Array:
         """Mark the fine bins of each true bin, as [bin, fine bin]."""

@@ -14,7 +14,7 @@ from magic_unfold.unfolding.spectrum import Spectrum
 from magic_unfold.unfolding.spline import methods as spline
 
 Unfold = Callable[[SplineAnalysis, Bins, Settings], Spectrum]
-Points = Callable[[SplineAnalysis, Bins, Settings], tuple[Array, Array, Array, Array]]
+Points = Callable[[SplineAnalysis, Bins, Settings, Array], tuple[Array, Array, Array, Array]]
 
 
 @dataclass(frozen=True)
@@ -27,7 +27,8 @@ class Method:
     is_likelihood: bool  # else it works on the paper's chi², and takes the solvers' options
     is_regularised: bool
     is_on_request: bool = False  # left out of a comparison unless the user names it
-    # A short cut for toys: only the flux, the ends of its interval, and `determined`.
+    # A short cut for toys: only the flux, the ends of its interval, and `determined`. It is
+    # told the true flux in each bin, and may leave out an end that faces away from that.
     points: Points | None = None
 
 

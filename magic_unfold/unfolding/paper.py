@@ -266,11 +266,11 @@ class _Unfolding:
 
 
 def points_by_solver(
-    method: str, analysis: SplineAnalysis, bins: Bins, settings: Settings
+    method: str, analysis: SplineAnalysis, bins: Bins, settings: Settings, truth: Array
 ) -> tuple[Array, Array, Array, Array]:
     """Return the flux, its interval and `determined` of `unfold_by_solver`, without the rest.
 
-    The interval of a bin that is not determined is left out too.
+    The interval of a bin that is not determined is left out too. The `truth` spares nothing.
     """
     unfolding = _Unfolding(method, analysis, bins, settings)
     step, _, _ = unfolding.settled()

@@ -23,9 +23,11 @@ def row(work, ours, peer, theirs):
 
 def beside_pyunfold():
     observation, (_, unfolding, _) = mu.read(FOLD), pyunfold_problem()
+    # The time depends on the truth, so it must not follow whichever model is recommended.
+    truth = mu.forward(observation, "log-parabola")
 
     def closure(toys):
-        return lambda: mu.closure(observation, toys=toys, workers=1, methods=[])
+        return lambda: mu.closure(observation, truth, toys=toys, workers=1, methods=[])
 
     few, many, theirs = side_by_side(closure(2), closure(22), unfolding, clock=time.process_time)
     row("a toy of `likelihood`", (many - few) / 20, "one PyUnfold unfolding", theirs)

@@ -1,8 +1,10 @@
 """A toy takes short cuts, but must get the points that a user would."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
-from numpy.testing import assert_array_equal
+from numpy.testing import assert_allclose, assert_array_equal
 
 import magic_unfold as mu
 from magic_unfold.settings.analysis import Settings
@@ -19,12 +21,26 @@ def test_a_toy_gets_the_points_of_unfold(hours, nuisance):
     observation = Toy(hours=hours).draw(3)
     settings = Settings.of({"true_edges": EDGES, "nuisance": nuisance})
     shared = SplineAnalysis.of(observation, settings)
+    above_all = np.full(len(EDGES) - 1, np.inf)  # such a truth asks for every upper end
     for method in METHODS:
-        *points, determined = _points(shared, settings.replace(method=method))
+        *points, determined = _points(shared, settings.replace(method=method), above_all)
         s = mu.unfold(observation, method, EDGES, nuisance=nuisance)
         assert_array_equal(determined, s.determined)
         apart = np.abs(np.array(points) - [s.flux, s.flux_low, s.flux_high])
         assert (apart <= 1e-3 * np.sqrt(s.covariance.diagonal()))[:, s.determined].all(), method
+
+
+def test_the_figures_are_those_of_toys_that_are_unfolded_in_full(monkeypatch):
+    toy = Toy(hours=0.1)  # its weak bins fall on both sides of the truth
+
+    def figures():
+        settings = {"toys": 8, "workers": 1, "methods": [], "true_edges": EDGES}
+        found = mu.closure(toy.expected(), toy.dnde, **settings).methods["likelihood"]
+        return [found.pull_mean, found.pull_width, found.coverage]
+
+    quick = figures()
+    monkeypatch.setitem(METHODS, "likelihood", replace(METHODS["likelihood"], points=None))
+    assert_allclose(quick, figures(), atol=1e-3, equal_nan=False)
 
 
 @pytest.mark.parametrize(("nuisance", "scatter"), [({"area": 0.1}, 0.1), (None, 0.0)])

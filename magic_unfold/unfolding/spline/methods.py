@@ -19,7 +19,7 @@ from magic_unfold.solvers.solution import common_reasons
 from magic_unfold.unfolding import assembly
 from magic_unfold.unfolding.analysis import SplineAnalysis
 from magic_unfold.unfolding.bins import Bins
-from magic_unfold.unfolding.detection import Findings
+from magic_unfold.unfolding.detection import WEAK_ENDS
 from magic_unfold.unfolding.spectrum import Spectrum
 from magic_unfold.unfolding.spline.smoothness import Regularised, adapt
 
@@ -101,29 +101,37 @@ class _Fluxes:
             of_coefficients = by_coefficient[:, : len(choice)]
             self.covariance += of_coefficients @ choice @ of_coefficients.T
 
-    def interval(self, findings: Findings) -> tuple[Array, Array]:
+    def interval(self, significance: Array, upper_ends: Array) -> tuple[Array, Array]:
         """Return the 68.3% interval, flux × exp(± length / flux).
 
         The length is the error σ. On the side to which the counts pull it is √(σ² + (1.8 pull)²).
 
         Below one sigma the prior must not speak for the counts. The lower end is then multiplied by
         the significance, and the upper end is kept between the profile's own and the 95% limit.
+        These two are the `upper_ends` of such bins.
         """
         flux, sides = self.flux, np.array([[-1], [1]])
         bias = _BIAS_PER_PULL * (sides * self.pull).clip(0)  # [below and above, bin]
         lengths = np.hypot(deviations(self.covariance), bias)
         low, high = flux * np.exp(sides * np.minimum(lengths / flux, _WIDEST_LOG_ERROR))
-        weak = findings.significance < 1
-        high[weak] = np.maximum(high[weak].clip(*findings.upper_ends), flux[weak])
-        return low * np.minimum(findings.significance, 1), high
+        weak = significance < 1
+        high[weak] = np.maximum(high[weak].clip(*upper_ends), flux[weak])
+        return low * np.minimum(significance, 1), high
 
 
 def points_by_spline(
-    prior: Prior, analysis: SplineAnalysis, bins: Bins, settings: Settings
+    prior: Prior, analysis: SplineAnalysis, bins: Bins, settings: Settings, truth: Array
 ) -> tuple[Array, Array, Array, Array]:
-    """Return the flux, its interval and `determined` of `unfold_by_spline`, without the rest."""
+    """Return the flux, its interval and `determined` of `unfold_by_spline`, without the rest.
+
+    The upper end of a weak bin needs a search. It is left NaN where the flux exceeds the `truth`.
+    """
     fluxes = _Fluxes(analysis.dataset, bins.true, prior(analysis, settings))
-    return fluxes.flux, *fluxes.interval(analysis.findings(bins.true, None)), fluxes.events > 0
+    significance = analysis.significance_up_to_one(bins.true)
+    is_weak, ends = significance < 1, np.full((2, len(truth)), np.nan)
+    if (needed := is_weak & (fluxes.flux <= truth)).any():
+        ends[:, needed] = analysis.evidence.upper_ends(bins.true, needed, WEAK_ENDS)
+    return fluxes.flux, *fluxes.interval(significance, ends[:, is_weak]), fluxes.events > 0
 
 
 def unfold_by_spline(
@@ -173,6 +181,11 @@ def unfold_by_spline(
     of_nuisance = None
     if places:  # their share of the covariance is what goes if they are held
         of_nuisance = covariance - _Fluxes(dataset, edges, regularised, places).covariance
+
+    def interval() -> tuple[Array, Array]:
+        findings = analysis.findings(edges, analysis.settings.confidence)
+        return fluxes.interval(findings.significance, findings.upper_ends)
+
     return Spectrum(
         nuisance=dict(zip(dataset.uncertainties, fitted, strict=True)),
         nuisance_covariance=of_nuisance,
@@ -189,7 +202,7 @@ def unfold_by_spline(
         deferred=assembly.deferred(
             analysis,
             edges,
-            lambda: fluxes.interval(analysis.findings(edges, analysis.settings.confidence)),
+            interval,
             lambda: dataset.mc_covariance(gain, fit.photons),
         ),
         **assembly.shared_fields(analysis, edges, fit.photons, smearing, events > 0, *warnings),
