@@ -18,6 +18,7 @@ from magic_unfold.core.io.fits_tables import FitsTable
 OFFSET_TOLERANCE = 0.05
 # Of an array's sum. Smoothing leaves negative entries of up to 0.1% in H.E.S.S. responses.
 _MOST_NEGATIVE = 0.02
+LITTLE_LOST = 0.02  # of a distribution; a flux that is off by less needs no word
 _AXIS_UNITS = {
     "ENERG": (units.ENERGY, "TeV"),
     "THETA": (units.ANGLE, "deg"),
@@ -89,11 +90,12 @@ def read_array(
     axes: list[GridAxis],
     unit: tuple[units.Units, str] | None = None,
     entries: Array | None = None,
+    missing: float = 0.0,
 ) -> Array:
     """Read an array with its `axes` in the order given, which is the one that GADF recommends.
 
     Only these `entries` of the offset axis are read, if given. NaN marks an entry without
-    MC, and becomes zero.
+    MC, and becomes `missing`.
     """
     values = table.unconverted(column)
     shape, named = table.about(column, "TDIM"), table.about(column, "CREF")
@@ -113,8 +115,24 @@ def read_array(
     values = values.astype(float)
     if unit is not None:
         values *= table.factor(column, *unit)
-    values[~np.isfinite(values)] = 0
+    values[~np.isfinite(values)] = missing
     return values
+
+
+def whole_distributions(density: Array, widths: Array) -> Array:
+    """Return densities [true energy, offset, bin] without NaN, for bins of these `widths`.
+
+    A distribution that NaN has cost a part of its integral is emptied, so that its neighbours
+    stand in for it. In the others NaN marks a bin without events.
+    """
+    is_missing = np.isnan(density)
+    if not is_missing.any():
+        return density
+    density = np.where(is_missing, 0.0, density)
+    integrals = density @ widths
+    is_missing &= density.any(axis=(0, 1))  # a bin that none has lies beyond the table's end
+    is_damaged = is_missing.any(axis=-1) & (integrals < (1 - LITTLE_LOST) * typical(integrals))
+    return density * ~is_damaged[..., None]
 
 
 def not_negative(values: Array, table: FitsTable) -> Array:
@@ -135,7 +153,7 @@ def _stored_order(
     named = re.findall(r"([A-Z]+)_LO", cref.upper())
     named = [name.replace("ETRUE", "ENERG") for name in named]
     possible = list(permutations(axes)) if size == math.prod(len(a.low) for a in axes) else []
-    if len(shape) > 1:
+    if len(shape) > 1:  # an axis of one bin may stand anywhere, or be left out
         lengths = [length for length in shape if length > 1]
         possible = [
             each for each in possible if [len(a.low) for a in _with_several_bins(each)] == lengths
@@ -194,11 +212,15 @@ def neighbours(nodes: Array, points: Array, *, extend: bool = False) -> tuple[Ar
 def around_offsets(
     axis: GridAxis, offsets: Array, table: FitsTable, *, extend: bool = False
 ) -> tuple[Array, Array]:
-    """Return the entries of an offset axis, and their weights in the mean over `offsets`."""
+    """Return the entries of an offset axis, and their weights in the mean over `offsets`.
+
+    Each offset is interpolated linearly between the centres of the two nearest entries.
+    """
     require_offsets(axis, offsets, table)
     inside = offsets.clip(axis.low[0], axis.high[-1])
     below, above, weight = neighbours(axis.centres, inside, extend=extend)
-    weights = np.bincount(np.concatenate([below, above]), np.concatenate([1 - weight, weight]))
+    entries, shares = np.concatenate([below, above]), np.concatenate([1 - weight, weight])
+    weights = np.bincount(entries, shares)
     first = below.min()
     return np.arange(first, len(weights)), weights[first:] / len(offsets)
 
