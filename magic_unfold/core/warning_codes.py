@@ -9,6 +9,7 @@ class Code(Enum):
 
     FAILED_CHECK = "failed check"  # of the sky; each analysis tests again, in its own bins
     OUTSIDE_RADIUS = "outside radius"  # of an extended source; tested again likewise
+    EXCESS_BELOW_THRESHOLD = "excess below threshold"  # sought again if the threshold is lowered
     UNSEEN_TRUE_BINS = "unseen true bins"  # by index; a spectrum names them by energy instead
     WIDE_TRUE_BINS = "wide true bins"  # flute's cannot be made finer, so its reader drops this
 

@@ -21,6 +21,7 @@ from magic_unfold.observation.held_back import given_back, range_warnings, reaso
 from magic_unfold.observation.observation import Observation, annotated, label
 from magic_unfold.observation.run import OutOfTimeError
 from magic_unfold.observation.sums import stacked
+from magic_unfold.observation.threshold import after_lowering
 
 _MOST_NAMED = 10  # runs in one error message
 
@@ -33,7 +34,8 @@ def with_bins_asked_for(observation: Observation, est_range: Any) -> Observation
     low, high = units.interval(est_range, units.ENERGY, "est_range")
     if not (warnings := range_warnings(observation, low, high)):
         return observation
-    return annotated(_with_masks(observation, lambda run: given_back(run, low, high)), *warnings)
+    widened = _with_masks(observation, lambda run: given_back(run, low, high))
+    return annotated(after_lowering(widened), *warnings)
 
 
 def restrict(observation: Observation, est_range: Any) -> Observation:

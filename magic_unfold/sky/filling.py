@@ -19,13 +19,13 @@ from magic_unfold.observation.sky_record import (
     Sky,
 )
 from magic_unfold.observation.theta2 import Theta2
+from magic_unfold.observation.threshold import TYPICAL_SLOPE
 from magic_unfold.sky.geometry import offsets
 
 # Degrees. The map's background is taken outside this radius, or this far outside the ON region.
 _SOURCE_REACH, _MARGIN = 0.3, 0.1
 _RING_ALPHA = 0.1  # about the share of its ring round the pointing that a source covers
 _SAME_PLACE = 0.02  # degrees; OFF positions are rounded to this, so that runs share them
-_TYPICAL_SLOPE = -1.6  # of a source's photons in bins that are even in the logarithm
 # Points on half of each ring between the PSF's radii.
 _RINGS = (
     np.outer(PSF_RADII[1:] + PSF_RADII[:-1], np.exp(1j * np.pi * (np.arange(30) + 0.5) / 30)) / 2
@@ -163,7 +163,7 @@ def _with_psf(sky: Sky, psf: Array, cut_radii: Array, run: Observation) -> Sky:
 
 def typical_photons(edges: Array) -> Array:
     """Return the photons of a typical source in bins of true energy, on an arbitrary scale."""
-    return np.asarray(centres(edges) ** _TYPICAL_SLOPE * np.diff(np.log(edges)))
+    return np.asarray(centres(edges) ** TYPICAL_SLOPE * np.diff(np.log(edges)))
 
 
 def count_psf(theta2: Array, est_bin: Array, bins: int) -> Array:

@@ -23,12 +23,12 @@ from magic_unfold.observation.nuisance import BACKGROUND, refuse_absorption
 from magic_unfold.observation.observation import Observation
 from magic_unfold.observation.sums import add_up
 from magic_unfold.observation.systematics import checked_systematics, shifts
+from magic_unfold.observation.threshold import risen_at
 from magic_unfold.settings.analysis import Settings
 from magic_unfold.studies.assumed_shape import Shape, fitted_shape
 from magic_unfold.studies.quoted_fit import DETECTION, ModelFits, Reason, quoted_fit
 from magic_unfold.unfolding.analysis import SplineAnalysis
 
-_THRESHOLD_EXPOSURE = 0.1  # of the largest; below it a flux would be mostly extrapolation
 _EXTRAPOLATION = 2.0  # a factor on the flux; more from outside the data's range is warned of
 
 
@@ -173,9 +173,9 @@ def default_shape(
 
 
 def _threshold(observation: Observation) -> float:
-    """Return the true energy in GeV at which the exposure first reaches a tenth of its largest."""
-    exposure = observation.usable @ observation.exposure
-    return observation.true_edges[(exposure >= _THRESHOLD_EXPOSURE * exposure.max()).argmax()]
+    """Return the true energy in GeV at which the exposure has risen."""
+    edges, exposure = observation.true_edges, observation.usable @ observation.exposure
+    return float(edges[risen_at(centres(edges), exposure)])
 
 
 def _data_range(observation: Observation) -> tuple[float, float]:

@@ -15,6 +15,7 @@ from magic_unfold.observation.combine import collection_of
 from magic_unfold.observation.observation import Observation, annotated, sourced
 from magic_unfold.observation.run import FOR_A_LIGHT_CURVE, OutOfTimeError, Run, RunRequest, Runs
 from magic_unfold.observation.selection import restrict, select_time, with_bins_asked_for
+from magic_unfold.observation.threshold import counts_of, with_excess_below
 from magic_unfold.readers.trees.scan import CHUNK_SIZE, Scanner
 from magic_unfold.settings.declaration import Declared, declared
 from magic_unfold.settings.reading import ReadOptions
@@ -156,7 +157,8 @@ class Reader:
             observations = [each.total for each in self._read(inputs, RunRequest())]
             whole = _named(collection_of(observations), self.name)
             whole = sourced(annotated(whole, *self.warnings), *self.cards, *whole.origin.files)
-            return checked(whole)
+            binned = [run for run in whole.runs if run.theta2 is None]  # DL3 reports by itself
+            return checked(with_excess_below(whole, counts_of(binned)))
 
     def runs(self, inputs: Any, request: RunRequest = FOR_A_LIGHT_CURVE) -> list[Run]:
         """Return each run of the inputs. The time range is that of the options and the cards.

@@ -7,11 +7,12 @@ from magic_unfold.core import times
 from magic_unfold.core.arrays import short
 from magic_unfold.core.errors import first_few, unique
 from magic_unfold.observation import phases
+from magic_unfold.observation.threshold import THRESHOLD_SHARE
 from magic_unfold.readers.dl3.field import ra_and_dec
 from magic_unfold.readers.dl3.options import ALL, DL3Options
 from magic_unfold.readers.dl3.reduce import Reduced
-from magic_unfold.readers.dl3.response.area import THRESHOLD_SHARE
 from magic_unfold.readers.dl3.response.cut import CONTAINMENT_ENERGY, DEFAULT_CONTAINMENT
+from magic_unfold.readers.dl3.response.safe_range import MOST_BIAS
 
 _MOST_NAMES = 12  # in one sentence
 _CUTS = {
@@ -28,6 +29,9 @@ _REGIONS = {
 _THRESHOLDS = {
     "file": "the file's LO_THRES",
     "area": f"where the area reaches {THRESHOLD_SHARE:.0%} of its largest, as LO_THRES gives none",
+    "bias": f"where a typical source's events set in and their energies are biased by less than "
+    f"{MOST_BIAS:.0%}, as LO_THRES gives none",
+    "room": "the cut, which below is too wide for so many OFF positions",
     "card": "est_edges and the response, as no LO_THRES limits them",
 }
 

@@ -10,10 +10,12 @@ from magic_unfold.core.arrays import Array
 from magic_unfold.core.errors import unique
 from magic_unfold.core.results.ownership import snapshot
 from magic_unfold.observation.combine import collection_of
+from magic_unfold.observation.held_back import Reason, hold_back
 from magic_unfold.observation.observation import Observation, Origin, excess_of
 from magic_unfold.observation.phases import PhaseCounts
 from magic_unfold.observation.run import RunRequest, Runs
 from magic_unfold.observation.theta2 import Theta2
+from magic_unfold.observation.threshold import BinnedCounts, with_excess_below
 from magic_unfold.readers.dl3 import notes
 from magic_unfold.readers.dl3.collect import collect
 from magic_unfold.readers.dl3.counting import RegionEvents, RunCounts, count_events, theta2_edges
@@ -48,6 +50,7 @@ def read_dl3(section: Section, scanner: Scanner, request: RunRequest) -> Runs:
         names = notes.listed([path.name for path in text_files])
         of_skipped.append(f"These files are text, and are not used: {names}.")
     wholes, events = list[Observation](), list[_KeptEvents | None]()
+    counts = [_all_counts(run, options) for run in runs]
     runs.reverse()
     while runs:  # a reduced run is dropped as soon as it has been used
         run = runs.pop()
@@ -68,7 +71,14 @@ def read_dl3(section: Section, scanner: Scanner, request: RunRequest) -> Runs:
         origin=replace(total.origin, skipped=unique(skipped)),
         warnings=unique([*of_skipped, *total.warnings]),
     )
-    return Runs(total, events)
+    return Runs(with_excess_below(total, counts), events)
+
+
+def _all_counts(run: Reduced, options: DL3Options) -> BinnedCounts:
+    """Return a run's counts, also in the bins that the result will lack."""
+    on, off = run.counted.counts
+    alpha = np.full(len(on), run.counted.alpha)
+    return BinnedCounts(options.edges, on, off, alpha, run.response.usable)
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,13 +93,13 @@ class _Bins:
     @classmethod
     def needed(cls, runs: Sequence[Reduced], options: DL3Options) -> "_Bins":
         """Drop the default measured bins that no run can use, and true bins that feed none."""
-        usable = np.flatnonzero(np.any([run.response.usable for run in runs], axis=0))
+        usable = np.flatnonzero(np.any([run.response.kept for run in runs], axis=0))
         est = slice(usable[0], usable[-1] + 1)
         if options.est_edges is not None:
             est = slice(0, len(options.edges) - 1)
         feeding = np.zeros(len(TRUE_EDGES) - 1, bool)
         for response in (run.response for run in runs):
-            own = np.flatnonzero(response.area[response.usable].any(axis=0))
+            own = np.flatnonzero(response.area[response.kept].any(axis=0))
             feeding[response.first_true + own] = True
         low, high = np.flatnonzero(feeding)[[0, -1]]
         edges = snapshot((options.edges[est.start : est.stop + 1], TRUE_EDGES[low : high + 2]))
@@ -165,7 +175,7 @@ def _observation(
         on,
         off,
         alpha,
-        response.usable[bins.est],
+        response.kept[bins.est],
         effective_time=run.live_time,
         name=run.name,
         origin=origin,
@@ -174,6 +184,7 @@ def _observation(
         source_name=run.source_name,
         gti=run.gti,
     )
+    made = hold_back(made, response.below_threshold[bins.est], Reason.THRESHOLD)
     return _with_counted(made, counted, response, bins, options)
 
 

@@ -26,7 +26,13 @@ from magic_unfold.readers.dl3.event_list import (
 )
 from magic_unfold.readers.dl3.field import Circle, Field, ra_and_dec, separation
 from magic_unfold.readers.dl3.options import DL3Options
-from magic_unfold.readers.dl3.regions import SOURCE_SIZE, SkyRegions, place_regions, touches
+from magic_unfold.readers.dl3.regions import (
+    SOURCE_SIZE,
+    SkyRegions,
+    place_regions,
+    room_for_regions,
+    touches,
+)
 from magic_unfold.readers.dl3.response.assemble import RunResponse, make_response
 from magic_unfold.readers.dl3.response.grids import OutsideResponseError
 from magic_unfold.readers.dl3.store import RESPONSES, RunFiles, role
@@ -129,13 +135,15 @@ def _reduce(run: RunFiles, read: Read, options: DL3Options) -> Reduced | LeftOut
     size = max(SOURCE_SIZE, options.radius or 0)
     is_target = events.target is not None and separation(source, events.target) <= size
     try:
-        response = make_response(tables.by_role, field.offset, options)
+        response = make_response(
+            tables.by_role, field.offset, room_for_regions(field, options), options
+        )
     except OutsideResponseError:
         if is_target:
             raise
         return LeftOut("field")
     _require_covered(events.energy, response.span)
-    radii = response.radii * response.usable
+    radii = response.radii * response.kept
     regions, warnings = place_regions(field, radii, events, options)
     if not regions.off_positions and not (options.phase and options.phase.off is not None):
         return LeftOut("room")
@@ -174,7 +182,7 @@ def _reduce(run: RunFiles, read: Read, options: DL3Options) -> Reduced | LeftOut
             *warnings,
             *unread_warnings,
         ),
-        (*run.notes, *events.notes, *unread_notes),
+        (*run.notes, *events.notes, *response.notes, *unread_notes),
     )
 
 

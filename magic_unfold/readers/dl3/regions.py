@@ -90,6 +90,14 @@ def place_regions(
     return SkyRegions(field, turns, regions.wedge, regions.chosen_by), warnings
 
 
+def room_for_regions(field: Field, options: DL3Options) -> float:
+    """Return the largest radius in degrees at which ON and the OFF regions asked for stay apart."""
+    if options.radius or (options.phase and options.phase.off is not None):
+        return math.inf
+    count = 1 if options.off_positions == ALL else int(options.off_positions)
+    return float(field.angle(field.offset, math.tau / (count + 1))) / 2
+
+
 def touches(regions: SkyRegions, radius: float, circle: Circle) -> bool:
     """Tell whether an OFF region of `radius` degrees reaches into a circle."""
     return bool(times.contains(_blocked(regions.field, radius, (circle,)), regions.turns[1:]).any())

@@ -164,7 +164,9 @@ def test_probabilities_written_for_a_density_are_recognised(tmp_path):
     telescope = Telescope(None, 0.1)
     observation = reduced(edited(tmp_path, telescope, change), telescope)
     assert truth(observation, telescope) == pytest.approx(1, abs=0.01)
-    assert "read as probabilities" in observation.warnings[0]
+    assert (
+        "read as probabilities" in " ".join(observation.origin.notes) and not observation.warnings
+    )
 
 
 @pytest.mark.parametrize(("psf", "column"), [("table", "RPSF"), ("king", "SIGMA")])
@@ -205,21 +207,103 @@ def test_the_default_cut_holds_68_percent_and_is_stated(tmp_path, psf):
     assert not observation.warnings
 
 
-def test_the_safe_range_is_the_files_or_else_a_tenth_of_the_area(tmp_path):
+def test_the_safe_range_is_the_files(tmp_path):
     given = write_run(tmp_path / "a.fits", Telescope(thresholds=(0.3, 12.0)))
     assert read(given).est_edges[[0, -1]] == pytest.approx([316.23, 10000], rel=1e-4)
     assert read(given, est_edges=EDGES).usable.tolist() == [False] + [True] * 7 + [False] * 2
-    # The area reaches a tenth at 0.15 / 9^(1/3) = 0.072 TeV.
-    absent = read(write_run(tmp_path / "b.fits", Telescope(thresholds=(None, None))))
-    assert absent.est_edges[[0, -1]] == pytest.approx([79.43, 1e5], rel=1e-4)
-    assert "10% of its largest" in absent.origin.notes[-1]
     with pytest.raises(mu.UnfoldError, match="safe range"):
         read(given, est_edges=[50, 100, 200])
 
 
-def test_a_threshold_at_the_start_of_the_axis_is_none(tmp_path):
-    found = read(write_run(tmp_path / "run.fits", Telescope(thresholds=(0.01, 100.0))))
-    assert found.est_edges[0] == pytest.approx(79.43, rel=1e-4)
+@pytest.mark.parametrize(
+    ("offsets", "is_coarse"),
+    [
+        (([0], [2.5]), True),
+        (([0], [1]), True),
+        (([0, 2], [2, 4]), True),
+        (([0, 3], [0, 3]), True),
+        (([0.6, 3], [0.6, 3]), False),
+        (([0, 1], [1, 2]), False),
+        (([0.5], [0.7]), False),
+    ],
+)
+def test_an_offset_bin_that_is_too_wide_is_pointed_out(tmp_path, offsets, is_coarse):
+    found = read(write_run(tmp_path / "run.fits", Telescope(None, 0.1, offsets), background=300))
+    assert ["too wide" in each for each in found.warnings] == [True] * is_coarse
+
+
+def short_psf(rings, integral=None, pad=None):
+    """Return the change that ends the PSF's table after some rings of 0.005 degrees."""
+
+    def change(hdus):
+        old = hdus["PSF"]
+        rings_in_sr = np.pi * np.diff(np.radians(0.005 * np.arange(rings + 1)) ** 2)
+        held = np.tensordot(rings_in_sr, old.data["RPSF"][0, :rings], 1)
+        old.data["RPSF"] *= 1 if integral is None else integral / held
+        if pad is not None:
+            old.data["RPSF"][0, rings:] = pad
+            return
+        columns = {each.name: (old.data[each.name][0].T, each.unit) for each in old.columns}
+        for name in ("RAD_LO", "RAD_HI", "RPSF"):
+            columns[name] = columns[name][0][..., :rings], columns[name][1]
+        hdus["PSF"] = files.table("PSF", columns)
+
+    return change
+
+
+@pytest.mark.parametrize("pad", [None, 0, np.nan])
+def test_the_tail_of_a_psf_is_extrapolated_to_a_cut_beyond_its_table(tmp_path, pad):
+    path = edited(tmp_path, Telescope(), short_psf(30, pad=pad))
+    found = read(path, est_edges=EDGES, theta2=0.09)
+    whole, cut_off = (
+        files.expected_counts(EDGES, 0.6, found.effective_time, "table", radius)
+        for radius in (0.3, 0.15)
+    )
+    assert cut_off[0] < 0.85 * whole[0]
+    assert folded(found, files.INDEX) * files.F0 / 1e-11 == pytest.approx(whole, rel=0.03)
+    assert ["extrapolated" in each for each in found.warnings] == [True]
+    assert not read(path, theta2=0.02).warnings
+
+
+@pytest.mark.parametrize(
+    ("change", "said"), [(short_psf(20, 1), "still dense"), (short_psf(160, 0.8), "normalised")]
+)
+def test_a_psf_whose_integral_does_not_fit_its_tail_is_doubted(tmp_path, change, said):
+    (warning,) = read(edited(tmp_path, Telescope(), change), theta2=0.005).warnings
+    assert said in warning
+
+
+@pytest.mark.parametrize(
+    ("psf", "name", "column", "cells"),
+    [
+        ("table", "PSF", "RPSF", np.s_[0, 3:9, :, 30:33]),
+        ("table", "EDISP", "MATRIX", np.s_[0, :, 38:42, 30:33]),
+        ("3gauss", "PSF", "SIGMA_2", np.s_[..., 30:33]),
+        ("3gauss", "PSF", "AMPL_2", np.s_[..., 30:33]),
+    ],
+)
+def test_a_distribution_with_some_nan_is_taken_from_its_neighbours(
+    tmp_path, psf, name, column, cells
+):
+    def change(hdus):
+        hdus[name].data[column][cells] = np.nan
+
+    observation = reduced(edited(tmp_path, Telescope(psf), change), Telescope(psf))
+    assert truth(observation, Telescope(psf)) == pytest.approx(1, abs=0.01)
+
+
+@pytest.mark.parametrize(
+    ("cells", "dropped", "is_warned"),
+    [(np.s_[..., :24], "100 to 316 GeV", True), (np.s_[..., 56:], "31600 to 39800 GeV", False)],
+)
+def test_bins_that_a_nan_in_the_psf_costs_are_named(tmp_path, cells, dropped, is_warned):
+    def change(hdus):
+        hdus["PSF"].data["RPSF"][cells] = np.nan
+
+    found = read(edited(tmp_path, Telescope(), change))
+    said = found.warnings if is_warned else found.origin.notes
+    assert any(f"{dropped} are left out, since the PSF" in each for each in said)
+    assert len(found.warnings) == is_warned
 
 
 @pytest.mark.parametrize(

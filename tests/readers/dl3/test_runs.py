@@ -149,7 +149,7 @@ def test_a_loose_response_goes_with_the_run_that_it_names(tmp_path):
         write(tmp_path / f"irf{3 - number}.fits", *response)
     observation = read(tmp_path)
     assert [run.origin.cuts["theta2"][0] for run in observation.runs] == pytest.approx([0.01, 0.04])
-    assert not observation.warnings and "irf2.fits, irf1.fits" in observation.origin.notes[-1]
+    assert not observation.warnings and "irf2.fits, irf1.fits" in " ".join(observation.origin.notes)
     (tmp_path / "irf1.fits").unlink()
     assert read(tmp_path).warnings[0].startswith("Toy run 2: The response in irf2.fits was made")
 

@@ -7,11 +7,14 @@ import numpy as np
 from magic_unfold.core import units
 from magic_unfold.core.arrays import Array
 from magic_unfold.core.io.fits_tables import FitsTable
+from magic_unfold.observation.threshold import risen_at
 from magic_unfold.readers.dl3.response import grids
 from magic_unfold.readers.dl3.response.cubic import monotone_cubic
 from magic_unfold.sky.filling import typical_photons
 
-THRESHOLD_SHARE = 0.1  # of the largest area; below it, the area is too steep to be trusted
+# Degrees. Between offset bins of up to 1 degree, as CTAO's are, the area is interpolated to a few
+# per cent. A lone bin has no neighbour, and MAGIC's area falls by a fifth over half a degree.
+_WIDEST_BIN, _WIDEST_LONE_BIN = 1.05, 0.55
 # Of a source's events. An area that is taken from other offsets is off by up to a tenth, so this
 # moves the flux by 1%.
 _MOST_PATCHED = 0.1
@@ -51,6 +54,7 @@ def read_area(table: FitsTable, offsets: Array) -> Area:
     energy, theta = grids.read_axis(table, "ENERG"), grids.read_axis(table, "THETA")
     values = grids.read_array(table, "EFFAREA", [energy, theta], (units.AREA, "m2"))
     values = grids.not_negative(values, table)
+    warnings = _coarse_offsets(theta, values, offsets, table)
     if not (has_mc := values.max(axis=0) > 0).all():
         grids.require_filled(has_mc, table)
         theta = grids.GridAxis(
@@ -58,26 +62,54 @@ def read_area(table: FitsTable, offsets: Array) -> Area:
         )
     entries, weights = grids.around_offsets(theta, offsets, table, extend=True)
     columns = np.flatnonzero(has_mc)[entries]
-    stated, values = values[:, columns] @ weights, _without_holes(values[:, columns]) @ weights
+    stated = values[:, columns] @ weights
+    values = _without_holes(energy.centres, values[:, columns]) @ weights
     filled = values > 0
     grids.require_filled(filled, table)
     photons = typical_photons(energy.edges)
     is_patched = stated @ photons < (1 - _MOST_PATCHED) * values @ photons
-    warning = (
-        "The effective area has holes at the source's offset, which were filled from other "
-        "offsets. The flux may be off by several per cent: check the response."
-    )
-    warnings = (warning,) if is_patched or np.ptp(columns) >= len(columns) else ()
-    return Area(energy.centres[filled], values[filled], energy.span(filled), warnings)
+    skips_an_offset = np.ptp(columns) >= len(columns)
+    if is_patched or skips_an_offset:
+        warnings.append(
+            "The effective area has holes at the source's offset, which were filled from other "
+            "offsets. The flux may be off by several per cent: check the response."
+        )
+    return Area(energy.centres[filled], values[filled], energy.span(filled), tuple(warnings))
 
 
-def _without_holes(values: Array) -> Array:
+def _coarse_offsets(
+    theta: grids.GridAxis, values: Array, offsets: Array, table: FitsTable
+) -> list[str]:
+    """Warn if the area [energy, offset] is a mean over too much of the camera to hold at `offsets`.
+
+    An area that is the same at several nodes was made for one offset, as V2DL3 writes it.
+    """
+    has_mc = values.max(axis=0) > 0
+    entries = np.searchsorted(theta.edges[1:-1], offsets)
+    widest = entries[np.diff(theta.edges)[entries].argmax()]
+    low, high = theta.edges[widest : widest + 2]
+    if high - low <= (_WIDEST_BIN if has_mc.sum() > 1 else _WIDEST_LONE_BIN):
+        return []
+    if theta.low[widest] == theta.high[widest]:  # a node, which holds for its own offset
+        if (abs(offsets - theta.low[widest]) <= grids.OFFSET_TOLERANCE).all():
+            return []
+        if len(has_mc) > 1 and (values == values[:, :1]).all():
+            return []
+    return [
+        f"One offset bin of {table.name} covers {low:.3g} to {high:.3g} degrees, which is too wide "
+        "to give the area at the source. If it is a mean over the camera, the flux can be off by "
+        "half or more: get a response with finer offset bins, or one made for the source's offset."
+    ]
+
+
+def _without_holes(energies: Array, values: Array) -> Array:
     """Fill the cells [energy, offset] that lack MC in proportion to the other offsets.
 
-    Only below the threshold does an empty cell mean that there is no area.
+    A hole gets the largest area of the other offsets, times the ratio of its own offset to them at
+    the energies around it. Only below the threshold does an empty cell mean that there is no area.
     """
     largest = values.max(axis=1)
-    risen = np.maximum.accumulate(largest) >= THRESHOLD_SHARE * largest.max()
+    risen = np.arange(len(energies)) >= risen_at(energies, largest)
     holes = (values == 0) & (risen & (largest > 0))[:, None]
     for column in np.flatnonzero(holes.any(axis=0)):
         others = np.delete(values, column, axis=1).max(axis=1)
