@@ -1,10 +1,11 @@
 """The keys of a card that DL3 runs and ROOT trees share."""
 
+from collections.abc import Iterable, Sequence
 from typing import Annotated, Any
 
 from magic_unfold.core import times, units
 from magic_unfold.core.arrays import Array
-from magic_unfold.core.errors import UnfoldError
+from magic_unfold.core.errors import UnfoldError, first_few
 from magic_unfold.observation.phases import PhaseCut, width
 from magic_unfold.settings import kinds
 from magic_unfold.settings.declaration import About, about
@@ -13,6 +14,7 @@ from magic_unfold.settings.section import Section
 
 USUAL_OFF_POSITIONS = 3
 OFF_POSITIONS = kinds.count_up_to(100)
+_MOST_NUMBERS = 12  # of runs that are there, in one message
 
 
 def as_est_edges(value: Any, what: str = "est_edges") -> Array:
@@ -25,6 +27,22 @@ def as_est_edges(value: Any, what: str = "est_edges") -> Array:
 EstEdges = Annotated[Any, About(kinds.Kind(as_est_edges), "the measured bins", unit="GeV")]
 Phase = Annotated[Any, about(ReadOptions, "phase", kind=kinds.Kind(times.as_phases))]
 OffPhase = Annotated[Any, about(ReadOptions, "off_phase", kind=kinds.Kind(times.as_phases))]
+RunNumbers = Annotated[Any, about(ReadOptions, "run_numbers")]
+ZenithRange = Annotated[Any, about(ReadOptions, "zenith_range")]
+
+
+def require_numbers(wanted: Sequence[int], present: Iterable[int | None]) -> None:
+    """Raise if any of the ``run_numbers`` is not among those of the runs. None is a run without."""
+    present = set(present)
+    if not (missing := [str(number) for number in wanted if number not in present]):
+        return
+    known = [str(number) for number in sorted(x for x in present if x is not None)]
+    found = f"The runs are {first_few(known, _MOST_NUMBERS)}. " if known else ""
+    unnumbered = "Some files state no run number, or are damaged. " if None in present else ""
+    raise UnfoldError(
+        f"run_numbers has {', '.join(missing)}, which the inputs do not hold. {found}{unnumbered}"
+        "Correct the numbers, or add the files."
+    )
 
 
 def phase_cut(section: Section) -> PhaseCut | None:

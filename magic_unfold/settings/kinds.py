@@ -167,8 +167,12 @@ def _time_range(value: Any, what: str) -> Any:
     return as_intervals(value, what)
 
 
+def _pair_with_open_end(pair: list[str]) -> list[Any]:
+    return [_WORDS.get(word.lower(), typed(word)) for word in pair]
+
+
 def _pairs_of_times(pairs: list[list[str]]) -> list[list[Any]]:
-    return [[_WORDS.get(word.lower(), typed(word)) for word in pair] for pair in pairs]
+    return [_pair_with_open_end(pair) for pair in pairs]
 
 
 def _time_bins(words: list[str]) -> Any:
@@ -196,6 +200,30 @@ def _phases(value: Any, what: str) -> Any:
 
     as_phases(value, what)
     return value
+
+
+def _run_numbers(value: Any, what: str) -> tuple[int, ...]:
+    """Take one number or several. As text they may have zeros in front, or commas between them."""
+    several = isinstance(value, Iterable) and not isinstance(value, str)
+    words = [
+        word.removesuffix(".0")
+        for each in (value if several else [value])
+        for word in str(each).replace(",", " ").split()
+    ]
+    wrong = [word for word in words if not word.isdecimal()]
+    if wrong or not words:
+        found = f"not {wrong[0]!r}" if wrong else "but it is empty"
+        raise UnfoldError(f"{what} must be whole numbers, such as [23523, 23526], {found}.")
+    return tuple(dict.fromkeys(map(int, words)))
+
+
+def _zenith_range(value: Any, what: str) -> tuple[float, float]:
+    from magic_unfold.core import units
+
+    low, high = units.interval(value, units.ANGLE, what)
+    if low >= 90:
+        raise UnfoldError(f"{what} starts at {low:g} degrees, below the horizon. Check it.")
+    return low, min(high, 90.0)
 
 
 def by_name(example: str, metavar: str = "NAME=VALUE") -> Kind:
@@ -263,6 +291,8 @@ ENERGY_EDGES = Kind(_energy_edges, "E", "+", typed)
 TIME_RANGE = Kind(_time_range, ("FROM", "TO"), 2, _pairs_of_times, "append")
 TIME_BINS = Kind(_unchanged, "BINS", "+", _time_bins)  # checked where it is used
 SPECTRUM = Kind(_unchanged, "INDEX", parse=typed)  # likewise
+RUN_NUMBERS = Kind(_run_numbers, "N", "+", action="extend")
+ZENITH_RANGE = Kind(_zenith_range, ("LO", "HI"), 2, _pair_with_open_end)
 SOURCE = Kind(_source, "{RA DEC | NAME}")
 PHASES = Kind(_phases, ("FROM", "TO"), 2, typed, "append")
 CIRCLES = Kind(_unchanged, ("RA", "DEC", "RADIUS"), 3, typed, "append")  # checked by the reader

@@ -92,6 +92,17 @@ class ReadOptions(Declared, frozen=True, kw_only=True):
             displaces=("off_positions", "off_from", "exclude"),
         ),
     ] = None
+    run_numbers: Annotated[
+        Any, _key(kinds.RUN_NUMBERS, "use only the DL3 or melibea runs with these numbers")
+    ] = None
+    zenith_range: Annotated[
+        Any,
+        _key(
+            kinds.ZENITH_RANGE,
+            "use only these zenith angles; a DL3 run goes whole, by its mean",
+            unit="deg",
+        ),
+    ] = None
     time_range: TimeRange = None
     stack: Stack = False
     skip_bad_files: SkipBadFiles = False

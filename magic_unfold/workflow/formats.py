@@ -2,7 +2,7 @@
 
 import re
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -15,10 +15,11 @@ from magic_unfold.core.io.root_files import TREE_CLASSES, classes, open_root
 from magic_unfold.observation.observation import Observation
 from magic_unfold.observation.run import RunRequest, Runs
 from magic_unfold.readers.binned import histograms, text_tables
+from magic_unfold.readers.dl3 import run_choice
 from magic_unfold.readers.dl3.options import DL3Keys
 from magic_unfold.readers.dl3.read import read_dl3
 from magic_unfold.readers.dl3.store import is_dl3
-from magic_unfold.readers.events import melibea, trees
+from magic_unfold.readers.events import melibea, melibea_layout, trees
 from magic_unfold.readers.events.keys import MelibeaKeys, TreesKeys
 from magic_unfold.readers.mars.combunfold import is_mars_card
 from magic_unfold.readers.mars.flute import is_flute, read_flute
@@ -87,6 +88,8 @@ class Format:
         Reads the binned counts that a card's table describes.
     read_events : callable
         Reads all the files of a card's table at once with the workers, and returns their runs.
+    run_numbers : callable
+        Returns the numbers of the runs that a card's table names, without reading their events.
     takes_folder : callable
         Tells whether a folder is a data set that the reader will look through itself.
     suffix : str
@@ -101,6 +104,7 @@ class Format:
     read_file: Callable[[Path], Observation] | None = None
     read_binned: Callable[[Section], Observation] | None = None
     read_events: Callable[[Section, Scanner, RunRequest], Runs] | None = None
+    run_numbers: Callable[[Section], Iterable[int | None]] | None = None
     takes_folder: Callable[[Path], bool] | None = None
     suffix: str = ""
     refusal: str = ""
@@ -131,6 +135,7 @@ FORMATS = {
         lambda file: file.has_branch("Events", "MEnergyEst"),
         MelibeaKeys,
         read_events=melibea.read_melibea,
+        run_numbers=melibea_layout.run_numbers_in,
         suffix=".root",
         refusal=f"holds event trees. {_NEEDS_A_CARD}",
     ),
@@ -160,6 +165,7 @@ FORMATS = {
         lambda file: file.is_fits and is_dl3(file.path),
         DL3Keys,
         read_events=read_dl3,
+        run_numbers=run_choice.run_numbers_in,
         takes_folder=is_dl3,
     ),
     "ogip": Format("a FITS file", lambda file: file.is_fits, read_file=read_ogip),

@@ -16,6 +16,7 @@ from magic_unfold.observation.observation import Observation, annotated, sourced
 from magic_unfold.observation.run import FOR_A_LIGHT_CURVE, OutOfTimeError, Run, RunRequest, Runs
 from magic_unfold.observation.selection import restrict, select_time, with_bins_asked_for
 from magic_unfold.observation.threshold import counts_of, with_excess_below
+from magic_unfold.readers.event_keys import require_numbers
 from magic_unfold.readers.trees.scan import CHUNK_SIZE, Scanner
 from magic_unfold.settings.declaration import Declared, declared
 from magic_unfold.settings.reading import ReadOptions
@@ -27,6 +28,7 @@ from magic_unfold.workflow.inputs import Group, Inputs
 
 D = TypeVar("D", bound=Declared)
 _OTHER_FLUX = ("radius", "phase")  # options that change which flux is measured
+_OF_RUNS = ("run_numbers", "zenith_range")  # options that leave runs out
 
 
 def read(
@@ -47,6 +49,8 @@ def read(
     exclude: Any = None,
     phase: Any = None,
     off_phase: Any = None,
+    run_numbers: Any = None,
+    zenith_range: Any = None,
 ) -> Observation:
     """Read an observation. Files are recognised by their content.
 
@@ -90,6 +94,11 @@ def read(
         mean over the whole period.
     off_phase : (float, float), or a list of such, optional
         Take the background from the ON region at these phases, instead of from the sky.
+    run_numbers : int or list of int, optional
+        Use only these DL3 or melibea runs. A number that no input holds is an error.
+    zenith_range : (float, float), optional
+        Use only these zenith angles, in degrees. A DL3 run is kept whole if its mean lies inside,
+        and trees are cut event by event.
 
     Returns
     -------
@@ -209,6 +218,7 @@ class Reader:
             )
         for key in self.options.format_keys():
             self._require_use(key)
+        self._apply_options()
         return self.found.groups
 
     def _require_use(self, key: str) -> None:
@@ -222,11 +232,23 @@ class Reader:
                 f"{key} selects events in the format {formats}, and there are none among the "
                 f"inputs. Leave it out.{hint}"
             )
-        if key in _OTHER_FLUX and (not all(takes) or any(group.binned for group in groups)):
+        is_partial = not all(takes) or any(group.binned for group in groups)
+        if is_partial and key in (*_OTHER_FLUX, *_OF_RUNS):
+            aim = "they measure the same flux" if key in _OTHER_FLUX else "you want them"
             self.found.warnings.append(
                 f"Some of the inputs cannot be selected by {key}, and are used as they are. Make "
-                "sure that they measure the same flux, or leave them out."
+                f"sure that {aim}, or leave them out."
             )
+
+    def _apply_options(self) -> None:
+        """Put the options in place of the keys of their names, in each table of events."""
+        for group in self.found.groups:
+            for name, section in group.events.items():
+                given = {k: x for k, x in self.options.format_keys().items() if k in section.keys}
+                displaced = (each for key in given for each in declared(ReadOptions)[key].displaces)
+                group.events[name] = section.overridden(**dict.fromkeys(displaced) | given)
+        if self.options.run_numbers is not None:
+            _share_out_numbers(self.options.run_numbers, self.found.groups)
 
     def _time_range(self, group: Group) -> Array | None:
         given, in_card = self.options.time_range, group.keys.time_range
@@ -267,9 +289,6 @@ class Reader:
     ) -> Runs:
         """Call a reader of events with the workers."""
         options = self.options
-        given = {key: x for key, x in options.format_keys().items() if key in section.keys}
-        displaced = (other for key in given for other in declared(ReadOptions)[key].displaces)
-        section = section.overridden(**dict.fromkeys(displaced) | given)
         skip = section["skip_bad_files"] or options.skip_bad_files
         with open_workers(options.workers, options.scheduler, options.progress) as workers:
             scanner = Scanner(workers, options.chunk_size or CHUNK_SIZE, skip)
@@ -286,6 +305,28 @@ class Reader:
             return found
         total = _with_keys(collection_of(each.total for each in found), group)
         return [Runs(total, [events for each in found for events in each.events])]
+
+
+def _share_out_numbers(wanted: tuple[int, ...], groups: list[Group]) -> None:
+    """Give each of several tables those run numbers that it holds, and drop one that holds none."""
+    tables = [
+        (group, name, numbers_in)
+        for group in groups
+        for name in group.events
+        if (numbers_in := FORMATS[name].run_numbers)
+    ]
+    if len(tables) < 2:
+        return  # its reader looks for them all
+    present = set[int | None]()
+    for group, name, numbers_in in tables:
+        with group.blamed():
+            own = set(numbers_in(group.events[name]))
+        present |= own
+        if held := [number for number in wanted if number in own]:
+            group.events[name] = group.events[name].overridden(run_numbers=held)
+        else:
+            del group.events[name]
+    require_numbers(wanted, present)
 
 
 def _with_keys(total: Observation, group: Group) -> Observation:

@@ -15,6 +15,7 @@ from magic_unfold.readers.dl3 import notes
 from magic_unfold.readers.dl3.field import SAME_SOURCE, separation
 from magic_unfold.readers.dl3.options import DL3Options
 from magic_unfold.readers.dl3.reduce import LeftOut, Reduced, reduce_runs
+from magic_unfold.readers.dl3.run_choice import chosen_runs
 from magic_unfold.readers.dl3.store import RunFiles
 from magic_unfold.readers.dl3.targets import require_one_target
 from magic_unfold.readers.trees.scan import Scanner
@@ -44,7 +45,8 @@ class Collected:
 
 
 def collect(found: Sequence[RunFiles], scanner: Scanner, options: DL3Options) -> Collected:
-    """Reduce the runs. Raise if they are of several sources, or if none has a usable bin."""
+    """Reduce the chosen runs. Raise if they are of several sources, or none has a usable bin."""
+    found = chosen_runs(found, options.run_numbers, options.zenith_range)
     jobs = [found[at : at + _RUNS_A_JOB] for at in range(0, len(found), _RUNS_A_JOB)]
     small = (
         len(found) < _FEW_RUNS

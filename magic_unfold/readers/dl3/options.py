@@ -19,6 +19,8 @@ from magic_unfold.readers.event_keys import (
     EstEdges,
     OffPhase,
     Phase,
+    RunNumbers,
+    ZenithRange,
     phase_cut,
 )
 from magic_unfold.settings.declaration import Declared, about, quantity
@@ -45,6 +47,8 @@ class DL3Keys(Declared, frozen=True, kw_only=True):
     exclude: Annotated[Any, about(ReadOptions, "exclude")] = ()
     phase: Phase = None
     off_phase: OffPhase = None
+    run_numbers: RunNumbers = None
+    zenith_range: ZenithRange = None
     skip_bad_files: SkipBadFiles = False
 
 
@@ -71,6 +75,9 @@ class DL3Options:
     exclude : tuple of Circle
         No OFF region may reach into these.
     request : RunRequest
+    run_numbers : tuple of int or None
+    zenith_range : (float, float) or None
+        Degrees.
     """
 
     source: Position | None
@@ -83,6 +90,8 @@ class DL3Options:
     est_edges: Array | None
     exclude: tuple[Circle, ...]
     request: RunRequest
+    run_numbers: tuple[int, ...] | None = None
+    zenith_range: tuple[float, float] | None = None
 
     @property
     def edges(self) -> Array:
@@ -118,6 +127,8 @@ def read_options(section: Section, request: RunRequest) -> DL3Options:
         edges,
         _circles(section["exclude"]),
         request,
+        section.optional("run_numbers"),
+        section.optional("zenith_range"),
     )
 
 

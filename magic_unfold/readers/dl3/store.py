@@ -66,6 +66,8 @@ class RunFiles:
         The index files that name it.
     notes, warnings : tuple of str
         On where its files were taken from.
+    number : str
+        Its OBS_ID, if an index gives it.
     """
 
     path: Path
@@ -75,6 +77,7 @@ class RunFiles:
     indexes: tuple[Path, ...] = ()
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
+    number: str = ""
 
 
 @lru_cache(32)  # each of a run's tables is asked for each role
@@ -273,7 +276,7 @@ def _lists(number: str, rows: Sequence[_Link]) -> list[RunFiles]:
                 raise UnfoldError(f"names two {kind} tables for run {number}. Keep one of them.")
         notes = unique(file.note for _, file, _ in own_rows if file.note)
         warnings = unique(file.warning for _, file, _ in own_rows if file.warning)
-        lists.append(RunFiles(own, links, notes=notes, warnings=warnings))
+        lists.append(RunFiles(own, links, notes=notes, warnings=warnings, number=number))
     return lists
 
 

@@ -13,6 +13,8 @@ from magic_unfold.readers.event_keys import (
     EstEdges,
     OffPhase,
     Phase,
+    RunNumbers,
+    ZenithRange,
 )
 from magic_unfold.readers.events.mc.showers import ZENITH_LAWS
 from magic_unfold.readers.events.melibea_layout import BRANCHES, TREES
@@ -52,7 +54,7 @@ class _EventKeys(Declared, frozen=True, kw_only=True):
         Any, About(Kind(units.energy_edges), "the fine true bins", unit="GeV")
     ] = field(default_factory=lambda: _TRUE_EDGES)
     zenith_edges: Annotated[Any, About(OBJECT, "the bins of zenith angle", unit="deg")] = None
-    zenith_range: Annotated[Any, interval("deg", "use only these zenith angles")] = (0, 90)
+    zenith_range: ZenithRange = (0, 90)
     skip_bad_files: SkipBadFiles = False
 
 
@@ -80,6 +82,7 @@ class MelibeaKeys(_EventKeys, frozen=True, kw_only=True):
     mc: Files = None
     data: Files = None
     off: Files = None
+    run_numbers: RunNumbers = None
     source: Annotated[Any, About(Kind(as_position), "RA and Dec", unit="deg")] = None
     hadronness: Annotated[Any, About(CUT, "the upper cut", table=_Efficiency)] = None
     theta2: Annotated[Any, About(THETA2, "the upper cut", unit="deg2", table=_Efficiency)] = None

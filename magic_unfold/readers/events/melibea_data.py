@@ -11,12 +11,13 @@ from magic_unfold.core.arrays import Array, divide, nearest, spans
 from magic_unfold.core.errors import UnfoldError
 from magic_unfold.core.positions import Position
 from magic_unfold.observation.checks.counts import alphas
-from magic_unfold.observation.run import RunRequest
+from magic_unfold.observation.run import OutOfTimeError, RunRequest
 from magic_unfold.observation.sky_record import Sky
 from magic_unfold.observation.theta2 import THETA2_EDGES, Theta2
 from magic_unfold.readers.events.angles import NO_TIME
 from magic_unfold.readers.events.data import DataCounter, Sample, Stretch, read_sample
 from magic_unfold.readers.events.keys import SAME_RUN, WOBBLE_PARTNER
+from magic_unfold.readers.events.melibea_layout import chosen_files
 from magic_unfold.readers.events.partners import (
     PartnerAlphas,
     PartnerPieces,
@@ -107,7 +108,7 @@ class DataPlan:
         else:
             section.refuse(f"unless off_from is {WOBBLE_PARTNER!r}", "normalisation_theta2")
         source = section.optional("source")
-        files = section.files("data"), section.files("off") if "off" in section else []
+        files = chosen_files(section), section.files("off") if "off" in section else []
         return cls(
             section, source, section["off_positions"], ring, *files, request.independent_pieces
         )
@@ -150,7 +151,7 @@ class DataPlan:
     def _read(self, scanner: Scanner, counter: DataCounter) -> Sample:
         data = read_sample(scanner, self.files, counter, "data")
         if not data.time.any():
-            raise UnfoldError(NO_TIME)
+            raise OutOfTimeError(NO_TIME)
         return data
 
     def _with_off_runs(self, scanner: Scanner, counter: DataCounter) -> DataCounts:

@@ -2,14 +2,18 @@
 
 import re
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from pathlib import Path
 
 from magic_unfold.core import units
+from magic_unfold.core.errors import UnfoldError
+from magic_unfold.core.io.root_files import open_root
+from magic_unfold.readers.event_keys import require_numbers
 from magic_unfold.readers.events.pointing import Survey, Tracking
 from magic_unfold.readers.events.selection import MM_TO_DEG
 from magic_unfold.readers.events.time.livetime import Clock
 from magic_unfold.readers.formulas.expression import Expression
-from magic_unfold.readers.trees.reader import Quantity
+from magic_unfold.readers.trees.reader import Quantity, Tree
 from magic_unfold.settings.section import Section
 
 TREES = {"events": "Events", "generated": "OriginalMC", "headers": "RunHeaders"}
@@ -58,6 +62,11 @@ _OPTIONAL = (
     *("valid", *AZIMUTH_ROLES, "generated_source_x", "generated_source_y"),
     *("pointing_ra", "pointing_dec", "deviation_ha", "deviation_dec", "source_ra", "source_dec"),
 )
+_SUBRUN = re.compile(r"\d{8}_(?:M\d_)?(\d{8})(?:\.\d+)?_")  # the date, the run and the sub-run
+_RUN_IN_NAME = re.compile(r"(?<![a-z])run[-_]?(\d+)", re.IGNORECASE)
+_RUN_NUMBER = Quantity(
+    tuple(Expression.branch(f"MRawRunHeader{suffix}.fRunNumber") for suffix in ("_1", ""))
+)
 
 
 def quantities(overrides: Section, required: tuple[str, ...] = ()) -> dict[str, Quantity]:
@@ -81,6 +90,40 @@ def source_name(paths: Iterable[Path]) -> str:
     """Return the sources in names such as ``20141209_05039000_Q_CrabNebula-W0.40+035.root``."""
     found = (re.search(r"_Q_(.+)-W\d\.\d\d[+-]\d{3}", path.name) for path in paths)
     return " + ".join(sorted({each[1] for each in found if each}))
+
+
+def number_in_name(path: Path) -> int | None:
+    """Return the run of a file that MARS has named, as ``20141209_05039000.002_Q_Crab.root``."""
+    named = _SUBRUN.match(path.name)
+    return int(named[1]) if named else None
+
+
+def run_number(path: Path, headers: str) -> int | None:
+    """Return the number in MARS's name of a file, else in its `headers`, else after "run"."""
+    if (number := number_in_name(path)) is not None:
+        return number
+    with suppress(UnfoldError), open_root(path) as file:  # a damaged file then has none
+        tree = Tree(file, headers, [_RUN_NUMBER])
+        if tree.entries:
+            return int(next(tree.chunks(1))[_RUN_NUMBER][0])
+    named = _RUN_IN_NAME.search(path.name)
+    return int(named[1]) if named else None
+
+
+def run_numbers_in(section: Section) -> list[int | None]:
+    """Return the run of each file of a card's ``data``."""
+    headers = section.section("trees")["headers"]
+    return [run_number(path, headers) for path in section.files("data")]
+
+
+def chosen_files(section: Section) -> list[Path]:
+    """Return a card's files of ``data``, or those that belong to its ``run_numbers``."""
+    paths, wanted = section.files("data"), section.optional("run_numbers")
+    if wanted is None:
+        return paths
+    numbers = run_numbers_in(section)
+    require_numbers(wanted, numbers)
+    return [path for path, number in zip(paths, numbers, strict=True) if number in wanted]
 
 
 def survey(roles: Mapping[str, Quantity], trees: Mapping[str, str], clock: Clock) -> Survey:
