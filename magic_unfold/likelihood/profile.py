@@ -96,13 +96,7 @@ class OnProfile:
 
 
 class Profiles:
-    """The profiles of the photons per m² per s in the fine bins that each row of `masks` marks.
-
-    Attributes
-    ----------
-    events : ndarray
-        The signal that one photon per m² per s gives. Where it is zero, nothing is measured.
-    """
+    """The profiles of the photons per m² per s in the fine bins that each row of `masks` marks."""
 
     def __init__(self, fit: SmoothFit, masks: Array, tolerance: float = _TOLERANCE) -> None:
         self._fit, self._masks, self._tolerance = fit, masks, tolerance
@@ -117,11 +111,15 @@ class Profiles:
         lowest = np.concatenate([np.full(place, -np.inf), [0], fit.data.lowest])
         self._bounds = lowest, np.full(len(lowest), np.inf)
         self._rows = np.arange(len(masks))
-        self.events = np.abs(self._templates @ fit.data.matrix.T).sum(axis=1)
         self.is_poisson = fit.data.is_poisson
         # These two are fitted on first use, or beside others in one stack.
         self._best: OnProfile | None = None
         self._null: OnProfile | None = None
+
+    @cached_property
+    def events(self) -> Array:
+        """The signal that one photon per m² per s gives. Where it is zero, nothing is measured."""
+        return np.abs(self._templates @ self._fit.data.matrix.T).sum(axis=1)
 
     def _at(self, rows: Array, values: Array) -> Point:
         fit = self._fit
@@ -238,6 +236,8 @@ class Profiles:
         rest = Profiles(self._fit, self._masks[weak], self._tolerance)
         null = self._null_and_best([rest, *beside], tolerance)
         found, below = ProfileValues(caps.copy(), null.converged), null.least < enough
+        if not below.any():
+            return found
         if (below & ~weak).any():
             rest, weak = Profiles(self._fit, self._masks[below], self._tolerance), below
         rest._null = null.take(weak)

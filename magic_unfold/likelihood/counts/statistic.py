@@ -124,6 +124,7 @@ class Pooled(OnOff):
         self._share = share * ~self._is_own
         self._off = off @ self._members + _TINY  # the total of each norm
         shared_out = self._members @ self._off * share
+        self._on = on[:, None] * self._members  # each row's ON counts, in the column of its norm
         super().__init__(on, off * self._is_own + shared_out, alpha)
 
     def _take(self, alpha: Array) -> None:
@@ -148,13 +149,12 @@ class Pooled(OnOff):
         The left side is concave in B, so two or three Newton steps find it and cannot fail. They
         stand inside every evaluation, where the general minimiser would be too slow.
         """
-        members, positive = self._members, signal + _TINY
+        positive = signal + _TINY
         norm, background = self._first, self._at_first
         for step in range(_MOST_STEPS):
             fraction = background / (positive + background)
-            events = self.on * fraction
-            squares = (events * fraction).dot(members)
-            slope = self._exposure - (events.dot(members) - squares) / norm
+            squares = (fraction * fraction).dot(self._on)
+            slope = self._exposure - (fraction.dot(self._on) - squares) / norm
             counts = self._off + squares
             last, norm = norm, counts / np.maximum(slope, counts / self._largest)
             background = self._spread(norm)
