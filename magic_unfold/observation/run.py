@@ -1,9 +1,9 @@
 """The runs that every reader returns. One that has kept its events can be cut at any time."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -58,6 +58,13 @@ class KeptEvents(Protocol):
         Return None if it has no good time there.
         """
 
+    def content(self, run: Observation, start: float, stop: float) -> Hashable:
+        """Return a value that is equal for two pieces if they differ only in their `gti`.
+
+        It is far quicker to get than the piece. Most bins of a split second hold the same few
+        counts, so a light curve measures only one bin of each content.
+        """
+
 
 @dataclass(frozen=True, eq=False)
 class Run:
@@ -92,38 +99,97 @@ class Run:
     def cut(self, intervals: Array, with_histograms: bool = False) -> list[Observation | None]:
         """Return a piece for each of the `intervals`, [interval, (start, stop)] in MJD (UTC).
 
-        A piece has its own counts, times and response, and all else from the whole. It is None
-        where the run has no good time. An event at `start` is inside, and one at `stop` is not.
-        A run without events goes whole into the interval that holds half of it or more.
+        It is None where the run has no good time. See `slots` and `Slot.piece`.
+        """
+        slots = self.slots(intervals)
+        return [
+            slots[index].piece(with_histograms) if index in slots else None
+            for index in range(len(intervals))
+        ]
 
-        Histograms of a piece's events are larger than all the rest of it and slower to count, so
-        they are made only on request.
+    def slots(self, intervals: Array) -> "dict[int, Slot]":
+        """Return the slots of those `intervals` in which the run has good time, by their number.
+
+        An event at a start is inside, and one at a stop is not. A run without events goes whole
+        into the interval that holds half of it or more.
         """
         if (gti := self.gti) is None:
             raise UnfoldError(
                 f"{self.name or 'an observation'} has no times. Give event files, or files with "
                 "good time intervals."
             )
-        pieces: list[Observation | None] = [None] * len(intervals)
+        starts, stops = intervals.T
         if self.events is None:
-            starts, stops = intervals[:, :1], intervals[:, 1:]
-            days = (gti[:, 1].clip(starts, stops) - gti[:, 0].clip(starts, stops)).sum(axis=1)
+            days = np.diff(gti.clip(starts[:, None, None], stops[:, None, None])).sum(axis=(1, 2))
             if 2 * days.max(initial=0) * times.SECONDS_PER_DAY >= times.duration(gti) > 0:
-                pieces[days.argmax()] = self.whole
-            return pieces
-        for index in overlapping(intervals, gti):
-            start, stop = intervals[index]
-            if start <= gti[0, 0] and gti[-1, 1] <= stop:
-                pieces[index] = self.whole
-            else:
-                pieces[index] = self.events.piece(self._template, start, stop, with_histograms)
-        return pieces
+                return {int(days.argmax()): self.whole_slot}
+            return {}
+        # Of the good time intervals, these are the first and the last that reach into each.
+        first, last = gti[:, 1].searchsorted(starts, "right"), gti[:, 0].searchsorted(stops) - 1
+        filled = np.flatnonzero((first <= last) & (stops > starts))
+        begins = np.maximum(starts[filled], gti[first[filled], 0])
+        ends = np.minimum(stops[filled], gti[last[filled], 1])
+        rows = np.column_stack([intervals[filled], begins, ends]).tolist()
+        return {
+            index: Slot(self, start, stop, (begin, end))
+            for index, (start, stop, begin, end) in zip(filled.tolist(), rows, strict=True)
+        }
+
+    @cached_property
+    def whole_slot(self) -> "Slot":
+        """The slot that holds all of the run, which must have good time."""
+        assert self.gti is not None
+        return Slot(self, -np.inf, np.inf, (float(self.gti[0, 0]), float(self.gti[-1, 1])))
 
     @cached_property
     def _template(self) -> Observation:
         """The whole without the records that describe all of its events."""
         origin = replace(self.whole.origin, selection={})
         return replace(self.whole, origin=origin, _histograms=None)
+
+
+class Slot(NamedTuple):
+    """A run's part of one bin of time, before it is cut out. It takes next to no memory.
+
+    Attributes
+    ----------
+    start, stop : float
+        Of the bin, MJD (UTC).
+    span : (float, float)
+        The run's first and last good time in it.
+    """
+
+    run: Run
+    start: float
+    stop: float
+    span: tuple[float, float]
+
+    @property
+    def is_whole(self) -> bool:
+        """Whether it holds all of the run."""
+        return self.span == self.run.whole_slot.span
+
+    def piece(self, with_histograms: bool = False) -> Observation | None:
+        """Cut it out, with its own counts, times and response, and all else from the whole run.
+
+        Histograms of a piece's events are larger than all the rest of it and slower to count, so
+        they are made only on request. A slot within a short dead time has no piece.
+        """
+        if self.is_whole or (events := self.run.events) is None:
+            return self.run.whole
+        return events.piece(self.run._template, self.start, self.stop, with_histograms)
+
+    def content(self) -> Hashable:
+        """Return a value that is equal for two slots if their pieces differ only in `gti`."""
+        if self.is_whole or (events := self.run.events) is None:
+            return self.run
+        return self.run, events.content(self.run._template, self.start, self.stop)
+
+
+def pieces_of(slots: Sequence[Slot], with_histograms: bool = False) -> list[Observation]:
+    """Cut out the pieces of one bin."""
+    pieces = (slot.piece(with_histograms) for slot in slots)
+    return [piece for piece in pieces if piece is not None]
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,8 +14,7 @@ from magic_unfold.core.arrays import Array, nearest
 from magic_unfold.core.caps import require_at_most
 from magic_unfold.core.errors import UnfoldError, first_few, unknown
 from magic_unfold.observation.checks.run_marks import event_classes
-from magic_unfold.observation.observation import Observation
-from magic_unfold.observation.run import Run
+from magic_unfold.observation.run import Run, Slot
 
 RUN, NIGHT, BLOCKS = _NAMES = ("run", "night", "blocks")
 PAIRS = "intervals"
@@ -24,7 +23,8 @@ _SHORTEST_DAY = 10 / 24  # days
 # No site is dark for this long. Sites around the globe can leave shorter gaps than a day does.
 _LONGEST_NIGHT = 16 / 24  # days
 MOST_NAMED = 10  # bins in one warning
-_MOST_BINS = 100_000  # they take a quarter of an hour, and some GB
+_MOST_BINS = 100_000  # if all hold different counts, they take minutes and about a GB
+_FEWER_BINS = "Use longer bins, or a time_range."
 # Of a duration. A bin with less data has over twice the error of the rest, and only spoils a plot.
 _SLIVER = 0.25
 _SAME_TIME = times.SAME_TIME / times.SECONDS_PER_DAY
@@ -159,7 +159,7 @@ def _steps(gti: Array, days: float) -> Array:
     of_nights = nights(gti)
     counts = np.ceil((of_nights[:, 1] - of_nights[:, 0]) / days)
     needed = times.duration(gti) / times.SECONDS_PER_DAY / days
-    require_at_most(int(needed), _MOST_BINS, "time bins", "Use longer bins, or a time_range.")
+    require_at_most(int(needed), _MOST_BINS, "time bins", _FEWER_BINS)
     edges = [
         np.minimum(start + days * np.arange(count + 1), stop)
         for (start, stop), count in zip(of_nights, counts, strict=True)
@@ -208,30 +208,27 @@ def _names(runs: Sequence[Run]) -> list[str]:
     return [run.name or f"observation {number}" for number, run in enumerate(runs, 1)]
 
 
-def share_out(
-    runs: Sequence[Run], by: TimeBins, with_histograms: bool = False
-) -> tuple[list[list[Observation]], list[str]]:
-    """Return the pieces of runs in each bin that has any, and warnings.
+def share_out(runs: Sequence[Run], by: TimeBins) -> tuple[list[list[Slot]], list[str]]:
+    """Return the slots of runs in each bin that has any, and warnings.
 
-    The bins are in order of time, but pairs stay in the order in which they were given. A run
-    that is cut has histograms of its events only if they are asked for.
+    The bins are in order of time, but pairs stay in the order in which they were given.
     """
     names, gtis = _names(runs), good_times(runs)
     if by.label == RUN:
         wholes = [run.whole for run in runs]
         groups = sorted(event_classes(wholes), key=lambda group: gtis[group[0]][0, 0])
-        return [[wholes[n] for n in group] for group in groups], []
+        return [[runs[n].whole_slot for n in group] for group in groups], []
     bins = by.over(everything := times.union(*gtis))
     bins = bins[order := bins[:, 0].argsort(kind="stable")]
     starts, stops = np.ascontiguousarray(bins.T)
-    pieces, cut_through, left_out = defaultdict(list), [], []
+    slots: dict[int, list[Slot]] = defaultdict(list)
+    cut_through, left_out = [], []
     for run, name, gti in zip(runs, names, gtis, strict=True):
         first = stops.searchsorted(gti[0, 0], "right")  # of the bins that reach into the run
         end = starts.searchsorted(gti[-1, 1])
-        cut = run.cut(bins[first:end], with_histograms)
-        own = {number: piece for number, piece in enumerate(cut, first) if piece is not None}
-        for number, piece in own.items():
-            pieces[order[number]].append(piece)
+        own = {first + number: slot for number, slot in run.slots(bins[first:end]).items()}
+        for number, slot in own.items():
+            slots[order[number]].append(slot)
         if run.has_events:
             continue
         if not own:
@@ -239,13 +236,15 @@ def share_out(
         elif times.duration(times.difference(gti, bins[list(own)])) >= times.SAME_TIME:
             cut_through.append(name)
     warnings = _binned_warnings(cut_through, left_out)
-    if not pieces:
+    if by.intervals is not None:  # a duration was judged before its bins were made
+        require_at_most(len(slots), _MOST_BINS, "time bins", _FEWER_BINS)
+    if not slots:
         span = f"The runs span MJD {everything.min():.5f} to {everything.max():.5f}."
         raise UnfoldError(" ".join(["no bin of time holds data.", span, *warnings]))
-    if by.label == PAIRS and (empty := [str(n + 1) for n in range(len(bins)) if n not in pieces]):
+    if by.label == PAIRS and (empty := [str(n + 1) for n in range(len(bins)) if n not in slots]):
         listed = first_few(empty, MOST_NAMED)
         warnings.append(f"These bins of by hold no data, and are left out: number {listed}.")
-    return [pieces[number] for number in sorted(pieces)], warnings
+    return [slots[number] for number in sorted(slots)], warnings
 
 
 def _binned_warnings(cut_through: list[str], left_out: list[str]) -> list[str]:

@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Collection, Hashable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
@@ -12,6 +12,7 @@ import numpy as np
 from magic_unfold.core import times, units
 from magic_unfold.core.arrays import Array, bins_inside, membership, short
 from magic_unfold.core.errors import AnalysisError, first_few, unique
+from magic_unfold.core.parallel.progress import step
 from magic_unfold.core.warning_codes import prefixed
 from magic_unfold.fitting.fit import ForwardFit
 from magic_unfold.likelihood.analysis import Analysis
@@ -19,8 +20,8 @@ from magic_unfold.likelihood.normalisation import measured_bins
 from magic_unfold.likelihood.nuisance.shifts import nuisance_shifts
 from magic_unfold.models.built_in import MODELS
 from magic_unfold.observation.held_back import given_back, held_back_notes
-from magic_unfold.observation.observation import Observation, totals
-from magic_unfold.observation.run import Run
+from magic_unfold.observation.observation import Observation, annotated, totals
+from magic_unfold.observation.run import Run, Slot, pieces_of
 from magic_unfold.observation.sums import add_up
 from magic_unfold.observation.time_bins import BLOCKS, MOST_NAMED, TimeBins, good_times, share_out
 from magic_unfold.observation.titles import title
@@ -45,6 +46,7 @@ from magic_unfold.variability.steadiness import UNTESTED, constancy
 _PER_BIN = ("flux", "flux_low", "flux_high", "significance", "upper_limit")
 _SHARED = ("energy_range", "spectrum", "index", "confidence", "convention", "crab_flux", "nuisance")
 _NOT_FOR_SHAPE = ("stack", "true_edges", "minos")  # of a card, for the fit of the shape
+_MANY_BINS = 1000  # up to here, saving time and memory on each bin gains nothing that is felt
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,7 +121,51 @@ class CurveAnalysis:
             in_bin = in_bin._replace(dnde=tilt.dnde, shape_variance=tilt.statistical_flux_variance)
         flux = measure(levelled, shape, self.ends, settings)
         has_all_runs = len(allowed.runs) >= len(runs)
-        return _Bin(in_bin, flux, tilt, (*said, *flux.warnings), has_all_runs)
+        warnings = (*said, *flux.warnings)
+        return _Bin(in_bin, flux, tilt, warnings, has_all_runs, totals(counted), _span([counted]))
+
+    def _outcomes(
+        self, bins: Sequence[Sequence[Slot]], settings: Settings, free_index: bool
+    ) -> "Iterator[tuple[Sequence[Slot], _Bin | None, Sequence[str]]]":
+        """Yield the slots of each bin, its measurement if it has one, and its warnings.
+
+        Only one bin is cut out at a time. One with the content of an earlier bin takes that result.
+        """
+        in_bins = settings.replace(nuisance=None)  # the runs carry them
+        are_many = len(bins) > _MANY_BINS
+
+        def outcome(slots: Sequence[Slot]) -> tuple[_Bin | None, Sequence[str]]:
+            if not (pieces := pieces_of(slots)):
+                return None, ()
+            try:
+                found = self._bin(pieces, in_bins, free_index)
+            except AnalysisError as error:
+                of_pieces = (sentence for piece in pieces for sentence in piece.warnings)
+                return None, unique([*of_pieces, f"There is no flux, since {error}"])
+            if are_many and not free_index:
+                found = found._replace(counted=found.counted.compact())
+            return found, found.warnings
+
+        by_content: dict[Hashable, tuple[_Bin | None, Sequence[str]]] = {}
+        for slots in bins:
+            if not are_many or len(slots) > 1:
+                yield slots, *outcome(slots)
+                continue
+            if (content := slots[0].content()) not in by_content:
+                by_content[content] = outcome(slots)
+            found, said = by_content[content]
+            yield slots, found and found._replace(span=slots[0].span), said
+
+    def _checked(self, described: Collection[Run]) -> Observation:
+        """Return the selected observation, with the sky checked on the runs that bins describe."""
+        selected = self.analysis.selected
+        if len(described) in (0, len(self.runs)):
+            return selected
+        some = unchecked(_collected([run.whole for run in self.runs if run in described]))
+        # Their sum can have other bins than that of all runs, so only the range is applied.
+        in_range = Settings.of({"est_range": self.analysis.settings.est_range})
+        found = Analysis.of(some, in_range, compare_runs=False).selected
+        return annotated(unchecked(selected), *found.warnings)
 
     def curve(self, by: TimeBins, settings: Settings, free_index: bool) -> LightCurve:
         """Measure a light curve without putting anything on screen."""
@@ -129,24 +175,25 @@ class CurveAnalysis:
         if by.label == BLOCKS:
             by, note = self.blocks()
             notes.append(note)
-        pieces, warnings = share_out(self.runs, by)
-        known = unique(x for each in (*wholes, self.analysis.selected) for x in each.warnings)
+        slots, warnings = share_out(self.runs, by)
+        slots.sort(key=_good_span)
         levels = self.analysis.levels  # with free ones, a variation does the shape no harm
         warnings += levels.doubts if levels.are_free else levels.warnings
-        in_bins = settings.replace(nuisance=None)  # the runs carry them
-        bins, remarks = [], defaultdict(list)
-        for each in sorted(pieces, key=_span):
-            try:
-                bins.append(self._bin(each, in_bins, free_index))
-                said = bins[-1].warnings
-            except AnalysisError as error:
-                said = (f"There is no flux, since {error}",)
-            for sentence in (x for x in said if x not in known):
-                remarks[sentence].append(_span(each)[0])
+        bins, described, remarks = [], set(), defaultdict(list)
+        with step(f"Measuring {len(slots):,} bins of time"):
+            for own, found, said in self._outcomes(slots, settings, free_index):
+                if found is not None:
+                    bins.append(found)
+                    described.update(slot.run for slot in own)
+                for sentence in said:
+                    remarks[sentence].append(_good_span(own)[0])
+        known = unique(x for each in (*wholes, self._checked(described)) for x in each.warnings)
+        for sentence in known:
+            remarks.pop(sentence, None)
         if not bins:
             raise AnalysisError(" ".join(["no bin has a result.", *remarks]))
         warnings += [
-            prefixed(_in_which_bins(starts, len(pieces)), text) for text, starts in remarks.items()
+            prefixed(_in_which_bins(starts, len(slots)), text) for text, starts in remarks.items()
         ]
         columns = _columns(bins) | (self._indices(bins) if free_index else {})
         if (columns["time_min"][1:] < columns["time_max"][:-1]).any():
@@ -154,9 +201,9 @@ class CurveAnalysis:
                 "Some bins overlap in time, so Gammapy will not read the table. For that, give "
                 "runs that were taken at the same time in separate light curves, or bin by night."
             )
-        if starts := [_span([x.counted.observation])[0] for x in bins if not x.has_all_runs]:
+        if starts := [x.span[0] for x in bins if not x.has_all_runs]:
             notes.append(
-                f"{_in_which_bins(starts, len(pieces))}: Some runs have no measured bin in the "
+                f"{_in_which_bins(starts, len(slots))}: Some runs have no measured bin in the "
                 "range of the flux. They are left out, also of the bin's times."
             )
         counts = bin_counts([each.counted for each in bins], nuisance_shifts)
@@ -194,13 +241,15 @@ class CurveAnalysis:
 
 
 class _Bin(NamedTuple):
-    """A bin that has been measured."""
+    """A bin that has been measured. Its times are its `span`: bins may share all the rest."""
 
     counted: CurveBin
     flux: IntegralFlux
     tilt: Tilt | None
     warnings: tuple[str, ...]
     has_all_runs: bool
+    sums: dict[str, float | None]
+    span: tuple[float, float]
 
 
 def _shape_parameters(fit: ForwardFit | None) -> dict[str, float]:
@@ -292,6 +341,10 @@ def _span(runs: Sequence[Observation]) -> tuple[float, float]:
     return float(gti[0, 0]), float(gti[-1, 1])
 
 
+def _good_span(slots: Sequence[Slot]) -> tuple[float, float]:
+    return min(slot.span[0] for slot in slots), max(slot.span[1] for slot in slots)
+
+
 def _in_which_bins(starts: Sequence[float], bins: int) -> str:
     if len(starts) == bins:
         return "In every bin"
@@ -305,11 +358,10 @@ def _columns(bins: Sequence[_Bin]) -> dict[str, Any]:
     def column(values: Any) -> Array:
         return np.array(list(values), float)
 
-    fluxes, observations = [x.flux for x in bins], [x.counted.observation for x in bins]
-    sums = [totals(each) for each in observations]
+    fluxes, sums = [x.flux for x in bins], [x.sums for x in bins]
     found: dict[str, Any] = {key: column(getattr(x, key) for x in fluxes) for key in _PER_BIN}
     found |= {key: column(each[key] for each in sums) for key in ("effective_time", "on", "off")}
-    found["time_min"], found["time_max"] = column(_span([each]) for each in observations).T
+    found["time_min"], found["time_max"] = column(each.span for each in bins).T
     mc_error = column(each.mc_error for each in fluxes)
     found["mc_error"] = None if np.isnan(mc_error).all() else mc_error
     first = replace(fluxes[0], nuisance={k: x for each in fluxes for k, x in each.nuisance.items()})

@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cache, partial
 from itertools import groupby
 from typing import NamedTuple
 
@@ -13,7 +13,7 @@ from magic_unfold.core import times
 from magic_unfold.core.arrays import Array, centres, divide, filled_groups, membership
 from magic_unfold.models.integrals import Function, photons
 from magic_unfold.observation.mc.errors import anticorrelation, mc_groups, mc_sigma
-from magic_unfold.observation.nuisance import Tier
+from magic_unfold.observation.nuisance import ENERGY_SCALE, Tier
 from magic_unfold.observation.observation import Observation
 from magic_unfold.observation.sums import alike_runs, common_edges
 from magic_unfold.variability.folded_runs import FoldedRuns, photons_of
@@ -50,6 +50,34 @@ class CurveBin(NamedTuple):
     dnde: Function
     shape_variance: float = 0.0
     levels: Sequence[RunLevel] = ()
+
+    def compact(self) -> "CurveBin":
+        """Return a bin that takes far less memory, and is the same while it keeps its dN/dE."""
+        return self._replace(observation=_in_one_true_bin(self.observation, self.dnde))
+
+
+def _in_one_true_bin(run: Observation, dnde: Function) -> Observation:
+    """Average a response over true energy, with the photons of a spectrum as weights.
+
+    An energy scale and anticorrelated MC errors need the true bins, so such a run stays as it is.
+    """
+    if any(
+        each.mc_fixed_share is not None or ENERGY_SCALE in (x.kind for x in each.nuisance)
+        for each in run.runs
+    ):
+        return run
+    ends = run.true_edges[[0, -1]]
+    shares = photons(dnde, run.true_edges)[None] / photons(dnde, ends)
+    variance, zenith = run.exposure_variance, run.zenith
+    return replace(
+        run,
+        true_edges=ends,
+        exposure=run.exposure @ shares.T,
+        exposure_variance=None if variance is None else variance @ shares.T**2,
+        zenith=zenith
+        and replace(zenith, area=shares @ zenith.area, variance=shares**2 @ zenith.variance),
+        parts=tuple(_in_one_true_bin(part, dnde) for part in run.parts),
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -244,10 +272,16 @@ class CurveRuns:
             if run.nuisance:
                 rows[row].append(run if level == 1 else replace(run, exposure=level * run.exposure))
         bin_of_row = self.bin_of_row
+        spectra = {id(each.dnde): each.dnde for each in self.bins}
+
+        @cache  # bins with the same content share their runs
+        def of_row(runs: tuple[Observation, ...], dnde: int, flux: float) -> Mapping[str, Array]:
+            return of_nuisances(runs, partial(_scaled, spectra[dnde], flux), self.edges)
+
         for row, runs in rows.items():
             number = bin_of_row[row]
-            dnde = partial(_scaled, self.bins[number].dnde, fluxes[number])
-            for name, shift in of_nuisances(runs, dnde, self.edges).items():
+            shifts = of_row(tuple(runs), id(self.bins[number].dnde), fluxes[number])
+            for name, shift in shifts.items():
                 causes[name][number] += weights[row] @ shift
         return list(causes.values())
 

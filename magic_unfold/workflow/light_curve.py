@@ -12,7 +12,7 @@ from magic_unfold.fitting.fit import ForwardFit
 from magic_unfold.observation.combine import collection_of
 from magic_unfold.observation.nuisance import refuse_absorption
 from magic_unfold.observation.observation import Observation, annotated, sourced
-from magic_unfold.observation.run import Run, RunRequest
+from magic_unfold.observation.run import Run, RunRequest, pieces_of
 from magic_unfold.observation.time_bins import BLOCKS, NIGHT, RUN, TimeBins, share_out
 from magic_unfold.observation.titles import title
 from magic_unfold.readers.mars.flute_light_curve import LightCurveSettings
@@ -27,6 +27,9 @@ from magic_unfold.studies.quoted_fit import quoted_fit
 from magic_unfold.studies.result import Result
 from magic_unfold.workflow.read import Reader, split_options
 from magic_unfold.workflow.save import load
+
+# Histograms take about 100 kB for each piece of a run, and their checks most of the time.
+_MOST_CHECKED_BINS = 5000
 
 
 def light_curve(
@@ -96,6 +99,7 @@ def split(inputs: Any, by: Any = NIGHT, **options: Any) -> list[Observation]:
     list of Observation
         In order of time, or in that of the pairs that were given. Bins without data are left out.
         Each has its times in ``gti``, the warnings of the reading, and its own checks of the sky.
+        With over 5000 bins, pieces of runs keep no directions, and the whole runs are checked.
     """
     bins, reader = TimeBins.of(NIGHT if by is None else by), Reader(ReadOptions.of(options))
     request = RunRequest(
@@ -107,8 +111,13 @@ def split(inputs: Any, by: Any = NIGHT, **options: Any) -> list[Observation]:
         runs = reader.runs(inputs, request)
         if bins.label == BLOCKS:
             bins, _ = _analysis(reader, runs, LightCurveOptions(), None)[0].blocks()
-        pieces, warnings = share_out(runs, bins, with_histograms=True)
-        found = [_observation(each, reader) for each in pieces]
+        slots, warnings = share_out(runs, bins)
+        has_histograms = len(slots) <= _MOST_CHECKED_BINS
+        if not has_histograms:
+            wholes = dict.fromkeys(slot.run.whole for each in slots for slot in each)
+            warnings += checked(collection_of(wholes)).warnings
+        pieces = (pieces_of(each, has_histograms) for each in slots)
+        found = [_observation(each, reader) for each in pieces if each]
     announce(unique([*reader.warnings, *warnings, *(x for each in found for x in each.warnings)]))
     return found
 

@@ -9,10 +9,13 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import magic_unfold as mu
+from magic_unfold.observation import time_bins
 from magic_unfold.simulation.events import Generator
 from magic_unfold.simulation.melibea_trees import write_mc
 from magic_unfold.simulation.telescope import Telescope
 from magic_unfold.simulation.wobble import Scene, schedule
+from magic_unfold.studies import curve_analysis
+from magic_unfold.workflow import light_curve
 from tests.readers.dl3.files import SOURCE, write_pulsar, write_run
 from tests.readers.dl3.files import Telescope as DL3Telescope
 from tests.readers.events.files import load_trees, rows, write_card, write_trees
@@ -258,3 +261,49 @@ def test_a_source_that_varies_in_plain_trees_has_its_levels_by_every_route(folde
     for found in (case.read(), mu.combine(case.split("run"))):
         levels = np.array(mu.forward(found, "power-law", e0=1000).levels)
         assert levels[:2].mean() / levels[2:].mean() == pytest.approx(9, rel=0.25)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["dl3", "dl3 pulsar", "melibea", "trees", "partners"])
+def test_the_short_cuts_for_many_bins_change_nothing(cases, monkeypatch, name):
+    start = cases[name].read().gti[0, 0]
+    edges = start + 0.25 * SECOND * np.arange(60)
+    case = Case(cases[name].inputs, cases[name].options | {"nuisance": {"area": 0.1}})
+    plain = case.curve(edges)
+    monkeypatch.setattr(curve_analysis, "_MANY_BINS", 0)
+    quick = case.curve(edges)
+    assert_array_equal([quick.time_min, quick.time_max], [plain.time_min, plain.time_max])
+    for key in ("on", "off", "effective_time", "flux", "upper_limit", "mean_flux", "chi2"):
+        assert_allclose(getattr(quick, key), getattr(plain, key), rtol=1e-4, err_msg=key)
+
+
+@pytest.mark.slow
+def test_a_compact_bin_keeps_its_mc_errors(cases, monkeypatch):
+    plain = cases["melibea"].curve("2 min")
+    monkeypatch.setattr(curve_analysis, "_MANY_BINS", 0)
+    quick = cases["melibea"].curve("2 min")
+    for key in ("chi2", "excess_variance", "mean_flux"):
+        assert getattr(quick, key) == pytest.approx(getattr(plain, key), rel=1e-8, abs=0)
+
+
+def test_too_many_edges_are_refused_and_many_pieces_keep_the_checks(cases, monkeypatch):
+    case = cases["dl3, misplaced"]
+    monkeypatch.setattr(light_curve, "_MOST_CHECKED_BINS", 2)
+    with pytest.warns(mu.UnfoldWarning, match="A check of the events fails"):
+        pieces = case.split("10 min")
+    assert {each.sky for each in pieces} == {None}
+    monkeypatch.setattr(time_bins, "_MOST_BINS", 5)
+    with pytest.raises(mu.UnfoldError, match="6 time bins are more than the limit of 5"):
+        case.curve(pieces[0].gti[0, 0] + SECOND * np.arange(-9, 7))
+
+
+def test_a_light_curve_checks_the_runs_that_its_bins_describe(folder, tmp_path):
+    beside = (SOURCE[0], SOURCE[1] + 0.1)
+    keys = {"flux": 3, "source": beside, "RA_OBJ": SOURCE[0], "DEC_OBJ": SOURCE[1]}
+    paths = [folder / "1.fits", write_run(tmp_path / "2.fits", DL3Telescope(), 2, **keys)]
+    case = Case(paths, {})
+    sound, misplaced = (run.gti for run in case.read().runs)
+    assert not case.curve(sound).warnings
+    assert failed_checks(case.curve("run").warnings)
+    alone = Case(paths[1], {}).read()
+    assert failed_checks(case.curve(misplaced).warnings) == failed_checks(alone.warnings) != set()

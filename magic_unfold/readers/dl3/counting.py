@@ -32,10 +32,13 @@ class RegionEvents:
     time: Array
     cell: Array
 
+    def cells(self, start: float, stop: float) -> Array:
+        """Return the cells of those between two times."""
+        return self.cell[self.time.searchsorted(start) : self.time.searchsorted(stop)]
+
     def counts(self, bins: int, start: float = -np.inf, stop: float = np.inf) -> Array:
         """Count those between two times, as [ON or OFF, measured bin]."""
-        first, end = np.searchsorted(self.time, [start, stop])
-        by_cell = np.bincount(self.cell[first:end], minlength=2 * bins)
+        by_cell = np.bincount(self.cells(start, stop), minlength=2 * bins)
         return by_cell.reshape(bins, 2).T.astype(float)
 
 

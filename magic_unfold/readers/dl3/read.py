@@ -1,6 +1,6 @@
 """Reading DL3 runs: making an Observation of each, in the bins that all share."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -155,6 +155,12 @@ class _KeptEvents:
         inside = reduced.directions.only(np.arange(first, end))
         counted = count_events(inside, reduced.regions, reduced.response, self.options)
         return _with_counted(piece, counted, reduced.response, self.bins, self.options)
+
+    def content(self, run: Observation, start: float, stop: float) -> Hashable:
+        """Return the good time between two times, and the cells of the events there."""
+        assert run.gti is not None
+        cells = self.in_regions.cells(start, stop).tolist()
+        return times.duration(run.gti.clip(start, stop)), *sorted(cells)
 
 
 def _observation(

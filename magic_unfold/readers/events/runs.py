@@ -5,7 +5,7 @@ usable bins, so that their counts and exposures add up to its own. Masking a bin
 few MC events give no exposure would bias that sum.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -252,6 +252,24 @@ class _KeptEvents:
         parts = (each.between(start, stop, with_histograms) for each in self.stretches)
         inside = [each for each in parts if each is not None]
         return self.maker.filled(run, inside, with_histograms) if inside else None
+
+    def content(self, run: Observation, start: float, stop: float) -> Hashable:
+        """Return the counts of each stretch, and its times in µs. An MJD resolves no less."""
+        parts = (each.between(start, stop, with_histograms=False) for each in self.stretches)
+        return tuple(
+            part and (_filled(part.time.round(6)), *map(_filled, _region_counts(part)))
+            for part in parts
+        )
+
+
+def _region_counts(stretch: Stretch) -> list[Array]:
+    return [values for key, values in stretch.counts.items() if key not in HISTOGRAMS]
+
+
+def _filled(values: Array) -> bytes:
+    """Return the places and the values of those cells that are not zero."""
+    places = np.flatnonzero(values)
+    return places.tobytes() + values.ravel()[places].tobytes()
 
 
 def _summed_counts(stretches: Sequence[Stretch], has_histograms: bool) -> Tally:
