@@ -153,7 +153,9 @@ def _reduce(run: RunFiles, read: Read, options: DL3Options) -> Reduced | LeftOut
             f"An OFF region lies on the run's target, {ra_and_dec(other)}. If that is a "
             "gamma-ray source, the background is too high: add it to exclude."
         )
-    unread_warnings, unread_notes = unread.of_run(table, gti_table, tables.by_role, read(run.path))
+    unread_warnings, unread_notes = unread.of_run(
+        table, gti_table, tables.by_role, read(run.path), run.listed
+    )
     selected = selected_events(events, options)
     needs_directions = options.request.needs_directions
     name = f"{events.instrument} run {events.number}".strip() if events.number else run.path.name

@@ -24,7 +24,17 @@ _INDEXES = ("hdu-index", "obs-index")
 _ENDINGS = tuple(name + gz for name in (".fits", ".fit", ".fts") for gz in ("", ".gz"))
 _TEXT_SAMPLE = 2**16  # bytes; binary data of this length hold a zero byte
 _INDEX_LEVELS = 4  # folders above a run in which its index is sought; data/baseline/gps/ needs 4
-_FROM_INDEX = ("RA_PNT", "DEC_PNT", "ALT_PNT", "ZEN_PNT", "RA_OBJ", "DEC_OBJ", "QUALITY")
+_FROM_INDEX = (
+    "RA_PNT",
+    "DEC_PNT",
+    "ALT_PNT",
+    "ZEN_PNT",
+    "RA_OBJ",
+    "DEC_OBJ",
+    "QUALITY",
+    "SAFE_ENERGY_LO",
+    "SAFE_ENERGY_HI",
+)
 _Link = tuple[str, Located, str]  # a row of the index: a table's role, its file and its name
 _CLASSES = {
     "AEFF_2D": "aeff",

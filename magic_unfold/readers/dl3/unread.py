@@ -59,10 +59,11 @@ def of_run(
     gti: FitsTable | None,
     response: Mapping[str, Sequence[FitsTable]],
     in_file: Sequence[FitsTable],
+    listed: Mapping[str, float],
 ) -> tuple[list[str], list[str]]:
     """Return warnings and notes on a run's tables, and on the others `in_file` with its events.
 
-    `response` holds its tables of each kind.
+    `response` holds its tables of each kind, and `listed` its row of the index of observations.
     """
     lists = [events, gti] if gti else [events]
     responses = [table for tables in response.values() for table in tables]
@@ -82,6 +83,7 @@ def of_run(
         for kind, names in unknown.items()
         if names
     ]
+    notes += _misplaced_thresholds(response["aeff"], [events, *responses], listed)
     if (place := events.header.word("TIMEREF")) not in ("", "LOCAL"):
         notes.append(f"The times are for TIMEREF = {place}, and were not moved to the telescope.")
     warnings = [
@@ -101,6 +103,18 @@ def _unknown(known: re.Pattern[str], names: tuple[str, ...]) -> tuple[str, ...]:
 def _is_unknown(table: FitsTable) -> bool:
     names = table.name, table.header.word("HDUCLAS2")
     return not (any(map(_HARMLESS_TABLE.fullmatch, names)) or role(table.header))
+
+
+def _misplaced_thresholds(
+    areas: Sequence[FitsTable], tables: Sequence[FitsTable], listed: Mapping[str, float]
+) -> Iterator[str]:
+    """Name an end of the safe range that the area lacks, and that stands somewhere else."""
+    for keyword, column in (("LO_THRES", "SAFE_ENERGY_LO"), ("HI_THRES", "SAFE_ENERGY_HI")):
+        if not any(keyword in area.header for area in areas):
+            places = [f"{keyword} of {table.name}" for table in tables if keyword in table.header]
+            places += [f"{column} of the index"] if column in listed else []
+            for place in places:
+                yield f"{place} is not used. The format has it as {keyword} of the effective area."
 
 
 def _doubts_of_response(events: FitsTable, responses: Sequence[FitsTable]) -> Iterator[str]:

@@ -6,7 +6,7 @@ from astropy.io import fits
 from astropy.time import Time, TimeDelta
 from astropy.utils import iers
 
-from tests.readers.dl3.files import Telescope, run_hdus, write
+from tests.readers.dl3.files import Telescope, run_hdus, write, write_store
 from tests.readers.dl3.peer import read
 
 SMALL = Telescope(None, 0.15, per_decade=5)
@@ -84,3 +84,15 @@ def test_each_time_scale_gives_astropys_utc(tmp_path, written, scale, seconds):
             moment.delta_ut1_utc = -0.06  # in July 2010, by the IERS
         assert found.gti[0, 0] == pytest.approx(moment.utc.mjd, abs=seconds / 86400, rel=0)
     assert found.effective_time == pytest.approx(1080) and not found.warnings
+
+
+def test_a_safe_range_outside_the_areas_header_is_named(tmp_path):
+    telescope = Telescope(None, 0.15, per_decade=5, thresholds=(None, 50))
+    aeff, edisp = telescope.hdus()
+    edisp.header.update(LO_THRES=0.3, HI_THRES=50)
+    listed = [{"OBS_ID": 1, "SAFE_ENERGY_LO": 0.3, "SAFE_ENERGY_HI": 50.0}]
+    for found, place in (
+        (run(tmp_path, response=[aeff, edisp]), "LO_THRES of EDISP"),
+        (read(write_store(tmp_path / "store", [1], telescope, listed)), "SAFE_ENERGY_LO"),
+    ):
+        assert [x.startswith(place) for x in found.origin.notes if "not used" in x] == [True]
