@@ -23,6 +23,7 @@ from magic_unfold.observation.held_back import given_back, held_back_notes
 from magic_unfold.observation.observation import Observation, annotated, totals
 from magic_unfold.observation.run import Run, Slot, pieces_of
 from magic_unfold.observation.sums import add_up
+from magic_unfold.observation.threshold import without_excess_warning
 from magic_unfold.observation.time_bins import BLOCKS, MOST_NAMED, TimeBins, good_times, share_out
 from magic_unfold.observation.titles import title
 from magic_unfold.settings.analysis import Settings
@@ -281,6 +282,7 @@ def _with_settings(run: Observation, analysis: Analysis) -> Observation:
     allowed = total.est_edges[:-1][total.usable][0], total.est_edges[1:][total.usable][-1]
     if (est_range := analysis.settings.est_range) is not None:
         run = given_back(run, *units.interval(est_range, units.ENERGY, "est_range"))
+        run = without_excess_warning(run)  # the whole says what still lies below
     usable = run.usable
     if analysis.range_is_given:
         usable = usable & bins_inside(run.est_edges, *allowed)

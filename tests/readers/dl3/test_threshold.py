@@ -117,4 +117,4 @@ def test_a_range_of_the_users_overrides_our_threshold_by_every_route(tmp_path):
     ):
         assert found.on[found.usable].sum() == on and not about_excess(found.warnings)
     curve = mu.light_curve(path, energy_range=wanted, spectrum=-4, est_range=wanted)
-    assert curve.significance[0] > 5
+    assert curve.significance[0] > 5 and not about_excess(curve.warnings)
