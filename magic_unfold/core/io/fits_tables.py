@@ -69,7 +69,8 @@ class Header:
 
     def count(self, keyword: str) -> int:
         """Return a keyword's whole number, or 0."""
-        return int(self.number_in(keyword) or 0)
+        value = self.values.get(keyword, 0)
+        return value if type(value) is int else int(self.number_in(keyword) or 0)
 
     def flag(self, keyword: str) -> bool | None:
         """Return a logical keyword, or None if it is absent."""

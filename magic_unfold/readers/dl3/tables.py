@@ -94,7 +94,7 @@ class _Cards(Mapping[str, Any]):
         self._cards = _by_keyword(blocks)
 
     def __contains__(self, keyword: object) -> bool:
-        return str(keyword).ljust(8).encode() in self._cards
+        return f"{keyword:8}".encode() in self._cards
 
     def __getitem__(self, keyword: str) -> Any:
         if keyword not in self:
@@ -149,7 +149,8 @@ class _Columns(Mapping[str, Any]):
 
     def __getitem__(self, name: str) -> Any:
         number = self._header.columns[name]
-        self._require_one(name)
+        if name in self._repeated:
+            raise UnfoldError(f"{self._header.word('EXTNAME')} has two columns {name}. Remove one.")
         if not self._is_plain(number):
             return self._by_astropy.columns[name]
         cells = self._rows[f"f{number - 1}"]
@@ -159,20 +160,26 @@ class _Columns(Mapping[str, Any]):
             return [self._scaled(each, number) for each in arrays]
         return cells if cells.dtype.kind == "S" else self._scaled(cells, number)
 
-    def _require_one(self, name: str) -> None:
-        """Raise unless the table holds one column of this name, as it stands."""
-        header = self._header
-        if "ZTABLE" in header:
-            raise UnfoldError(f"{header.word('EXTNAME')} is compressed. Unpack it with funpack.")
-        if len(header.columns) < (count := header.count("TFIELDS")):
-            names = [header.word(f"TTYPE{n + 1}") for n in range(min(count, MOST_FIELDS))]
-            if names.count(name) > 1:
-                raise UnfoldError(f"{header.word('EXTNAME')} has two columns {name}. Remove one.")
+    @cached_property
+    def _repeated(self) -> set[str]:
+        """The names that several columns have."""
+        header, count = self._header, min(self._header.count("TFIELDS"), MOST_FIELDS)
+        if len(header.columns) == count:
+            return set()
+        names = [header.word(f"TTYPE{n + 1}") for n in range(count)]
+        return {name for name in names if names.count(name) > 1}
+
+    @cached_property
+    def _is_binary(self) -> bool:
+        if "ZTABLE" in self._header:
+            name = self._header.word("EXTNAME")
+            raise UnfoldError(f"{name} is compressed. Unpack it with funpack.")
+        return self._header.word("XTENSION") == "BINTABLE"
 
     def _is_plain(self, number: int) -> bool:
         """Tell whether a column is binary, and holds one text a row or numbers without nulls."""
         header = self._header
-        if header.word("XTENSION") != "BINTABLE" or f"TNULL{number}" in header:
+        if not self._is_binary or f"TNULL{number}" in header:
             return False
         stored = self._rows.dtype[number - 1].base
         if stored.kind == "S":
@@ -187,10 +194,10 @@ class _Columns(Mapping[str, Any]):
 
     def _scaled(self, stored: Array, number: int) -> Array:
         """Return stored × TSCAL + TZERO."""
-        scale = self._header.number_in(f"TSCAL{number}")
-        zero = self._header.number_in(f"TZERO{number}")
-        if scale is None and zero is None:
+        keywords = f"TSCAL{number}", f"TZERO{number}"
+        if keywords[0] not in self._header and keywords[1] not in self._header:
             return stored
+        scale, zero = map(self._header.number_in, keywords)
         return stored.astype(float) * (1 if scale is None else scale) + (zero or 0)
 
     @cached_property

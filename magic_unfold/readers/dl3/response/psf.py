@@ -70,10 +70,12 @@ class PSF:
 
     def radius(self, share: float, energy: float) -> float:
         """Return the radius in degrees that holds `share` at a true energy in GeV."""
-        (curve,) = self.containment(_RADII, np.array([energy]))
-        if curve[-1] < share:
-            raise UnfoldError(f"the PSF holds less than {share:.0%} at any radius. Give theta2.")
-        return float(np.interp(share, curve, _RADII))
+        for radii in (_RADII[self.reach >= _RADII], _RADII):  # the tail is seldom needed
+            if len(radii):
+                (curve,) = self.containment(radii, np.array([energy]))
+                if curve[-1] >= share:
+                    return float(np.interp(share, curve, radii))
+        raise UnfoldError(f"the PSF holds less than {share:.0%} at any radius. Give theta2.")
 
     def doubts(self, cut: float, energies: Array, events: Array) -> list[str]:
         """Warn if the share within a `cut` in degrees rests on a tail that the table lacks.
