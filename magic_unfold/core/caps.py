@@ -2,11 +2,13 @@
 
 from magic_unfold.core.errors import UnfoldError
 
-MAX_BINS = 5000  # on one axis of an observation or a Y = M S problem
-MAX_UNFOLDED_BINS = 1000  # flux points in one spectrum
+MAX_BINS = 5000  # on one axis of a histogram
+# Of one run, or of Y. Their covariance takes 8 MB, and the work grows with their third power.
+MAX_MEASURED_BINS = 1000
+MAX_UNFOLDED_BINS = 1000  # flux points in one spectrum, or bins of S
 MAX_POINTS = 50_000  # rows in one table of flux points
 MAX_CORRELATED_POINTS = 2000  # in one that has a covariance
-MAX_CELLS = 50_000_000  # in one histogram or matrix
+MAX_CELLS = 50_000_000  # in one histogram or matrix, or in the covariances of all runs
 MAX_TOYS = 100_000  # in one closure test; they measure a coverage to 0.0015
 MAX_CARD_BYTES = 2**20
 MAX_TABLE_BYTES = 64 * 2**20
@@ -20,3 +22,10 @@ def require_at_most(count: float, cap: int, what: str, remedy: str) -> None:
     """Raise if there are more than `cap` of something."""
     if count > cap:
         raise UnfoldError(f"{count:,.0f} {what} are more than the limit of {cap:,}. {remedy}")
+
+
+def require_room_for(*measured_bins: int) -> None:
+    """Raise unless runs with so many measured bins each can be analysed together."""
+    require_at_most(max(measured_bins), MAX_MEASURED_BINS, "measured bins", "Use wider bins.")
+    cells, remedy = sum(bins**2 for bins in measured_bins), "Use wider measured bins."
+    require_at_most(cells, MAX_CELLS, f"covariance cells of {len(measured_bins):,} runs", remedy)

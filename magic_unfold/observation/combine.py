@@ -4,6 +4,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Any
 
+from magic_unfold.core.caps import require_room_for
 from magic_unfold.core.errors import UnfoldError, announce, unique
 from magic_unfold.observation.checks.repeats import refuse_repeats
 from magic_unfold.observation.observation import Observation, Origin, label
@@ -20,6 +21,7 @@ def collection_of(observations: Iterable[Observation]) -> Observation:
     if len(given) == 1:
         return given[0]
     parts = [part for each in given for part in each.runs]
+    require_room_for(*(len(part.usable) for part in parts))
     refuse_repeats(parts)
     known = [sentence for each in given for sentence in each.warnings]
     warnings = [

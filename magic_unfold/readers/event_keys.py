@@ -5,6 +5,7 @@ from typing import Annotated, Any
 
 from magic_unfold.core import times, units
 from magic_unfold.core.arrays import Array
+from magic_unfold.core.caps import require_room_for
 from magic_unfold.core.errors import UnfoldError, first_few
 from magic_unfold.observation.phases import PhaseCut, width
 from magic_unfold.settings import kinds
@@ -20,6 +21,7 @@ _MOST_NUMBERS = 12  # of runs that are there, in one message
 def as_est_edges(value: Any, what: str = "est_edges") -> Array:
     """Convert the measured edges to GeV."""
     edges = units.energy_edges(value, what)
+    require_room_for(len(edges) - 1)
     units.refuse_tev_for_gev(edges, what, "Convert them, or write '0.08 TeV'.")
     return edges
 

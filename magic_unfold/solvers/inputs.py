@@ -6,7 +6,7 @@ import numpy as np
 
 from magic_unfold.core import titles, units
 from magic_unfold.core.arrays import SAME_EDGE, Array, as_array
-from magic_unfold.core.caps import MAX_BINS, require_at_most
+from magic_unfold.core.caps import MAX_UNFOLDED_BINS, require_at_most, require_room_for
 from magic_unfold.core.errors import UnfoldError
 from magic_unfold.core.histograms import axis_edges
 from magic_unfold.core.statistics import correlation
@@ -29,7 +29,7 @@ def checked_problem(
     y = units.convert(measured, unit, "measured")
     if y.ndim == 0 or y.size == 0:
         raise UnfoldError("measured must be an array or a histogram with at least one bin.")
-    require_at_most(y.size, MAX_BINS, "measured bins", "Use wider bins.")
+    require_room_for(y.size)
     if covariance is None:
         covariance = _own_variances(measured, y)
     k = checked_covariance(units.convert(covariance, units.squared(unit), "covariance"), y.shape)
@@ -120,7 +120,7 @@ def _checked_migration(m: Array, shape: tuple[int, ...]) -> tuple[Array, tuple[i
     if not m.any():
         raise UnfoldError("migration is all zero. Check that it was filled.")
     m = m.reshape(size, -1)
-    require_at_most(m.shape[1], MAX_BINS, "true bins", "Use wider bins.")
+    require_at_most(m.shape[1], MAX_UNFOLDED_BINS, "true bins", "Use wider bins.")
     refuse_transposed(m)
     if m.sum(axis=0).max() > 1 + SUM_TOLERANCE:
         raise UnfoldError(

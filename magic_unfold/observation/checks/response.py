@@ -9,6 +9,7 @@ import numpy as np
 
 from magic_unfold.core import titles, units
 from magic_unfold.core.arrays import Array, spans
+from magic_unfold.core.caps import require_room_for
 from magic_unfold.core.errors import UnfoldError
 from magic_unfold.core.results.ownership import Owner
 from magic_unfold.core.warning_codes import Code, Coded
@@ -107,6 +108,7 @@ def _remembered(*packed: tuple[tuple[int, ...], bytes] | None) -> CheckedRespons
 
 def _response(exposure: Any, variance: Any, est_edges: Any, true_edges: Any) -> CheckedResponse:
     est, true = _edges(est_edges, "est_edges"), _edges(true_edges, "true_edges")
+    require_room_for(len(est) - 1)
     values, own_variance = titles.contents(exposure, units.EXPOSURE, "exposure")
     shape = (len(est) - 1, len(true) - 1)
     if values.shape != shape:
