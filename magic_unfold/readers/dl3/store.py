@@ -171,6 +171,15 @@ def _content(path: Path) -> str:
 
     A damaged one is refused or skipped later, as a run.
     """
+    try:
+        status = path.stat()
+    except OSError:
+        return "damaged"
+    return _content_of_version(path.absolute(), (status.st_ino, status.st_size, status.st_ctime_ns))
+
+
+@lru_cache(1024)  # a file is looked at to recognise its format, and again to find the runs
+def _content_of_version(path: Path, version: tuple[int, ...]) -> str:
     found = ""
     try:
         for header in read_headers(path):

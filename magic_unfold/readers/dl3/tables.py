@@ -132,6 +132,11 @@ def _keywords(filled: tuple[bytes, ...]) -> tuple[str, ...]:
     return tuple(keyword.decode("ascii", "replace").rstrip() for keyword in reversed(filled))
 
 
+@lru_cache(64)
+def _alters_numbers(keywords: tuple[str, ...]) -> bool:
+    return any(keyword.startswith(("TNULL", "TSCAL", "TZERO")) for keyword in keywords)
+
+
 class _Columns(Mapping[str, Any]):
     """The cells of each column of a table, from its header, its bytes and its place in the file."""
 
@@ -151,6 +156,11 @@ class _Columns(Mapping[str, Any]):
         number = self._header.columns[name]
         if name in self._repeated:
             raise UnfoldError(f"{self._header.word('EXTNAME')} has two columns {name}. Remove one.")
+        if (
+            self._holds_bare_numbers
+            and (stored := self._rows[f"f{number - 1}"]).dtype.kind in "iuf"
+        ):
+            return stored
         if not self._is_plain(number):
             return self._by_astropy.columns[name]
         cells = self._rows[f"f{number - 1}"]
@@ -176,6 +186,11 @@ class _Columns(Mapping[str, Any]):
             raise UnfoldError(f"{name} is compressed. Unpack it with funpack.")
         return self._header.word("XTENSION") == "BINTABLE"
 
+    @cached_property
+    def _holds_bare_numbers(self) -> bool:
+        """Whether no column is scaled or has nulls, as in nearly every file."""
+        return self._is_binary and not _alters_numbers(tuple(self._header.values))
+
     def _is_plain(self, number: int) -> bool:
         """Tell whether a column is binary, and holds one text a row or numbers without nulls."""
         header = self._header
@@ -194,10 +209,10 @@ class _Columns(Mapping[str, Any]):
 
     def _scaled(self, stored: Array, number: int) -> Array:
         """Return stored × TSCAL + TZERO."""
-        keywords = f"TSCAL{number}", f"TZERO{number}"
-        if keywords[0] not in self._header and keywords[1] not in self._header:
+        scale = self._header.number_in(f"TSCAL{number}")
+        zero = self._header.number_in(f"TZERO{number}")
+        if scale is None and zero is None:
             return stored
-        scale, zero = map(self._header.number_in, keywords)
         return stored.astype(float) * (1 if scale is None else scale) + (zero or 0)
 
     @cached_property
