@@ -53,7 +53,7 @@ def test_every_field_in_memory_has_its_place_in_a_record():
         saved = {field.name for field in msgspec.structs.fields(record)}
         if saved >= {"theta2", "sky", "phase_counts", "stacking"}:
             saved |= {"_histograms", "_stacking", "_held_back"}
-        saved |= {f"_{name}" for name in saved & {"judged_chi2", "mc_ratios"}}
+        saved |= {f"_{name}" for name in saved & {"doubts", "judged_chi2", "mc_ratios"}}
         assert in_memory - saved <= {"deferred"}, f"add them to {record.__name__}, with defaults"
 
 

@@ -98,6 +98,18 @@ class FluxPointsRecord(Record, kw_only=True):
     is_unfolded: bool
     smearing: SmearingRecord | None = None
     columns: dict[str, str] = {}
+    doubts: tuple[str, ...] = ()
+
+    @classmethod
+    def of(cls, value: FluxPoints, /, **given: Any) -> Self:
+        """Return the record of some points, with the warnings of their reading."""
+        return super().of(value, doubts=value._doubts, **given)
+
+    def arguments(self) -> dict[str, Any]:
+        """Return the arguments that make the points."""
+        fields = super().arguments()
+        fields["_doubts"] = fields.pop("doubts")
+        return fields
 
 
 class FitRecord(Record, kw_only=True):
