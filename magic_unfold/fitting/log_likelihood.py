@@ -45,10 +45,17 @@ class LogLikelihood:
 
     @property
     def errors(self) -> Array:
-        """The errors of `best` from the expected curvature, to spread a sampler's start."""
+        """The errors of `best` from the expected curvature, to spread a sampler's start.
+
+        None is wider than its `limits`, and none is zero. Where the curvature says nothing, as of
+        a cut-off beyond the data, the width of the limits stands in, or else the value, or 1.
+        """
         with np.errstate(all="ignore"):
             information = self._likelihood.at(self._values).information
-            return deviations(scaled_inverse(information[np.ix_(self._free, self._free)]))
+            errors = deviations(scaled_inverse(information[np.ix_(self._free, self._free)]))
+        widths = self.limits[:, 1] - self.limits[:, 0]
+        errors = np.minimum(np.where(errors > 0, errors, np.inf), widths)
+        return np.where(np.isfinite(errors), errors, np.where(self.best, abs(self.best), 1.0))
 
     def __call__(self, values: Any) -> Any:
         """Return ln L, or −inf outside the limits and where the model is not finite.

@@ -257,3 +257,23 @@ def test_a_result_from_before_the_levels_stays_steady(tmp_path):
     del document["settings"]["variable"], document["forward"]["levels"]
     path.write_text(json.dumps(document))
     assert_same(mu.load(path).forward, result.forward)
+
+
+def test_the_error_of_a_cut_off_that_is_not_seen_is_the_width_of_its_limits():
+    log_l = mu.forward(Toy(power_law).expected(), "power-law-cutoff", e0=1000).log_likelihood
+    assert log_l.errors[2] == np.diff(log_l.limits[2])[0]
+    assert (log_l.errors[:2] < 0.1 * abs(log_l.best[:2])).all()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "options", [{"model": "power-law-cutoff"}, {"model": "power-law", "limits": {"a": (-2.3, -2)}}]
+)
+def test_the_manuals_emcee_recipe_stays_inside_the_limits(options):
+    pytest.importorskip("emcee", reason="needs the dev extra")
+    blocks = (PROJECT / "docs" / "recipes.md").read_text().split("```")
+    (recipe,) = (block.removeprefix("python") for block in blocks if "EnsembleSampler" in block)
+    names = {"log_l": mu.forward(Toy(power_law).expected(), e0=1000, **options).log_likelihood}
+    exec(recipe, names)  # noqa: S102
+    assert np.isfinite(names["log_l"](names["start"])).all()
+    assert np.isfinite(names["sampler"].get_log_prob()).all()
