@@ -12,7 +12,7 @@ from iminuit import Minuit
 
 from magic_unfold.core import units
 from magic_unfold.core.arrays import Array, divide, subdivide
-from magic_unfold.core.errors import UnfoldError
+from magic_unfold.core.errors import AnalysisError, UnfoldError
 from magic_unfold.core.results.display import Displayed
 from magic_unfold.core.statistics import Measurement, chi2_probability, deviations
 from magic_unfold.fitting.log_likelihood import LogLikelihood, refuse
@@ -22,8 +22,15 @@ from magic_unfold.likelihood.goodness import Goodness
 from magic_unfold.models.absorption import Absorption
 from magic_unfold.models.built_in import BuiltIn, Model
 from magic_unfold.models.flux_points import FluxPoints
-from magic_unfold.models.integrals import quadrature
-from magic_unfold.models.user_models import Tabulated
+from magic_unfold.models.integrals import (
+    NOT_INTEGRABLE,
+    Function,
+    Scanned,
+    feature_energies,
+    is_smooth,
+    quadrature,
+)
+from magic_unfold.models.user_models import Tabulated, UserModel
 from magic_unfold.models.varied_absorption import DepthErrors
 
 # A user's function is saved as a table, which reaches this factor beyond the data on both sides.
@@ -218,12 +225,15 @@ class ForwardFit(Displayed):
         slopes = energy * step * np.diff(gradient[:, ends] / dnde[ends])[:, 0] / (2 * bend)
         return Measurement(float(energy), float(np.sqrt(abs(slopes @ self.covariance @ slopes))))
 
-    def _evaluate(self, energy: Array, observed: bool) -> tuple[Array, Array]:
+    def _values_and_factor(self, energy: Array, observed: bool) -> tuple[Array, Array | float]:
         if (energy <= 0).any():
             raise UnfoldError("energies must be positive.")
-        values = np.array(list(self.values.values()))
-        dnde = self.function(energy, values)
         factor = self.absorption(energy) if observed and self.absorption else 1.0
+        return np.array(list(self.values.values())), factor
+
+    def _evaluate(self, energy: Array, observed: bool) -> tuple[Array, Array]:
+        values, factor = self._values_and_factor(energy, observed)
+        dnde = self.function(energy, values)
         return dnde * factor, self.function.gradient(energy, values, dnde) * factor
 
     def dnde(self, energy: Any, *, observed: bool = False) -> Array:
@@ -242,7 +252,8 @@ class ForwardFit(Displayed):
             TeV⁻¹ cm⁻² s⁻¹.
         """
         energy = units.convert(energy, units.ENERGY, "energy")
-        return self._evaluate(energy.ravel(), observed)[0].reshape(energy.shape)
+        values, factor = self._values_and_factor(energy.ravel(), observed)
+        return (self.function(energy.ravel(), values) * factor).reshape(energy.shape)
 
     def band(self, energy: Any, *, observed: bool = False) -> tuple[Array, Array]:
         """Return the 68.3% band from the full covariance, symmetric in log flux.
@@ -307,12 +318,39 @@ class ForwardFit(Displayed):
         ends = np.array(units.interval((low, high), units.ENERGY, "the range"))
         if ends[0] == 0 or np.isinf(ends[1]):
             raise UnfoldError("the range needs two finite, positive energies.")
-        energy, weights = (each.ravel() for each in quadrature(subdivide(ends, 0.02)))
-        weights = weights * (energy / units.GEV_PER_TEV) ** power / units.CM2_PER_M2
-        dnde, gradient, covariance = with_errors(self, energy, observed)
+        energy, weights = quadrature(subdivide(ends, 0.02))
+        weights = (weights * (energy / units.GEV_PER_TEV) ** power / units.CM2_PER_M2).ravel()
+        dnde, gradient, covariance = with_errors(_for_nodes(self, energy), energy.ravel(), observed)
         slopes = gradient @ weights
         variance = max(float(slopes @ covariance @ slopes), 0)
         return Measurement(float(dnde @ weights), float(np.sqrt(variance)))
+
+
+def _for_nodes(fit: ForwardFit, nodes: Array) -> ForwardFit:
+    """Return a fit to evaluate at the nodes of a `quadrature`, [bin, node], and nowhere else.
+
+    A user's model is scanned if it has a line or a step there, or had one among the data.
+    """
+    function, values = fit.function, np.array(list(fit.values.values()))
+    if not isinstance(function, UserModel | Tabulated):
+        return fit
+    has_features = isinstance(function, UserModel) and function.has_features
+    if not has_features and is_smooth(lambda energy: function(energy, values), nodes):
+        return fit
+    scanning = function.scanning()
+    if not np.isfinite(scanning(nodes.ravel(), values)).all():
+        raise AnalysisError(f"in that range the model {fit.model} {NOT_INTEGRABLE}")
+    return replace(fit, function=scanning)
+
+
+def integrable(fit: ForwardFit, dnde: Function) -> Function:
+    """Mark a dN/dE that is made of a fit's as one to scan, if the model is a user's."""
+    return dnde if isinstance(fit.function, BuiltIn) else Scanned(dnde, f"model {fit.model}")
+
+
+def observed_dnde(fit: ForwardFit) -> Function:
+    """Return the dN/dE that arrives, in the form in which it can be integrated."""
+    return integrable(fit, partial(fit.dnde, observed=True))
 
 
 def with_errors(fit: ForwardFit, energy: Array, observed: bool) -> tuple[Array, Array, Array]:
@@ -331,6 +369,9 @@ def without_code(fit: ForwardFit) -> ForwardFit:
         low, high = fit.energy_range
         energy = np.geomspace(low / _TABLE_REACH, high * _TABLE_REACH, _TABLE_POINTS)
         values = np.array(list(fit.values.values()))
+        if isinstance(function, UserModel) and function.has_features:
+            traced = feature_energies(partial(function, values=values), energy[0], energy[-1])
+            energy = np.union1d(energy, traced)
         dnde = np.nan_to_num(function(energy, values), posinf=0)
         of_log = divide(function.gradient(energy, values, dnde), dnde)
         function = Tabulated(fit.model, energy, dnde, of_log)

@@ -1,6 +1,8 @@
 """Fitting a model: scoring steps find the minimum from nothing, and Minuit has the last word."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from heapq import nsmallest
 from typing import Any, NamedTuple
 
@@ -15,8 +17,11 @@ from magic_unfold.fitting.cost import FAR, Cost, scaled_inverse
 from magic_unfold.fitting.parameters import ParameterChoices
 from magic_unfold.likelihood.dataset import Data
 from magic_unfold.likelihood.likelihood import Likelihood, Point
-from magic_unfold.likelihood.sources import ModelSource
+from magic_unfold.likelihood.points import PointsTerm
+from magic_unfold.likelihood.sources import ModelSource, ModelSums
 from magic_unfold.models.built_in import BuiltIn
+from magic_unfold.models.integrals import NOT_INTEGRABLE
+from magic_unfold.models.user_models import UserModel
 from magic_unfold.solvers.minuit import minuit_warnings, new_minuit, silenced
 
 _MOST_DESCENTS = 9
@@ -100,7 +105,7 @@ class Search:
         self.starts = [np.append(each, others).clip(self.low, self.high) for each in starts]
         # `scale` is the parameter to which the flux is proportional, as seen at some of the starts.
         tried = self.starts[:: max(len(starts) // 7, 1)]
-        scales = (self.model.scale(source.energy, each[:count]) for each in tried)
+        scales = (source.integrand.scale(source.energy, each[:count]) for each in tried)
         self.scale = next((index for index in scales if index is not None), None)
         self.in_log = np.array([name in own for name in names])
         self._energies = low * (high / low) ** np.array([0.25, 0.5, 0.75])
@@ -223,7 +228,12 @@ def minimise(
                 f"{rows} bins cannot determine the {unknown} free parameters of "
                 f"{search.model.name}. Widen the range, fix some, or choose a simpler model."
             )
-        point = search.descend(near, search.free) if near else search.best()
+        if near:
+            point = search.descend(near, search.free)
+        else:
+            search, point = _best_integrated(
+                search, partial(Search, likelihood, data, choices, low, high)
+            )
         errors = search.judged(point).errors
     # Where the curvature gives no error, a tenth of the value stands in.
     errors = np.where(np.isfinite(errors) & (errors > 0), errors, _tenth(point.values))
@@ -242,6 +252,48 @@ def minimise(
     end = cost.at(found)
     warnings += _parameter_warnings(search, point, end, errors, bounds)
     return Minimum(minuit, end, search.free, warnings, search, not on_edge)
+
+
+def _best_integrated(search: Search, afresh: Callable[[], Search]) -> tuple[Search, Point]:
+    """Return the best point, with a user's model integrated to the tolerance, and its search.
+
+    The model is first taken as smooth, which is far quicker, and scanned once at the end. If that
+    finds a line or a step, the model is marked and the search begins `afresh`.
+    """
+    model = search.model
+    if not isinstance(model, UserModel) or model.has_features:
+        return search, search.best()
+    try:
+        point = search.best()
+    except AnalysisError:  # the nodes may have missed all of a line
+        if _is_smooth(search.likelihood, search.starts[0]):
+            raise
+    else:
+        if _is_smooth(search.likelihood, _with_all_components(search, point)):
+            return search, point
+    model.has_features = True
+    search = afresh()
+    try:
+        return search, search.best()
+    except AnalysisError:
+        raise AnalysisError(f"the model {model.name} {NOT_INTEGRABLE}") from None
+
+
+def _is_smooth(likelihood: Likelihood, values: Array) -> bool:
+    of_points = [term.source for term in likelihood.terms if isinstance(term, PointsTerm)]
+    sums = [each for each in (likelihood.source, *of_points) if isinstance(each, ModelSums)]
+    return all(each.is_smooth(values) for each in sums)
+
+
+def _with_all_components(search: Search, point: Point) -> Array:
+    """Return a point's values, with those that may be zero back at their start, or else at 1.
+
+    A line that was fitted to nothing leaves the model smooth, but its limit needs the line.
+    """
+    sizes, errors = abs(point.values), search.judged(point).errors
+    start = np.where(search.starts[0] == 0, 1.0, search.starts[0])
+    is_measured = (errors > 0) & (sizes > errors)
+    return np.where(search.free & ~is_measured & (sizes < abs(start)), start, point.values)
 
 
 def _tenth(values: Array) -> Array:

@@ -15,7 +15,7 @@ from magic_unfold.likelihood.sources import ModelSums
 from magic_unfold.models.absorption import Absorption
 from magic_unfold.models.built_in import Model
 from magic_unfold.models.flux_points import FluxPoints
-from magic_unfold.models.integrals import Function, flux_per_photon, photons, quadrature
+from magic_unfold.models.integrals import Function, at_nodes, flux_per_photon, photons, quadrature
 from magic_unfold.models.smearing import Smearing
 from magic_unfold.models.varied_absorption import VariedAbsorption
 from magic_unfold.observation.nuisance import Nuisance
@@ -165,7 +165,10 @@ def _comparison(points: FluxPoints, label: str = "") -> _Direct | _Smeared:
 
 
 def _sums(function: Function, energies: Array, weights: Array) -> Array:
-    return (np.reshape(function(energies.ravel()), energies.shape) * weights).sum(axis=0)
+    """Return the weighted sums of dN/dE, for energies and weights [node, point]."""
+    if len(energies) == 1:  # points at one energy each, which are no integrals
+        return function(energies[0]) * weights[0]
+    return (at_nodes(function, energies.T).T * weights).sum(axis=0)
 
 
 def set_against(points: FluxPoints, function: Function) -> tuple[Array, float, int]:
@@ -206,7 +209,7 @@ class PointsTerm:
     ) -> None:
         self._comparison = _comparison(points, label)
         self.parameters: Mapping[str, float] = dict.fromkeys(self._comparison.widths, 0.0)
-        self._source = ModelSums(
+        self.source = ModelSums(
             model, *self._comparison.nodes, None if points.is_intrinsic else absorption
         )
         self.rows = self._comparison.rank + len(self.parameters)
@@ -214,7 +217,7 @@ class PointsTerm:
     @property
     def energies(self) -> Array:
         """Those at which the model is needed, GeV."""
-        return self._source.energy
+        return self.source.energy
 
     def roughly(self, edges: Array) -> tuple[Array, Array]:
         """Return whitened rows, and their matrix for photons in narrow bins around `energies`."""
@@ -231,13 +234,13 @@ class PointsTerm:
 
     def evaluate(self, point: Point) -> tuple[Any, tuple[Array, Any, Array]]:
         """Return the chi², and what the derivatives can reuse."""
-        sums, dnde = self._source.evaluate(point.values[..., : len(self._source.parameters)])
+        sums, dnde = self.source.evaluate(point.values[..., : len(self.source.parameters)])
         residuals, state = self._comparison.residuals(_Seen(sums, point.values, point.place))
         return (residuals * residuals).sum(axis=-1), (residuals, state, dnde)
 
     def _jacobian(self, point: Point, state: tuple[Array, Any, Array]) -> Array:
-        (_, compared, dnde), count = state, len(self._source.parameters)
-        own = self._source.slopes(point.values[..., :count], dnde)
+        (_, compared, dnde), count = state, len(self.source.parameters)
+        own = self.source.slopes(point.values[..., :count], dnde)
         slopes = np.zeros((*own.shape[:-1], point.values.shape[-1]))
         slopes[..., :count] = own
         return self._comparison.jacobian(slopes, compared)

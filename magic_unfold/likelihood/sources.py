@@ -8,7 +8,8 @@ import numpy as np
 from magic_unfold.core.arrays import Array
 from magic_unfold.models.absorption import OPAQUE, Absorption
 from magic_unfold.models.built_in import Model
-from magic_unfold.models.integrals import quadrature
+from magic_unfold.models.integrals import is_smooth, quadrature
+from magic_unfold.models.user_models import UserModel
 from magic_unfold.models.varied_absorption import VariedAbsorption, between
 
 _LARGEST_LOG = 150.0  # keeps squares of photons finite
@@ -36,6 +37,23 @@ class ModelSums:
             self.parameters += self._varied.parameters
             self._to_nodes = between(self._varied.nominal.energy, self.energy)
 
+    @property
+    def integrand(self) -> Model:
+        """The model, as it must be evaluated at `energy` for the sums to hold."""
+        model = self.model
+        if isinstance(model, UserModel) and model.has_features and self._are_integrals:
+            return model.scanning(self._weights.shape[1])
+        return model
+
+    @property
+    def _are_integrals(self) -> bool:
+        return len(self._weights) > 1  # a flux point at one energy has a single node
+
+    def is_smooth(self, values: Array) -> bool:
+        """Tell whether the model's plain values at the nodes give the right sums."""
+        own, nodes = values[: self._count], self.energy.reshape(self._weights.shape).T
+        return not self._are_integrals or is_smooth(lambda energy: self.model(energy, own), nodes)
+
     def _attenuation(self, varied: VariedAbsorption, values: Array) -> tuple[Array, Array]:
         """Return it at the nodes, and the depth's derivatives at its own energies."""
         depth, slopes = varied.depth(values[..., self._count :])
@@ -43,14 +61,14 @@ class ModelSums:
 
     def evaluate(self, values: Array) -> tuple[Array, Array]:
         """Return the sums, and the model's dN/dE at the nodes."""
-        dnde = self.model(self.energy, values[..., : self._count])
+        dnde = self.integrand(self.energy, values[..., : self._count])
         if self._varied is None:
             return self._summed(dnde), dnde
         return self._summed(dnde * self._attenuation(self._varied, values)[0]), dnde
 
     def slopes(self, values: Array, state: Array) -> Array:
         """Return the derivatives of the sums, as [sum, parameter]."""
-        gradient = self.model.gradient(self.energy, values[..., : self._count], state)
+        gradient = self.integrand.gradient(self.energy, values[..., : self._count], state)
         if self._varied:
             attenuation, of_depth = self._attenuation(self._varied, values)
             gradient = np.concatenate([gradient, -(of_depth @ self._to_nodes) * state])

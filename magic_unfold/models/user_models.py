@@ -1,10 +1,12 @@
 """A user's Python function as a spectral model."""
 
+import copy
 import inspect
 import itertools
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
+from typing import Any, Self
 
 import numpy as np
 
@@ -12,8 +14,10 @@ from magic_unfold.core import units
 from magic_unfold.core.arrays import Array
 from magic_unfold.core.errors import UnfoldError, one_of
 from magic_unfold.models.built_in import MODELS, Bounds, BuiltIn, Model
+from magic_unfold.models.integrals import Scanned, node_values
 
 _MOST_GUESSED = 5  # parameters without a starting value; every combination of guesses is tried
+_UNDERFLOWING = 1e-200  # of dN/dE, in the far wings of a line, where digits are lost
 
 
 def model_from(model: Any, e0: float) -> Model:
@@ -42,7 +46,7 @@ def evaluate(function: Callable[..., Any], energy: Array, **arguments: float) ->
         ) from error
 
 
-def spectrum_function(given: Any, what: str) -> Callable[[Array], Array]:
+def spectrum_function(given: Any, what: str) -> Scanned:
     """Wrap a user's dN/dE that has no parameters, refusing values that no spectrum has."""
     if not callable(given):
         raise UnfoldError(f"{what} must be a fit, or a function of energy in GeV.")
@@ -53,11 +57,18 @@ def spectrum_function(given: Any, what: str) -> Callable[[Array], Array]:
             raise UnfoldError(f"{what} must be finite and not negative at every true energy.")
         return values
 
-    return dnde
+    return Scanned(dnde, what)
 
 
 class UserModel:
-    """``function(energy, parameter, ...)``. Defaults are starting values; ``e0`` is not fitted."""
+    """``function(energy, parameter, ...)``. Defaults are starting values; ``e0`` is not fitted.
+
+    It is integrated as a smooth model is, until a fit finds that it `has_features`: a line or a
+    step that needs a scan. Since these may move with the parameters, every integral is then one.
+    """
+
+    has_features = False
+    _sums = 0  # for a copy that is `scanning`
 
     def __init__(self, function: Callable[..., Any], e0: float) -> None:
         try:
@@ -81,7 +92,16 @@ class UserModel:
         if values.ndim > 1:
             return np.array([self(energy, row) for row in values])
         named = dict(zip(self.parameters, values, strict=True))
-        return evaluate(self._function, energy, **named, **self._constants)
+        dnde = partial(evaluate, self._function, **named, **self._constants)
+        if not self._sums:
+            return dnde(energy)
+        return node_values(dnde, energy.reshape(-1, self._sums).T).T.ravel()
+
+    def scanning(self, sums: int = 1) -> Self:
+        """Return the model that gives `node_values`, for flattened energies [node, sum]."""
+        scanning = copy.copy(self)
+        scanning._sums = sums
+        return scanning
 
     def gradient(self, energy: Array, values: Array, dnde: Array) -> Array:
         """Return the derivatives [parameter, ..., energy], by central differences."""
@@ -113,7 +133,8 @@ class UserModel:
         with np.errstate(all="ignore"):
             doubled = 2 * self(energy, values)
             for index, factors in enumerate(1 + np.eye(len(values))):
-                if doubled.any() and np.allclose(self(energy, values * factors), doubled, atol=0):
+                changed = self(energy, values * factors)
+                if doubled.any() and np.allclose(changed, doubled, atol=_UNDERFLOWING):
                     return index
         return None
 
@@ -152,3 +173,19 @@ class Tabulated:
         """Return the derivatives [parameter, energy] at the fitted values."""
         x = np.log(energy)
         return np.array([np.interp(x, np.log(self.energy), row) for row in self.of_log]) * dnde
+
+    def scanning(self) -> "Tabulated":
+        """Return the table that gives `node_values`, for the flattened nodes of some bins."""
+        return _ScannedTable(self.name, self.energy, self.dnde, self.of_log)
+
+
+class _ScannedTable(Tabulated):
+    def __call__(self, energy: Array, values: Array) -> Array:
+        return node_values(partial(Tabulated.__call__, self, values=values), energy)
+
+    def gradient(self, energy: Array, values: Array, dnde: Array) -> Array:
+        def derivative(of_log: Array, at: Array) -> Array:
+            return np.interp(np.log(at), logs, of_log) * Tabulated.__call__(self, at, values)
+
+        logs = np.log(self.energy)
+        return np.array([node_values(partial(derivative, row), energy) for row in self.of_log])

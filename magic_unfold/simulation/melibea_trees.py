@@ -8,7 +8,7 @@ import numpy as np
 from magic_unfold.core.arrays import Array
 from magic_unfold.core.io.root_files import create_root
 from magic_unfold.core.times import SECONDS_PER_DAY
-from magic_unfold.models.integrals import Function
+from magic_unfold.models.integrals import Function, scaled
 from magic_unfold.simulation.events import Generator, Run, background, gammas
 from magic_unfold.simulation.plain_trees import TreeWriter
 from magic_unfold.simulation.telescope import Telescope
@@ -154,7 +154,7 @@ def write_run(
     peak = 1.0
     if relative_flux is not None:
         peak = np.max(relative_flux(start + np.arange(0, run.seconds + 1) / SECONDS_PER_DAY))
-    signal = gammas(telescope, lambda energy: peak * dnde(energy), run, rng)
+    signal = gammas(telescope, scaled(dnde, peak), run, rng)
     regions = _FIELD**2 / THETA2 / HADRONNESS  # the whole field, before the cuts
     noise = background(telescope, regions, run, rng)
     gamma_count = len(signal[0])  # they come first

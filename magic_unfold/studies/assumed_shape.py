@@ -14,7 +14,7 @@ from magic_unfold.fitting.fit import ForwardFit, mc_inflation, with_errors
 from magic_unfold.likelihood.normalisation import Normalisation, normalise
 from magic_unfold.likelihood.shape import information_shares
 from magic_unfold.models.built_in import TYPICAL_INDEX
-from magic_unfold.models.integrals import Function, flux_per_photon, quadrature
+from magic_unfold.models.integrals import Function, at_nodes, flux_per_photon, quadrature
 from magic_unfold.solvers.solution import LEAST_PROBABILITY
 from magic_unfold.studies.points import observed_function
 from magic_unfold.unfolding.analysis import SplineAnalysis
@@ -85,9 +85,10 @@ class Shape:
             return float(slopes @ covariance @ slopes)
 
         energy, weights = (x.ravel() for x in quadrature(subdivide(np.array([low, high]), 0.05)))
+        arriving = weights * at_nodes(self.dnde, energy)
         dataset = found.analysis.dataset
         known = variance(centres(dataset.edges), information_shares(dataset, found.photons))
-        return self.variance + max(variance(energy, weights * self.dnde(energy)) - known, 0)
+        return self.variance + max(variance(energy, arriving) - known, 0)
 
 
 def _power_law(index: float, energy: Array) -> Array:

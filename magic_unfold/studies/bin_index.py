@@ -22,7 +22,7 @@ from magic_unfold.likelihood.nuisance.shifts import nuisance_shifts
 from magic_unfold.likelihood.shape import SmoothFit
 from magic_unfold.likelihood.sources import LogLinear
 from magic_unfold.models.built_in import MODELS
-from magic_unfold.models.integrals import Function, photons
+from magic_unfold.models.integrals import Function, Product, photons, scaled
 from magic_unfold.observation.combine import with_parts
 from magic_unfold.observation.nuisance import LEVEL
 from magic_unfold.observation.observation import Observation
@@ -63,7 +63,7 @@ def _tilted(shape: Function, tilt: float, ends: Array) -> Function:
     """Return dN/dE times a power of the energy, with the same flux between two `ends` in GeV."""
     unscaled = _with_power(shape, tilt, ends[0])
     factor = photons(shape, ends) / photons(unscaled, ends)
-    return lambda energy: factor * unscaled(energy)
+    return scaled(unscaled, factor)
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,7 +112,7 @@ def fit_tilt(observation: Observation, shape: Function, ends: tuple[float, float
         statistical = _fitted(_dataset(with_parts(observation, bare)), source, np.zeros(2))
     value, span = float(fit.point.values[1]), np.array(ends)
     own = _tilted(shape, value, span)
-    weighted = photons(lambda energy: own(energy) * np.log(energy / ends[0]), span)
+    weighted = photons(Product(own, lambda energy: np.log(energy / ends[0])), span)
     # From the norm and the tilt to the logarithm of the flux and the tilt.
     mean_log_energy = (weighted / photons(own, span))[0]
     slopes = np.array([[1, mean_log_energy], [0, 1]])
@@ -185,4 +185,4 @@ def constant_tilt(tilts: Sequence[Tilt], bins: Sequence[CurveBin], shape: Functi
 
 def _with_power(shape: Function, tilt: float, pivot: float = units.GEV_PER_TEV) -> Function:
     """Return dN/dE times (E / pivot)^tilt, for energies in GeV."""
-    return lambda energy: shape(energy) * (energy / pivot) ** tilt
+    return Product(shape, lambda energy: (energy / pivot) ** tilt)

@@ -1,12 +1,11 @@
 """What speaks against a fitted model. The verdict and the choice of a model both go by it."""
 
 from collections.abc import Iterable
-from functools import partial
 
 import numpy as np
 
 from magic_unfold.core.arrays import Array, centres, divide, spans
-from magic_unfold.fitting.fit import ForwardFit, gain_over
+from magic_unfold.fitting.fit import ForwardFit, gain_over, observed_dnde
 from magic_unfold.models.integrals import mean_flux
 from magic_unfold.solvers.solution import LEAST_PROBABILITY
 from magic_unfold.unfolding.analysis import SplineAnalysis
@@ -29,7 +28,7 @@ def _over_limits(analysis: SplineAnalysis, fit: ForwardFit, confidence: float) -
     unexpected = analysis.default_bins.unexpected(edges) if analysis.true_edges is None else None
     is_limit = ~detected(findings.significance, unexpected)
     is_fitted = (centres(edges) > low) & (centres(edges) < high)
-    flux = mean_flux(partial(fit.dnde, observed=True), edges)
+    flux = mean_flux(observed_dnde(fit), edges)
     return np.where(is_limit & is_fitted, divide(flux, findings.upper_limit), 0)
 
 

@@ -14,7 +14,7 @@ from magic_unfold.core.parallel.threads import single_threaded
 from magic_unfold.core.statistics import chi2_probability, deviations
 from magic_unfold.fitting.checked_points import points_warnings, read_points, refuse_columns
 from magic_unfold.fitting.errors import minimum_fields
-from magic_unfold.fitting.fit import ForwardFit, misfit_warning
+from magic_unfold.fitting.fit import ForwardFit, integrable, misfit_warning, observed_dnde
 from magic_unfold.fitting.forward import reference_energy
 from magic_unfold.fitting.minimise import minimise
 from magic_unfold.fitting.parameters import ParameterChoices, without_nuisances
@@ -62,7 +62,7 @@ class ModelComparison:
 def observed_function(model: Any, what: str) -> Callable[[Array], Array]:
     """Return the dN/dE that arrives, for a fit or for a user's function of energy."""
     if isinstance(model, ForwardFit):
-        return lambda energy: model.dnde(energy, observed=True)
+        return observed_dnde(model)
     return spectrum_function(model, what)
 
 
@@ -145,7 +145,7 @@ def compare_model(
         announce(warnings)
     function = observed_function(model, "model")
     if isinstance(model, ForwardFit) and tables[0].is_intrinsic:
-        function = partial(_corrected, model, absorption)
+        function = integrable(model, partial(_corrected, model, absorption))
     expected, chi2, ndf = zip(*(set_against(each, function) for each in tables), strict=True)
     probability = chi2_probability(sum(chi2), sum(ndf))
     return ModelComparison(np.concatenate(expected), sum(chi2), sum(ndf), probability)

@@ -12,7 +12,7 @@ import numpy as np
 
 from magic_unfold.core.arrays import Array, divide
 from magic_unfold.core.statistics import WELL_FILLED
-from magic_unfold.models.integrals import Function
+from magic_unfold.models.integrals import Function, Product
 from magic_unfold.variability.bin_counts import BinCounts
 from magic_unfold.variability.curve_runs import CurveBin, CurveRuns, NuisanceShifts
 from magic_unfold.variability.folded_runs import FoldedRuns
@@ -54,7 +54,7 @@ class TiltCounts:
         """
         curve, table = self._folded(dnde)
         signal = table.signal
-        slope = self._folded(lambda energy: dnde(energy) * np.log(energy))[1].signal
+        slope = self._folded(Product(dnde, np.log))[1].signal
         flux = self._fluxes(table)
         variance = flux * table.poisson_signal + self._background
         by_flux = divide(signal, variance)
