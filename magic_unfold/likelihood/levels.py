@@ -7,9 +7,8 @@ from dataclasses import replace
 import numpy as np
 
 from magic_unfold.core.arrays import Array, membership
-from magic_unfold.likelihood.dataset import Dataset, floored_covariance
+from magic_unfold.likelihood.dataset import Dataset
 from magic_unfold.likelihood.likelihood import Point
-from magic_unfold.models.integrals import Function, photons
 from magic_unfold.observation.combine import with_parts
 from magic_unfold.observation.nuisance import Tier, level_of
 from magic_unfold.observation.observation import Observation
@@ -46,22 +45,26 @@ def has_only_faint_tiers(observation: Observation) -> bool:
     return len(tiers) > 1 and in_use == tiers and all(tier.is_faint for tier in tiers)
 
 
-def held_for_mean(observation: Observation, shape: Function) -> Observation:
+def held_for_mean(observation: Observation, dataset: Dataset, point: Point) -> Observation:
     """Hold the levels of faint tiers where a fit of the normalisation gives the mean over time.
 
     A level cannot be negative, so free ones would make a signal of every upward fluctuation. With
     held levels l, the fit weighs each tier's flux F ± σ by l / σ². For l ∝ w σ², where w is its
     share of the time, it is therefore Σ w F ± √(Σ w² σ²), whatever the true levels are.
+
+    The σ are those of the observation's `dataset` at a `point`, whose first parameter is ln flux.
     """
+    of_rows = dataset.sensitivity(point)[0] * (dataset.matrix @ point.photons)  # s V⁻¹ s
     tiers = [level_of(run.nuisance) for run in observation.runs]
     seconds: dict[Tier, float] = defaultdict(float)  # Σ l t
-    information: dict[Tier, float] = defaultdict(float)  # l² / σ²
+    members: dict[Tier, list[Observation]] = defaultdict(list)
     for run, tier in zip(observation.runs, tiers, strict=True):
         if tier:
-            signal = run.exposure @ photons(shape, run.true_edges)
             seconds[tier] += run.effective_time or 0.0
-            information[tier] += (signal[run.usable] ** 2 / _noise(run)).sum()
-    if not all(information.values()):  # the shape gives some tier no signal
+            members[tier].append(run)
+    # Each tier's information is l² / σ².
+    information = {tier: of_rows[dataset.rows_of(runs)].sum() for tier, runs in members.items()}
+    if not all(each > 0 for each in information.values()):  # the shape gives some tier no signal
         return observation
     factors = {tier: seconds[tier] / information[tier] for tier in seconds}
     mean = np.average([*factors.values()], weights=[*seconds.values()])
@@ -73,13 +76,6 @@ def held_for_mean(observation: Observation, shape: Function) -> Observation:
         else:
             parts.append(run)
     return with_parts(observation, parts)
-
-
-def _noise(run: Observation) -> Array:
-    """Return the usable bins' variance without a source: α (ON + OFF), for one event at least."""
-    if run.on is None or run.off is None or run.alpha is None:
-        return floored_covariance(run).diagonal()
-    return (run.alpha * np.maximum(run.on + run.off, 1))[run.usable]
 
 
 def fitted_levels(levels: Levels, dataset: Dataset, point: Point) -> Array:

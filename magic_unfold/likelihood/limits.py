@@ -19,6 +19,13 @@ def two_sided_sigmas(confidence: Array | float) -> Any:
     return ndtri((1 + confidence) / 2)
 
 
+def poisson_limit(events: Array | float, confidence: Array | float) -> Any:
+    """Return the exact limit for N events: the quantile of a gamma distribution of shape N + 1."""
+    from scipy.special import gammaincinv
+
+    return gammaincinv(events + 1, confidence)
+
+
 def limit_sigmas(
     profiles: Profiles, rows: Array, confidence: Array | float, is_signed: bool = False
 ) -> Array:
@@ -52,18 +59,15 @@ def upper_limits(
     or than Poisson's exact one for the fitted events, which matters if they are fewer than three.
     The ends at `limit_sigmas` may have been `found` already, in one search with others.
     """
-    from scipy.special import gammaincinv
-
     sigmas = limit_sigmas(profiles, rows, confidence, is_signed)
     ends, converged = found or profiles.ends(rows, sigmas)
     # On a parabola whose minimum lies d errors below zero, the end is at √(n² + d²) − d errors.
     largest = _largest_deficit(two_sided_sigmas(confidence))
     at_largest = profiles.best.error[rows] * (np.hypot(sigmas, largest) - largest)
     for_deficit = at_largest * (profiles.deficit[rows] > largest)
-    # Poisson's limit for N events is the quantile of a gamma distribution of shape N + 1.
     events_per_photon = profiles.events[rows]
     fitted_events = profiles.photons[rows] * events_per_photon
-    exact = gammaincinv(fitted_events + 1, confidence) * profiles.is_poisson
+    exact = poisson_limit(fitted_events, confidence) * profiles.is_poisson
     for_few_events = divide(np.maximum(exact, fewest_events), events_per_photon)
     return ProfileValues(np.max([ends, for_deficit, for_few_events], axis=0), converged)
 
