@@ -11,7 +11,7 @@ import numpy as np
 
 from magic_unfold.core import times
 from magic_unfold.core.arrays import Array, centres, divide, filled_groups, membership
-from magic_unfold.models.integrals import Function, photons
+from magic_unfold.models.integrals import Function, photons, scaled
 from magic_unfold.observation.mc.errors import anticorrelation, mc_groups, mc_sigma
 from magic_unfold.observation.nuisance import ENERGY_SCALE, Tier
 from magic_unfold.observation.observation import Observation
@@ -276,7 +276,7 @@ class CurveRuns:
 
         @cache  # bins with the same content share their runs
         def of_row(runs: tuple[Observation, ...], dnde: int, flux: float) -> Mapping[str, Array]:
-            return of_nuisances(runs, partial(_scaled, spectra[dnde], flux), self.edges)
+            return of_nuisances(runs, scaled(spectra[dnde], flux), self.edges)
 
         for row, runs in rows.items():
             number = bin_of_row[row]
@@ -284,10 +284,6 @@ class CurveRuns:
             for name, shift in shifts.items():
                 causes[name][number] += weights[row] @ shift
         return list(causes.values())
-
-
-def _scaled(dnde: Function, factor: float, energy: Array) -> Array:
-    return factor * dnde(energy)
 
 
 def _seconds(observation: Observation) -> float:
