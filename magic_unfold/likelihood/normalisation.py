@@ -12,6 +12,8 @@ from magic_unfold.core.arrays import Array, centres, spans
 from magic_unfold.core.errors import AnalysisError
 from magic_unfold.core.statistics import deviations
 from magic_unfold.likelihood.analysis import BACKGROUND_WARNING, Analysis
+from magic_unfold.likelihood.counts.conditional import conditional_significance
+from magic_unfold.likelihood.counts.statistic import Pooled
 from magic_unfold.likelihood.dataset import Dataset
 from magic_unfold.likelihood.goodness import of_model
 from magic_unfold.likelihood.levels import has_only_faint_tiers, held_for_mean
@@ -26,6 +28,7 @@ from magic_unfold.likelihood.limits import (
 from magic_unfold.likelihood.profile import Profiles, ProfileValues
 from magic_unfold.likelihood.shape import SmoothFit
 from magic_unfold.likelihood.sources import LogLinear
+from magic_unfold.likelihood.terms import CountsTerm
 from magic_unfold.models.integrals import SCAN_STEP, Function, photons
 from magic_unfold.observation.binning import SIGNIFICANT
 from magic_unfold.observation.nuisance import BACKGROUND
@@ -153,6 +156,22 @@ def _least_upper_error(profile: Profiles) -> float:
     return float(profile.is_poisson * (poisson_limit(events, _ONE_SIGMA) - events) / per_photon)
 
 
+def _conditional_significance(dataset: Dataset, fitted: Array) -> float:
+    """Return the `conditional_significance` of fitted photons, if some rows share a background.
+
+    Otherwise the likelihood assumes no more than that test does, and the result is infinite.
+    """
+    terms = [term for term in dataset.row_terms if isinstance(term, CountsTerm)]
+    if not (dataset.is_poisson and any(isinstance(term.statistic, Pooled) for term in terms)):
+        return np.inf
+    point, rows = dataset.fixed(fitted), []
+    for term in terms:
+        state = point.share(term)[1]
+        ratio = state.signal / state.match.background
+        rows.append([state.statistic.on, term.off, state.statistic.alpha, ratio])
+    return conditional_significance(*np.hstack(rows))
+
+
 def _scale_power(shape: Function, ends: Array) -> float:
     """Return the power of the energy scale with which the flux between two energies in GeV grows.
 
@@ -211,6 +230,9 @@ def normalise(
     floor = settings.limit_floor * background.sum()
     linear = _linear_factor(point) * scaled.sum()
     found, converged = _estimate(profile, linear, settings.confidence, floor)
+    if found.significance > 0:
+        borne_out = _conditional_significance(dataset, scaled * found.value / scaled.sum())
+        found = found._replace(significance=min(found.significance, borne_out))
     warnings = [] if converged else [no_convergence_warning("of the integral flux")]
     if converged and found.limit == np.inf:
         warnings.append(no_limit_warning("on the integral flux"))

@@ -137,7 +137,7 @@ class CountsTerm(DataTerm):
         self, statistic: OnOff, matrix: Array, off: Array, bins: Array, effects: Effects | None
     ) -> None:
         super().__init__(statistic, matrix, effects)
-        self._off, self._bins = off, bins
+        self.off, self._bins = off, bins
         # With alpha above 1, the background is known only as well as its OFF events tell.
         self._scaled_up = np.maximum(statistic.alpha - 1, 0) * off
 
@@ -155,7 +155,7 @@ class CountsTerm(DataTerm):
             for index in group:
                 joined[index] = number
         into = renumbered(np.array(joined)[self._bins])[1]
-        total = OnOff(*add_counts(into, on, self._off, alpha))
+        total = OnOff(*add_counts(into, on, self.off, alpha))
         signal = np.bincount(into, signal)
         match = total.match(signal)
         members = into == np.arange(len(signal))[:, None]

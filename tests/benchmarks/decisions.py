@@ -5,12 +5,13 @@ python -m tests.benchmarks.decisions [--toys N] [PART ...]
 
 import argparse
 import warnings
+from itertools import product
 
 import numpy as np
 from scipy.stats import kstest
 
 import magic_unfold as mu
-from magic_unfold.models.integrals import mean_flux, photons
+from magic_unfold.models.integrals import mean_flux, photons, scaled
 from magic_unfold.simulation.telescope import crab
 from magic_unfold.studies.quoted_fit import SIMPLEST
 from tests.toys import REFERENCE, Toy, integral
@@ -164,8 +165,38 @@ def limits(toys):
             )
 
 
+def sparse(toys):
+    """Integral fluxes of a given shape, in bins with few OFF counts."""
+    shapes = {
+        "index -2.6": power_law(1),
+        "index -1.5": power_law(1, -1.5),
+        "line at 5 TeV": lambda energy: np.exp(-0.5 * ((energy - 5000) / 250) ** 2),
+    }
+    print(
+        "| shape | alpha | events | bias, in errors | 68% covers | limit covers | > 2 sigma |"
+    )
+    print("|---|---|---|---|---|---|---|")
+    for (name, shape), alpha, events in product(shapes.items(), (1 / 3, 1.0), (0, 8)):
+        unit = Toy(shape, 0.5, alpha=alpha)
+        factor = events / unit.signal[6:].sum()
+        toy = Toy(scaled(shape, factor), 0.5, alpha=alpha)
+        found = [mu.integral_flux(toy.draw(n), (280, None), shape) for n in range(toys)]
+        truth = factor * photons(shape, np.array([280, 50_000]))[0] / 1e4
+        flux, low, high, limit, sigma = np.array(
+            [[x.flux, x.flux_low, x.flux_high, x.upper_limit, x.significance] for x in found]
+        ).T
+        print(
+            f"| {name} | {alpha:.2f} | {events} | {(flux.mean() - truth) / flux.std():+.2f} "
+            f"| {np.mean((low <= truth) & (truth <= high)):.2f} "
+            f"| {np.mean(limit >= truth):.3f} | {np.mean(sigma > 2):.3f} |",
+            flush=True,
+        )
+
+
 if __name__ == "__main__":
-    parts = {each.__name__: each for each in (background, models, mc_noise, verdicts, limits)}
+    parts = {
+        each.__name__: each for each in (background, models, mc_noise, verdicts, limits, sparse)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts), help=", ".join(parts))
     parser.add_argument("--toys", type=int, default=300)

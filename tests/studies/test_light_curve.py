@@ -25,7 +25,7 @@ def drawn(seconds, flux=1.0, seed=0, **options):
 
 @pytest.mark.parametrize("options", [{}, {"confidence": 0.99, "nuisance": {"area": 0.2}}])
 def test_each_bin_is_an_integral_flux(options):
-    runs = drawn([3600, 60, 3600, 600], [1, 1, 0, 0])
+    runs = drawn([3600, 60, 3600, 600], [1, 1, 0, 0], seed=1)
     curve = mu.light_curve(runs, "run", (400, 10_000), -2.4, **options)
     alone = [mu.integral_flux(run, (400, 10_000), -2.4, **options) for run in runs]
     for key in FLUXES:

@@ -59,7 +59,23 @@ def test_the_likelihood_is_that_of_a_forward_fit(shape, runs):
     log_l, per_flux = fit.log_likelihood, fit.values["k"] / flux.flux
     tried = per_flux * np.array([[0], [flux.flux_low], [flux.flux_high], [flux.upper_limit]])
     rises = 2 * (log_l(log_l.best) - log_l(tried))
-    assert rises == pytest.approx([flux.significance**2, 1, 1, 3.84], rel=0.02)
+    assert rises[1:] == pytest.approx([1, 1, 3.84], rel=0.02)
+    assert 3 < flux.significance <= np.sqrt(rises[0])
+
+
+@pytest.mark.parametrize("runs", [1, 10])
+def test_events_on_no_background_are_as_significant_as_li_and_ma_say(runs):
+    on = ON.copy()
+    on[TOY.signal.argmax()] = 8
+    flux = mu.integral_flux(in_runs(on, runs), spectrum=line)
+    assert flux.significance == pytest.approx(np.sqrt(2 * 8 * np.log(1 + 1 / TOY.alpha)), rel=0.02)
+
+
+@pytest.mark.slow
+def test_a_poorly_known_background_makes_no_source():
+    nothing = Toy(lambda energy: 0 * energy, hours=1, alpha=1.0)
+    found = [mu.integral_flux(nothing.draw(seed), (280, None), -2.6) for seed in range(300)]
+    assert 0.01 < np.mean([each.significance > 2 for each in found]) < 0.065
 
 
 @pytest.mark.slow
