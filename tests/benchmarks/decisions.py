@@ -172,9 +172,7 @@ def sparse(toys):
         "index -1.5": power_law(1, -1.5),
         "line at 5 TeV": lambda energy: np.exp(-0.5 * ((energy - 5000) / 250) ** 2),
     }
-    print(
-        "| shape | alpha | events | bias, in errors | 68% covers | limit covers | > 2 sigma |"
-    )
+    print("| shape | alpha | events | bias, in errors | 68% covers | limit covers | > 2 sigma |")
     print("|---|---|---|---|---|---|---|")
     for (name, shape), alpha, events in product(shapes.items(), (1 / 3, 1.0), (0, 8)):
         unit = Toy(shape, 0.5, alpha=alpha)
