@@ -20,6 +20,7 @@ from magic_unfold.models.absorption import Absorption, absorption_from
 from magic_unfold.observation import binning
 from magic_unfold.observation.checks.mc_reach import FEWEST_MC_EVENTS
 from magic_unfold.observation.combine import require_observation, with_parts
+from magic_unfold.observation.expected import is_expected
 from magic_unfold.observation.few_counts import for_likelihood
 from magic_unfold.observation.nuisance import (
     BACKGROUND,
@@ -314,6 +315,7 @@ class Analysis:
         """
         given = [*self.dataset.widths, *([] if is_limit else self.settings.systematics)]
         is_seen_to = any(name.startswith(BACKGROUND) for name in given) or self.uncut.on is None
+        is_seen_to |= is_expected(self.uncut)  # a forecast has no mismatch, and notes that
         is_seen_to |= is_limit and self.settings.limit_floor >= USUAL_BACKGROUND_ERROR
         is_moved = abs(shifts) * USUAL_BACKGROUND_ERROR > _NOTICEABLE_SHIFT * errors
         return is_moved & (not is_seen_to)

@@ -18,7 +18,8 @@ from magic_unfold.core.warning_codes import prefixed
 from magic_unfold.likelihood.dataset import floored_covariance
 from magic_unfold.models.integrals import mean_flux, photons
 from magic_unfold.observation.combine import with_parts
-from magic_unfold.observation.observation import Observation, excess_of, without_histograms
+from magic_unfold.observation.expected import drawn, with_smooth_background
+from magic_unfold.observation.observation import Observation, without_histograms
 from magic_unfold.settings.analysis import Settings
 from magic_unfold.studies import compare
 from magic_unfold.studies.assumed_shape import Shape
@@ -96,9 +97,9 @@ def closure(
 ) -> Closure:
     """Measure bias, pulls and coverage by simulating an observation many times.
 
-    Each toy has the observation's own response, and its background as measured. Any nuisance
-    parameters are drawn anew for each. A source that varies has the measured levels in every toy,
-    and they are fitted again.
+    Each toy has the observation's own response, and a background that is a smooth curve through
+    its OFF counts. Any nuisance parameters are drawn anew for each. A source that varies has the
+    measured levels in every toy, and they are fitted again.
 
     Parameters
     ----------
@@ -165,28 +166,26 @@ def _toys(
     analysis: SplineAnalysis, truth: Array, generators: Iterable[np.random.Generator]
 ) -> Iterator[Observation]:
     """Observe photons on the fine grid, with every nuisance parameter drawn from its prior."""
-    dataset, runs = analysis.dataset, [*map(without_histograms, analysis.observation.runs)]
+    dataset = analysis.dataset
+    runs = with_smooth_background([*map(without_histograms, analysis.observation.runs)])
     signals: list[Array] = []
     for rng in generators:
         if dataset.uncertainties or not signals:
             widths = [dataset.uncertainties.get(name, 0.0) for name in dataset.widths]
             point = dataset.fixed(truth, rng.normal(0, widths))
             signals = [dataset.expected_excess(run, point)[0] for run in runs]
-        drawn = [_draw(run, signal, rng) for run, signal in zip(runs, signals, strict=True)]
-        yield with_parts(analysis.observation, drawn)
+        parts = [_draw(run, signal, rng) for run, signal in zip(runs, signals, strict=True)]
+        yield with_parts(analysis.observation, parts)
 
 
 def _draw(part: Observation, signal: Array, rng: np.random.Generator) -> Observation:
-    """Draw ON ~ Poisson(signal + α OFF) and OFF ~ Poisson(OFF), or an excess ~ N(signal, K)."""
-    if part.on is None or part.off is None or part.alpha is None:
-        excess = signal.copy()
-        root = np.linalg.cholesky(floored_covariance(part))
-        excess[part.usable] += root @ rng.standard_normal(len(root))
-        return replace(part, excess=excess)
-    on = rng.poisson(np.maximum(signal + part.alpha * part.off, 0)).astype(float)
-    off = rng.poisson(part.off).astype(float)
-    excess, covariance = excess_of(on, off, part.alpha)
-    return replace(part, on=on, off=off, excess=excess, covariance=covariance)
+    """Draw ON and OFF counts, or for a run without them an excess ~ N(signal, K)."""
+    if part.on is not None:
+        return drawn(part, signal, rng)
+    excess = signal.copy()
+    root = np.linalg.cholesky(floored_covariance(part))
+    excess[part.usable] += root @ rng.standard_normal(len(root))
+    return replace(part, excess=excess)
 
 
 def _run_toys(
