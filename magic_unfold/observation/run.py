@@ -18,6 +18,14 @@ class OutOfTimeError(UnfoldError):
 
 
 @dataclass(frozen=True, eq=False)
+class Planned:
+    """How a response without events is to be used: at an offset in degrees, in bins in GeV."""
+
+    offset: float | None
+    est_edges: Array | None
+
+
+@dataclass(frozen=True, eq=False)
 class RunRequest:
     """Which data a reader of events is to read, and what it must keep of them.
 
@@ -35,12 +43,15 @@ class RunRequest:
     independent_pieces : bool
         For a background from wobble partners. By default each piece takes its share, so that the
         pieces add up to the whole. To be compared with each other, they must measure their own.
+    planned : Planned or None
+        For a forecast, which also takes a response that has no events.
     """
 
     time_range: Array | None = None
     keeps_events: bool = False
     needs_directions: Callable[[Array], bool] | None = None
     independent_pieces: bool = False
+    planned: Planned | None = None
 
 
 # A light curve needs no histograms of its bins, since it checks the sky on all runs together.

@@ -14,6 +14,7 @@ from magic_unfold.core.io.files import decode, first_bytes
 from magic_unfold.settings import kinds
 from magic_unfold.settings.analysis import Settings
 from magic_unfold.settings.declaration import About, Declared, declared
+from magic_unfold.settings.forecast import ForecastOptions
 from magic_unfold.settings.reading import FileKeys, Name, ObservationKeys
 from magic_unfold.settings.section import Section
 from magic_unfold.studies.compare import method_list
@@ -29,6 +30,9 @@ class _CardKeys(Declared, frozen=True, kw_only=True):
     )
     analysis: Annotated[Any, About(kinds.OBJECT, "the settings", table=Settings)] = field(
         default_factory=dict
+    )
+    forecast: Annotated[Any, About(kinds.OBJECT, "what to forecast", table=ForecastOptions)] = (
+        field(default_factory=dict)
     )
 
 
@@ -52,6 +56,7 @@ class Card:
     name: str
     observations: list[Entry]
     settings: dict[str, Any]
+    forecast: dict[str, Any]
 
 
 def states_observations(path: Path) -> bool:
@@ -83,7 +88,8 @@ def card_from(values: dict[str, Any], folder: Path) -> Card:
     ]
     settings = Settings.of(top["analysis"], "analysis", folder)
     method_list(settings)
-    return Card(top["name"], observations, settings.given())
+    forecast = ForecastOptions.of(top["forecast"], "forecast", folder)
+    return Card(top["name"], observations, settings.given(), forecast.given())
 
 
 def _entry(table: Any, where: str, folder: Path) -> Entry:

@@ -17,8 +17,8 @@ from magic_unfold.observation.run import RunRequest, Runs
 from magic_unfold.readers.binned import histograms, text_tables
 from magic_unfold.readers.dl3 import run_choice
 from magic_unfold.readers.dl3.options import DL3Keys
-from magic_unfold.readers.dl3.read import read_dl3
 from magic_unfold.readers.dl3.store import is_dl3
+from magic_unfold.readers.dl3.without_events import read_runs_or_response
 from magic_unfold.readers.events import melibea, melibea_layout, trees
 from magic_unfold.readers.events.keys import MelibeaKeys, TreesKeys
 from magic_unfold.readers.mars.combunfold import is_mars_card
@@ -164,7 +164,7 @@ FORMATS = {
         "DL3 data",
         lambda file: file.is_fits and is_dl3(file.path),
         DL3Keys,
-        read_events=read_dl3,
+        read_events=read_runs_or_response,
         run_numbers=run_choice.run_numbers_in,
         takes_folder=is_dl3,
     ),

@@ -59,6 +59,7 @@ class Inputs:
     groups: list[Group] = field(default_factory=list)
     cards: dict[str, str] = field(default_factory=dict)  # the text, by path
     settings: dict[str, Any] = field(default_factory=dict)
+    forecast: dict[str, Any] = field(default_factory=dict)  # the keys of the cards' [forecast]
     name: str = ""
     warnings: list[str] = field(default_factory=list)
     light_curve: LightCurveSettings | None = None  # what a flute card says of it
@@ -84,9 +85,7 @@ class Inputs:
 
     def take(self, settings: Mapping[str, Any]) -> None:
         """Add a card's settings, refusing those that contradict an earlier card's."""
-        for key, value in settings.items():
-            if self.settings.setdefault(key, value) != value:
-                raise UnfoldError(f"sets {key} differently from an earlier card. Set it once.")
+        _merge(self.settings, settings)
 
     def check_unread(self, read: Iterable[str]) -> None:
         """Refuse, or warn of, files that were passed over and that no other file had `read`."""
@@ -168,6 +167,7 @@ class Inputs:
 
     def _card(self, card: Card, path: Path) -> None:
         self.take(card.settings)
+        _merge(self.forecast, card.forecast)
         self.name = self.name or card.name
         for number, entry in enumerate(card.observations, 1):
             default = path.stem + (f" {number}" if len(card.observations) > 1 else "")
@@ -198,3 +198,9 @@ class Inputs:
         self.take(card.settings)
         self.waiting.append((path, card, slice(start, len(self.groups))))
         self.warnings += card.warnings
+
+
+def _merge(known: dict[str, Any], of_card: Mapping[str, Any]) -> None:
+    for key, value in of_card.items():
+        if known.setdefault(key, value) != value:
+            raise UnfoldError(f"sets {key} differently from an earlier card. Set it once.")

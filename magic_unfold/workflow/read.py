@@ -160,10 +160,10 @@ class Reader:
             return observation
         return checked(stack_runs(observation, self.card_settings))
 
-    def collection(self, inputs: Any) -> Observation:
+    def collection(self, inputs: Any, request: RunRequest | None = None) -> Observation:
         """Return all the inputs combined, with their runs."""
         with quietly():
-            observations = [each.total for each in self._read(inputs, RunRequest())]
+            observations = [each.total for each in self._read(inputs, request or RunRequest())]
             whole = _named(collection_of(observations), self.name)
             whole = sourced(annotated(whole, *self.warnings), *self.cards, *whole.origin.files)
             binned = [run for run in whole.runs if run.theta2 is None]  # DL3 reports by itself
@@ -183,6 +183,9 @@ class Reader:
     def _read(self, inputs: Any, request: RunRequest) -> list[Runs]:
         """Read every group, and apply those settings of the cards that had to wait for the data."""
         groups = self._gather(inputs)
+        if request.planned and request.planned.offset is None:
+            in_cards = self.found.forecast.get("offset")
+            request = replace(request, planned=replace(request.planned, offset=in_cards))
         results = []
         for group in groups:
             with group.blamed():

@@ -12,6 +12,7 @@ from magic_unfold.core.parallel.threads import single_threaded
 from magic_unfold.core.provenance import describe_files, plain
 from magic_unfold.fitting.checked_points import read_points
 from magic_unfold.observation.observation import Observation, annotated
+from magic_unfold.observation.run import RunRequest
 from magic_unfold.observation.titles import title
 from magic_unfold.readers.mars.combunfold import is_mars_card, with_mars_rule
 from magic_unfold.settings.analysis import Settings
@@ -50,7 +51,9 @@ def run(
     return result
 
 
-def prepare(inputs: Any, given: Mapping[str, Any]) -> tuple[Observation, Settings, Reader]:
+def prepare(
+    inputs: Any, given: Mapping[str, Any], request: RunRequest | None = None
+) -> tuple[Observation, Settings, Reader]:
     """Read the inputs, and merge the cards' settings with those given.
 
     Any stacking is left to the analysis, whose settings decide on the levels of the runs.
@@ -59,7 +62,7 @@ def prepare(inputs: Any, given: Mapping[str, Any]) -> tuple[Observation, Setting
     method_list(overrides)  # a misspelt method is refused before the files are read
     reader = Reader(reading)
     with step("reading", reader.options.progress):
-        observation = reader.collection(inputs)
+        observation = reader.collection(inputs, request)
     if not reader.name and (name := title(observation)) != observation.name:
         observation = replace(observation, name=name)
     settings, warnings = _overridden(reader.card_settings, overrides.given())

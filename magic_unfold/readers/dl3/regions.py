@@ -62,11 +62,11 @@ class SkyRegions:
 
 
 def place_regions(
-    field: Field, radii: Array, events: RunEvents, options: DL3Options
+    field: Field, radii: Array, events: RunEvents | None, options: DL3Options
 ) -> tuple[SkyRegions, list[str]]:
     """Return a run's regions, and warnings. `radii` are degrees, or 0 in the bins not used."""
     radius, wanted, warnings = float(radii.max()), options.off_positions, []
-    listed = _listed_regions(field, radius, events)
+    listed = None if events is None else _listed_regions(field, radius, events)
     if options.phase and options.phase.off is not None:
         return SkyRegions(field, np.zeros(1), math.pi, "events" if listed else "phase"), []
     if listed:

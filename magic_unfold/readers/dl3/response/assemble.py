@@ -89,7 +89,7 @@ def make_response(
     the regions do not overlap.
     """
     aeff, kind = _area_table(tables, options)
-    offsets = abs(offset + options.radius * _DISC) if options.radius else np.array([offset])
+    offsets = offsets_of(offset, options)
     area = read_area(aeff, offsets)
     edisp = _one(tables, "edisp", kind)
     dispersion = read_dispersion(edisp, offsets)
@@ -148,6 +148,11 @@ def make_response(
         (*warnings, *doubts),
         (*dispersion.notes, *notes),
     )
+
+
+def offsets_of(offset: float, options: DL3Options) -> Array:
+    """Return the angles from the pointing over which a response is averaged, in degrees."""
+    return abs(offset + options.radius * _DISC) if options.radius else np.array([offset])
 
 
 def _crowded_start(possible: Array, too_wide: Array) -> Array:
