@@ -15,7 +15,7 @@ from magic_unfold.core.parallel.threads import single_threaded
 from magic_unfold.core.results.display import Displayed
 from magic_unfold.likelihood.analysis import Analysis
 from magic_unfold.likelihood.limits import two_sided_sigmas
-from magic_unfold.likelihood.normalisation import Estimate, normalise
+from magic_unfold.likelihood.normalisation import Estimate, Normalisation, normalise
 from magic_unfold.models.built_in import TYPICAL_INDEX, crab_dnde
 from magic_unfold.models.integrals import Function, photons
 from magic_unfold.observation.binning import SIGNIFICANT
@@ -151,10 +151,21 @@ def detection(analysis: Analysis) -> float:
     source from it. The likelihood of a typical spectrum weighs the energies. The larger of the two
     counts, but only the likelihood knows of an uncertain background.
     """
-    observation, shape = analysis.selected, Shape.of(TYPICAL_INDEX).dnde
-    weighted = normalise(observation, shape, 0, math.inf, analysis.settings).estimate.significance
-    is_uncertain = any(name.startswith(BACKGROUND) for name in analysis.dataset.widths)
-    return weighted if is_uncertain else max(weighted, observation.significance)
+    weighted = typical_normalisation(analysis).estimate.significance
+    if has_uncertain_background(analysis):
+        return weighted
+    return max(weighted, analysis.selected.significance)
+
+
+def typical_normalisation(analysis: Analysis) -> Normalisation:
+    """Scale a power law of the typical index to all usable bins."""
+    shape = Shape.of(TYPICAL_INDEX).dnde
+    return normalise(analysis.selected, shape, 0, math.inf, analysis.settings)
+
+
+def has_uncertain_background(analysis: Analysis) -> bool:
+    """Tell whether the background has a nuisance parameter."""
+    return any(name.startswith(BACKGROUND) for name in analysis.dataset.widths)
 
 
 def default_shape(

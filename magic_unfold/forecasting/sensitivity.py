@@ -1,0 +1,204 @@
+"""The faintest source that a time would show, in each bin and above each threshold.
+
+An excess counts if it has 5 sigma by Li and Ma, 10 events, and 5% of the background. If the
+assumed spectrum leaves s events where the rule asks for n, the sensitivity is n / s times that
+spectrum. Events are counted by estimated energy, so the migration is included.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from magic_unfold.core import units
+from magic_unfold.core.arrays import (
+    RANGE_TOLERANCE,
+    Array,
+    centres,
+    divide,
+    membership,
+    merge_edges,
+)
+from magic_unfold.core.results.ownership import Owner
+from magic_unfold.core.statistics import li_ma
+from magic_unfold.models.built_in import crab_dnde
+from magic_unfold.models.integrals import Function, photons
+from magic_unfold.observation.expected import on_off_alpha
+from magic_unfold.observation.observation import Observation
+
+BINS_A_DECADE = 5
+CRITERIA = ("significance", "events", "background")
+UNSEEN = "none"  # in place of a criterion, where no flux is measured
+# A bin says nothing of the flux at its energy unless this share of its gamma rays have true
+# energies within this factor of it. Beyond a cut-off they are all strays from lower energies.
+_OWN_SHARE, _OWN_REACH = 0.5, 2.0
+_EXCESS_TOLERANCE = 1e-5  # relative
+
+
+@dataclass(frozen=True, eq=False)
+class Sensitivity(Owner):
+    """The faintest flux of the assumed shape that meets the rule. Infinite where none does.
+
+    Attributes
+    ----------
+    edges : ndarray
+        Of estimated energy, GeV.
+    e2dnde : ndarray
+        E² dN/dE at each bin's geometric centre, TeV cm⁻² s⁻¹.
+    criterion : ndarray of str
+        What limits each bin: ``significance``, ``events`` or ``background``. It is ``none`` where
+        the bin is not used, or holds mostly gamma rays of far other energies.
+    excess, background : ndarray
+        The events that the rule asks for, and the background in the ON region.
+    integral_flux, integral_criterion, integral_excess, integral_background : ndarray
+        The same for all events above each bin's lower edge. The flux is in cm⁻² s⁻¹.
+    crab, integral_crab : ndarray
+        `e2dnde` and `integral_flux` over those of the Crab Nebula.
+    is_rough : ndarray of bool
+        The bins whose background rests on few events of the input.
+    min_significance, min_events, min_background_share : float
+        The rule.
+    """
+
+    edges: Array
+    e2dnde: Array
+    criterion: Array
+    excess: Array
+    background: Array
+    crab: Array
+    integral_flux: Array
+    integral_criterion: Array
+    integral_excess: Array
+    integral_background: Array
+    integral_crab: Array
+    is_rough: Array
+    min_significance: float
+    min_events: float
+    min_background_share: float
+
+
+class Rule(NamedTuple):
+    """The least significance, excess, and excess over background that count."""
+
+    significance: float
+    events: float
+    background_share: float
+
+    def least_excess(self, background: Array, off: Array) -> tuple[Array, Array]:
+        """Return the excess asked for above each background in ON, and the criterion that asks."""
+        significant = [
+            significant_excess(*counts, self.significance)
+            for counts in zip(background.tolist(), off.tolist(), strict=True)
+        ]
+        asked = [significant, np.full(len(off), self.events), self.background_share * background]
+        return np.max(asked, axis=0), np.array(CRITERIA)[np.argmax(asked, axis=0)]
+
+
+def significant_excess(background: float, off: float, sigmas: float) -> float:
+    """Return the excess that has some significance by Li and Ma, for α = background / OFF."""
+    if not background > 0:
+        return 0.0
+
+    def reaches(excess: float) -> bool:
+        return li_ma(background + excess, off, background / off) >= sigmas
+
+    low, high = 0.0, sigmas * math.sqrt(background) + 1
+    while not reaches(high):
+        low, high = high, 2 * high
+    while high - low > _EXCESS_TOLERANCE * high:
+        middle = (low + high) / 2
+        low, high = (low, middle) if reaches(middle) else (middle, high)
+    return high
+
+
+def sensitivity_of(
+    field: Observation, shape: Function, rule: Rule, rough_from: float, has_own_edges: bool
+) -> Sensitivity:
+    """Return the sensitivity of expected counts. `has_own_edges` says that the user chose them."""
+    edges = _edges(field, has_own_edges)
+    signal, own, background, variance = sum(_in_bins(run, shape, edges) for run in field.runs)
+    is_seen = (signal > 0) & (own >= _OWN_SHARE * signal)
+
+    def faintest(signal: Array, background: Array, variance: Array) -> tuple[Array, Array, Array]:
+        # Where alphas differ, b² / Σ α² OFF is the OFF count that knows the background b as well.
+        excess, criterion = rule.least_excess(background, divide(background**2, variance))
+        return divide(excess, signal, np.inf), excess, criterion
+
+    def above(values: Array) -> Array:
+        return np.cumsum(values[::-1])[::-1]
+
+    # A last row holds the events beyond the edges, which belong to every integral.
+    factor, excess, criterion = faintest(signal[:-1], background[:-1], variance[:-1])
+    sums = [above(each)[:-1] for each in (signal, background, variance)]
+    integral_factor, integral_excess, integral_criterion = faintest(*sums)
+    is_seen, energy = is_seen[:-1], centres(edges)
+    true_bins = np.append(edges[:-1], max(field.true_edges[-1], edges[-1]))
+    flux, crab_flux = (above(photons(x, true_bins)) / units.CM2_PER_M2 for x in (shape, crab_dnde))
+    is_seen_above = above(is_seen) > 0
+    dnde, integral = np.full((2, len(energy)), np.inf)
+    dnde[is_seen] = factor[is_seen] * shape(energy)[is_seen]
+    integral[is_seen_above] = integral_factor[is_seen_above] * flux[is_seen_above]
+    first, end = 0, len(energy)
+    if is_seen.any() and not has_own_edges:
+        first, end = np.flatnonzero(is_seen)[[0, -1]] + [0, 1]
+    columns = (
+        dnde * units.sed_factor(energy),
+        np.where(is_seen, criterion, UNSEEN),
+        excess,
+        background[:-1],
+        dnde / crab_dnde(energy),
+        integral,
+        np.where(is_seen_above, integral_criterion, UNSEEN),
+        integral_excess,
+        sums[1],
+        integral / crab_flux,
+        energy > rough_from,
+    )
+    return Sensitivity(edges[first : end + 1], *(each[first:end] for each in columns), *rule)
+
+
+def _edges(field: Observation, has_own_edges: bool) -> Array:
+    """Return five bins a decade inside the usable ones: from the user's first edge, or round ones.
+
+    Measured bins that are as wide or wider are kept, since nothing could be told within them.
+    """
+    first, last = np.flatnonzero(field.usable)[[0, -1]]
+    measured = field.est_edges[first : last + 2]
+    steps = BINS_A_DECADE * np.log10(measured)
+    slack = BINS_A_DECADE * RANGE_TOLERANCE
+    start = steps[0] if has_own_edges else math.ceil(steps[0] - slack)
+    edges = 10 ** (np.arange(start, steps[-1] + slack) / BINS_A_DECADE)
+    return measured if np.median(np.diff(steps)) > 1 - slack or len(edges) < 2 else edges
+
+
+def _in_bins(run: Observation, shape: Function, edges: Array) -> Array:
+    """Return four rows for the bins, and for all above them: the gamma rays, those of them that
+    are measured near their true energy, the background α OFF, and its variance α² OFF.
+    """  # noqa: D205
+    _, off, alpha = on_off_alpha(run)
+    events = run.exposure * photons(shape, run.true_edges)
+    low, high = run.est_edges[:-1, None] / _OWN_REACH, run.est_edges[1:, None] * _OWN_REACH
+    is_near = (low <= centres(run.true_edges)) & (centres(run.true_edges) <= high)
+    signal = events.sum(axis=1) * run.usable
+    with_beyond = np.append(edges, 2 * max(edges[-1], run.est_edges[-1]))
+    of_signal, of_off = (_shares(x, run.est_edges, with_beyond) for x in (signal, off * run.usable))
+    own = (events * is_near).sum(axis=1)
+    return np.array(
+        [of_signal @ signal, of_signal @ own, of_off @ (alpha * off), of_off @ (alpha**2 * off)]
+    )
+
+
+def _shares(counts: Array, est_edges: Array, edges: Array) -> Array:
+    """Return the share of each measured bin's counts that lies in each of some other bins.
+
+    Within a measured bin, the counts follow a power law from its centre to its neighbour's.
+    """
+    if not (filled := counts > 0).any():
+        return np.zeros((len(edges) - 1, len(counts)))
+    pieces = merge_edges(est_edges, edges)
+    log_density = np.log(counts[filled] / np.diff(np.log(est_edges))[filled])
+    at_pieces = np.interp(np.log(centres(pieces)), np.log(centres(est_edges))[filled], log_density)
+    of_bins = membership(pieces, est_edges) * np.exp(at_pieces) * np.diff(np.log(pieces))
+    shares = divide(of_bins, of_bins.sum(axis=1, keepdims=True)) * filled[:, None]
+    return membership(pieces, edges) @ shares.T
