@@ -35,6 +35,7 @@ from magic_unfold.settings.section import Section
 from magic_unfold.writers.filled import is_ours, read_filled
 
 _TOML = re.compile(r"^\s*(\[\[?\s*[A-Za-z_][\w.]*\s*\]\]?\s*(#.*)?$|[A-Za-z_][\w.]*\s*=)", re.M)
+_BINARY_START = 2**13  # bytes that tell a binary format; a card is recognised by all its text
 _NEEDS_A_CARD = "A card must say how to read it: 'magic-unfold inspect' prints one to start from."
 _NESTED = "is a card, and a card cannot name another. List its observations in this one."
 
@@ -211,7 +212,9 @@ def detect(path: Path) -> str:
     def first(probe: Probe) -> str:
         return next(name for name, each in FORMATS.items() if each.recognises(probe))
 
-    start = first_bytes(path, MAX_CARD_BYTES)
+    start = first_bytes(path, _BINARY_START)
+    if not start.startswith((b"root\0", FITS, GZIP)):
+        start = first_bytes(path, MAX_CARD_BYTES)
     if not start.startswith(b"root\0"):
         return first(Probe(path, start))
     with open_root(path) as file:
