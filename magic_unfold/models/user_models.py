@@ -92,7 +92,10 @@ class UserModel:
         if values.ndim > 1:
             return np.array([self(energy, row) for row in values])
         named = dict(zip(self.parameters, values, strict=True))
-        dnde = partial(evaluate, self._function, **named, **self._constants)
+
+        def dnde(at: Array) -> Array:
+            return evaluate(self._function, at, **named, **self._constants)
+
         if not self._sums:
             return dnde(energy)
         return node_values(dnde, energy.reshape(-1, self._sums).T).T.ravel()

@@ -241,6 +241,8 @@ def _extrapolation_warnings(
 ) -> list[str]:
     """Say so if most of the flux between two energies in GeV lies outside the data."""
     threshold, top = _data_range(observation)
+    if threshold <= low and high <= top:
+        return []
     least = _integral(dnde, low, high) / _EXTRAPOLATION
     if low < threshold and _integral(dnde, threshold, max(high, threshold * 1.01)) < least:
         return [
