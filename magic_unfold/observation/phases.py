@@ -10,6 +10,7 @@ import numpy as np
 
 from magic_unfold.core import times
 from magic_unfold.core.arrays import Array
+from magic_unfold.observation.field_phases import FieldPhases
 
 PHASE_EDGES = np.linspace(0, 1, 51)  # a bin is about as wide as a peak of the Crab pulsar
 
@@ -27,8 +28,13 @@ class PhaseCut:
 
     @property
     def alpha(self) -> float:
-        """The share of the period in `on`, over that in which the background is counted."""
+        """The width of `on` over that in which the background is counted: alpha, if all is even."""
         return 1.0 if self.off is None else width(self.on) / width(self.off)
+
+    def marks(self, phases: Array) -> Array:
+        """Mark the phases in each range, as [on or off, event]."""
+        off = np.zeros((0, 2)) if self.off is None else self.off
+        return np.array([contains(self.on, phases), contains(off, phases)])
 
 
 def width(intervals: Array) -> float:
@@ -66,6 +72,7 @@ class PhaseCounts:
     counts: Array
     on: Array
     off: Array
+    _field: FieldPhases | None = None  # files of release 0.3 have none
 
 
 def count_phases(phase: Array, est_bin: Array, bins: int) -> Array:
@@ -84,4 +91,6 @@ def add_phase_counts(records: Sequence[PhaseCounts], rows: Sequence[Array]) -> P
     if len(ranges) > 1:
         return None
     counts = [into @ each.counts for each, into in zip(records, rows, strict=True)]
-    return replace(records[0], counts=np.sum(counts, axis=0))
+    fields = [each._field for each in records if each._field]
+    field = sum(fields[1:], fields[0]) if len(fields) == len(records) else None
+    return replace(records[0], counts=np.sum(counts, axis=0), _field=field)

@@ -1,4 +1,4 @@
-"""Testing what an analysis assumes: a point source at the given position, and a sound OFF.
+"""Testing what an analysis assumes: a point source in place, a sound OFF and even phases.
 
 `checked` is the one way by which these tests become warnings. Every analysis begins with it, in its
 own measured bins. `read` and `split` call it too, so that the user hears of a failure at once.
@@ -14,6 +14,7 @@ from magic_unfold.core.errors import unique
 from magic_unfold.core.warning_codes import Code, Coded, code_of
 from magic_unfold.observation.observation import Observation
 from magic_unfold.observation.sums import add_up
+from magic_unfold.sky.even_phases import check_phases, field_of
 from magic_unfold.sky.evidence import IMPROBABLE, Check
 from magic_unfold.sky.off_regions import check_off_regions
 from magic_unfold.sky.point_like import beyond_radius, check_point_like
@@ -34,7 +35,7 @@ def checked(observation: Observation) -> Observation:
 
     These warnings take the place of earlier ones, which were about other runs or other bins.
     """
-    if not any(map(_can_be_tested, observation.runs)):
+    if not any(_has_events(run) and run.usable.any() for run in observation.runs):
         return observation
     found = [*_radius_warnings(observation), *failure_warnings(check_sky(observation))]
     if found == _sky_warnings(observation.warnings) and not _in_parts(observation):
@@ -50,7 +51,7 @@ def unchecked(observation: Observation) -> Observation:
     """
     if not (_sky_warnings(observation.warnings) or _in_parts(observation)):
         return observation
-    untested = (run for run in observation.runs if run.sky is None)
+    untested = (run for run in observation.runs if not _has_events(run))
     lasting = {each for run in untested for each in run.warnings}
     warnings = (x for x in observation.warnings if code_of(x) not in _OF_THE_SKY or x in lasting)
     parts = tuple(map(unchecked, observation.parts))
@@ -83,6 +84,8 @@ def check_sky(observation: Observation) -> dict[str, Check]:
         for name, check in _remembered_checks(total).items():
             objection = whose + check.objection if check.objection else ""
             found[name].append(Check(check.probability, objection))
+    if of_phases := check_phases(observation.runs):
+        found["phases"] = of_phases
     return {name: _worst(checks) for name, checks in found.items()}
 
 
@@ -91,6 +94,10 @@ def _worst(checks: Sequence[Check]) -> Check:
     least = min(each.probability for each in checks)
     objections = "; ".join(each.objection for each in checks if each.objection)
     return Check(min(len(checks) * least, 1.0), objections)
+
+
+def _has_events(run: Observation) -> bool:
+    return run.sky is not None or field_of(run) is not None
 
 
 def _can_be_tested(run: Observation) -> bool:

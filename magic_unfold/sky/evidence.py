@@ -9,7 +9,7 @@ from magic_unfold.observation.observation import Observation
 from magic_unfold.observation.sky_record import PSF_RADII, Sky
 from magic_unfold.sky.geometry import position_of, share_inside
 
-IMPROBABLE = 1e-3  # three checks at this probability fail 0.3% of sound observations at most
+IMPROBABLE = 1e-3  # four checks at this probability fail 0.4% of sound observations at most
 # Real telescopes mispoint by an arcminute and real cameras are not quite even, which a bright
 # source shows beyond doubt. A check fails only for this share of the flux and of its error.
 _LEAST_SHARE, _LEAST_ERRORS = 0.05, 0.5
@@ -75,6 +75,15 @@ def bands(observation: Observation) -> list[Band]:
         words = f" above {short(observation.est_edges[first])} GeV" if found else ""
         found.append(Band(bins, float(observation.excess[bins].sum()), error, words))
     return found
+
+
+def binomial_probability(counts: Array, totals: Array, share: Array | float) -> Array:
+    """Return twice the probability of the nearer tail."""
+    from scipy.special import bdtr
+
+    counts, totals = np.rint([counts, totals]).astype(int)
+    tails = bdtr(counts, totals, share), bdtr(totals - counts, totals, 1 - share)
+    return np.asarray(2 * np.minimum(*tails))
 
 
 def psf_shares(

@@ -2,10 +2,17 @@
 
 import numpy as np
 
-from magic_unfold.core.arrays import Array, divide
+from magic_unfold.core.arrays import divide
 from magic_unfold.observation.observation import Observation
 from magic_unfold.observation.sky_record import Sky
-from magic_unfold.sky.evidence import IMPROBABLE, Check, bands, coordinates, place
+from magic_unfold.sky.evidence import (
+    IMPROBABLE,
+    Check,
+    bands,
+    binomial_probability,
+    coordinates,
+    place,
+)
 
 _CIRCLE = 0.2  # degrees; holds nearly all of a point source
 _OPPOSITE = 170  # degrees about the pointing
@@ -33,7 +40,7 @@ def check_off_regions(observation: Observation) -> Check | None:
     for band in tested:
         counts, expected, totals = (np.bincount(into, each) for each in arrays @ band.bins)
         share = divide(expected, totals)
-        chances = trials * _binomial(counts, totals, share)
+        chances = trials * binomial_probability(counts, totals, share)
         # Of two regions either may be the odd one. A source is likelier than a hole.
         log_chances = np.log(chances + 1e-300).round(6)  # so that equal ones compare as equal
         worst = np.lexsort((expected - counts, log_chances))[0]
@@ -50,15 +57,6 @@ def check_off_regions(observation: Observation) -> Check | None:
                 f"({_remedy(sky, centres[worst], turns[worst], others)})"
             )
     return Check(float(least), objection)
-
-
-def _binomial(counts: Array, totals: Array, share: Array) -> Array:
-    """Return twice the probability of the nearer tail."""
-    from scipy.special import bdtr
-
-    counts, totals = np.rint([counts, totals]).astype(int)
-    tails = bdtr(counts, totals, share), bdtr(totals - counts, totals, 1 - share)
-    return np.asarray(2 * np.minimum(*tails))
 
 
 def _remedy(sky: Sky, centre: complex, turn: float, others: float) -> str:

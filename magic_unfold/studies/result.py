@@ -47,7 +47,8 @@ class Result(Displayed):
         ``probability`` of their differences, and the own points of each of the ``instruments``.
     checks : mapping of float
         The probability of the events if an assumption holds: ``steady``, ``off_regions``,
-        ``position`` and ``point_like``. One that the input cannot support is left out.
+        ``position``, ``point_like`` and a pulsar's ``phases``. One that the input cannot support
+        is left out.
     failed_checks : mapping of str
         What the last three have found, where it is significant and matters for the flux.
     notes : tuple of str

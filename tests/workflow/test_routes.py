@@ -307,3 +307,25 @@ def test_a_light_curve_checks_the_runs_that_its_bins_describe(folder, tmp_path):
     assert failed_checks(case.curve("run").warnings)
     alone = Case(paths[1], {}).read()
     assert failed_checks(case.curve(misplaced).warnings) == failed_checks(alone.warnings) != set()
+
+
+SECONDS_OF_DAY = "MTime_1.fTime.fMilliSec / 1000"
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("phase", "warning"),
+    [
+        (f"fmod({SECONDS_OF_DAY} / 150, 1)", ""),
+        (f"fmod(97 * MPhase.fPhase, 1) * (fmod({SECONDS_OF_DAY}, 100) > 25)", "have no phase"),
+    ],
+)
+def test_melibea_events_without_a_pulse_show_none(folder, phase, warning):
+    keys = {"format": "melibea", "mc": "mc.root", "data": "2014*.root", "est_edges": BINS}
+    keys |= {"hadronness": 0.3, "theta2": 0.02, "branches": {"phase": phase}}
+    case = Case(card_in(folder, "slow", **keys), {"phase": (0.95, 0.3), "off_phase": (0.4, 0.9)})
+    whole = case.read()
+    assert max(abs(run.significance) for run in (whole, *whole.runs)) < 3
+    assert warning in " ".join(whole.warnings)
+    assert abs(case.curve("140 s").significance).max() < 3
+    assert abs(mu.combine(case.split("140 s")).significance) < 3

@@ -1,13 +1,19 @@
 """Counting a run's events in its regions, and in the histograms that test and show the signal."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from magic_unfold.core import times
 from magic_unfold.core.arrays import Array
 from magic_unfold.observation import phases
-from magic_unfold.observation.phases import count_phases
+from magic_unfold.observation.field_phases import (
+    FieldPhases,
+    count_field,
+    event_cells,
+    without_placeholders,
+)
+from magic_unfold.observation.phases import PHASE_EDGES, PhaseCut, count_phases
 from magic_unfold.observation.sky_record import Sky
 from magic_unfold.observation.theta2 import THETA2_EDGES
 from magic_unfold.readers.dl3.event_list import RunEvents
@@ -26,7 +32,8 @@ class RegionEvents:
     time : ndarray
         MJD (UTC).
     cell : ndarray of int
-        Twice the number of the measured bin, plus 1 for an OFF event.
+        Twice the number of the measured bin, plus 1 for an OFF event. Or one of a pulsar's
+        `event_cells`, for which `counts` has no meaning.
     """
 
     time: Array
@@ -59,6 +66,10 @@ class RunCounts:
         None if the list holds no field of view.
     events : RegionEvents or None
         Only where they were asked for.
+    field : FieldPhases or None
+        For a pulsar.
+    field_events : RegionEvents or None
+        Its events with their `event_cells`, where events were asked for.
     """
 
     counts: Array
@@ -67,6 +78,8 @@ class RunCounts:
     by_phase: Array | None
     sky: Sky | None
     events: RegionEvents | None
+    field: FieldPhases | None
+    field_events: RegionEvents | None
 
 
 def theta2_edges(options: DL3Options) -> Array:
@@ -76,6 +89,8 @@ def theta2_edges(options: DL3Options) -> Array:
 
 def selected_events(events: RunEvents, options: DL3Options) -> RunEvents:
     """Return the events inside the measured bins and the time range."""
+    if events.phase is not None:
+        events = replace(events, phase=without_placeholders(events.phase))
     keep = (events.energy >= options.edges[0]) & (events.energy < options.edges[-1])
     if (time_range := options.request.time_range) is not None:
         keep &= times.contains(time_range, events.time)
@@ -98,6 +113,7 @@ def count_events(
     in_phase, by_phase = np.ones(len(rows), bool), None
     if options.phase and events.phase is not None:
         phase, in_on = events.phase[rows], in_cut & ~is_off
+        in_on &= np.isfinite(phase)
         by_phase = count_phases(phase[in_on], est_bin[rows][in_on], bins)
         in_phase = phases.contains(options.phase.on, phase)
         if options.phase.off is not None:
@@ -107,6 +123,9 @@ def count_events(
     counted = in_phase & in_cut
     in_regions = RegionEvents(events.time[rows[counted]], cell[counted].astype(np.int16))
     has_sky = regions.chosen_by != "events"
+    field, field_events = None, None
+    if options.phase:
+        field, field_events = _field(events, est_bin, regions, response, options.phase)
     return RunCounts(
         in_regions.counts(bins),
         alpha,
@@ -114,7 +133,22 @@ def count_events(
         by_phase,
         _sky(events, est_bin, regions, response, options) if has_sky else None,
         in_regions if options.request.keeps_events else None,
+        field,
+        field_events if options.request.keeps_events else None,
     )
+
+
+def _field(
+    events: RunEvents, est_bin: Array, regions: SkyRegions, response: RunResponse, cut: PhaseCut
+) -> tuple[FieldPhases, RegionEvents]:
+    """Sort the events of the usable bins by their phase and their distance from the source."""
+    rows = np.flatnonzero(response.usable[est_bin])
+    assert events.phase is not None
+    phase = events.phase[rows]
+    theta = regions.field.angle(*regions.field.polar(events.ra[rows], events.dec[rows]))
+    in_on, in_off = cut.marks(phase)
+    cells = event_cells(phase, in_on, in_off, theta - response.radii[est_bin[rows]])
+    return count_field(phase, cells, PHASE_EDGES), RegionEvents(events.time[rows], cells)
 
 
 def _theta2_counts(cell: Array, theta2: Array, edges: Array, bins: int) -> Array:

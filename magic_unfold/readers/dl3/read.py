@@ -10,6 +10,7 @@ from magic_unfold.core.arrays import Array
 from magic_unfold.core.errors import unique
 from magic_unfold.core.results.ownership import snapshot
 from magic_unfold.observation.combine import collection_of
+from magic_unfold.observation.field_phases import count_kinds
 from magic_unfold.observation.held_back import Reason, hold_back
 from magic_unfold.observation.observation import Observation, Origin, excess_of
 from magic_unfold.observation.phases import PhaseCounts
@@ -27,6 +28,7 @@ from magic_unfold.readers.dl3.targets import named_target
 from magic_unfold.readers.trees.scan import Scanner
 from magic_unfold.settings.section import Section
 from magic_unfold.sky.filling import with_histograms
+from magic_unfold.sky.phase_exposure import with_phase_exposure
 
 
 def read_dl3(section: Section, scanner: Scanner, request: RunRequest) -> Runs:
@@ -71,7 +73,14 @@ def read_dl3(section: Section, scanner: Scanner, request: RunRequest) -> Runs:
         origin=replace(total.origin, skipped=unique(skipped)),
         warnings=unique([*of_skipped, *total.warnings]),
     )
-    return Runs(with_excess_below(total, counts), events)
+    found = with_phase_exposure(Runs(total, events))
+    # These counts have alpha from the ranges' widths, so they say nothing where that was wrong.
+    counts = [
+        own
+        for own, run, whole in zip(counts, found.total.runs, wholes, strict=True)
+        if run.usable.any() == whole.usable.any() and np.array_equal(run.excess, whole.excess)
+    ]
+    return replace(found, total=with_excess_below(found.total, counts)) if counts else found
 
 
 def _all_counts(run: Reduced, options: DL3Options) -> BinnedCounts:
@@ -116,6 +125,7 @@ class _KeptEvents:
     """The `KeptEvents` of a run. Its file gives one response, which holds for all of its time."""
 
     in_regions: RegionEvents
+    field_events: RegionEvents | None  # only of a pulsar
     reduced: Reduced | None  # only if it has its directions
     bins: _Bins
     options: DL3Options
@@ -125,7 +135,8 @@ class _KeptEvents:
         """Return what was kept of a run, if anything."""
         if run.counted.events is None:
             return None
-        return cls(bins.events(run.counted.events), run if run.directions else None, bins, options)
+        in_regions, reduced = bins.events(run.counted.events), run if run.directions else None
+        return cls(in_regions, run.counted.field_events, reduced, bins, options)
 
     def piece(
         self, run: Observation, start: float, stop: float, with_histograms: bool
@@ -161,6 +172,11 @@ class _KeptEvents:
         assert run.gti is not None
         cells = self.in_regions.cells(start, stop).tolist()
         return times.duration(run.gti.clip(start, stop)), *sorted(cells)
+
+    def phase_kinds(self, start: float, stop: float) -> Array:
+        """Count a pulsar's events between two times, as [place, kind]."""
+        assert self.field_events is not None
+        return count_kinds(self.field_events.cells(start, stop))
 
 
 def _observation(
@@ -204,7 +220,7 @@ def _with_counted(
     by_phase = None
     if options.phase and counted.by_phase is not None:
         other = np.zeros((0, 2)) if options.phase.off is None else options.phase.off
-        by_phase = PhaseCounts(counted.by_phase[bins.est], options.phase.on, other)
+        by_phase = PhaseCounts(counted.by_phase[bins.est], options.phase.on, other, counted.field)
     sky = None if counted.sky is None else counted.sky.in_bins(bins.est)
     psf = None if response.psf is None else response.psf[bins.est]
     return with_histograms(run, theta2, sky, psf, by_phase)

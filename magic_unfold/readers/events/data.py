@@ -10,7 +10,8 @@ import numpy as np
 from magic_unfold.core import times
 from magic_unfold.core.arrays import Array, divide
 from magic_unfold.core.errors import UnfoldError, blame
-from magic_unfold.observation.phases import count_phases
+from magic_unfold.observation.field_phases import count_field, event_cells
+from magic_unfold.observation.phases import PHASE_EDGES, count_phases
 from magic_unfold.readers.events.angles import NO_TIME, refuse_odd_extent
 from magic_unfold.readers.events.pulse import Pulse
 from magic_unfold.readers.events.regions import (
@@ -29,7 +30,7 @@ from magic_unfold.readers.trees.tally import Axis, Extent, Filler, Tally, add_in
 from magic_unfold.sky.filling import count_in_camera
 
 _STEPS_A_DEGREE = 1e5  # offsets are added as whole numbers, so that the chunks do not matter
-HISTOGRAMS = ("theta2", "sky", "other sky", "phases")  # the entries of a tally that hold them
+HISTOGRAMS = ("theta2", "sky", "other sky", "phases", "field")  # their entries in a tally
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,6 +102,8 @@ class DataCounter:
         if self.pulse:
             seen, of_pulse = self.pulse.mark(chunk, which, seen)
             found |= of_pulse
+            if self.keeps_events and seen.phase is not None and seen.mjd is not None:
+                found["field events"] = (EventList(seen.mjd, self._cells(seen), seen.zenith, None),)
         if self.needs_directions:
             found["directions"] = (seen,)
         regions, histograms = self.count_directions(seen)
@@ -119,6 +122,7 @@ class DataCounter:
             in_cut = self.selection.in_theta2_cut(every.theta2(every.source), every.est_bin)
             shown, bins = in_cut & np.isfinite(every.phase), len(self.selection.est_edges) - 1
             found["phases"] = count_phases(every.phase[shown], every.est_bin[shown], bins)
+            found["field"] = count_field(every.phase, self._cells(every), PHASE_EDGES)
         if self.pulse and self.pulse.alpha is not None:  # OFF is the ON region at other phases
             assert every.in_phase is not None
             rows = np.flatnonzero(every.in_phase[1])
@@ -129,6 +133,13 @@ class DataCounter:
             found["theta2"][1] = of_other["theta2"][0]
             found["step: theta2 at the background's phases"] = of_other[ON_STEP]
         return regions, found
+
+    def _cells(self, seen: InCamera) -> Array:
+        """Return the `event_cells` of a pulsar's events."""
+        cuts = self.selection.theta2_cut
+        assert cuts is not None and seen.phase is not None and seen.in_phase is not None
+        outside = np.abs(seen.direction - seen.source) - np.sqrt(cuts)[seen.est_bin]
+        return event_cells(seen.phase, seen.in_phase[0], seen.in_phase[1], outside)
 
     def _sky(self, key: str, seen: InCamera) -> Tally:
         if not self.with_sky:
@@ -175,6 +186,8 @@ class Stretch:
         Degrees of the source from the camera's centre, on average. NaN if that is unknown.
     timeline, on, off, directions
         They are there if events were kept. The bins of `off` count on through all its regions.
+    field_events : EventList or None
+        A pulsar's kept events, with their `event_cells` in place of bins.
     """
 
     counts: Tally
@@ -186,6 +199,7 @@ class Stretch:
     on: EventList | None = None
     off: EventList | None = None
     directions: Directions | None = None
+    field_events: EventList | None = None
 
     def between(self, start: float, stop: float, with_histograms: bool) -> "Stretch | None":
         """Return the part between two times in MJD, or None if it has no time. It needs events."""
@@ -303,8 +317,8 @@ def _stretch(
     summed_offset, events = tally["mean offset"]
     offset = float(divide(summed_offset, events, np.nan))
     stretch = Stretch(counts, time, timeline.gti if timeline else None, path, offset)
-    on_lists, off_lists, chunks = (
-        tally.pop(key, ()) for key in ("on events", "off events", "directions")
+    on_lists, off_lists, of_field, chunks = (
+        tally.pop(key, ()) for key in ("on events", "off events", "field events", "directions")
     )
     if not (counter.keeps_events and timeline and seconds.any()):
         return stretch
@@ -318,6 +332,7 @@ def _stretch(
         on=EventList.joined(on_lists).moved_into(gti),
         off=EventList.joined(off_lists).moved_into(gti) if off_lists else None,
         directions=directions,
+        field_events=EventList.joined(of_field).moved_into(gti) if of_field else None,
     )
 
 

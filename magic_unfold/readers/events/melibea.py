@@ -32,6 +32,7 @@ from magic_unfold.readers.trees.reader import Quantity
 from magic_unfold.readers.trees.scan import Scanner
 from magic_unfold.settings.section import Section
 from magic_unfold.sky.filling import with_histograms
+from magic_unfold.sky.phase_exposure import with_phase_exposure
 
 _LONGEST_DEAD_TIME = 0.1  # s an event; more was meant as microseconds
 _INSTRUMENT = "MAGIC"
@@ -116,7 +117,7 @@ def read_melibea(section: Section, scanner: Scanner, request: RunRequest) -> Run
     if plan.off_files and not keeps_events:
         # OFF runs do not tell how the background changes from run to run, so no parts are made.
         return Runs.binned(total)
-    return replace(maker, total=total).runs(runs)
+    return with_phase_exposure(replace(maker, total=total).runs(runs))
 
 
 def _grouped_by_run(data: Sample) -> list[RunData]:

@@ -7,6 +7,7 @@ import numpy as np
 from magic_unfold.core.arrays import Array, as_number
 from magic_unfold.core.errors import UnfoldError
 from magic_unfold.observation import phases
+from magic_unfold.observation.field_phases import without_placeholders
 from magic_unfold.observation.phases import PhaseCounts, PhaseCut
 from magic_unfold.readers.event_keys import phase_cut
 from magic_unfold.readers.events.regions import InCamera
@@ -62,23 +63,26 @@ class Pulse:
         found: Tally = {}
         if self.ranges:
             phase = chunk[self.phase][which]
-            for row, ranges in enumerate((self.ranges.on, self.ranges.off)):
-                marked[row] = ranges is not None and phases.contains(ranges, phase)
             found["phase"] = Extent.of(phase)
+            phase = without_placeholders(chunk[self.phase])[which]
+            marked = self.ranges.marks(phase)
         for row, cuts in enumerate((self.on_cuts, self.off_cuts)):
             if outcomes := chunk.apply(cuts):
                 kept = np.logical_and.reduce([passes for passes, _ in outcomes])
                 marked[row], concerned = kept[which], np.bincount(which, None, chunk.size) > 0
                 pairs = zip(cuts, outcomes, strict=True)
                 found |= count_undefined([(x.text, y, concerned) for x, (_, y) in pairs], kept)
-        far = seen.theta2(seen.source) > _UNPULSED
-        found["unpulsed"] = np.array([*marked[:, far].sum(axis=1), far.sum()])
+        if self.off_cuts:
+            found["unpulsed"] = marked[:, seen.theta2(seen.source) > _UNPULSED].sum(axis=1)
         found["in both"] = int(marked.all(axis=0).sum())
         found["step: the signal's phases"] = int(marked[0].sum())
         return replace(seen, phase=phase, in_phase=marked), found
 
     def review(self, tally: Tally) -> list[str]:
-        """Refuse phases or cuts that cannot be right, and warn if the background disputes them."""
+        """Refuse phases or cuts that cannot be right, and warn if the background disputes alpha.
+
+        That concerns only an alpha that was given with cuts. Ranges have the check `phases`.
+        """
         if tally["in both"]:
             raise UnfoldError(
                 f"{tally['in both']:,} events pass both on_cuts and off_cuts, so the pulse would "
@@ -90,20 +94,15 @@ class Pulse:
                 f"{tally['phase'].high:.3g}, but must be parts of a turn, from 0 to 1. Give a "
                 "formula for phase in branches."
             )
-        on, off, whole = tally["unpulsed"].tolist()
-        if self.alpha is not None:
-            whole, share = on + off, self.alpha / (1 + self.alpha)
-        elif self.ranges:
-            share = phases.width(self.ranges.on)
-        else:
+        if self.alpha is None or not self.off_cuts:
             return []
-        expected = share * whole
+        on, off = tally["unpulsed"].tolist()
+        expected = (on + off) * self.alpha / (1 + self.alpha)
         if abs(on - expected) <= max(_SIGMAS * np.sqrt(expected + 1), _RELATIVE * expected):
             return []
-        remedy = "that the events have phases" if self.ranges else "alpha"
         return [
             f"Away from the source, {on:,} events have the signal's phases where {expected:,.0f} "
-            f"should, so the flux is wrong. Check {remedy}."
+            "should, so the flux is wrong. Check alpha."
         ]
 
     def phase_counts(self, tally: Tally) -> PhaseCounts | None:
@@ -111,7 +110,7 @@ class Pulse:
         if self.ranges is None:
             return None
         off = np.zeros((0, 2)) if self.ranges.off is None else self.ranges.off
-        return PhaseCounts(tally["phases"], self.ranges.on, off)
+        return PhaseCounts(tally["phases"], self.ranges.on, off, tally["field"])
 
     def note(self) -> str:
         """Say what the flux means."""

@@ -13,6 +13,7 @@ import numpy as np
 
 from magic_unfold.core import times
 from magic_unfold.core.arrays import Array
+from magic_unfold.observation.field_phases import count_kinds
 from magic_unfold.observation.held_back import hold_back_undescribed
 from magic_unfold.observation.observation import Observation, Origin, ZenithResponse, excess_of
 from magic_unfold.observation.run import Runs
@@ -234,7 +235,9 @@ class RunMaker:
         sky = replace(counts["sky"], centre=total.sky.centre, counted=total.sky.counted)
         if "other sky" in counts:
             sky = against_other_phases(sky, counts["other sky"], total.sky.alpha)
-        by_phase = total.phase_counts and replace(total.phase_counts, counts=counts["phases"])
+        by_phase = total.phase_counts and replace(
+            total.phase_counts, counts=counts["phases"], _field=counts["field"]
+        )
         return with_histograms(run, theta2, sky, self.psf, by_phase)
 
 
@@ -260,6 +263,12 @@ class _KeptEvents:
             part and (_filled(part.time.round(6)), *map(_filled, _region_counts(part)))
             for part in parts
         )
+
+    def phase_kinds(self, start: float, stop: float) -> Array:
+        """Count a pulsar's events between two times, as [place, kind]."""
+        lists = (each.field_events for each in self.stretches if each.field_events)
+        cells = [each.est_bin[slice(*each.time.searchsorted([start, stop]))] for each in lists]
+        return count_kinds(np.concatenate(cells))
 
 
 def _region_counts(stretch: Stretch) -> list[Array]:

@@ -12,6 +12,7 @@ _NEEDS = {
     "off_regions": "two or more OFF regions in a run",
     "position": "the directions of the events",
     "point_like": "events around the ON region",
+    "phases": "events away from the source",
 }
 
 
@@ -20,7 +21,8 @@ def assumptions_block(result: Result) -> Block:
     runs = [run for run in result.observation.runs if run.usable.any()]
     skies = [run.sky for run in runs if run.sky is not None]
     extended = sum(sky.is_extended for sky in skies)
-    wanted, assumed = list(_NEEDS), "A point source at the given position is assumed"
+    wanted = ["off_regions", "position", "point_like"]
+    assumed = "A point source at the given position is assumed"
     if extended == len(runs):
         wanted, assumed = wanted[:1], "No point source is assumed, and all flux in a circle counts"
     elif extended:
@@ -38,6 +40,8 @@ def assumptions_block(result: Result) -> Block:
             lines.append(f"Only {len(skies)} of {len(runs)} runs have event directions to test.")
         if any(sky.psf is None and not sky.is_extended for sky in skies):
             lines.append("The response has no PSF, so point_like finds only a very wide source.")
+    if any(run.phase_counts for run in runs) and "phases" not in result.checks:
+        lines.append(f"phases is not tested, since it needs {_NEEDS['phases']}.")
     stacks = [run._stacking for run in result.observation.runs if run._stacking]
     if levels_of(result) is not None or any(each.has_levels for each in stacks):
         lines.insert(1, "The flux may change from run to run, but not the spectral shape.")

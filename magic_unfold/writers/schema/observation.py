@@ -5,6 +5,7 @@ from typing import Annotated, Any, Self
 import numpy as np
 
 from magic_unfold.observation.event_histograms import EventHistograms
+from magic_unfold.observation.field_phases import CELLS, FieldPhases
 from magic_unfold.observation.mc.sample import McSample
 from magic_unfold.observation.nuisance import Nuisance
 from magic_unfold.observation.observation import Observation, Origin, Stacking, ZenithResponse
@@ -98,6 +99,21 @@ class SkyRecord(Record, kw_only=True):
             raise ValueError("The map or the PSF has other bins than this version's")
 
 
+class FieldPhasesRecord(Record, kw_only=True):
+    """The phases of the events around a pulsar."""
+
+    builds = FieldPhases
+
+    histogram: Annotated[Packed, Axes("phase")]
+    kinds: Annotated[Packed, Axes("place", "kind")]
+    steps: Annotated[Packed, Axes("steps and turns")]
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if len(self.histogram.value) + 1 != len(PHASE_EDGES) or self.kinds.value.shape != CELLS:
+            raise ValueError("The field's phases have other bins than this version's")
+
+
 class PhaseCountsRecord(Record, kw_only=True):
     """The events of the ON region against a pulsar's phase."""
 
@@ -106,11 +122,23 @@ class PhaseCountsRecord(Record, kw_only=True):
     counts: Annotated[Packed, Axes("est", "phase")]
     on: Intervals
     off: Intervals
+    field: FieldPhasesRecord | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.counts.value.shape[1] + 1 != len(PHASE_EDGES):
             raise ValueError("The phases have other bins than this version's")
+
+    @classmethod
+    def of(cls, value: Any, /, **given: Any) -> Self:
+        """Return the record of a `PhaseCounts`."""
+        return super().of(value, field=value._field, **given)
+
+    def arguments(self) -> dict[str, Any]:
+        """Return the arguments of a `PhaseCounts`."""
+        fields = super().arguments()
+        fields["_field"] = fields.pop("field")
+        return fields
 
 
 class ZenithRecord(Record, kw_only=True):

@@ -84,7 +84,7 @@ def test_wrong_phases_and_a_wrong_alpha(tmp_path, tracked, on_track):
     keys = on_track | {"data": tracked / "run01.root"}
     with pytest.raises(mu.UnfoldError, match="must be parts of a turn"):
         read_card(tmp_path, **keys | PULSE, branches={"phase": "MPhase.fPhase * 360"})
-    with pytest.warns(mu.UnfoldWarning, match="Check that the events have phases"):
+    with pytest.raises(mu.UnfoldError, match="Check that the events have phases"):
         read_card(tmp_path, **keys | PULSE, branches={"phase": "0 * MPhase.fPhase - 1"})
     with pytest.warns(mu.UnfoldWarning, match="Check alpha"):
         read_card(tmp_path, **keys | FORMULAS, alpha=0.1)
