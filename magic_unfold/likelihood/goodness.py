@@ -53,10 +53,10 @@ def _residuals(dataset: Dataset, data: Data, point: Point) -> tuple[Array, Array
         own = term.residual_gain(point, _FEWEST_BINS)
         gain[first : first + len(own), first_row : first_row + own.shape[1]] = own
         first, first_row = first + len(own), first_row + own.shape[1]
-    covariance = np.eye(len(gain)) + dataset.mc_covariance(gain, point.photons)
-    if not np.isfinite(covariance).all():
+    of_mc = dataset.mc_covariance(gain, point.photons)
+    if of_mc is None or not np.isfinite(of_mc).all():
         return residuals, jacobian
-    weights = whitening(covariance)
+    weights = whitening(np.eye(len(gain)) + of_mc)
     return weights @ residuals, weights @ jacobian
 
 
