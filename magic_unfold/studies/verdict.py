@@ -80,7 +80,9 @@ def _differences(analysis: SplineAnalysis, main: Spectrum, other: Spectrum) -> l
         if not apart.any():
             return [[], []]
     known = _known_bias(analysis, main, other, error)
-    is_alone = (apart & ~known).sum() == 1
+    # Neighbouring points share their events, so one fluctuation often shows in two of them.
+    unexplained = np.flatnonzero(apart & ~known)
+    is_alone = len(unexplained) > 0 and np.ptp(unexplained) <= 1
     by_chance = ~known & is_alone & (pulls <= _allowed_pull(int((~main.is_limit).sum())))
 
     def said(bins: Array, ending: str) -> list[str]:

@@ -51,10 +51,12 @@ def test_methods_must_agree_within_twice_the_larger_error(sigmas, objected):
         ({5: 1.9}, False, False),
         ({5: 2.4}, False, True),
         ({5: 3.1}, True, False),
+        ({4: 2.4, 5: -2.4}, False, True),
         ({4: 2.4, 6: -2.4}, True, False),
+        ({4: 2.4, 5: 2.4, 6: 2.4}, True, False),
     ],
 )
-def test_chance_explains_one_point_among_many_and_no_more(toy, pulls, objected, noted):
+def test_chance_explains_one_place_among_many_and_no_more(toy, pulls, objected, noted):
     """Among 6 to 14 points, 2.7 to 2.95 errors are as rare as two errors are for one point."""
     analysis = SplineAnalysis.of(toy.draw(1), Settings.of({}))
     main = unfold_analysis(analysis, analysis.settings)
