@@ -11,11 +11,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from magic_unfold.core.arrays import Array
-from magic_unfold.core.statistics import correlation
+from magic_unfold.core.statistics import chi2_probability, correlation
 from magic_unfold.solvers.path import Path
 from magic_unfold.solvers.solution import (
     CHI2,
     JUDGED_CHI2,
+    LARGEST_NOISE_RATIO,
     LEAST_PROBABILITY,
     LEAST_SHARE_OF_RANK,
     NOISE_RATIO,
@@ -27,6 +28,9 @@ _FALL_BACK_SHARE = 0.9  # of the rise in noise, where the wanted ratio is out of
 _CLOSE_ENOUGH = 1e-4  # relative; Newton's minima give the ratio little better
 _TINY = 1e-300  # stands in for zero under a logarithm or a division
 _MARGIN = 1.01  # keeps a result that is just acceptable so, after rounding and Minuit's last step
+# Where a weakened strength stops. On the coverage benchmark, stops from a probability of 10% to
+# 50% scored within 1% of each other, and for Tikhonov better than one at 1%.
+_SHARE_OF_BEST_PROBABILITY = 0.5
 _LEAST_MOVE = 1e-3  # on the L-curve; between closer points its curvature is rounding noise
 NEAR_LEAST_CHI2 = 2.0  # times the least chi0² of a scan: MARS's demand where nothing fits
 
@@ -39,16 +43,19 @@ class Choice:
     warnings: tuple[str, ...] = ()
 
 
-def _misfit(path: Path, quantities: Array) -> float:
-    """Return chi0² over the chi² that has a probability of 1%. Up to 1, the counts are fitted.
+def _ndf(path: Path, quantities: Array) -> float:
+    """Return the degrees of freedom: the measured bins less Trace(R), and at least one."""
+    return float(max(len(path.problem.measured) - quantities[TRACE_R], 1))
 
-    The degrees of freedom are the measured bins less Trace(R), and at least one. Any errors of M
-    are allowed for, so that no strength is weakened to follow the MC's noise.
+
+def _misfit(path: Path, quantities: Array, probability: float = LEAST_PROBABILITY) -> float:
+    """Return chi0² over the chi² that has a probability, 1%. Up to 1, the counts are fitted.
+
+    Any errors of M are allowed for, so that no strength is weakened to follow the MC's noise.
     """
     from scipy.special import chdtri
 
-    ndf = max(len(path.problem.measured) - quantities[TRACE_R], 1)
-    return float(quantities[JUDGED_CHI2] / chdtri(ndf, LEAST_PROBABILITY))
+    return float(quantities[JUDGED_CHI2] / chdtri(_ndf(path, quantities), probability))
 
 
 def _fits(path: Path, index: int) -> bool:
@@ -118,27 +125,26 @@ def by_noise_ratio(path: Path, wanted: float) -> Choice:
 
 
 def weakened(path: Path, strength: float) -> Choice:
-    """Go on from a strength that regularises too much, to the first that does not.
+    """Go on from a strength that regularises too much, to one that does not.
 
-    That is the first to fit the counts and to keep enough of Trace(R), whatever its noise: noise
-    shows in the errors, and bias does not. Going no further keeps S continuous in Y.
+    First go until the counts are fitted and enough of Trace(R) is kept, whatever the noise: noise
+    shows in the errors, and bias does not. That result is only just acceptable, with all the bias
+    that the test allows, so `_well_inside` takes it further.
+
+    A method that `stays_if_too_noisy` does not go on if the first step makes it unacceptable.
     """
-
-    def too_strong(quantities: Array) -> float:
-        """Return a ratio that is above 1 while either condition fails."""
-        smoothing = LEAST_SHARE_OF_RANK * path.problem.rank / max(quantities[TRACE_R], _TINY)
-        return _MARGIN * max(_misfit(path, quantities), smoothing)
-
-    weaker = _first_below(path, strength, too_strong)
-    aim = "describes the counts"
-    if weaker is None:
-        largest_chi2 = max(NEAR_LEAST_CHI2 * path.all_quantities()[CHI2].min(), _TINY)
-        if _misfit(path, path.at(strength)[1]) > 1:
-            weaker = _first_below(path, strength, lambda each: each[CHI2] / largest_chi2)
-        aim = f"has at most {NEAR_LEAST_CHI2:g} times the least chi2"
-    if weaker is None or weaker == strength:
+    weaker, aim = _first_to_fit(path, strength)
+    if weaker == strength:
         return Choice(strength)
     chi2, ratio = path.at(strength)[1][[CHI2, NOISE_RATIO]]
+    needed_ratio = path.at(weaker)[1][NOISE_RATIO]
+    if path.method.stays_if_too_noisy and needed_ratio > LARGEST_NOISE_RATIO:
+        warning = (
+            f"At Trace(T)/Trace(K) = {ratio:.3g} the chi2 is {chi2:.1f}, but a strength that {aim} "
+            f"has a ratio of {needed_ratio:.3g}, so it was not taken. Try a weighted method."
+        )
+        return Choice(strength, (warning,))
+    weaker = _well_inside(path, weaker)
     new_chi2, new_ratio = path.at(weaker)[1][[CHI2, NOISE_RATIO]]
     warning = (
         f"At Trace(T)/Trace(K) = {ratio:.3g} the regularisation is too strong, with a chi2 of "
@@ -146,6 +152,47 @@ def weakened(path: Path, strength: float) -> Choice:
         f"a chi2 of {new_chi2:.1f}. The strength 'trace' does not go on."
     )
     return Choice(weaker, (warning,))
+
+
+def _first_to_fit(path: Path, strength: float) -> tuple[float, str]:
+    """Return the first strength from this one on that is not too strong, and what it achieves.
+
+    If none fits the counts, it is the first that comes near the least chi0².
+    """
+
+    def too_strong(quantities: Array) -> float:
+        """Return a ratio that is above 1 while either condition fails."""
+        smoothing = LEAST_SHARE_OF_RANK * path.problem.rank / max(quantities[TRACE_R], _TINY)
+        return _MARGIN * max(_misfit(path, quantities), smoothing)
+
+    if (weaker := _first_below(path, strength, too_strong)) is not None:
+        return weaker, "describes the counts"
+    if _misfit(path, path.at(strength)[1]) > 1:
+        largest_chi2 = max(NEAR_LEAST_CHI2 * path.all_quantities()[CHI2].min(), _TINY)
+        weaker = _first_below(path, strength, lambda each: each[CHI2] / largest_chi2)
+    return weaker or strength, f"has at most {NEAR_LEAST_CHI2:g} times the least chi2"
+
+
+def _well_inside(path: Path, strength: float) -> float:
+    """Go on until the probability is half the best of the scan, or the noise as large as allowed.
+
+    Where the weakest strength fits exactly, that is the chi² of median probability, as the
+    discrepancy principle asks. Half of the best can be reached however the counts fluctuated.
+    """
+    scan = path.all_quantities().T
+    best = max(chi2_probability(each[JUDGED_CHI2], _ndf(path, each)) for each in scan)
+    wanted = _SHARE_OF_BEST_PROBABILITY * best
+    if wanted <= LEAST_PROBABILITY:
+        return strength
+
+    def has_room(quantities: Array) -> float:
+        """Return a ratio that is above 1 until either end is reached."""
+        for_noise = LARGEST_NOISE_RATIO / (_MARGIN * max(quantities[NOISE_RATIO], _TINY))
+        return min(_misfit(path, quantities, wanted), for_noise)
+
+    weaker = _first_below(path, strength, has_room) or strength
+    is_too_noisy = path.at(weaker)[1][NOISE_RATIO] > LARGEST_NOISE_RATIO  # after a whole step
+    return strength if is_too_noisy else weaker
 
 
 def _first_below(path: Path, strength: float, ratio: Callable[[Array], float]) -> float | None:

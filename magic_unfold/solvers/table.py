@@ -1,7 +1,7 @@
 """The table of solvers: the ways to solve Y = M S."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -51,6 +51,10 @@ class Solver:
     is_bin_by_bin: bool = False
     # Without a prior it starts from the problem's guess, and propagates the noise of that.
     starts_from_guess: bool = False
+    # Where no strength both fits the counts and keeps the noise acceptable, the default keeps the
+    # paper's. For Bertero's unweighted iteration the noise of going on costs more than the bias
+    # that it removes: on the coverage benchmark, up to seven times the interval score.
+    stays_if_too_noisy: bool = False
     # None stands for Trace(T) = Trace(K), or weaker where that is too strong.
     default_strength: float | None = None
     # It is left out of a comparison of methods unless the user names it.
@@ -96,7 +100,7 @@ SOLVERS = {
         is_stepped=spectral_window.is_stepped,
         options=("window", "basis"),
     ),
-    "bertero": _bertero(bertero.estimate),
+    "bertero": replace(_bertero(bertero.estimate), stays_if_too_noisy=True),
     "bertero-weighted": _bertero(bertero.estimate_weighted),
     "correction-factors": Solver(
         correction_factors.estimate, options=("prior",), is_bin_by_bin=True

@@ -98,7 +98,11 @@ def peaked(height):
     return 30 * M @ s, 30 * K, M
 
 
-@pytest.mark.parametrize("method", REGULARISED)
+def probability(solution):
+    return chi2.sf(solution.chi2, 14 - solution.trace_r)
+
+
+@pytest.mark.parametrize("method", [each for each in REGULARISED if each != "bertero"])
 def test_the_default_goes_on_until_it_fits_the_counts(method):
     problem = peaked(3)
     crossing = mu.solve(*problem, method, "trace")
@@ -108,7 +112,24 @@ def test_the_default_goes_on_until_it_fits_the_counts(method):
     with pytest.warns(mu.UnfoldWarning, match="too strong.*Went on to a weaker"):
         solution = mu.solve(*problem, method)
     assert solution.strength > crossing.strength
-    assert 0.01 < chi2.sf(solution.chi2, 14 - solution.trace_r) < 0.012
+    assert solution.noise_ratio > 2  # so it goes no further than it must
+    assert 0.01 < probability(solution) < 0.012
+
+
+@pytest.mark.parametrize("method", ["bertero", "bertero-weighted"])
+def test_the_default_goes_on_to_the_median_chi2_or_the_largest_noise(method):
+    """Without noise the weakest strength fits exactly, so half the best probability is 50%."""
+    with pytest.warns(mu.UnfoldWarning, match="Went on to a weaker"):
+        mild, sharper = (mu.solve(*peaked(height), method) for height in (1.07, 1.15))
+    assert probability(mild) == pytest.approx(0.5, abs=0.005) and mild.noise_ratio < 1.97
+    assert 0.05 < probability(sharper) < 0.2 and 1.97 < sharper.noise_ratio < 2
+    assert mild.acceptable and sharper.acceptable
+
+
+def test_bertero_stays_at_the_crossing_if_no_strength_is_acceptable():
+    solution = mu.solve(*peaked(3), "bertero")
+    assert solution.noise_ratio == pytest.approx(1, 1e-3)
+    assert "so it was not taken" in solution.warnings[0] and not solution.acceptable
 
 
 def test_the_default_stays_at_a_crossing_that_is_acceptable():
