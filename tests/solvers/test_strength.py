@@ -120,7 +120,7 @@ def test_the_default_goes_on_until_it_fits_the_counts(method):
 def test_the_default_goes_on_to_the_median_chi2_or_the_largest_noise(method):
     """Without noise the weakest strength fits exactly, so half the best probability is 50%."""
     with pytest.warns(mu.UnfoldWarning, match="Went on to a weaker"):
-        mild, sharper = (mu.solve(*peaked(height), method) for height in (1.07, 1.15))
+        mild, sharper = (mu.solve(*peaked(height), method) for height in (1.06, 1.15))
     assert probability(mild) == pytest.approx(0.5, abs=0.005) and mild.noise_ratio < 1.97
     assert 0.05 < probability(sharper) < 0.2 and 1.97 < sharper.noise_ratio < 2
     assert mild.acceptable and sharper.acceptable
