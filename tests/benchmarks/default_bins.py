@@ -48,8 +48,8 @@ def figures(outcomes):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--toys", type=int, default=200)
-    # The rule for a lone point in the verdict was chosen on the seeds below 200.
-    parser.add_argument("--first-seed", type=int, default=1000)
+    # The rule for a lone difference in the verdict was chosen on the seeds below 1200.
+    parser.add_argument("--first-seed", type=int, default=2000)
     parser.add_argument("--no-verdict", dest="verdict", action="store_false")
     arguments = parser.parse_args()
     seeds = range(arguments.first_seed, arguments.first_seed + arguments.toys)
