@@ -51,6 +51,13 @@ def test_outer_bins_need_ten_mc_events(events, left_out):
     assert found.usable[10]
 
 
+def test_a_last_true_bin_with_one_mc_event_does_not_hide_the_end():
+    exposure = SHORT_MC["exposure"].copy()
+    exposure[:, -1] *= np.arange(24) == 20
+    found = TOY.draw(1, **SHORT_MC | {"exposure": exposure})
+    assert MISSING[found.usable].max() < 0.03
+
+
 def test_narrow_bins_are_judged_together():
     toy = Toy(est_edges=np.geomspace(100, 10_000, 401))
     events = 3 * toy.exposure / toy.exposure.sum(axis=1, keepdims=True)  # 60 in 0.1 decades

@@ -13,9 +13,11 @@ from magic_unfold.models.built_in import TYPICAL_INDEX
 # Equivalent MC events. With fewer, a bin's exposure is off by a third or more, and its own error
 # is too uncertain to allow for that.
 FEWEST_MC_EVENTS = 10
-# If the outermost 0.05 decades of true energy give this share of a bin's signal, up to as much
-# is missing from beyond them. That is the error of a well-filled bin.
-_END_WIDTH, _MOST_FROM_THE_ENDS = 0.05, 0.03
+# If the outermost 0.1 decades of true energy give this share of a bin's signal, 1 to 2% are missing
+# from beyond them. That is the error of a well-filled bin. A narrower end may hold no MC event.
+_END_WIDTH, _MOST_FROM_THE_ENDS = 0.1, 0.1
+# Without migration a true bin feeds one measured bin, or two if it lies across an edge.
+_MOST_FED_WITHOUT_MIGRATION = 1.5  # measured bins, in the mean
 # Decades. Narrower measured bins are judged together, since a fit joins their information too.
 _JUDGED_WIDTH = 0.1
 
@@ -34,15 +36,19 @@ def typical_photons(true_edges: Array) -> Array:
 def signal_from_the_ends(true_edges: Array, exposure: Array, simulated: Array) -> Array:
     """Return each measured bin's signal from the outermost `_END_WIDTH` decades, at both ends.
 
-    `exposure` is [estimated, true], and `simulated` marks the true bins that the MC covers. A true
-    bin that feeds only one measured bin belongs to a response without migration, which misses
-    nothing.
+    `exposure` is [estimated, true], and `simulated` marks the true bins that the MC covers. A
+    response without migration misses nothing, so its ends count for none.
     """
-    per_decade = typical_photons(true_edges) / np.diff(np.log10(true_edges))
     signal = np.zeros(len(exposure))
-    for end in np.flatnonzero(simulated)[[0, -1]] if simulated.any() else ():
-        if np.count_nonzero(exposure[:, end]) > 1:
-            signal += exposure[:, end] * per_decade[end] * _END_WIDTH
+    if not simulated.any():
+        return signal
+    logs, photons = np.log10(true_edges), typical_photons(true_edges)
+    lowest, highest = logs[:-1][simulated][0], logs[1:][simulated][-1]
+    for start in (lowest, highest - _END_WIDTH):
+        inside = np.diff(logs.clip(start, start + _END_WIDTH)) / np.diff(logs)  # each bin's share
+        fed = np.count_nonzero(exposure[:, inside > 0], axis=0)
+        if fed.any() and fed[fed > 0].mean() > _MOST_FED_WITHOUT_MIGRATION:
+            signal += exposure @ (photons * inside)
     return signal
 
 
@@ -71,7 +77,7 @@ def undescribed_bins(
     first = _first_described(logs, sums)
     end = len(signal) - _first_described(-logs[::-1], sums[:, ::-1])  # the same, in the mirror
     numbers = np.arange(len(signal))
-    return (numbers < first) | (numbers >= end)
+    return np.asarray((numbers < first) | (numbers >= end))
 
 
 def _first_described(logs: Array, sums: Array) -> int:

@@ -13,6 +13,7 @@ import numpy as np
 
 from magic_unfold.core import times
 from magic_unfold.core.arrays import Array
+from magic_unfold.core.caps import require_room_for
 from magic_unfold.observation.field_phases import count_kinds
 from magic_unfold.observation.held_back import hold_back_undescribed
 from magic_unfold.observation.observation import Observation, Origin, ZenithResponse, excess_of
@@ -133,6 +134,7 @@ class RunMaker:
         events = [_KeptEvents(self, run.stretches) if run.stretches[0].on else None for run in data]
         if len(data) == 1:
             return Runs(self.total, events)
+        require_room_for(*[len(self.total.usable)] * len(data))
         parts = [self.whole(run) for run in data]
         # Steps are counted for all runs together, and the first run shows them.
         steps = {

@@ -231,10 +231,10 @@ class McPool:
         """Apply `undescribed_bins` to the showers' ranges, which may differ with the zenith."""
         area, variance = self._areas(self.selected, self.density[0])
         area, edges = area.clip(0), self.true_edges
-        from_the_ends = sum(
-            seconds * signal_from_the_ends(edges, area[..., z], self.showers[0, :, z] > 0)
-            for z, seconds in enumerate(self.time)
-        )
+        from_the_ends = np.zeros(len(area))
+        for z, seconds in enumerate(self.time):
+            has_showers = self.showers[0, :, z] > 0
+            from_the_ends += seconds * signal_from_the_ends(edges, area[..., z], has_showers)
         exposure, variance = area @ self.time, variance @ self.time**2
         return undescribed_bins(self.est_edges, edges, exposure, variance, from_the_ends)
 
