@@ -5,6 +5,7 @@ import math
 import os
 import platform
 from collections.abc import Mapping
+from datetime import date
 from functools import cache
 from importlib import metadata
 from pathlib import Path
@@ -39,6 +40,24 @@ def describe_files(names: tuple[str, ...]) -> list[dict[str, Any]]:
     return described
 
 
+def has_changed(entry: Mapping[str, Any]) -> bool:
+    """Tell whether a file is no longer as `describe_files` found it."""
+    path = Path(entry["path"])
+    if "bytes" not in entry or not path.is_file():
+        return False
+    if path.stat().st_size != entry["bytes"]:
+        return True
+    return "sha256" in entry and hashlib.sha256(path.read_bytes()).hexdigest() != entry["sha256"]
+
+
+def is_plain(value: Any) -> bool:
+    """Tell whether `plain` keeps all of a value. Of a function or a table it keeps only a name."""
+    if isinstance(value, Mapping | list | tuple):
+        return all(map(is_plain, value.values() if isinstance(value, Mapping) else value))
+    kinds = str | int | float | np.ndarray | np.generic | os.PathLike | date | range
+    return value is None or isinstance(value, kinds)
+
+
 def plain(value: Any) -> Any:
     """Turn settings into strict JSON that can be given as settings again."""
     if isinstance(value, Mapping):
@@ -51,7 +70,9 @@ def plain(value: Any) -> Any:
         )
     if isinstance(value, np.ndarray | np.generic):
         return plain(value.tolist())
-    if isinstance(value, list | tuple):
+    if isinstance(value, date):
+        return value.isoformat()
+    if isinstance(value, list | tuple | range):
         return [plain(each) for each in value]
     if isinstance(value, float):
         return value if math.isfinite(value) else None

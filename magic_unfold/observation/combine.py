@@ -34,6 +34,7 @@ def collection_of(observations: Iterable[Observation]) -> Observation:
     origin = Origin(
         files=unique(name for each in given for name in each.origin.files),
         data_ids=unique(name for each in given for name in each.origin.data_ids),
+        _readings=tuple(reading for each in given for reading in each.origin._readings),
         coarse_edges=given[0].origin.coarse_edges,
         skipped=unique(name for each in given for name in each.origin.skipped),
         notes=unique(note for each in given for note in each.origin.notes),

@@ -20,6 +20,7 @@ from magic_unfold.observation.event_histograms import EventHistograms
 from magic_unfold.observation.mc.sample import McSample
 from magic_unfold.observation.nuisance import Nuisance
 from magic_unfold.observation.phases import PhaseCounts
+from magic_unfold.observation.reading import Reading
 from magic_unfold.observation.sky_record import Sky
 from magic_unfold.observation.theta2 import Theta2
 
@@ -86,6 +87,7 @@ class Origin(Owner):
     coarse_edges: tuple[float, ...] = ()
     notes: tuple[str, ...] = ()
     zenith_angle: float | None = None
+    _readings: tuple[Reading, ...] = field(default=(), compare=False, repr=False)
 
 
 @dataclass(frozen=True)

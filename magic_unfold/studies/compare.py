@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any, TypeVar
 
@@ -24,6 +25,7 @@ from magic_unfold.studies.integral_flux import (
 )
 from magic_unfold.studies.points import fit_spectrum
 from magic_unfold.studies.quoted_fit import DETECTION, ModelFits, quoted_fit
+from magic_unfold.studies.record import beyond_values
 from magic_unfold.studies.result import Result
 from magic_unfold.unfolding.analysis import SplineAnalysis
 from magic_unfold.unfolding.methods import METHODS
@@ -87,7 +89,10 @@ def analyse(observation: Observation, settings: Settings) -> Result:
     """Compare without putting anything on screen."""
     analysis = SplineAnalysis.lasting(observation, settings)
     with quietly():
-        return snapshot(verdict.with_checks(_result(analysis, settings)))
+        result = verdict.with_checks(_result(analysis, settings))
+    is_cut = settings.est_range is not None or settings.est_edges is not None
+    is_stacked = settings.stack and bool(observation.parts)
+    return snapshot(replace(result, _uncut=observation if is_cut or is_stacked else None))
 
 
 def _result(analysis: SplineAnalysis, settings: Settings) -> Result:
@@ -166,7 +171,7 @@ def _result(analysis: SplineAnalysis, settings: Settings) -> Result:
         objections=tuple(objections),
         warnings=(*known, *warnings, *(agreement.warnings if agreement else ())),
         settings=plain(settings.given()),
-        provenance={"versions": versions()},
+        provenance={"versions": versions(), **beyond_values(settings.given())},
         significance=fits.significance,
         integral_flux=flux,
         models=fits.models,

@@ -79,6 +79,7 @@ class Result(Displayed):
     agreement: Agreement | None = None
     checks: Mapping[str, float] = field(default_factory=dict)
     failed_checks: Mapping[str, str] = field(default_factory=dict)
+    _uncut: Observation | None = None  # as it was given, if the settings dropped bins or runs
 
     @property
     def detected(self) -> bool:

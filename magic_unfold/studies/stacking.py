@@ -8,6 +8,7 @@ from magic_unfold.core.parallel.threads import single_threaded
 from magic_unfold.likelihood.analysis import Analysis
 from magic_unfold.observation.combine import collection_of
 from magic_unfold.observation.observation import Observation
+from magic_unfold.observation.reading import as_stack_of
 from magic_unfold.settings.analysis import Settings
 
 _OF_LEVELS = ("variable", "nuisance")  # the settings that decide whether runs get levels
@@ -43,4 +44,4 @@ def stack_runs(observation: Observation, settings: Mapping[str, Any]) -> Observa
     """Return the stack of an analysis, of whose `settings` only those about the levels count."""
     heeded = Settings.of({key: settings.get(key) for key in _OF_LEVELS})
     with single_threaded():
-        return Analysis.stack_of(observation, heeded)
+        return as_stack_of(Analysis.stack_of(observation, heeded), observation)

@@ -21,7 +21,7 @@ from tests.toys import EDGES, PROJECT, Toy
 FORMAT_1 = Path(__file__).parent / "format_1"
 
 
-def assert_equal(first, second, skip=("minuit", "files")):
+def assert_equal(first, second, skip=("minuit", "files", "_readings")):
     if isinstance(first, Lazy):
         assert_equal(first.get(), second.get())
     elif isinstance(first, partial):  # how a fit finds its likelihood

@@ -10,10 +10,23 @@ from magic_unfold.observation.mc.sample import McSample
 from magic_unfold.observation.nuisance import Nuisance
 from magic_unfold.observation.observation import Observation, Origin, Stacking, ZenithResponse
 from magic_unfold.observation.phases import PHASE_EDGES, PhaseCounts
+from magic_unfold.observation.reading import Reading
 from magic_unfold.observation.sky_record import PIXELS, PSF_RADII, OffRegions, Sky
 from magic_unfold.observation.theta2 import THETA2_EDGES, Theta2
 from magic_unfold.writers.schema.record import Axes, Record, WarningCodes
 from magic_unfold.writers.schema.values import Flags, Intervals, Number, Packed, UpperEnds
+
+
+class ReadingRecord(Record, kw_only=True):
+    """How an observation was read."""
+
+    builds = Reading
+
+    tables: tuple[dict[str, Any], ...]
+    options: dict[str, Any]
+    inputs: tuple[dict[str, Any], ...]
+    sums: tuple[float, float]
+    stacked_sums: tuple[float, float] | None
 
 
 class OriginRecord(Record, kw_only=True):
@@ -30,6 +43,18 @@ class OriginRecord(Record, kw_only=True):
     coarse_edges: tuple[Number, ...]
     notes: tuple[str, ...] = ()
     zenith_angle: Number | None = None
+    readings: tuple[ReadingRecord, ...] = ()
+
+    @classmethod
+    def of(cls, value: Any, /, **given: Any) -> Self:
+        """Return the record of an origin."""
+        return super().of(value, readings=value._readings, **given)
+
+    def arguments(self) -> dict[str, Any]:
+        """Return the arguments of an Origin."""
+        fields = super().arguments()
+        fields["_readings"] = fields.pop("readings")
+        return fields
 
 
 class McRecord(Record, kw_only=True):

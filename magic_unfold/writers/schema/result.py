@@ -60,12 +60,20 @@ class ResultRecord(Record, kw_only=True):
     settings: dict[str, Any]
     provenance: dict[str, Any]
     observation: ObservationRecord
+    uncut: ObservationRecord | None = None
 
     @classmethod
     def of(cls, value: Result, /, **given: Any) -> Self:
         """Return the record of a result."""
         observation, main = value.observation, value.methods.get(value.method)
+        given["uncut"] = value._uncut
         return super().of(value, name=observation.name, data=observation, spectrum=main, **given)
+
+    def arguments(self) -> dict[str, Any]:
+        """Return the arguments of a Result."""
+        fields = super().arguments()
+        fields["_uncut"] = fields.pop("uncut")
+        return fields
 
     def build(self) -> Result:
         """Return the result, whose fits can give their likelihoods."""
