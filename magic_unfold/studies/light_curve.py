@@ -11,6 +11,7 @@ from magic_unfold.core import times, units
 from magic_unfold.core.arrays import Array
 from magic_unfold.core.results.display import Displayed
 from magic_unfold.observation.binning import SIGNIFICANT
+from magic_unfold.observation.saved_pieces import CurveRuns
 
 if TYPE_CHECKING:
     from astropy.table import Table
@@ -104,6 +105,7 @@ class LightCurve(Displayed):
     mean_index: float = math.nan
     index_probability: float = math.nan
     index_meaning: str = ""
+    _runs: CurveRuns | None = None  # for its folder; a loaded curve has none
 
     @property
     def is_limit(self) -> Array:
