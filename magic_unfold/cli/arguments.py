@@ -43,7 +43,7 @@ def build_parser() -> argparse.ArgumentParser:
             "inputs",
             nargs="+",
             metavar="INPUT",
-            help="a TOML card, a MARS card, data files or a folder",
+            help="a TOML card, a MARS card, data files, a folder of them, or an output folder",
         )
     add_flags(fill, ReadOptions)
     add_flags(curve, LightCurveOptions, ReadOptions)

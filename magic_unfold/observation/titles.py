@@ -7,7 +7,9 @@ from magic_unfold.observation.observation import Observation
 
 # What a reader or `combine` makes up, and what files are called whatever is in them.
 _MADE_UP = re.compile(r"|\d+ observations|(.* )?run \d+")
-_ANY_FILE = re.compile(r"(output|status)_\w+|analysis( \d+)?|filled|result", re.IGNORECASE)
+_ANY_FILE = re.compile(
+    r"(output|status)_\w+|(analysis|repeat\w*)( \d+)?|filled|result", re.IGNORECASE
+)
 
 
 def title(observation: Observation) -> str:

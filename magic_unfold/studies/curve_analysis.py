@@ -169,13 +169,10 @@ class CurveAnalysis:
         return annotated(unchecked(selected), *found.warnings)
 
     def curve(self, by: TimeBins, settings: Settings, free_index: bool) -> LightCurve:
-        """Measure a light curve without putting anything on screen."""
+        """Measure a light curve without putting anything on screen. `blocks` come found."""
         wholes = self.analysis.uncut.runs
         notes = [note for run in wholes for note in run.origin.notes]
         notes += held_back_notes(self.analysis.selected)
-        if by.label == BLOCKS:
-            by, note = self.blocks()
-            notes.append(note)
         slots, warnings = share_out(self.runs, by)
         slots.sort(key=_good_span)
         levels = self.analysis.levels  # with free ones, a variation does the shape no harm

@@ -1,5 +1,6 @@
 """TOML cards: what to read, and how to analyse it."""
 
+import os
 import re
 import tomllib
 from dataclasses import dataclass
@@ -10,15 +11,17 @@ from msgspec import field
 
 from magic_unfold.core.caps import MAX_CARD_BYTES
 from magic_unfold.core.errors import UnfoldError, one_of
-from magic_unfold.core.io.files import decode, first_bytes
+from magic_unfold.core.io.files import decode, first_bytes, resolve
 from magic_unfold.settings import kinds
 from magic_unfold.settings.analysis import Settings
 from magic_unfold.settings.declaration import About, Declared, declared
 from magic_unfold.settings.forecast import ForecastOptions
+from magic_unfold.settings.light_curve import LightCurveOptions
 from magic_unfold.settings.reading import FileKeys, Name, ObservationKeys
 from magic_unfold.settings.section import Section
 from magic_unfold.studies.compare import method_list
 from magic_unfold.workflow.formats import FORMATS
+from magic_unfold.workflow.repeat.record import CardRecord, relocated
 
 _OBSERVATION = re.compile(r"^\s*(\[\[?\s*observation\b|observation\s*=)", re.M)
 
@@ -33,6 +36,12 @@ class _CardKeys(Declared, frozen=True, kw_only=True):
     )
     forecast: Annotated[Any, About(kinds.OBJECT, "what to forecast", table=ForecastOptions)] = (
         field(default_factory=dict)
+    )
+    light_curve: Annotated[Any, About(kinds.OBJECT, "the arguments of a light curve")] = field(
+        default_factory=dict
+    )
+    record: Annotated[Any, About(kinds.OBJECT, "of a card that repeats an analysis")] = field(
+        default_factory=dict
     )
 
 
@@ -57,6 +66,8 @@ class Card:
     observations: list[Entry]
     settings: dict[str, Any]
     forecast: dict[str, Any]
+    curve_options: dict[str, Any]
+    record: CardRecord
 
 
 def states_observations(path: Path) -> bool:
@@ -74,7 +85,16 @@ def parse_card(text: str, folder: Path) -> Card:
             f"is not valid TOML: {error}. Put text in straight quotes, write decimals with a "
             "point, and use / in paths."
         ) from None
-    return card_from(values, folder)
+    return card_from(relocated(_with_none(values), folder), folder)
+
+
+def _with_none(value: Any) -> Any:
+    """Read "none" in a pair as its open end, as the flags do."""
+    if isinstance(value, dict):
+        return {key: _with_none(each) for key, each in value.items()}
+    if isinstance(value, list):
+        return [None if len(value) == 2 and each == "none" else _with_none(each) for each in value]
+    return value
 
 
 def card_from(values: dict[str, Any], folder: Path) -> Card:
@@ -89,7 +109,11 @@ def card_from(values: dict[str, Any], folder: Path) -> Card:
     settings = Settings.of(top["analysis"], "analysis", folder)
     method_list(settings)
     forecast = ForecastOptions.of(top["forecast"], "forecast", folder)
-    return Card(top["name"], observations, settings.given(), forecast.given())
+    curve = LightCurveOptions.of(top["light_curve"], "light_curve", folder).given()
+    if isinstance(curve.get("spectrum"), str):
+        curve["spectrum"] = os.path.abspath(resolve(curve["spectrum"], folder))
+    record = CardRecord.of(top["record"], "record")
+    return Card(top["name"], observations, settings.given(), forecast.given(), curve, record)
 
 
 def _entry(table: Any, where: str, folder: Path) -> Entry:

@@ -1,17 +1,22 @@
 """What a folder stands for, where one is given in place of files."""
 
 from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 from magic_unfold.core.errors import UnfoldError
-from magic_unfold.core.io.files import files_in, some_names
+from magic_unfold.core.io.files import files_in, first_bytes, some_names
 from magic_unfold.readers.mars.status import refuse_status
 from magic_unfold.workflow.cards import states_observations
 from magic_unfold.workflow.formats import FORMATS, detect
+from magic_unfold.workflow.repeat.record import OUR_CARDS
 
 # A file with one of these endings is data, and is not passed over without a word.
 _DATA_SUFFIXES = {".root", ".fits", ".fit", ".fts", ".pha"}
+SAVED = "saved"  # in place of a format, for the record in an output folder
+RECORDS = ("result.json", "light_curve.json")
+_OUR_DATA = ("result.root", "flux_points.fits", "flux_points_intrinsic.fits", "light_curve.fits")
 
 
 @dataclass(frozen=True)
@@ -49,14 +54,27 @@ def by_format(folder: Path) -> dict[str, list[Path]]:
     return dict(found)
 
 
-def look_in(folder: Path, cards_allowed: bool, wanted: str = "") -> Folder:
-    """Return a folder's card if it has one, or else its files that need none.
+def saved_record(folder: Path, names: Sequence[str] = RECORDS) -> Path | None:
+    """Return the first of some records that we wrote into a folder, if it is an output folder."""
+    found = (folder / name for name in names if (folder / name).is_file())
+    return next((path for path in found if b"magic-unfold" in first_bytes(path, 200)), None)
+
+
+def look_in(
+    folder: Path, cards_allowed: bool, wanted: str = "", records: Sequence[str] = RECORDS
+) -> Folder:
+    """Return a user's card in a folder, else a saved analysis, else its files that need no card.
 
     Those must be of one format, or of the `wanted` one: two formats side by side are mostly the
     same data at two stages, which would count twice.
     """
-    if cards_allowed and (cards := list(filter(states_observations, files_in(folder, ".toml")))):
+    record = None if wanted else saved_record(folder, records)
+    tomls = [path for path in files_in(folder, ".toml") if not (record and path.name in OUR_CARDS)]
+    if cards_allowed and (cards := list(filter(states_observations, tomls))):
         return Folder([(_the_card(folder, cards), "card")], [])
+    if record:
+        others = [path for path in files_in(folder) if is_data(path) and path.name not in _OUR_DATA]
+        return Folder([(record, SAVED)], others)
     found = by_format(folder)
     displays = found.pop("mars-status", [])  # they hold only plots, so nothing is lost with them
     ready = [name for name in found if FORMATS[name].needs_no_card and wanted in ("", name)]

@@ -6,26 +6,33 @@ Binned counts are read at once. Events take long, so they wait until every card 
 import os
 from collections.abc import Iterable, Mapping
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-from magic_unfold.core.caps import MAX_CARD_BYTES
+from magic_unfold.core.caps import MAX_CARD_BYTES, MAX_TABLE_BYTES
 from magic_unfold.core.errors import UnfoldError, blame
 from magic_unfold.core.io.files import code_page_warnings, expand, read_text, some_names
 from magic_unfold.observation.nuisance import Nuisance, owned
 from magic_unfold.observation.observation import Observation
+from magic_unfold.observation.reading import Reading, reading_of
 from magic_unfold.readers.dl3.store import is_text
 from magic_unfold.readers.gammapy_datasets import from_dataset, is_dataset
 from magic_unfold.readers.mars.combunfold import MarsCard, parse_mars_card
 from magic_unfold.readers.mars.flute_card import FluteCard, parse_flute_card
 from magic_unfold.readers.mars.flute_light_curve import LightCurveSettings
 from magic_unfold.readers.ogip.spectrum import NotASourceError
-from magic_unfold.settings.reading import FileKeys, ObservationKeys
+from magic_unfold.settings.declaration import declared
+from magic_unfold.settings.reading import FileKeys, ObservationKeys, ReadOptions
 from magic_unfold.settings.section import Section
 from magic_unfold.workflow.cards import Card, card_from, parse_card
-from magic_unfold.workflow.folders import is_data, look_in
+from magic_unfold.workflow.folders import RECORDS, SAVED, is_data, look_in
 from magic_unfold.workflow.formats import FORMATS, detect
+from magic_unfold.workflow.repeat.record import OUR_CARDS, CardRecord, check_inputs
+from magic_unfold.workflow.repeat.saved import Saved, open_saved
+from magic_unfold.workflow.repeat.settings import ResultFile
+from magic_unfold.workflow.repeat.tables import table_of
+from magic_unfold.writers.result_json import root_settings
 
 
 @dataclass
@@ -36,7 +43,14 @@ class Group:
     card: Path | None = None
     default_name: str = ""
     binned: list[Observation] = field(default_factory=list)
+    readings: list[Reading] = field(default_factory=list)  # of each of the binned
+    saved: list[Saved] = field(default_factory=list)
     events: dict[str, Section] = field(default_factory=dict)  # by format
+
+    def add(self, observation: Observation, reading: Reading) -> None:
+        """Add binned runs, and what would read them again."""
+        self.binned.append(observation)
+        self.readings.append(reading)
 
     def blamed(self) -> AbstractContextManager[None]:
         """Put the name of its card, if it has one, in front of any error."""
@@ -56,6 +70,7 @@ class Inputs:
     """Groups of data in the order given, and what the cards among the inputs say."""
 
     skip_bad_files: bool = False
+    records: tuple[str, ...] = RECORDS  # which an output folder stands for, if it has several
     groups: list[Group] = field(default_factory=list)
     cards: dict[str, str] = field(default_factory=dict)  # the text, by path
     settings: dict[str, Any] = field(default_factory=dict)
@@ -63,6 +78,10 @@ class Inputs:
     name: str = ""
     warnings: list[str] = field(default_factory=list)
     light_curve: LightCurveSettings | None = None  # what a flute card says of it
+    curve_options: dict[str, Any] = field(default_factory=dict)  # of a TOML card or a saved curve
+    card_records: dict[Path, CardRecord] = field(default_factory=dict)  # of cards that we wrote
+    # Each result.root, with its group and its place among that one's binned runs.
+    result_files: list[tuple[ResultFile, Group, int]] = field(default_factory=list)
     # A MARS card's bin numbers wait for its data: the card's path, the card, and its groups.
     waiting: list[tuple[Path, MarsCard | FluteCard, slice]] = field(default_factory=list)
     # Files that must turn out to be linked by others, with the error if they were named.
@@ -76,12 +95,17 @@ class Inputs:
         paths = []
         for each in list(inputs) if is_list else [inputs]:
             if isinstance(each, Observation):
-                self.groups[-1].binned.append(each)
+                self.groups[-1].add(each, reading_of(each))
             elif is_dataset(each):
-                self.groups[-1].binned.append(from_dataset(each))
+                self.groups[-1].add(from_dataset(each), Reading())
             else:
                 paths += expand([each])
         self._files(paths, ("card", "mars-card", "flute-card"))
+
+    @property
+    def saved(self) -> list[Saved]:
+        """The output folders that stand for their settings too, since no card names them."""
+        return [each for group in self.groups if group.card is None for each in group.saved]
 
     def take(self, settings: Mapping[str, Any]) -> None:
         """Add a card's settings, refusing those that contradict an earlier card's."""
@@ -110,6 +134,8 @@ class Inputs:
                 for path, name in self._contents(given, bool(cards), wanted):
                     if name in cards:
                         self._open_card(path, name)
+                    elif name == SAVED:
+                        self._open_saved(path)
                     elif FORMATS[name].needs_no_card and FORMATS[name].read_events:
                         together.setdefault(name, []).append(path)
                     elif name == "tables" and is_text(path):
@@ -140,7 +166,7 @@ class Inputs:
     def _contents(self, path: Path, cards_allowed: bool, wanted: str) -> list[tuple[Path, str]]:
         if not path.is_dir():
             return [(path, detect(path))]
-        folder = look_in(path, cards_allowed, wanted)
+        folder = look_in(path, cards_allowed, wanted, self.records)
         self._unread |= dict.fromkeys(folder.unused)
         return folder.inputs
 
@@ -149,14 +175,37 @@ class Inputs:
         if read_file is None:
             raise UnfoldError(f"{path}: {FORMATS[name].refusal}")
         try:
-            self.groups[-1].binned.append(read_file(path))
+            observation = read_file(path)
         except NotASourceError as error:
             self._unread[path] = error if is_named else None
+            return
+        group, table = self.groups[-1], {"files": [os.path.abspath(path)]}
+        if name != "filled":
+            group.add(observation, _reading(table, observation.origin.files))
+            return
+        # Our own file also names those that it was made from, and remembers their options.
+        settings = root_settings(path)
+        options = {key: x for key, x in settings.items() if key in declared(ReadOptions)}
+        if settings:
+            self.result_files.append((ResultFile(path, settings), group, len(group.binned)))
+        options = {**reading_of(observation).options, **options}
+        group.add(observation, replace(_reading(table, table["files"]), options=options))
+
+    def _open_saved(self, path: Path) -> None:
+        group, saved = self.groups[-1], open_saved(path)
+        group.saved.append(saved)
+        if group.card is None:  # a card takes only the data
+            with blame(path.parent):
+                self.take(saved.settings)
+            self.curve_options = saved.curve_options | self.curve_options
 
     def _open_card(self, path: Path, name: str) -> None:
-        text = self.cards[os.path.abspath(path)] = read_text(path, MAX_CARD_BYTES)
-        self.warnings += code_page_warnings(path, MAX_CARD_BYTES)
+        cap = MAX_TABLE_BYTES if path.name in OUR_CARDS else MAX_CARD_BYTES  # ours list every file
+        text = self.cards[os.path.abspath(path)] = read_text(path, cap)
+        self.warnings += code_page_warnings(path, cap)
         with blame(path):
+            if path.name in OUR_CARDS and all(x.startswith("#") for x in text.splitlines()):
+                raise UnfoldError(" ".join(text.replace("#", "").split()))  # why it is empty
             if name == "card":
                 self._card(parse_card(text, path.parent), path)
             elif name == "flute-card":
@@ -169,6 +218,10 @@ class Inputs:
         self.take(card.settings)
         _merge(self.forecast, card.forecast)
         self.name = self.name or card.name
+        self.curve_options = card.curve_options | self.curve_options
+        if card.record.given():
+            self.card_records[path] = card.record
+            self.warnings += check_inputs(card.record, path)
         for number, entry in enumerate(card.observations, 1):
             default = path.stem + (f" {number}" if len(card.observations) > 1 else "")
             self.groups.append(group := Group(entry.keys, path, default))
@@ -176,7 +229,8 @@ class Inputs:
             if kind and kind.read_events:
                 group.events[entry.format] = entry.section
             elif kind and kind.read_binned:
-                group.binned.append(kind.read_binned(entry.section))
+                observation = kind.read_binned(entry.section)
+                group.add(observation, _reading(table_of(entry.section), observation.origin.files))
             else:
                 self._files(entry.section.files("files"), wanted=entry.format)
 
@@ -204,3 +258,7 @@ def _merge(known: dict[str, Any], of_card: Mapping[str, Any]) -> None:
     for key, value in of_card.items():
         if known.setdefault(key, value) != value:
             raise UnfoldError(f"sets {key} differently from an earlier card. Set it once.")
+
+
+def _reading(table: dict[str, Any], files: Iterable[str]) -> Reading:
+    return Reading((table,), inputs=tuple({"path": name} for name in files))

@@ -2,20 +2,30 @@
 
 import os
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import asdict, replace
 from typing import Any
 
-from magic_unfold.core.errors import UnfoldError, announce, quietly, unique
+import numpy as np
+
+from magic_unfold.core.errors import UnfoldError, announce, one_of, quietly, unique
+from magic_unfold.core.io.files import resolve
 from magic_unfold.core.parallel.threads import single_threaded
 from magic_unfold.core.provenance import describe_files, plain, versions
 from magic_unfold.fitting.fit import ForwardFit
+from magic_unfold.models.built_in import BuiltIn
 from magic_unfold.observation.combine import collection_of
 from magic_unfold.observation.nuisance import refuse_absorption
 from magic_unfold.observation.observation import Observation, annotated, sourced
+from magic_unfold.observation.reading import with_reading
 from magic_unfold.observation.run import Run, RunRequest, pieces_of
+from magic_unfold.observation.saved_pieces import CurveRuns, saving_pieces
 from magic_unfold.observation.time_bins import BLOCKS, NIGHT, RUN, TimeBins, share_out
 from magic_unfold.observation.titles import title
-from magic_unfold.readers.mars.flute_light_curve import LightCurveSettings
+from magic_unfold.readers.mars.flute_light_curve import (
+    ALL_TIME,
+    AssumedSpectrum,
+    LightCurveSettings,
+)
 from magic_unfold.settings.analysis import Settings
 from magic_unfold.settings.declaration import declared
 from magic_unfold.settings.light_curve import LightCurveOptions
@@ -24,12 +34,18 @@ from magic_unfold.sky.checks import checked
 from magic_unfold.studies.curve_analysis import CurveAnalysis
 from magic_unfold.studies.light_curve import LightCurve
 from magic_unfold.studies.quoted_fit import quoted_fit
+from magic_unfold.studies.record import beyond_values
 from magic_unfold.studies.result import Result
-from magic_unfold.workflow.read import Reader, split_options
+from magic_unfold.workflow.folders import RECORDS
+from magic_unfold.workflow.read import Reader, merged_settings, split_options
+from magic_unfold.workflow.repeat.settings import TakenOver
+from magic_unfold.workflow.repeat.tables import reading_of_bin
 from magic_unfold.workflow.save import load
+from magic_unfold.writers.schema.fit import FitRecord
 
 # Histograms take about 100 kB for each piece of a run, and their checks most of the time.
 _MOST_CHECKED_BINS = 5000
+_NOT_OF_BLOCKS = {"confidence", "limit_floor", "free_index", "name"}  # these move no block
 
 
 def light_curve(
@@ -50,7 +66,8 @@ def light_curve(
     inputs : path, Observation, or a list of them
         As in `read`. Event files can be cut at any time. A binned run, as in an Observation, needs
         its ``gti`` and goes whole into one bin. A card's analysis applies, and so do the light
-        curve's keys of a flute card, for whatever is not given here.
+        curve's keys of a card, for whatever is not given here. An output folder gives its
+        runs and its settings.
     by : str, quantity or list, optional
         ``"run"`` (the default), ``"night"``, ``"blocks"`` for Bayesian blocks, a duration such as
         ``"5 min"`` or a TimeDelta, edges in MJD (UTC), or a list of (start, stop) pairs. A duration
@@ -110,21 +127,26 @@ def split(inputs: Any, by: Any = NIGHT, **options: Any) -> list[Observation]:
     with quietly(), single_threaded():
         runs = reader.runs(inputs, request)
         if bins.label == BLOCKS:
-            bins, _ = _analysis(reader, runs, LightCurveOptions(), None)[0].blocks()
+            own, merged, _ = _merged(reader, LightCurveOptions(), reader.options)
+            spectrum = _spectrum(own.get("spectrum"))
+            bins, _ = _analysis(reader, runs, LightCurveOptions.of(own), spectrum, merged)[
+                0
+            ].blocks()
         slots, warnings = share_out(runs, bins)
         has_histograms = len(slots) <= _MOST_CHECKED_BINS
         if not has_histograms:
             wholes = dict.fromkeys(slot.run.whole for each in slots for slot in each)
             warnings += checked(collection_of(wholes)).warnings
         pieces = (pieces_of(each, has_histograms) for each in slots)
-        found = [_observation(each, reader) for each in pieces if each]
+        found = [_observation(each, reader, runs) for each in pieces if each]
     announce(unique([*reader.warnings, *warnings, *(x for each in found for x in each.warnings)]))
     return found
 
 
-def _observation(pieces: list[Observation], reader: Reader) -> Observation:
+def _observation(pieces: list[Observation], reader: Reader, runs: list[Run]) -> Observation:
     """Combine the pieces of runs in one bin, and name them by the source and the time."""
-    total = reader.stacked(checked(collection_of(pieces)))
+    total = checked(collection_of(pieces))
+    total = reader.stacked(with_reading(total, reading_of_bin(reader.reading, total, runs)))
     assert total.gti is not None
     span = f"MJD {total.gti[0, 0]:.4f} to {total.gti[-1, 1]:.4f}"
     name = ", ".join(filter(None, [reader.name or title(replace(total, name="")), span]))
@@ -134,19 +156,47 @@ def _observation(pieces: list[Observation], reader: Reader) -> Observation:
 
 
 def _analysis(
-    reader: Reader, runs: list[Run], options: LightCurveOptions, spectrum: Any
+    reader: Reader, runs: list[Run], options: LightCurveOptions, spectrum: Any, merged: Any
 ) -> tuple[CurveAnalysis, Settings]:
-    """Apply the options, and where they are silent the cards that were read."""
-    overrides = {key: x for key, x in options.given().items() if key in declared(Settings)}
-    settings = Settings.of(reader.card_settings | overrides | {"stack": reader.options.stack})
-    flute = reader.found.light_curve
-    energy_range = options.energy_range
-    if energy_range is None:
-        above = settings.above
-        energy_range = flute.energy_range if flute and above is None else (above, None)
-    if spectrum is None and flute:
-        spectrum = flute.spectrum
+    """Apply the curve's own options, and the `merged` settings of the call and the cards."""
+    settings = Settings.of(merged | {"stack": reader.options.stack})
+    energy_range = (settings.above, None) if options.energy_range is None else options.energy_range
     return CurveAnalysis.of(runs, energy_range, spectrum, settings), settings
+
+
+def _merged(
+    reader: Reader, options: LightCurveOptions, reading: ReadOptions
+) -> tuple[dict[str, Any], dict[str, Any], TakenOver]:
+    """Return the curve's own options and the `Settings`: those given, or else the inputs'."""
+    found, given = reader.found, options.given()
+    if options.by is not None:  # as numbers, whatever kind of times was given
+        given["by"] = TimeBins.of(options.by).setting
+    if "above" in given:
+        found.curve_options.pop("energy_range", None)
+    shared = {*declared(Settings)} - {"spectrum"}
+    found.settings |= {key: x for key, x in found.curve_options.items() if key in shared}
+    own = {key: x for key, x in given.items() if key not in shared}
+    overrides = {key: x for key, x in given.items() if key in shared}
+    merged, taken = merged_settings(found, overrides, own | reading.recorded())
+    own = {key: x for key, x in found.curve_options.items() if key not in shared} | own
+    if flute := found.light_curve:
+        own = _of_flute(flute, has_start="above" in merged) | own
+    return own, merged, taken
+
+
+def _of_flute(flute: LightCurveSettings, has_start: bool) -> dict[str, Any]:
+    """Return what a flute card says of the light curve, in values that our own card can hold."""
+    by: Any = flute.by
+    if flute.time_range is not None:
+        by = plain(flute.time_range)
+    elif by == ALL_TIME:
+        by = [[None, None]]
+    spectrum = flute.spectrum
+    if isinstance(spectrum, AssumedSpectrum):
+        spectrum = asdict(spectrum)
+    energy_range = None if has_start else flute.energy_range
+    options = {"by": by, "spectrum": spectrum, "energy_range": energy_range}
+    return {key: value for key, value in options.items() if value is not None}
 
 
 def _read_and_measure(given: Mapping[str, Any], inputs: Any) -> LightCurve:
@@ -156,39 +206,82 @@ def _read_and_measure(given: Mapping[str, Any], inputs: Any) -> LightCurve:
     # What can be refused is refused before the files are read.
     refuse_absorption(options.nuisance, "a light curve")
     by = None if options.by is None else TimeBins.of(options.by)
-    spectrum, fit_files = _spectrum(options.spectrum)
-    reader = Reader(reading)
+    spectrum = _spectrum(options.spectrum)
+    reader = Reader(reading, options.est_range, RECORDS[::-1])
     runs = reader.runs(inputs)
-    analysis, settings = _analysis(reader, runs, options, spectrum)
-    curve = analysis.curve(
-        by or _default_bins(reader.found.light_curve), settings, options.free_index
+    own, merged, taken = _merged(reader, options, reading)
+    if spectrum is None:
+        spectrum = _spectrum(taken.held.get("spectrum", own.get("spectrum")))
+    chosen = LightCurveOptions.of(own)
+    analysis, settings = _analysis(reader, runs, chosen, spectrum, merged)
+    by, found = by or TimeBins.of(own.get("by", RUN)), dict[str, Any]()
+    if by.label == BLOCKS:
+        by, found["blocks"] = _blocks(analysis, taken)
+    if isinstance(spectrum, ForwardFit) and isinstance(spectrum.function, BuiltIn):
+        found["fit"] = FitRecord.of(spectrum).to_json()
+    saving, pieces = saving_pieces(runs)
+    curve = replace(analysis, runs=saving).curve(by, settings, chosen.free_index)
+    provenance = taken.record(_provenance(reader, runs, options, own, settings, taken))
+    notes = [found["blocks"]["note"]] if "blocks" in found else []
+    notes += [provenance["repeats"]] if "repeats" in provenance else []
+    saved_names = (
+        each.earlier.name for each in taken.folders if isinstance(each.earlier, LightCurve)
     )
-    recorded = options.given() | reader.options.recorded()
-    if by:  # as numbers, whatever kind of times was given
-        recorded["by"] = by.setting
-    files = (name for run in runs for name in run.whole.origin.files)
-    provenance = {
-        "inputs": describe_files(unique([*reader.cards, *files, *fit_files])),
-        "cards": reader.cards,
-        "settings": plain(recorded),
-        "versions": versions(),
-    }
     return replace(
         curve,
-        name=reader.name or curve.name,
-        warnings=unique([*reader.warnings, *curve.warnings]),
+        name=reader.name or " + ".join(unique(saved_names)) or curve.name,
+        notes=(*curve.notes, *notes),
+        warnings=unique(
+            [*reader.warnings, *taken.warnings, *curve.warnings, *taken.differences(curve)]
+        ),
         provenance=provenance,
+        _runs=CurveRuns([run.whole for run in runs], pieces, reader.reading, found),
     )
 
 
-def _default_bins(flute: LightCurveSettings | None) -> TimeBins:
-    if flute is None or isinstance(flute.by, str):
-        return TimeBins.of(flute.by if flute else RUN)
-    return TimeBins.between(flute.by, flute.time_range)
+def _blocks(analysis: CurveAnalysis, taken: TakenOver) -> tuple[TimeBins, dict[str, Any]]:
+    """Find the blocks, or take the saved ones if no change can move them. Also return a record."""
+    saved = taken.folders[0].found.get("blocks") if len(taken.folders) == 1 else None
+    if saved and taken.changed.keys() <= _NOT_OF_BLOCKS:
+        edges = np.array([-np.inf, *saved["inner_edges"], np.inf])
+        return replace(TimeBins.between(edges), label=BLOCKS), saved
+    by, note = analysis.blocks()
+    assert by.intervals is not None
+    return by, {"inner_edges": by.intervals[1:, 0].tolist(), "note": note}
 
 
-def _spectrum(given: Any) -> tuple[Any, list[str]]:
-    """Take the fit out of a result, which may be saved. Also return the file that was read."""
+def _provenance(
+    reader: Reader,
+    runs: list[Run],
+    options: LightCurveOptions,
+    own: dict[str, Any],
+    settings: Settings,
+    taken: TakenOver,
+) -> dict[str, Any]:
+    """Return the record. ``settings`` has the arguments, and two tables have all that applied."""
+    recorded = options.given() | ({} if options.by is None else {"by": own["by"]})
+    beyond = beyond_values(settings.given() | own)
+    if isinstance(own.get("spectrum"), str | os.PathLike) and "spectrum" not in taken.kept:
+        beyond.setdefault("paths", {})["spectrum"] = os.path.abspath(resolve(own["spectrum"]))
+    files = [name for run in runs for name in run.whole.origin.files]
+    files += filter(None, [beyond.get("paths", {}).get("spectrum")])
+    return {
+        "inputs": describe_files(unique([*reader.cards, *files])),
+        "cards": reader.cards,
+        "settings": plain(recorded) | dict(reader.reading.options),
+        "analysis": plain(settings.given()),
+        "light_curve": plain(own),
+        "versions": versions(),
+        **beyond,
+    }
+
+
+def _spectrum(given: Any) -> Any:
+    """Take the fit out of a result, which may be saved, or make the function of a formula."""
+    if isinstance(given, Mapping):
+        for key in given:
+            one_of("key of spectrum", key, ("formula", "redshift", "ebl"))
+        return AssumedSpectrum(**{"formula": "", **given})
     is_saved = isinstance(given, str | os.PathLike)
     found = load(given) if is_saved else given
     if is_saved or isinstance(found, Result):
@@ -198,4 +291,4 @@ def _spectrum(given: Any) -> tuple[Any, list[str]]:
                 f"{given if is_saved else 'spectrum'}: holds no fit. Give the result of a "
                 "detected source, or an index such as -2.6."
             )
-    return found, [os.path.abspath(given)] if is_saved else []
+    return found

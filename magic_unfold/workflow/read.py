@@ -10,21 +10,28 @@ from magic_unfold.core import times
 from magic_unfold.core.arrays import Array
 from magic_unfold.core.errors import UnfoldError, announce, blame, one_of, quietly, unique
 from magic_unfold.core.parallel.workers import open_workers
+from magic_unfold.core.provenance import plain
 from magic_unfold.observation.checks.repeats import refuse_repeats
 from magic_unfold.observation.combine import collection_of
 from magic_unfold.observation.observation import Observation, annotated, sourced
+from magic_unfold.observation.reading import Reading, with_reading
 from magic_unfold.observation.run import FOR_A_LIGHT_CURVE, OutOfTimeError, Run, RunRequest, Runs
 from magic_unfold.observation.selection import restrict, select_time, with_bins_asked_for
 from magic_unfold.observation.threshold import counts_of, with_excess_below
 from magic_unfold.readers.event_keys import require_numbers
 from magic_unfold.readers.trees.scan import CHUNK_SIZE, Scanner
+from magic_unfold.settings.analysis import Settings
 from magic_unfold.settings.declaration import Declared, declared
 from magic_unfold.settings.reading import ReadOptions
 from magic_unfold.settings.section import Section
 from magic_unfold.sky.checks import checked, unchecked
 from magic_unfold.studies.stacking import stack_runs
+from magic_unfold.workflow.folders import RECORDS
 from magic_unfold.workflow.formats import FORMATS
 from magic_unfold.workflow.inputs import Group, Inputs
+from magic_unfold.workflow.repeat.record import check_data
+from magic_unfold.workflow.repeat.settings import TakenOver, refuse_without
+from magic_unfold.workflow.repeat.tables import joined, of_binned, of_events, with_keys
 
 D = TypeVar("D", bound=Declared)
 _OTHER_FLUX = ("radius", "phase")  # options that change which flux is measured
@@ -59,7 +66,8 @@ def read(
     inputs : path, Gammapy dataset, or a list of them
         TOML or MARS cards, fold, flute and filled files, OGIP spectra and DL3 runs. Globs are
         expanded. A folder stands for its card, or else for the files in it that need none.
-        Of a card only the observations are read: `run` applies its analysis too.
+        An output folder stands for the runs that it holds. Of that or a card only the
+        observations are read: `run` applies the analysis too.
     stack : bool, optional
         Add several observations up, and drop the parts. By default likelihoods are joint.
     workers : int, optional
@@ -122,12 +130,42 @@ def split_options(given: Mapping[str, Any], group: type[D]) -> tuple[D, ReadOpti
     )
 
 
+def merged_settings(
+    found: Inputs, given: Mapping[str, Any], others: Mapping[str, Any]
+) -> tuple[dict[str, Any], TakenOver]:
+    """Merge the `Settings` that were given with those of the cards and the output folders.
+
+    `others` are the further arguments of the call. A card's setting that means nothing once another
+    is changed is dropped.
+    """
+    earlier = {k: v for k, v in found.settings.items() if k not in declared(ReadOptions)}
+    kept, warnings, whose = dict(earlier), [], "the saved" if found.saved else "the card's"
+    for key, about in declared(Settings).items():
+        if key in given and about.displaces and plain(given[key]) != plain(earlier.get(key)):
+            dropped = [k for k in about.displaces if kept.pop(k, None) and k not in given]
+            if dropped:
+                warnings.append(
+                    f"Since {key} is overridden, {whose} {', '.join(dropped)} no longer apply."
+                )
+    merged, arguments = {**kept, **given}, {**given, **others}
+    for path, record in found.card_records.items():
+        refuse_without((key for key in record.needs if key not in arguments), path, "card")
+    taken = TakenOver.of(found.saved, {*merged, *found.curve_options}, arguments)
+    for file, _, _ in found.result_files:
+        warnings += file.left_out(merged)
+    taken.warnings = warnings
+    return merged | {k: x for k, x in taken.held.items() if k in declared(Settings)}, taken
+
+
 @dataclass
 class Reader:
     """Reads inputs once, and keeps what the cards among them say. It puts nothing on screen."""
 
     options: ReadOptions  # afterwards also those that the cards set
+    est_range: Any = None  # of the analysis, for which a result.root may have to give bins back
+    records: tuple[str, ...] = RECORDS  # as in `Inputs`
     found: Inputs = field(init=False)
+    reading: Reading = field(init=False)
     _out_of_time: list[str] = field(init=False, default_factory=list)
 
     @property
@@ -166,6 +204,7 @@ class Reader:
             observations = [each.total for each in self._read(inputs, request or RunRequest())]
             whole = _named(collection_of(observations), self.name)
             whole = sourced(annotated(whole, *self.warnings), *self.cards, *whole.origin.files)
+            whole = with_reading(whole, self.reading)
             binned = [run for run in whole.runs if run.theta2 is None]  # DL3 reports by itself
             return checked(with_excess_below(whole, counts_of(binned)))
 
@@ -186,11 +225,13 @@ class Reader:
         if request.planned and request.planned.offset is None:
             in_cards = self.found.forecast.get("offset")
             request = replace(request, planned=replace(request.planned, offset=in_cards))
-        results = []
+        results, readings = [], []
         for group in groups:
             with group.blamed():
                 of_group = replace(request, time_range=self._time_range(group))
-                results.append(self._read_group(group, of_group))
+                found, how = self._read_group(group, of_group)
+            results.append(found)
+            readings += how
         everything = list(chain(*results))
         if self._out_of_time and not everything:
             raise UnfoldError(self._out_of_time[0])
@@ -206,13 +247,29 @@ class Reader:
             if (first := next(chain(*results[own]), None)) is not None:
                 with blame(path):
                     self.found.take(card.ranges(first.total))
+        self.reading = joined(readings, plain(self.options.recorded()), everything)
+        self._check_against_record()
         return everything
 
+    def _check_against_record(self) -> None:
+        """Compare the data with those of a card that we wrote, if that alone has chosen them."""
+        is_overridden = self.options.format_keys() or self.options.time_range is not None
+        for path, record in self.found.card_records.items():
+            groups = (x for x in self.found.groups if x.binned or x.saved or x.events)
+            if not is_overridden and all(group.card == path for group in groups):
+                self.found.warnings += check_data(record, self.reading, path)
+
     def _gather(self, inputs: Any) -> list[Group]:
-        self.found = Inputs(self.options.skip_bad_files)
+        self.found = Inputs(self.options.skip_bad_files, self.records)
         self.found.add(inputs)
         in_cards = {k: v for k, v in self.found.settings.items() if k in declared(ReadOptions)}
         self.options = ReadOptions.of(in_cards | self.options.given())
+        est_range = (
+            self.card_settings.get("est_range") if self.est_range is None else self.est_range
+        )
+        for file, group, place in self.found.result_files:
+            group.binned[place], warnings = file.widened(group.binned[place], est_range)
+            self.found.warnings += warnings
         owners = [group.nuisance[0].owner for group in self.found.groups if group.nuisance]
         if len(set(owners)) < len(owners):
             raise UnfoldError(
@@ -227,7 +284,10 @@ class Reader:
     def _require_use(self, key: str) -> None:
         """Refuse an option that no input has a key for, and warn if it makes the inputs differ."""
         groups = self.found.groups
+        value = plain(getattr(self.options, key))
         takes = [key in each.keys for group in groups for each in group.events.values()]
+        takes += [each.had(key, value) for group in groups for each in group.readings]
+        takes += [True for group in groups for _ in group.saved]  # these speak for themselves
         if not any(takes):
             formats = " or ".join(name for name, each in FORMATS.items() if key in each.keys)
             hint = " The name on the plots is set by name." if key == "source" else ""
@@ -235,8 +295,7 @@ class Reader:
                 f"{key} selects events in the format {formats}, and there are none among the "
                 f"inputs. Leave it out.{hint}"
             )
-        is_partial = not all(takes) or any(group.binned for group in groups)
-        if is_partial and key in (*_OTHER_FLUX, *_OF_RUNS):
+        if not all(takes) and key in (*_OTHER_FLUX, *_OF_RUNS):
             aim = "they measure the same flux" if key in _OTHER_FLUX else "you want them"
             self.found.warnings.append(
                 f"Some of the inputs cannot be selected by {key}, and are used as they are. Make "
@@ -273,7 +332,7 @@ class Reader:
         except OutOfTimeError as error:
             self._out_of_time.append(str(error))
             name = group.keys.name or group.default_name
-            if not name or bool(group.binned) + len(group.events) > 1:
+            if not name or bool(group.binned) + len(group.saved) + len(group.events) > 1:
                 name = f"Some of {name or 'the input'}"
             self.found.warnings.append(f"{name} is left out: {error}")
 
@@ -297,17 +356,31 @@ class Reader:
             scanner = Scanner(workers, options.chunk_size or CHUNK_SIZE, skip)
             return read(section, scanner, request)
 
-    def _read_group(self, group: Group, request: RunRequest) -> list[Runs]:
-        """Read a group. That of a card's table becomes one observation, which obeys its keys."""
-        found = [Runs.binned(each) for each in self._binned(group, request.time_range)]
+    def _read_group(self, group: Group, request: RunRequest) -> tuple[list[Runs], list[Reading]]:
+        """Read a group. That of a card's table becomes one observation, which obeys its keys.
+
+        Also return what would read it again.
+        """
+        time_range = request.time_range
+        found = [Runs.binned(each) for each in self._binned(group, time_range)]
+        readings = of_binned(group.readings, time_range) if found else []
+        for saved in group.saved:
+            with self._unless_out_of_time(group):
+                runs, reading = saved.runs(self.options, time_range)
+                total = sourced(runs.total, saved.path, *runs.total.origin.files)
+                found.append(replace(runs, total=total))
+                readings.append(reading)
         for name, section in group.events.items():
             if read := FORMATS[name].read_events:
                 with self._unless_out_of_time(group):
                     found.append(self._scan(read, section, request))
+                    skips = self.options.skip_bad_files
+                    readings.append(of_events(name, section, found[-1].total, time_range, skips))
         if not (group.default_name and found):
-            return found
+            return found, readings
+        readings = with_keys(readings, group.keys, group.default_name)
         total = _with_keys(collection_of(each.total for each in found), group)
-        return [Runs(total, [events for each in found for events in each.events])]
+        return [Runs(total, [events for each in found for events in each.events])], readings
 
 
 def _share_out_numbers(wanted: tuple[int, ...], groups: list[Group]) -> None:

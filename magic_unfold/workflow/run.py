@@ -9,7 +9,7 @@ from magic_unfold.core.errors import announce
 from magic_unfold.core.io.files import PathLike, resolve
 from magic_unfold.core.parallel.progress import step
 from magic_unfold.core.parallel.threads import single_threaded
-from magic_unfold.core.provenance import describe_files, plain
+from magic_unfold.core.provenance import describe_files
 from magic_unfold.fitting.checked_points import read_points
 from magic_unfold.observation.observation import Observation, annotated
 from magic_unfold.observation.run import RunRequest
@@ -19,7 +19,8 @@ from magic_unfold.settings.analysis import Settings
 from magic_unfold.settings.declaration import declared
 from magic_unfold.studies.compare import analyse, method_list
 from magic_unfold.studies.result import Result
-from magic_unfold.workflow.read import Reader, split_options
+from magic_unfold.workflow.read import Reader, merged_settings, split_options
+from magic_unfold.workflow.repeat.settings import TakenOver
 from magic_unfold.workflow.save import write_folder
 
 
@@ -31,14 +32,14 @@ def run(
     Parameters
     ----------
     inputs : path, Observation, or a list of them
-        As in `read`. The analysis of a card applies.
+        As in `read`. The analysis of a card applies, and so do the settings of an output folder.
     output : path, optional
         The folder to write. By default nothing is written.
     plots : bool
         Draw the SED and the report's figures.
     **settings
         The options of `read` and the settings of `compare`, with energies in GeV. They override
-        a card's.
+        a card's, and those of an output folder.
 
     Returns
     -------
@@ -58,36 +59,32 @@ def prepare(
 
     Any stacking is left to the analysis, whose settings decide on the levels of the runs.
     """
+    observation, settings, reader, taken = _prepared(inputs, given, request)
+    return annotated(observation, *taken.warnings), settings, reader
+
+
+def _prepared(
+    inputs: Any, given: Mapping[str, Any], request: RunRequest | None = None
+) -> tuple[Observation, Settings, Reader, TakenOver]:
     overrides, reading = split_options(given, Settings)
     method_list(overrides)  # a misspelt method is refused before the files are read
-    reader = Reader(reading)
+    reader = Reader(reading, overrides.est_range)
     with step("reading", reader.options.progress):
         observation = reader.collection(inputs, request)
     if not reader.name and (name := title(observation)) != observation.name:
         observation = replace(observation, name=name)
-    settings, warnings = _overridden(reader.card_settings, overrides.given())
+    reader.found.curve_options.clear()
+    merged, taken = merged_settings(reader.found, overrides.given(), reading.recorded())
+    settings = Settings.of(merged)
     if any(map(is_mars_card, reader.cards.values())):
         settings = Settings.of(with_mars_rule(settings.given()))
     settings = settings.replace(stack=reader.options.stack or None)
-    return annotated(observation, *warnings), settings, reader
-
-
-def _overridden(card: Mapping[str, Any], given: Mapping[str, Any]) -> tuple[Settings, list[str]]:
-    """Merge, dropping those of the card's settings that mean nothing once another is changed."""
-    kept, warnings = dict(card), []
-    for key, about in declared(Settings).items():
-        if key in given and about.displaces and plain(given[key]) != plain(card.get(key)):
-            dropped = [k for k in about.displaces if kept.pop(k, None) and k not in given]
-            if dropped:
-                warnings.append(
-                    f"Since {key} is overridden, the card's {', '.join(dropped)} no longer apply."
-                )
-    return Settings.of({**kept, **given}), warnings
+    return observation, settings, reader, taken
 
 
 def run_quietly(inputs: Any, given: Mapping[str, Any]) -> Result:
     """Read and analyse without putting anything on screen."""
-    observation, settings, reader = prepare(inputs, given)
+    observation, settings, reader, taken = _prepared(inputs, given)
     with step("unfolding and fitting", reader.options.progress), single_threaded():
         result = analyse(observation, settings)
     tables = [
@@ -103,5 +100,9 @@ def run_quietly(inputs: Any, given: Mapping[str, Any]) -> Result:
         "stack": reader.options.stack,
         **result.provenance,
     }
-    recorded = {**result.settings, **plain(reader.options.recorded())}
-    return replace(result, settings=recorded, provenance=provenance)
+    return replace(
+        result,
+        settings={**result.settings, **taken.kept, **reader.reading.options},
+        provenance=taken.record(provenance),
+        warnings=(*taken.warnings, *result.warnings, *taken.differences(result)),
+    )

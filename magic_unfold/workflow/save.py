@@ -23,6 +23,9 @@ from magic_unfold.studies.quoted_fit import quoted_fit
 from magic_unfold.studies.result import Result
 from magic_unfold.unfolding.spectrum import Spectrum
 from magic_unfold.workflow.formats import FORMATS, detect
+from magic_unfold.workflow.repeat.card import curve_card, result_card
+from magic_unfold.workflow.repeat.record import CURVE_CARD, RESULT_CARD
+from magic_unfold.workflow.repeat.saved import CURVE_RUNS
 from magic_unfold.writers.filled import write_filled
 from magic_unfold.writers.fit_table import write_fit_latex
 from magic_unfold.writers.flux_points import (
@@ -37,6 +40,7 @@ from magic_unfold.writers.light_curve_table import write_curve_table
 from magic_unfold.writers.ogip import write_ogip
 from magic_unfold.writers.result_json import SAVED_TYPES, read_json, read_root_result, write_json
 from magic_unfold.writers.result_root import write_root
+from magic_unfold.writers.saved_runs import write_curve_runs
 
 
 def _write_pdf(value: Result | Spectrum | ForwardFit, path: Path) -> None:
@@ -189,10 +193,17 @@ def _write_tables(result: Result, stage: Path) -> None:
 
 
 def _write_all(
-    result: Result, stage: Path, plots: bool, truth: Any, progress: bool | None, may_fork: bool
+    result: Result,
+    card: str,
+    stage: Path,
+    plots: bool,
+    truth: Any,
+    progress: bool | None,
+    may_fork: bool,
 ) -> None:
     with step("writing", progress):
         write_json(result, stage / "result.json")  # first, since it computes all that is deferred
+        write_text(stage / RESULT_CARD, card)
         if not (plots and result.method in result.methods):
             write_root(result, stage / "result.root")
             _write_tables(result, stage)
@@ -227,7 +238,13 @@ def write_folder(
     Only the command line, whose process is its own, `may_fork` to draw on a second core.
     """
     write = partial(
-        _write_all, result, plots=plots, truth=truth, progress=progress, may_fork=may_fork
+        _write_all,
+        result,
+        result_card(result, folder),
+        plots=plots,
+        truth=truth,
+        progress=progress,
+        may_fork=may_fork,
     )
     return _replace_files(folder, write, "result.json", _OPTIONAL_OUTPUTS, _inputs(result))
 
@@ -240,12 +257,17 @@ def write_curve_folder(curve: LightCurve, folder: Path, plots: bool = True) -> l
 
     def write(stage: Path) -> None:
         write_json(curve, stage / record)
+        if curve._runs:
+            write_curve_runs(curve._runs, stage / CURVE_RUNS)
+            write_text(stage / CURVE_CARD, curve_card(curve, curve._runs.reading, folder))
         for ending in CURVE_FORMATS:
             write_curve_table(curve, stage / f"{_CURVE}{ending}")
         for name in drawn:
             _write_curve_plots(curve, *(stage / (name + end) for end in _PICTURES), plot=name)
 
-    return _replace_files(folder, write, record, pictures, _inputs(curve))
+    return _replace_files(
+        folder, write, record, [*pictures, CURVE_RUNS, CURVE_CARD], _inputs(curve)
+    )
 
 
 def write_closure_folder(

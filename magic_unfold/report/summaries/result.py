@@ -230,6 +230,7 @@ def result_blocks(
         verdict.append(f"There {notes} on the other methods and fits: see {more}.")
     answer = [
         first,
+        *([Block("Repeated", [said])] if (said := result.provenance.get("repeats")) else []),
         *fit_blocks(result, explained=verbose),
         *integral_blocks(result),
         *points,

@@ -17,6 +17,7 @@ UNKNOWN = "FILL IN"
 Draft = dict[str, Any]  # a card, or a table of one
 
 _MOST_LISTED = 4  # files; more are written as a pattern if one fits them
+_LONGEST_LINE = 100
 _FILE_KEYS = (
     *("files", "file", "mc", "data", "off"),
     *("counts", "exposure", "migration", "area", "attenuation", "points"),
@@ -24,23 +25,33 @@ _FILE_KEYS = (
 
 
 def card_lines(card: Draft) -> list[str]:
-    """Write a card: its name, each ``[[observation]]``, and the ``[analysis]``."""
+    """Write a card: its name, each ``[[observation]]``, the ``[analysis]``, and any others."""
     blocks = [[f"name = {_value(card['name'])}"]] if "name" in card else []
     given = card.get("observation", [])
     for table in given if isinstance(given, list) else [given]:
         blocks += _blocks("[[observation]]", table)
-    if "analysis" in card:
-        blocks += _blocks("[analysis]", card["analysis"])
+    for name in ("analysis", "light_curve", "record"):
+        if name in card:
+            blocks += _blocks(f"[{name}]", card[name])
     return [line for block in blocks for line in ("", *block)][1:]
 
 
 def _blocks(header: str, table: Draft) -> list[list[str]]:
     """Write one table. Those inside it that describe a tree get headers of their own."""
     inner = {k: v for k, v in table.items() if isinstance(v, Mapping) and {"files", "tree"} & {*v}}
-    blocks = [[header, *(f"{k} = {_value(v)}" for k, v in table.items() if k not in inner)]]
+    blocks = [[header, *(_entry(k, v) for k, v in table.items() if k not in inner)]]
     for key, each in inner.items():
         blocks += _blocks(f"[{header.strip('[]')}.{key}]", dict(each))
     return blocks
+
+
+def _entry(key: str, value: Any) -> str:
+    """Write a key and its value. A long list of files or tables has a line for each."""
+    line = f"{key} = {_value(value)}"
+    is_list = isinstance(value, list) and all(isinstance(each, str | Mapping) for each in value)
+    if not is_list or len(line) <= _LONGEST_LINE:
+        return line
+    return "\n".join([f"{key} = [", *(f"  {_value(each)}," for each in value), "]"])
 
 
 def _value(value: Any) -> str:
