@@ -242,7 +242,7 @@ def _warnings(runs: Sequence[Observation], corrections: Sequence[Correction]) ->
     share = f"{'up to ' if np.count_nonzero(lost) > 1 else ''}{100 * lost.max():.2g}%"
     warnings: list[list[str]] = [[] for _ in runs]
     for marked, sentence in ((is_left_out, _UNMEASURED), (lost, _PLACEHOLDERS.format(share))):
-        numbers = np.flatnonzero(marked)
+        numbers = np.flatnonzero(marked).tolist()
         names = first_few(unique(runs[n].name for n in numbers if runs[n].name), _MOST_NAMED)
         for number in numbers:
             warnings[number].append(f"{names}: {sentence}" if names else sentence)

@@ -73,14 +73,14 @@ def read_dl3(section: Section, scanner: Scanner, request: RunRequest) -> Runs:
         origin=replace(total.origin, skipped=unique(skipped)),
         warnings=unique([*of_skipped, *total.warnings]),
     )
-    found = with_phase_exposure(Runs(total, events))
+    made = with_phase_exposure(Runs(total, events))
     # These counts have alpha from the ranges' widths, so they say nothing where that was wrong.
     counts = [
         own
-        for own, run, whole in zip(counts, found.total.runs, wholes, strict=True)
+        for own, run, whole in zip(counts, made.total.runs, wholes, strict=True)
         if run.usable.any() == whole.usable.any() and np.array_equal(run.excess, whole.excess)
     ]
-    return replace(found, total=with_excess_below(found.total, counts)) if counts else found
+    return replace(made, total=with_excess_below(made.total, counts)) if counts else made
 
 
 def _all_counts(run: Reduced, options: DL3Options) -> BinnedCounts:
