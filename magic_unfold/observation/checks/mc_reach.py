@@ -69,7 +69,8 @@ def undescribed_bins(
     flux. If the MC describes no bin at all, all are marked.
     """
     if from_the_ends is None:
-        from_the_ends = signal_from_the_ends(true_edges, exposure, exposure.any(axis=0))
+        is_exposed = np.asarray(exposure.any(axis=0))
+        from_the_ends = signal_from_the_ends(true_edges, exposure, is_exposed)
     photons = typical_photons(true_edges)
     signal = exposure @ photons
     noise = np.zeros(len(signal)) if variance is None else variance @ photons**2
