@@ -114,6 +114,7 @@ def test_the_prior_does_not_detect_flux_beyond_a_sharp_end(method):
     assert np.mean([~each.is_limit[5:] for each in spectra]) < 0.05
 
 
+@pytest.mark.filterwarnings("ignore:.*though the MC cannot describe them")
 @pytest.mark.parametrize("method", ["likelihood", "tikhonov", "bertero"])
 def test_true_bins_without_area(toy, method):
     exposure = toy.exposure * (toy.true_edges[1:] < 4000)
@@ -121,7 +122,8 @@ def test_true_bins_without_area(toy, method):
         exposure @ toy.photons + toy.background, 3 * toy.background, exposure=exposure
     )
     with pytest.warns(mu.UnfoldWarning, match="3980 to 10000 GeV is not determined"):
-        spectrum = mu.unfold(observation, method, EDGES)
+        # These counts really end with the area, so the bins near that end are sound.
+        spectrum = mu.unfold(observation, method, EDGES, est_range=(None, 5000))
     assert spectrum.is_limit[-2:].all()
     assert np.isinf(spectrum.upper_limit[-2:]).all()
     assert_allclose(spectrum.flux[2:7], bin_means(crab, EDGES)[2:7], rtol=0.1)
