@@ -177,7 +177,7 @@ class CurveAnalysis:
         slots.sort(key=_good_span)
         levels = self.analysis.levels  # with free ones, a variation does the shape no harm
         warnings += levels.doubts if levels.are_free else levels.warnings
-        bins, described, remarks = [], set(), defaultdict(list)
+        bins, described, remarks = [], set[Run](), defaultdict(list)
         with step(f"Measuring {len(slots):,} bins of time"):
             for own, found, said in self._outcomes(slots, settings, free_index):
                 if found is not None:

@@ -272,6 +272,7 @@ def test_the_short_cuts_for_many_bins_change_nothing(cases, monkeypatch, name):
     plain = case.curve(edges)
     monkeypatch.setattr(curve_analysis, "_MANY_BINS", 0)
     quick = case.curve(edges)
+    assert np.isfinite([quick.flux_low, quick.flux_high]).all()
     assert_array_equal([quick.time_min, quick.time_max], [plain.time_min, plain.time_max])
     for key in ("on", "off", "effective_time", "flux", "upper_limit", "mean_flux", "chi2"):
         assert_allclose(getattr(quick, key), getattr(plain, key), rtol=1e-4, err_msg=key)

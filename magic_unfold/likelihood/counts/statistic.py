@@ -166,12 +166,13 @@ class Pooled(OnOff):
         """Return U, [norm, row]. The rows' correlation takes Uᵀ U from the inverse covariance.
 
         The rows of one norm have the covariance diag(V) + B a aᵀ, where a = α × share. By Sherman
-        and Morrison's formula, U = (a / V) √(B / (1 + Σ b a / V)).
+        and Morrison's formula, U = (a / V) √(B / (1 + B Σ a² / V)). Written so, it leaves positive
+        information also where there is no event at all, and B is only a floor.
         """
         background, members = np.asarray(match.background), self._members
         ratio = self._per_norm / match.variance
         norm = background.dot(members) / (self._exposure - 1)
-        damping = norm / (1 + (background * ratio).dot(members))
+        damping = norm / (1 + norm * (self._per_norm * ratio).dot(members))
         return ratio[..., None, :] * members.T * np.sqrt(damping)[..., None]
 
     def weigh(self, match: Match, columns: Array) -> Array:
