@@ -1,8 +1,10 @@
 """A forecast: the expected counts, and everything that follows from them."""
 
 import math
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -65,6 +67,8 @@ class Forecast(Displayed):
         Seconds in which `run` prefers a curved model to the power law in half of all
         observations. Infinite if 10,000 hours are not enough.
     notes, warnings : tuple of str
+    settings, provenance : mapping
+        The arguments; and the input files with their checksums, any card, and the versions.
     """
 
     observation: Observation
@@ -77,6 +81,8 @@ class Forecast(Displayed):
     li_ma_time: float | None = None
     li_ma_threshold: float | None = None
     curvature_time: float | None = None
+    settings: Mapping[str, Any] = field(default_factory=dict)
+    provenance: Mapping[str, Any] = field(default_factory=dict)
     # For the figure: energies in GeV over the dN/dE that arrives, and times in s over the median
     # significance.
     _dnde: Lazy[Array] = known(_NO_CURVE)  # noqa: RUF009
@@ -127,26 +133,32 @@ def make_forecast(
     """Forecast with the telescope of an observation, without putting anything on screen."""
     with quietly():
         telescope = telescope_of(reference, settings, name)
-        field = in_time(telescope.empty_field, options.time)
-        expected = with_source(field, source.dnde) if source else field
+        empty = in_time(telescope.empty_field, options.time)
+        expected = with_source(empty, source.dnde) if source else empty
         _require_countable(expected)
-        events = sum(signal_of(run, source.dnde).sum() for run in field.runs) if source else 0
+        events = sum(signal_of(run, source.dnde).sum() for run in empty.runs) if source else 0
         is_seen = events * times.LONGEST / options.time >= _FEWEST_EVENTS
         shape = source.dnde if source and is_seen else Shape.of(TYPICAL_INDEX).dnde
         rule = Rule(options.min_significance, options.min_events, options.min_background_share)
         has_own_edges = settings.est_edges is not None
         plan = Forecast(
             expected,
-            sensitivity_of(field, shape, rule, telescope.rough_from, has_own_edges),
+            sensitivity_of(empty, shape, rule, telescope.rough_from, has_own_edges),
             tuple(telescope.notes),
             tuple(x for x in reference.warnings if code_of(x) not in _OF_ITS_SOURCE),
         )
         if source is None:
             return plan
-        # The counts are in the settings' bins already, and their runs agree.
-        result = analyse(expected, settings.replace(stack=None))
-        warnings = unique([*plan.warnings, *source.warnings, *result.warnings])
-        plan = replace(plan, spectrum=source.label, result=result, warnings=warnings)
+        settings = settings.replace(stack=None, variable=None)  # both concern the input's runs
+        result = analyse(expected, settings)
+        to_expect = [f"The real data would get a warning. {each}" for each in result.warnings]
+        plan = replace(
+            plan,
+            spectrum=source.label,
+            result=result,
+            notes=(*plan.notes, *source.notes, *to_expect),
+            warnings=unique([*plan.warnings, *source.warnings]),
+        )
         return _with_times(plan, result, source, settings) if is_seen else _never_seen(plan)
 
 
@@ -176,8 +188,8 @@ def _never_seen(plan: Forecast) -> Forecast:
 def _with_times(plan: Forecast, result: Result, source: Source, settings: Settings) -> Forecast:
     """Add the times to a detection and to a curved model, and the curves of the figure."""
     expected = snapshot(plan.observation)
-    plain = settings.replace(stack=None, est_edges=None, est_range=None, variable=None)
-    plain = plain.replace(minos=None, systematics=None, model=None, start=None)
+    # The counts are in the settings' bins already, and no time depends on the further errors.
+    plain = settings.replace(est_edges=None, est_range=None, minos=None, systematics=None)
     analysis = Analysis.of(expected, plain, compare_runs=False, check_sky=False)
     # The longest time has the most digits, also of a source that leaves a trace of an event.
     best = times.best_threshold(in_time(expected, times.LONGEST))

@@ -33,6 +33,8 @@ UNSEEN = "none"  # in place of a criterion, where no flux is measured
 # A bin says nothing of the flux at its energy unless this share of its gamma rays have true
 # energies within this factor of it. Beyond a cut-off they are all strays from lower energies.
 _OWN_SHARE, _OWN_REACH = 0.5, 2.0
+# Outer bins across which dN/dE falls by more are left out: their centre is far from their events.
+_STEEPEST_FALL = 100.0
 _EXCESS_TOLERANCE = 1e-5  # relative
 
 
@@ -140,8 +142,9 @@ def sensitivity_of(
     dnde[is_seen] = factor[is_seen] * shape(energy)[is_seen]
     integral[is_seen_above] = integral_factor[is_seen_above] * flux[is_seen_above]
     first, end = 0, len(energy)
-    if is_seen.any() and not has_own_edges:
-        first, end = np.flatnonzero(is_seen)[[0, -1]] + [0, 1]
+    is_telling = is_seen & (shape(edges[:-1]) <= _STEEPEST_FALL * shape(edges[1:]))
+    if is_telling.any() and not has_own_edges:
+        first, end = np.flatnonzero(is_telling)[[0, -1]] + [0, 1]
     columns = (
         dnde * units.sed_factor(energy),
         np.where(is_seen, criterion, UNSEEN),

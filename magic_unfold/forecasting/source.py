@@ -39,6 +39,7 @@ class Source:
     label: str
     known: tuple[float, float] = (0.0, math.inf)
     warnings: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
 
 
 def source_of(options: ForecastOptions, settings: Settings) -> tuple[Source | None, Settings]:
@@ -75,7 +76,10 @@ def model_source(model: Any, values: Any, e0: float) -> Source:
     function = model_from(model, e0)
     given = ParameterChoices.of(function, values, None, None).start
     if missing := [name for name in function.parameters if name not in given]:
-        raise UnfoldError(f"{function.name} needs values for {', '.join(missing)}, as in a=-2.5.")
+        raise UnfoldError(
+            f"{function.name} needs --values for {', '.join(missing)}, as in a=-2.5. In Python "
+            "that is values={'a': -2.5}."
+        )
     numbers = np.array([given[name] for name in function.parameters])
     listed = ", ".join(f"{name} = {given[name]:g}" for name in function.parameters)
     dnde = spectrum_function(lambda energy: function(energy, numbers), "the spectrum")
@@ -102,7 +106,7 @@ def _given_source(given: Any, settings: Settings, is_absorbed_here: bool) -> Sou
     if isinstance(given, Spectrum):
         given = given.intrinsic if is_absorbed_here and given.intrinsic else given
         found = ~given.is_limit
-        return _through(given.energy[found], given.flux[found], f"the points of {given.name}")
+        return _through(given.energy[found], given.flux[found], "the unfolded points")
     if is_points_table(given):
         return _table_source(read_flux_points(given, settings.columns), is_absorbed_here)
     if callable(given):
@@ -135,7 +139,7 @@ def _through(energies: Array, fluxes: Array, label: str) -> Source:
     if len(x) < 2:
         raise UnfoldError(
             f"a spectrum needs positive fluxes at two energies or more, and there are {len(x)} "
-            f"among {label.removesuffix(' of ')}. Upper limits do not count."
+            f"among {label}. Upper limits do not count."
         )
     y = np.bincount(into, np.log(fluxes[is_positive])) / np.bincount(into)
     first = np.polyfit(x[:_OUTER_POINTS], y[:_OUTER_POINTS], 1)[0]
@@ -146,7 +150,8 @@ def _through(energies: Array, fluxes: Array, label: str) -> Source:
         beyond = first * np.minimum(at - x[0], 0) + last * np.maximum(at - x[-1], 0)
         return np.asarray(np.exp(np.interp(at, x, y) + beyond))
 
-    return Source(dnde, label.removesuffix(" of "), (math.exp(x[0]), math.exp(x[-1])))
+    note = "The points are joined as they are, so any scatter counts as real. A fit has none."
+    return Source(dnde, label, (math.exp(x[0]), math.exp(x[-1])), notes=(note,))
 
 
 def _absorbed(source: Source, absorption: Absorption) -> Source:

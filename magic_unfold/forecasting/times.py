@@ -72,23 +72,39 @@ def time_to_reach(wanted: float, sigmas_after: Callable[[float], float], guess: 
     return passed
 
 
-def median_significance(analysis: Analysis, time: float) -> float:
-    """Return the significance that half of the observations exceed after a time in s.
+class _Significances(NamedTuple):
+    """Those of the expected counts, by the likelihood and by Li and Ma, and their correlation."""
 
-    `detection` takes the larger of two significances: the likelihood's and Li and Ma's. Each
-    scatters by one sigma about that of the expected counts, so the larger one lies a little above
-    both. With their difference d, and its scatter θ = √(2 − 2ρ), that is at (Clark 1961)
+    weighted: float
+    plain: float
+    correlation: float
 
-        z₂ + d Φ(d / θ) + θ φ(d / θ).
-    """
+    def larger(self, factor: float = 1.0) -> float:
+        """Return the median of the larger one, if both are multiplied by a factor.
+
+        Each scatters by one sigma, so the larger one lies a little above both. With their
+        difference d, which scatters by θ = √(2 − 2ρ), it is about (Clark 1961, Oper. Res. 9, 145)
+
+            plain + d Φ(d / θ) + θ φ(d / θ).
+        """
+        scatter, normal = math.sqrt(max(2 - 2 * self.correlation, 1e-12)), NormalDist()
+        pull = factor * (self.weighted - self.plain) / scatter
+        return factor * self.plain + scatter * (pull * normal.cdf(pull) + normal.pdf(pull))
+
+
+def _significances(analysis: Analysis, time: float) -> _Significances:
+    """Return what `detection` chooses from after a time in s. It may have only the likelihood's."""
     longer = _repeated(analysis, time)
     typical = typical_normalisation(longer)
-    weighted, plain = typical.estimate.significance, longer.selected.significance
+    weighted = typical.estimate.significance
     if has_uncertain_background(longer):
-        return weighted
-    scatter, normal = math.sqrt(max(2 - 2 * _correlation(typical), 1e-12)), NormalDist()
-    pull = (weighted - plain) / scatter
-    return plain + scatter * (pull * normal.cdf(pull) + normal.pdf(pull))
+        return _Significances(weighted, weighted, 1.0)
+    return _Significances(weighted, longer.selected.significance, _correlation(typical))
+
+
+def median_significance(analysis: Analysis, time: float) -> float:
+    """Return the significance of `detection` that half of the observations exceed after a time."""
+    return _significances(analysis, time).larger()
 
 
 def _correlation(typical: Normalisation) -> float:
@@ -116,8 +132,11 @@ def detection_time(analysis: Analysis, guess: float) -> float:
     time = time_to_reach(DETECTION, lambda time: median_significance(analysis, time), guess)
     if time < math.inf or has_uncertain_background(analysis):
         return time
-    sigmas = max(median_significance(analysis, LONGEST), 0)
-    return LONGEST * float(divide(DETECTION**2, sigmas**2, math.inf))
+    reached = _significances(analysis, LONGEST)
+    if (best := max(reached.weighted, reached.plain)) <= 0:
+        return math.inf
+    factor = DETECTION / best
+    return LONGEST * (factor * DETECTION / reached.larger(factor)) ** 2
 
 
 class AboveThreshold(NamedTuple):

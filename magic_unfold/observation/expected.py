@@ -15,6 +15,8 @@ from magic_unfold.core.statistics import WELL_FILLED
 from magic_unfold.observation.observation import Observation, excess_of
 from magic_unfold.observation.smooth_counts import smooth_counts
 
+FORECAST = "Forecast"  # starts the name of a forecast, and so of all that is made from it
+NO_MEASUREMENT = "This is a forecast, and no measurement."
 # Notes of an observation's origin. As text they survive every sum and file, and people see them.
 EXPECTED = "These are the counts that a forecast expects. They are no measurement."
 DRAWN = "These counts were drawn at random from a forecast. They are no measurement."

@@ -18,6 +18,7 @@ from magic_unfold.core.statistics import Measurement, deviations
 from magic_unfold.likelihood.folded import Folded
 from magic_unfold.models.absorption import Absorption
 from magic_unfold.models.smearing import Smearing
+from magic_unfold.observation.expected import FORECAST, NO_MEASUREMENT
 from magic_unfold.solvers.solution import Solution
 from magic_unfold.unfolding.averaging import AveragedResponse
 from magic_unfold.unfolding.detection import detected
@@ -307,6 +308,7 @@ class Spectrum(Displayed):
                 "UL_CONF": self.confidence,
                 "METHOD": self.method,
                 "DEABSORB": self.is_intrinsic,
+                **({"ORIGIN": NO_MEASUREMENT} if self.name.startswith(FORECAST) else {}),
             },
         )
 

@@ -14,6 +14,7 @@ from magic_unfold.writers.documents import dumps, loads, stamp
 from magic_unfold.writers.filled import read_filled
 from magic_unfold.writers.schema.closure import ClosureRecord
 from magic_unfold.writers.schema.fit import FitRecord
+from magic_unfold.writers.schema.forecast import ForecastRecord
 from magic_unfold.writers.schema.integral_flux import IntegralFluxRecord
 from magic_unfold.writers.schema.light_curve import LightCurveRecord
 from magic_unfold.writers.schema.observation import ObservationRecord
@@ -30,6 +31,7 @@ KINDS: dict[str, type[Record]] = {
     "closure": ClosureRecord,
     "integral flux": IntegralFluxRecord,
     "light curve": LightCurveRecord,
+    "forecast": ForecastRecord,
 }
 SAVED_TYPES = tuple(record.builds for record in KINDS.values())
 _IN_ROOT = "magic_unfold_result"

@@ -48,13 +48,15 @@ def test_every_field_in_memory_has_its_place_in_a_record():
     mu.load(FORMAT_1)
     building = [record for record in records() if hasattr(record, "builds")]
     assert len(building) > 12
+    unsaved = {"deferred", "_readings", "_uncut", "_runs"}  # a folder keeps these in other files
     for record in building:
         in_memory = set(inspect.signature(record.builds).parameters)
         saved = {field.name for field in msgspec.structs.fields(record)}
         if saved >= {"theta2", "sky", "phase_counts", "stacking"}:
             saved |= {"_histograms", "_stacking", "_held_back"}
+        saved |= {f"_{name}" for name in saved & {"dnde", "growth", "field"}}
         saved |= {f"_{name}" for name in saved & {"doubts", "judged_chi2", "mc_ratios"}}
-        assert in_memory - saved <= {"deferred"}, f"add them to {record.__name__}, with defaults"
+        assert in_memory - saved <= unsaved, f"add them to {record.__name__}, with defaults"
 
 
 def test_an_old_closure_test_is_written_again_key_for_key(tmp_path):
