@@ -14,10 +14,13 @@ from matplotlib.layout_engine import ConstrainedLayoutEngine
 
 from magic_unfold.core.parallel.threads import muted
 from magic_unfold.core.version import FORMAT
+from magic_unfold.forecasting.forecast import Forecast
 from magic_unfold.report import plots
 from magic_unfold.report.plots.style import SIZE
 from magic_unfold.studies.closure import Closure
 from magic_unfold.studies.result import Result
+
+Draw = Callable[..., Any]
 
 _STAMP = f"magic-unfold format {FORMAT}"
 _PRINT_DPI = 180
@@ -49,12 +52,13 @@ def file_of(figure: Figure, kind: str) -> bytes:
 
 
 def files_of(
-    draw: Callable[..., Any], kinds: Iterable[str], size: tuple[float, float] = SIZE
+    draw: Draw | list[Draw], kinds: Iterable[str], size: tuple[float, float] = SIZE
 ) -> dict[str, bytes]:
-    """Return any plot as "png" or "pdf", or both. `size` is in inches."""
+    """Return a plot, or several in a row, as "png" or "pdf" or both. `size` is in inches."""
     figure = Figure(figsize=size, dpi=_PRINT_DPI, layout="constrained")
     FigureCanvasAgg(figure)
-    draw(ax=figure.subplots())
+    for panel, each in enumerate(draws := draw if isinstance(draw, list) else [draw], 1):
+        each(ax=figure.add_subplot(1, len(draws), panel))
     # While a figure has an engine, every file costs a second drawing and a layout of its own.
     with muted(UserWarning):
         ConstrainedLayoutEngine().execute(figure)
@@ -75,3 +79,11 @@ def instruments_png(result: Result) -> bytes:
 def closure_png(test: Closure) -> bytes:
     """Return the coverage of a closure test."""
     return files_of(partial(plots.closure, test), ["png"])["png"]
+
+
+def forecast_files(plan: Forecast, kinds: Iterable[str]) -> dict[str, bytes]:
+    """Return the SED over the sensitivity and, for a source, the significance against time."""
+    if plan.li_ma_threshold is None:
+        return files_of(partial(plots.sensitivity, plan), kinds)
+    draws: list[Draw] = [partial(plots.sensitivity, plan), partial(plots.significance, plan)]
+    return files_of(draws, kinds, (1.7 * SIZE[0], SIZE[1]))

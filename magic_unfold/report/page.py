@@ -7,12 +7,14 @@ from html import escape
 from typing import NamedTuple
 
 from magic_unfold.core.version import FORMAT
+from magic_unfold.forecasting.forecast import Forecast
 from magic_unfold.models.integrals import Function
 from magic_unfold.report.markup import layout, text, typeset
 from magic_unfold.report.summaries import result as summary
 from magic_unfold.report.summaries.block import MOST_ROWS, Block
 from magic_unfold.report.summaries.checks import assumptions_block
 from magic_unfold.report.summaries.data import data_block, selection_blocks
+from magic_unfold.report.summaries.forecast import forecast_blocks
 from magic_unfold.report.summaries.points import spectrum_blocks
 from magic_unfold.report.summaries.runs import levels_of, runs_block
 from magic_unfold.studies.quoted_fit import quoted_fit
@@ -103,7 +105,7 @@ def _verdict(result: Result, is_sound: bool) -> str:
     return f'<div id="verdict" class="{kind}"><b>Verdict.</b> {said}</div>'
 
 
-def _settings(result: Result) -> str:
+def _settings(result: Result | Forecast) -> str:
     provenance = dict(result.provenance)
     cards = "".join(
         f"<h3>{text(name)}</h3><pre>{text(card)}</pre>"
@@ -151,6 +153,35 @@ def report_page(
     detection = f"<h2>The source is {typeset(summary.headline(result)[0])}</h2>"
     detection += layout([Block("", summary.detection_lines(result))])
     name = observation.name or f"{observation.instrument or 'Unfolded'} spectrum"
+    body = f"""<div class="detection">{detection}{reminder}</div>
+{_sed(result, sed) if sed else ""}
+{layout(answer, "h3")}
+{_verdict(result, is_sound)}
+{layout(summary.warnings_beside_verdict(result), "h3")}
+{_instruments(result, instruments)}
+<h2>Data</h2>
+{data}
+{_settings(result)}
+{"<h2>Diagnostics</h2>" if checks else ""}
+{checks}"""
+    return _document(name, body)
+
+
+def forecast_page(plan: Forecast, png: bytes | None) -> str:
+    """Return a forecast's page, with its figure if that is given."""
+    answer, *rest = forecast_blocks(plan)
+    caption = (
+        "A forecast. The points and their 68.3% errors are those of the expected counts, so they "
+        "lack the scatter of real ones."
+        if plan.result
+        else "A forecast of the differential sensitivity."
+    )
+    figure = _figure(Picture(png, caption, "wide")) if png else ""
+    parts = layout([answer], "h2"), figure, layout(rest, "h3"), _settings(plan)
+    return _document(plan.name, "\n".join(parts))
+
+
+def _document(name: str, body: str) -> str:
     return f"""<!DOCTYPE html>
 <html lang="en">
 <head>
@@ -163,17 +194,7 @@ def report_page(
 </head>
 <body>
 <h1>{text(name)}</h1>
-<div class="detection">{detection}{reminder}</div>
-{_sed(result, sed) if sed else ""}
-{layout(answer, "h3")}
-{_verdict(result, is_sound)}
-{layout(summary.warnings_beside_verdict(result), "h3")}
-{_instruments(result, instruments)}
-<h2>Data</h2>
-{data}
-{_settings(result)}
-{"<h2>Diagnostics</h2>" if checks else ""}
-{checks}
+{body}
 </body>
 </html>
 """  # noqa: E501

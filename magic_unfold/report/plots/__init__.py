@@ -1,6 +1,7 @@
 """The plots. Each takes ``ax`` and returns it."""
 
 from magic_unfold.report.plots.directions import excess_map, theta2
+from magic_unfold.report.plots.forecasts import sensitivity, significance
 from magic_unfold.report.plots.instruments import instruments
 from magic_unfold.report.plots.light_curves import index_curve, index_flux, light_curve
 from magic_unfold.report.plots.matrices import correlation, migration, resolution
@@ -30,6 +31,8 @@ __all__ = [
     "resolution",
     "scan",
     "sed",
+    "sensitivity",
+    "significance",
     "theta2",
     "unfolded",
 ]

@@ -7,10 +7,12 @@ from typing import Any
 import numpy as np
 
 from magic_unfold.fitting.fit import ForwardFit
+from magic_unfold.forecasting.forecast import Forecast
 from magic_unfold.observation.observation import Observation
 from magic_unfold.report.summaries.block import MOST_ROWS, Block, bin_columns, cells, warning_blocks
 from magic_unfold.report.summaries.data import data_block, selection_blocks
 from magic_unfold.report.summaries.fits import fit_block
+from magic_unfold.report.summaries.forecast import forecast_blocks
 from magic_unfold.report.summaries.integral import flux_block
 from magic_unfold.report.summaries.light_curve import light_curve_blocks
 from magic_unfold.report.summaries.methods import methods_block
@@ -48,6 +50,7 @@ def _(value: IntegralFlux) -> list[Block]:
 
 
 blocks.register(LightCurve, light_curve_blocks)
+blocks.register(Forecast, forecast_blocks)
 
 
 def _judged(value: Spectrum | Solution) -> list[Block]:

@@ -9,6 +9,7 @@ from magic_unfold.fitting.fit import ForwardFit, gain_over
 from magic_unfold.likelihood.goodness import Goodness
 from magic_unfold.models.integrals import Function
 from magic_unfold.observation.binning import SIGNIFICANT
+from magic_unfold.observation.expected import DRAWN, EXPECTED
 from magic_unfold.report.summaries.block import MOST_ROWS, Block, cells, warning_blocks
 from magic_unfold.report.summaries.checks import assumptions_block
 from magic_unfold.report.summaries.data import (
@@ -86,7 +87,8 @@ def detection_lines(result: Result) -> list[str]:
         data.append(f"{time / TIME['h']:.3g} h")
     data.append(spans(observation.est_edges, observation.usable))
     counts = f"{', '.join(data)}: {counts_line(observation)}"
-    lines = [counts, *headline(result)[1], *kind_of_flux(observation)]
+    made_up = [note for note in (EXPECTED, DRAWN) if note in observation.origin.notes]
+    lines = [*made_up, counts, *headline(result)[1], *kind_of_flux(observation)]
     if levels_of(result) is not None:
         lines.append("The runs differ in flux. All fluxes are means over the effective time.")
     return lines
