@@ -17,6 +17,7 @@ _MODULES = {
     "UnfoldError": "core.errors",
     "UnfoldWarning": "core.errors",
     "Closure": "studies.closure",
+    "Forecast": "forecasting.forecast",
     "ForwardFit": "fitting.fit",
     "IntegralFlux": "studies.integral_flux",
     "LightCurve": "studies.light_curve",
@@ -29,6 +30,7 @@ _MODULES = {
     "compare": "studies.compare",
     "compare_model": "studies.points",
     "fit_points": "studies.points",
+    "forecast": "workflow.forecast",
     "forward": "fitting.forward",
     "integral_flux": "studies.integral_flux",
     "light_curve": "workflow.light_curve",
@@ -50,6 +52,7 @@ if _TYPE_CHECKING:
     from magic_unfold.core.errors import UnfoldWarning as UnfoldWarning
     from magic_unfold.fitting.fit import ForwardFit as ForwardFit
     from magic_unfold.fitting.forward import forward as forward
+    from magic_unfold.forecasting.forecast import Forecast as Forecast
     from magic_unfold.observation.observation import Observation as Observation
     from magic_unfold.simulation.simulate import simulate as simulate
     from magic_unfold.solvers.solution import Solution as Solution
@@ -66,6 +69,7 @@ if _TYPE_CHECKING:
     from magic_unfold.studies.stacking import combine as combine
     from magic_unfold.unfolding.spectrum import Spectrum as Spectrum
     from magic_unfold.unfolding.unfold import unfold as unfold
+    from magic_unfold.workflow.forecast import forecast as forecast
     from magic_unfold.workflow.light_curve import light_curve as light_curve
     from magic_unfold.workflow.light_curve import split as split
     from magic_unfold.workflow.read import read as read

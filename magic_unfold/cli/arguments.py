@@ -8,6 +8,7 @@ from typing import Any
 from magic_unfold.cli.flags import Parser, add_flags
 from magic_unfold.core.version import VERSION
 from magic_unfold.settings.analysis import Settings
+from magic_unfold.settings.forecast import ForecastOptions
 from magic_unfold.settings.light_curve import LightCurveOptions
 from magic_unfold.settings.reading import ReadOptions
 
@@ -38,7 +39,8 @@ def build_parser() -> argparse.ArgumentParser:
     fill = command("fill", "read trees once, into a small ROOT file", "filled.root", "FILE")
     closure = command("closure", "measure bias and coverage by simulating the observation", "out")
     curve = command("light-curve", "measure the integral flux in bins of time", "out")
-    for each in (run, fill, closure, curve):
+    plan = command("forecast", "foretell a detection, a spectrum and the sensitivity", "out")
+    for each in (run, fill, closure, curve, plan):
         each.add_argument(
             "inputs",
             nargs="+",
@@ -49,7 +51,8 @@ def build_parser() -> argparse.ArgumentParser:
     add_flags(curve, LightCurveOptions, ReadOptions)
     for each in (run, closure):
         add_flags(each, ReadOptions, Settings)
-    for each in (run, demo, closure, curve):
+    add_flags(plan, ForecastOptions, ReadOptions, Settings, ForecastOptions)  # first, and final
+    for each in (run, demo, closure, curve, plan):
         each.add_argument("--no-plots", dest="plots", action="store_false", help="draw nothing")
     for each in (run, demo):
         each.add_argument(

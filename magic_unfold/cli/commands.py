@@ -5,8 +5,6 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from magic_unfold.cli.flags import flag_values
 from magic_unfold.core.errors import AnalysisError, UnfoldError
 from magic_unfold.core.io.files import resolve
@@ -14,12 +12,12 @@ from magic_unfold.core.io.writing import protect
 from magic_unfold.core.parallel.progress import step
 from magic_unfold.fitting.fit import ForwardFit
 from magic_unfold.fitting.forward import reference_energy
-from magic_unfold.fitting.parameters import ParameterChoices
+from magic_unfold.forecasting.source import model_source
 from magic_unfold.models.integrals import Function
-from magic_unfold.models.user_models import model_from
 from magic_unfold.report.summaries.result import result_blocks
 from magic_unfold.report.terminal import layout, printable, wrapped
 from magic_unfold.settings.analysis import Settings
+from magic_unfold.settings.forecast import ForecastOptions
 from magic_unfold.settings.kinds import pairs, typed
 from magic_unfold.settings.light_curve import LightCurveOptions
 from magic_unfold.settings.reading import ReadOptions
@@ -28,11 +26,18 @@ from magic_unfold.simulation.telescope import crab
 from magic_unfold.studies.closure import closure as closure_test
 from magic_unfold.studies.quoted_fit import quoted_fit
 from magic_unfold.studies.result import Result
+from magic_unfold.workflow.forecast import forecast_quietly
 from magic_unfold.workflow.inspection.describe import inspect as describe
 from magic_unfold.workflow.light_curve import light_curve as measure_light_curve
 from magic_unfold.workflow.read import Reader
 from magic_unfold.workflow.run import prepare, run_quietly
-from magic_unfold.workflow.save import load, write_closure_folder, write_curve_folder, write_folder
+from magic_unfold.workflow.save import (
+    load,
+    write_closure_folder,
+    write_curve_folder,
+    write_folder,
+    write_forecast_folder,
+)
 from magic_unfold.writers.filled import write_filled
 from magic_unfold.writers.ogip import write_ogip
 
@@ -87,6 +92,16 @@ def light_curve(inputs: list[str], output: str, plots: bool, **flags: Any) -> No
     _show(repr(curve))
     with step("writing and drawing", given.get("progress")):
         written = write_curve_folder(curve, resolve(output), plots)
+    _wrote(*written)
+
+
+def forecast(inputs: list[str], output: str, plots: bool, **flags: Any) -> None:
+    """Forecast an observation."""
+    given = flag_values(flags, ReadOptions, Settings, ForecastOptions)
+    plan = forecast_quietly(inputs, given)
+    _show(repr(plan))
+    with step("writing and drawing", given.get("progress")):
+        written = write_forecast_folder(plan, resolve(output), plots)
     _wrote(*written)
 
 
@@ -161,14 +176,8 @@ def simulate(
     """Write simulated trees."""
     spectrum = None
     if model or values:
-        function = model_from(model or "log-parabola", reference_energy(typed(e0), model, 1000))
-        given = ParameterChoices.of(function, pairs(values or []), None, None).start
-        if missing := [name for name in function.parameters if name not in given]:
-            raise UnfoldError(
-                f"{function.name} needs --values for {', '.join(missing)}, as in a=-2.5."
-            )
-        numbers = np.array([given[name] for name in function.parameters])
-        spectrum = lambda energy: function(energy, numbers)  # noqa: E731
+        at = reference_energy(typed(e0), model, 1000)
+        spectrum = model_source(model or "log-parabola", pairs(values or []), at).dnde
     with step("simulating"):
         card = simulate_files(output, spectrum, **flags)
     print(printable(f"Wrote the trees, truth.json and the card {card}. Give the card to 'run'."))

@@ -14,9 +14,10 @@ from magic_unfold.core.io.writing import atomic, protect, staging, write_text
 from magic_unfold.core.parallel.forked import meanwhile
 from magic_unfold.core.parallel.progress import step
 from magic_unfold.fitting.fit import ForwardFit
+from magic_unfold.forecasting.forecast import Forecast
 from magic_unfold.observation.observation import Observation
 from magic_unfold.readers.points.table import read_flux_points
-from magic_unfold.report.page import report_page
+from magic_unfold.report.page import forecast_page, report_page
 from magic_unfold.studies.closure import Closure
 from magic_unfold.studies.light_curve import LightCurve
 from magic_unfold.studies.quoted_fit import quoted_fit
@@ -41,6 +42,7 @@ from magic_unfold.writers.ogip import write_ogip
 from magic_unfold.writers.result_json import SAVED_TYPES, read_json, read_root_result, write_json
 from magic_unfold.writers.result_root import write_root
 from magic_unfold.writers.saved_runs import write_curve_runs
+from magic_unfold.writers.sensitivity_table import write_sensitivity
 
 
 def _write_pdf(value: Result | Spectrum | ForwardFit, path: Path) -> None:
@@ -55,10 +57,19 @@ def _write_curve_plots(curve: LightCurve, *paths: Path, plot: str = "light_curve
     from magic_unfold.report.plots import light_curves
 
     draw = partial(getattr(light_curves, plot), curve)
-    pictures = files_of(draw, [path.suffix.lower()[1:] for path in paths])
+    _write_pictures(files_of(draw, [path.suffix.lower()[1:] for path in paths]), paths)
+
+
+def _write_pictures(pictures: dict[str, bytes], paths: Iterable[Path]) -> None:
     for path, content in zip(paths, pictures.values(), strict=True):
         with atomic(path) as temporary:
             temporary.write_bytes(content)
+
+
+def _write_forecast_plots(plan: Forecast, *paths: Path) -> None:
+    from magic_unfold.report.figures import forecast_files
+
+    _write_pictures(forecast_files(plan, [path.suffix.lower()[1:] for path in paths]), paths)
 
 
 _CURVE, _PICTURES = "light_curve", (".png", ".pdf")
@@ -77,6 +88,8 @@ _WRITERS: list[tuple[Any, str, Callable[[Any, Path], None]]] = [
     ((Result, Spectrum, ForwardFit), ".pdf", _write_pdf),
     *((LightCurve, ending, write_curve_table) for ending in CURVE_FORMATS),
     *((LightCurve, ending, _write_curve_plots) for ending in _PICTURES),
+    *((Forecast, ending, write_sensitivity) for ending in CURVE_FORMATS),
+    *((Forecast, ending, _write_forecast_plots) for ending in _PICTURES),
 ]
 _OPTIONAL_OUTPUTS = (
     "sed.png",
@@ -95,14 +108,14 @@ def save(value: Any, path: PathLike) -> None:
 
     Parameters
     ----------
-    value : Observation, Result, Spectrum, ForwardFit, Solution, Closure, IntegralFlux or LightCurve
+    value : Observation, or any result
     path : path
         ``.root`` for an Observation, a Result or a Spectrum; ``.json`` for any result; ``.ecsv`` or
         ``.fits`` for a Spectrum. ``.csv`` and ``.tex`` give the points of a Result or a Spectrum as
         a table, and ``.pdf`` draws their SED or that of a fit. For a ForwardFit, ``.tex`` is a
         table of its parameters. A LightCurve can be ``.ecsv``, ``.fits``, ``.csv``, ``.png`` or
         ``.pdf``. With any other name a Result is written as a folder, and so is a LightCurve if the
-        name has no ending.
+        name has no ending. A Forecast is saved as a LightCurve is; its table is the sensitivity.
 
         ``.pha`` gives an Observation, or that of a Result, as OGIP: the sum of its runs, with the
         background, the ARF and the RMF beside it. ``.ecsv`` and ``.csv`` points have their
@@ -119,6 +132,8 @@ def save(value: Any, path: PathLike) -> None:
         write_folder(value, path)
     elif isinstance(value, LightCurve) and (path.is_dir() or not path.suffix):
         write_curve_folder(value, path)
+    elif isinstance(value, Forecast) and (path.is_dir() or not path.suffix):
+        write_forecast_folder(value, path)
     else:
         endings = " or ".join(fitting) or "nothing"
         kind = "Observation" if isinstance(value, Observation) else type(value).__name__
@@ -132,17 +147,18 @@ def load(path: PathLike) -> Any:
     Parameters
     ----------
     path : path
-        The file, or the folder that holds ``result.json`` or else ``light_curve.json``.
+        The file, or the folder that holds ``result.json``, or else ``light_curve.json`` or
+        ``forecast.json``.
 
     Returns
     -------
-    Result, Spectrum, ForwardFit, Solution, Closure, IntegralFlux or LightCurve
+    Result, Spectrum, ForwardFit, Solution, Closure, IntegralFlux, LightCurve or Forecast
         Whole, but for a fit's live Minuit object.
     """
     path = resolve(path)
     if path.is_dir():
-        result, curve = path / "result.json", path / f"{_CURVE}.json"
-        path = curve if curve.exists() and not result.exists() else result
+        records = [path / f"{name}.json" for name in ("result", _CURVE, "forecast")]
+        path = next(filter(Path.exists, records), records[0])
     kind = detect(path)
     if kind == "filled":
         return read_root_result(path)
@@ -165,7 +181,7 @@ def _not_a_result(path: Path, kind: str) -> str:
 
 
 def _inputs(value: Any) -> list[str]:
-    if isinstance(value, LightCurve):
+    if isinstance(value, LightCurve | Forecast):
         return [each["path"] for each in value.provenance.get("inputs", ())]
     if isinstance(value, Result):
         recorded = [each["path"] for each in value.provenance.get("inputs", ())]
@@ -268,6 +284,26 @@ def write_curve_folder(curve: LightCurve, folder: Path, plots: bool = True) -> l
     return _replace_files(
         folder, write, record, [*pictures, CURVE_RUNS, CURVE_CARD], _inputs(curve)
     )
+
+
+def write_forecast_folder(plan: Forecast, folder: Path, plots: bool = True) -> list[Path]:
+    """Write a forecast in every format. Each file's name starts with that word."""
+    record, figures = "forecast.json", [f"forecast{ending}" for ending in _PICTURES]
+    points = [f"forecast_points{ending}" for ending in (*_TABLES, "_covariance.ecsv")]
+
+    def write(stage: Path) -> None:
+        write_json(plan, stage / record)
+        for ending in CURVE_FORMATS:
+            write_sensitivity(plan, stage / f"forecast_sensitivity{ending}")
+        if plan.result and (spectrum := plan.result.methods.get(plan.result.method)):
+            for ending, write_points in _TABLES.items():
+                write_points(spectrum, stage / f"forecast_points{ending}")
+        if plots:
+            _write_forecast_plots(plan, *(stage / name for name in figures))
+        png = (stage / figures[0]).read_bytes() if plots else None
+        write_text(stage / "forecast.html", forecast_page(plan, png))
+
+    return _replace_files(folder, write, record, [*figures, *points], _inputs(plan))
 
 
 def write_closure_folder(
