@@ -54,7 +54,7 @@ def is_plain(value: Any) -> bool:
     """Tell whether `plain` keeps all of a value. Of a function or a table it keeps only a name."""
     if isinstance(value, Mapping | list | tuple):
         return all(map(is_plain, value.values() if isinstance(value, Mapping) else value))
-    kinds = str | int | float | np.ndarray | np.generic | os.PathLike | date | range
+    kinds = str, int, float, np.ndarray, np.generic, os.PathLike, date, range
     return value is None or isinstance(value, kinds)
 
 

@@ -4,8 +4,9 @@ A piece's response is nearly always its run's, for less time. Then only its coun
 kept, and a curve of thousands of bins takes little more room than its runs.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import count
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,9 @@ from magic_unfold.observation.run import KeptEvents, Run
 
 Span = tuple[float, float]  # MJD (UTC)
 _ROUNDING = 1e-12  # relative
+# Pieces with a response of their own take over 100 kB each. A curve with more is saved without the
+# rest, and only its card repeats it.
+_MOST_WHOLE_PIECES = 500
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,7 +51,7 @@ class PieceCounts:
 
     def piece_of(self, run: Observation) -> Observation:
         """Return the piece."""
-        zenith = None
+        zenith, mc_variance = None, run.exposure_variance
         if run.zenith is not None and self.zenith_time is not None:
             first, end = self.first_zenith, self.first_zenith + len(self.zenith_time)
             area, variance = (x[..., first:end] for x in (run.zenith.area, run.zenith.variance))
@@ -56,7 +60,7 @@ class PieceCounts:
             exposure, mc_variance = zenith.exposure()
         else:
             share = self.effective_time / (run.effective_time or 1.0)
-            exposure, mc_variance = run.exposure * share, run.exposure_variance
+            exposure = run.exposure * share
             mc_variance = None if mc_variance is None else mc_variance * share**2
         return replace(
             run,
@@ -112,27 +116,40 @@ def _within(run: Observation, start: float, stop: float) -> Span:
 
 @dataclass(frozen=True, eq=False)
 class SavedPieces:
-    """The `KeptEvents` of a run whose events are gone. It gives only the pieces that it holds."""
+    """The `KeptEvents` of a run whose events are gone. It gives only the pieces that it holds.
+
+    A span among the `twins` was never cut out, since it has the content of an earlier one.
+    """
 
     pieces: dict[Span, Piece] = field(default_factory=dict)
+    twins: dict[Span, Span] = field(default_factory=dict)
     remedy: str = ""
+
+    def content(self, run: Observation, start: float, stop: float) -> Hashable:
+        """Return the first span that has the content of this one."""
+        span = _within(run, start, stop)
+        return self.twins.get(span, span)
 
     def piece(
         self, run: Observation, start: float, stop: float, with_histograms: bool
     ) -> Observation | None:
         """Return a saved piece, which has no histograms."""
         assert run.gti is not None
-        if (span := _within(run, start, stop)) not in self.pieces:
-            if not len(times.intersection(run.gti, np.array([span]))):
+        span = _within(run, start, stop)
+        first, gti = self.twins.get(span, span), times.intersection(run.gti, np.array([span]))
+        if first not in self.pieces:
+            if not len(gti):
                 return None
             raise UnfoldError(
-                f"these bins of time cut {run.name or 'a run'} in a new place, which needs its "
-                f"events, and those were not saved. {self.remedy}"
+                f"these bins of time cut {run.name or 'a run'} into other pieces than the saved, "
+                f"and its events were not saved. {self.remedy}"
             )
-        kept = self.pieces[span]
+        kept = self.pieces[first]
         if isinstance(kept, PieceCounts):
-            return kept.piece_of(run)
-        return kept and replace(kept, origin=run.origin, warnings=run.warnings)
+            piece: Observation | None = kept.piece_of(run)
+        else:
+            piece = kept and replace(kept, origin=run.origin, warnings=run.warnings)
+        return piece if piece is None or first == span else replace(piece, gti=gti)
 
 
 @dataclass(frozen=True, eq=False)
@@ -141,20 +158,32 @@ class _Saving:
 
     events: KeptEvents
     saved: SavedPieces
+    whole_pieces: Iterator[int]  # counts those of all runs
+    first_spans: dict[Hashable, Span] = field(default_factory=dict)  # by content
+
+    def content(self, run: Observation, start: float, stop: float) -> Hashable:
+        span = _within(run, start, stop)
+        first = self.first_spans.setdefault(self.events.content(run, start, stop), span)
+        if first != span:
+            self.saved.twins[span] = first
+        return first
 
     def piece(
         self, run: Observation, start: float, stop: float, with_histograms: bool
     ) -> Observation | None:
         piece = self.events.piece(run, start, stop, with_histograms)
-        self.saved.pieces[_within(run, start, stop)] = piece and _kept(piece, run)
+        kept = piece and _kept(piece, run)
+        if not isinstance(kept, Observation) or next(self.whole_pieces) < _MOST_WHOLE_PIECES:
+            self.saved.pieces[_within(run, start, stop)] = kept
         return piece
 
 
 def saving_pieces(runs: Sequence[Run]) -> tuple[list[Run], list[SavedPieces | None]]:
     """Return runs that save what is cut from them, and where each does. A binned run has None."""
     saved = [SavedPieces() if run.has_events else None for run in runs]
+    whole_pieces = count()
     saving = [
-        replace(run, events=_Saving(run.events, own)) if run.events and own else run
+        replace(run, events=_Saving(run.events, own, whole_pieces)) if run.events and own else run
         for run, own in zip(runs, saved, strict=True)
     ]
     return saving, saved

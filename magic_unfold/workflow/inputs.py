@@ -26,13 +26,13 @@ from magic_unfold.settings.declaration import declared
 from magic_unfold.settings.reading import FileKeys, ObservationKeys, ReadOptions
 from magic_unfold.settings.section import Section
 from magic_unfold.workflow.cards import Card, card_from, parse_card
-from magic_unfold.workflow.folders import RECORDS, SAVED, is_data, look_in
+from magic_unfold.workflow.folders import RECORDS, SAVED, is_data, look_in, saved_record
 from magic_unfold.workflow.formats import FORMATS, detect
 from magic_unfold.workflow.repeat.record import OUR_CARDS, CardRecord, check_inputs
 from magic_unfold.workflow.repeat.saved import Saved, open_saved
 from magic_unfold.workflow.repeat.settings import ResultFile
 from magic_unfold.workflow.repeat.tables import table_of
-from magic_unfold.writers.result_json import root_settings
+from magic_unfold.writers.result_json import read_json, root_settings
 
 
 @dataclass
@@ -185,6 +185,7 @@ class Inputs:
             return
         # Our own file also names those that it was made from, and remembers their options.
         settings = root_settings(path)
+        settings = _settings_beside(path) if settings is None else settings
         options = {key: x for key, x in settings.items() if key in declared(ReadOptions)}
         if settings:
             self.result_files.append((ResultFile(path, settings), group, len(group.binned)))
@@ -258,6 +259,12 @@ def _merge(known: dict[str, Any], of_card: Mapping[str, Any]) -> None:
     for key, value in of_card.items():
         if known.setdefault(key, value) != value:
             raise UnfoldError(f"sets {key} differently from an earlier card. Set it once.")
+
+
+def _settings_beside(path: Path) -> dict[str, Any]:
+    """Return the settings of a result.root from before 0.3, which only result.json holds."""
+    record = path.name == "result.root" and saved_record(path.parent, RECORDS[:1])
+    return dict(getattr(read_json(record), "settings", {})) if record else {}
 
 
 def _reading(table: dict[str, Any], files: Iterable[str]) -> Reading:

@@ -191,7 +191,7 @@ def _of_flute(flute: LightCurveSettings, has_start: bool) -> dict[str, Any]:
         by = plain(flute.time_range)
     elif by == ALL_TIME:
         by = [[None, None]]
-    spectrum = flute.spectrum
+    spectrum: Any = flute.spectrum
     if isinstance(spectrum, AssumedSpectrum):
         spectrum = asdict(spectrum)
     energy_range = None if has_start else flute.energy_range
@@ -214,7 +214,7 @@ def _read_and_measure(given: Mapping[str, Any], inputs: Any) -> LightCurve:
         spectrum = _spectrum(taken.held.get("spectrum", own.get("spectrum")))
     chosen = LightCurveOptions.of(own)
     analysis, settings = _analysis(reader, runs, chosen, spectrum, merged)
-    by, found = by or TimeBins.of(own.get("by", RUN)), dict[str, Any]()
+    by, found = by or _bins_of_inputs(reader, own), dict[str, Any]()
     if by.label == BLOCKS:
         by, found["blocks"] = _blocks(analysis, taken)
     if isinstance(spectrum, ForwardFit) and isinstance(spectrum.function, BuiltIn):
@@ -237,6 +237,14 @@ def _read_and_measure(given: Mapping[str, Any], inputs: Any) -> LightCurve:
         provenance=provenance,
         _runs=CurveRuns([run.whole for run in runs], pieces, reader.reading, found),
     )
+
+
+def _bins_of_inputs(reader: Reader, own: Mapping[str, Any]) -> TimeBins:
+    """Return the bins of a card or a saved curve. Those of flute are edges, even with gaps."""
+    flute = reader.found.light_curve
+    if flute and not isinstance(flute.by, str) and "by" not in reader.found.curve_options:
+        return TimeBins.between(flute.by, flute.time_range)
+    return TimeBins.of(own.get("by", RUN))
 
 
 def _blocks(analysis: CurveAnalysis, taken: TakenOver) -> tuple[TimeBins, dict[str, Any]]:

@@ -57,10 +57,10 @@ def put_result(file: Any, result: Result) -> None:
     )
 
 
-def root_settings(path: Path) -> dict[str, Any]:
-    """Return the settings in a ROOT file of ours, or none if it holds no whole result."""
+def root_settings(path: Path) -> dict[str, Any] | None:
+    """Return the settings in a ROOT file of ours, or None if it holds no whole result."""
     with open_root(path) as file:
-        return dict(loads(str(file[_IN_ROOT]))["settings"]) if _IN_ROOT in file else {}
+        return dict(loads(str(file[_IN_ROOT]))["settings"]) if _IN_ROOT in file else None
 
 
 def read_root_result(path: Path) -> Result:

@@ -4,6 +4,8 @@ import json
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from magic_unfold.core.caps import MAX_RESULT_BYTES
 from magic_unfold.core.errors import reading
 from magic_unfold.core.io.files import read_text
@@ -42,15 +44,25 @@ def _piece_from_json(data: dict[str, Any]) -> Any:
     return data["counts"] and _CountsRecord.from_json(data["counts"]).build()
 
 
+def _pieces_to_json(saved: SavedPieces) -> dict[str, Any]:
+    twins = np.array([(*span, *first) for span, first in saved.twins.items()]).reshape(-1, 4)
+    pieces = [_piece_to_json(span, piece) for span, piece in saved.pieces.items()]
+    return {"pieces": pieces, "twins": Packed(twins).to_json()}
+
+
+def _pieces_from_json(data: dict[str, Any]) -> SavedPieces:
+    pieces = {(x["span"][0], x["span"][1]): _piece_from_json(x) for x in data["pieces"]}
+    twins = Packed.from_json(data["twins"]).tolist()
+    return SavedPieces(pieces, {(a, b): (c, d) for a, b, c, d in twins})
+
+
 def write_curve_runs(runs: CurveRuns, path: Path) -> None:
     """Write the runs, each with its pieces, or with null if it was binned."""
     document = stamp("runs of a light curve") | {
         "reading": ReadingRecord.of(runs.reading).to_json(),
         "found": runs.found,
         "runs": [ObservationRecord.of(whole).to_json() for whole in runs.wholes],
-        "pieces": [
-            own and [_piece_to_json(*each) for each in own.pieces.items()] for own in runs.pieces
-        ],
+        "pieces": [own and _pieces_to_json(own) for own in runs.pieces],
     }
     write_text(path, json.dumps(document, allow_nan=False) + "\n")
 
@@ -60,9 +72,7 @@ def read_curve_runs(path: Path) -> CurveRuns:
     with reading(path, "the runs of a light curve"):
         document = loads(read_text(path, MAX_RESULT_BYTES))
         wholes = [ObservationRecord.from_json(each).build() for each in document["runs"]]
-        pieces = [
-            None if own is None else SavedPieces({(*x["span"],): _piece_from_json(x) for x in own})
-            for _, own in zip(wholes, document["pieces"], strict=True)
-        ]
+        saved = zip(wholes, document["pieces"], strict=True)
+        pieces = [own and _pieces_from_json(own) for _, own in saved]
         how = ReadingRecord.from_json(document["reading"]).build()
         return CurveRuns(wholes, pieces, how, document["found"])

@@ -250,3 +250,26 @@ def test_a_curve_of_melibea_files_keeps_each_response_and_a_fit_whose_file_is_go
     assert_same_curve(
         curve("out", by="night"), curve(melibea, by="night", above=300, spectrum=run(melibea))
     )
+
+
+@pytest.mark.slow
+def test_bins_that_were_not_cut_out_since_they_are_alike_repeat_too(runs):
+    start = mu.read(runs).gti[0, 0]
+    settings = {"by": "0.05 s", "time_range": (start, start + 0.003), "spectrum": -2.5}
+    first = curve(runs, "out", **settings)
+    assert len(first.flux) > 5000
+    assert_same_curve(curve("out"), first)
+
+
+@pytest.mark.slow
+def test_the_light_curve_of_a_flute_card_repeats(melibea, reference):
+    folder = reference / "melibea-wobble"
+    keys = {"data": folder / "2014*", "mcdata": folder / "GA_ring*", "bckgMode": 1}
+    keys |= {"nBinsEnergyEst": 12, "minEnergyEst": 50, "maxEnergyEst": 50000}
+    keys |= {"FindCutsFromEfficiency": "FALSE", "hadCut": 0.3, "theta2Cut": 0.02}
+    keys |= {"AssumedSpectrum": "pow(x/300.,-2.3)", "LCbinning": "single-bin", "EminLC": 500}
+    Path("flute.rc").write_text("".join(f"flute.{key}: {x}\n" for key, x in keys.items()))
+    first = curve("flute.rc", "out")
+    for inputs in ("out", "out/repeat_light_curve.toml"):
+        assert_allclose(curve(inputs).flux, first.flux, rtol=1e-6)
+    assert_allclose(run("out").observation.on, run("flute.rc").observation.on)

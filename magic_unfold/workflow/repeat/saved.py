@@ -198,6 +198,7 @@ def _with_record(
 def _from_the_inputs(earlier: Result | LightCurve) -> str:
     record = earlier.provenance
     names = [*record.get("cards", ())] or [each["path"] for each in record.get("inputs", ())]
+    names = [name for name in names if not name.endswith(".json")]  # folders that it repeats
     if not names:
         return "Its data came from Python: make them again there."
     settings = earlier.settings if isinstance(earlier, Result) else record.get("settings", {})
