@@ -12,6 +12,7 @@ _PEAK_WIDTH = 0.15  # decades
 _INDEX, _INDEX_ERROR = -1.7, 1.5  # of counts per decade; it speaks only where the counts do not
 _FEWEST_COUNTS = 0.5  # in all; a background without any count still needs a shape
 _TOLERANCE = 1e-2  # of −2 ln L, before the last step
+_MOST_RATES = 256  # that are fitted; the work grows with their third power, and the rate is smooth
 _LN10 = np.log(10)
 
 
@@ -23,6 +24,8 @@ def smooth_counts(counts: Array, decades: Array, weights: Array) -> Array:
 
         2 Σ (μ − n ln μ) + Σ Δg² / (drift² Δlog10 E) + ((last g − `_INDEX`) / `_INDEX_ERROR`)².
     """
+    if len(counts) > _MOST_RATES:
+        return _in_joined_bins(counts, decades, weights)
     steps, unit = decades[1:] - decades[:-1], np.eye(len(counts))
     counts = counts + max(_FEWEST_COUNTS - counts.sum(), 0) * unit[0]
     # `slopes`, `bends` and `last` turn the log rates into g and into the two pulls of the penalty.
@@ -45,3 +48,12 @@ def smooth_counts(counts: Array, decades: Array, weights: Array) -> Array:
 
     end = descend(cost, log_rate, _TOLERANCE)  # the cost is convex, so it has one minimum
     return weights * np.exp(end.values + end.step)[0]
+
+
+def _in_joined_bins(counts: Array, decades: Array, weights: Array) -> Array:
+    """Return `smooth_counts` for very many bins: join neighbours, and interpolate the log rate."""
+    group = np.arange(len(counts)) * _MOST_RATES // len(counts)
+    joined_weights = np.bincount(group, weights)
+    joined_decades = np.bincount(group, weights * decades) / joined_weights
+    joined = smooth_counts(np.bincount(group, counts), joined_decades, joined_weights)
+    return weights * np.exp(np.interp(decades, joined_decades, np.log(joined / joined_weights)))
