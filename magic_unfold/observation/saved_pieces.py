@@ -97,7 +97,7 @@ def _kept(piece: Observation, run: Observation) -> Piece:
         first,
         zenith_time,
     )
-    if (
+    if np.array_equal(piece.usable, run.usable) and (  # a pulsar's piece may be left out
         run.zenith is None
         or zenith_time is None
         or first + len(zenith_time) <= len(run.zenith.time)
