@@ -41,6 +41,7 @@ _MODULES = {
     "simulate": "simulation.simulate",
     "solve": "solvers.solve",
     "split": "workflow.light_curve",
+    "to_table": "studies.side_by_side",
     "unfold": "unfolding.unfold",
 }
 __all__ = list(_MODULES)
@@ -66,6 +67,7 @@ if _TYPE_CHECKING:
     from magic_unfold.studies.points import compare_model as compare_model
     from magic_unfold.studies.points import fit_points as fit_points
     from magic_unfold.studies.result import Result as Result
+    from magic_unfold.studies.side_by_side import to_table as to_table
     from magic_unfold.studies.stacking import combine as combine
     from magic_unfold.unfolding.spectrum import Spectrum as Spectrum
     from magic_unfold.unfolding.unfold import unfold as unfold

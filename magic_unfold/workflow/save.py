@@ -1,7 +1,7 @@
 """Writing results and observations, and loading results."""
 
 import os
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping, ValuesView
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -19,9 +19,12 @@ from magic_unfold.observation.observation import Observation
 from magic_unfold.readers.points.table import read_flux_points
 from magic_unfold.report.page import forecast_page, report_page
 from magic_unfold.studies.closure import Closure
+from magic_unfold.studies.integral_flux import IntegralFlux
 from magic_unfold.studies.light_curve import LightCurve
+from magic_unfold.studies.method_fits import METHODS_REMARK, method_rows
 from magic_unfold.studies.quoted_fit import quoted_fit
 from magic_unfold.studies.result import Result
+from magic_unfold.studies.side_by_side import bad_verdict, row_of, rows_of
 from magic_unfold.unfolding.spectrum import Spectrum
 from magic_unfold.workflow.formats import FORMATS, detect
 from magic_unfold.workflow.repeat.card import curve_card, result_card
@@ -43,6 +46,7 @@ from magic_unfold.writers.result_json import SAVED_TYPES, read_json, read_root_r
 from magic_unfold.writers.result_root import write_root
 from magic_unfold.writers.saved_runs import write_curve_runs
 from magic_unfold.writers.sensitivity_table import write_sensitivity
+from magic_unfold.writers.side_by_side import TABLE_ENDINGS, write_rows
 
 
 def _write_pdf(value: Result | Spectrum | ForwardFit, path: Path) -> None:
@@ -72,6 +76,12 @@ def _write_forecast_plots(plan: Forecast, *paths: Path) -> None:
     _write_pictures(forecast_files(plan, [path.suffix.lower()[1:] for path in paths]), paths)
 
 
+def _write_side_by_side(values: Any, path: Path) -> None:
+    write_rows(rows_of(values), path)
+
+
+_SEVERAL = list, tuple, Mapping, ValuesView
+_IN_FOLDER = (".ecsv", ".csv", ".tex")  # of the small tables of a result
 _CURVE, _PICTURES = "light_curve", (".png", ".pdf")
 _TABLES = {".ecsv": write_ecsv, ".fits": write_fits, ".csv": write_csv, ".tex": write_latex}
 _WRITERS: list[tuple[Any, str, Callable[[Any, Path], None]]] = [
@@ -85,8 +95,9 @@ _WRITERS: list[tuple[Any, str, Callable[[Any, Path], None]]] = [
     (Result, ".csv", lambda result, path: write_csv_and_covariance(result.spectrum, path)),
     (Result, ".tex", lambda x, path: write_latex(_with_verdict(x.spectrum, x), path)),
     (ForwardFit, ".tex", write_fit_latex),
+    *(((*_SEVERAL, IntegralFlux), ending, _write_side_by_side) for ending in TABLE_ENDINGS),
     ((Result, Spectrum, ForwardFit), ".pdf", _write_pdf),
-    *((LightCurve, ending, write_curve_table) for ending in CURVE_FORMATS),
+    *((LightCurve, ending, write_curve_table) for ending in TABLE_ENDINGS),
     *((LightCurve, ending, _write_curve_plots) for ending in _PICTURES),
     *((Forecast, ending, write_sensitivity) for ending in CURVE_FORMATS),
     *((Forecast, ending, _write_forecast_plots) for ending in _PICTURES),
@@ -95,6 +106,7 @@ _OPTIONAL_OUTPUTS = (
     "sed.png",
     "sed.pdf",
     "fit.tex",
+    *(name + ending for name in ("integral_flux", "method_fits") for ending in _IN_FOLDER),
     *(
         f"flux_points{kind}{end}"
         for kind in ("", "_intrinsic")
@@ -108,14 +120,18 @@ def save(value: Any, path: PathLike) -> None:
 
     Parameters
     ----------
-    value : Observation, or any result
+    value : Observation, any result, or a list or dict as for `to_table`
     path : path
         ``.root`` for an Observation, a Result or a Spectrum; ``.json`` for any result; ``.ecsv`` or
         ``.fits`` for a Spectrum. ``.csv`` and ``.tex`` give the points of a Result or a Spectrum as
         a table, and ``.pdf`` draws their SED or that of a fit. For a ForwardFit, ``.tex`` is a
-        table of its parameters. A LightCurve can be ``.ecsv``, ``.fits``, ``.csv``, ``.png`` or
-        ``.pdf``. With any other name a Result is written as a folder, and so is a LightCurve if the
-        name has no ending. A Forecast is saved as a LightCurve is; its table is the sensitivity.
+        table of its parameters. A LightCurve can be ``.ecsv``, ``.fits``, ``.csv``, ``.tex``,
+        ``.png`` or ``.pdf``. With any other name a Result is written as a folder, and so is a
+        LightCurve if the name has no ending. A Forecast is saved as a LightCurve is, but not as
+        ``.tex``; its table is the sensitivity.
+
+        A list, a dict or an IntegralFlux gives the table of `to_table`, as ``.ecsv``, ``.fits``,
+        ``.csv`` or ``.tex``.
 
         ``.pha`` gives an Observation, or that of a Result, as OGIP: the sum of its runs, with the
         background, the ARF and the RMF beside it. ``.ecsv`` and ``.csv`` points have their
@@ -181,6 +197,9 @@ def _not_a_result(path: Path, kind: str) -> str:
 
 
 def _inputs(value: Any) -> list[str]:
+    if isinstance(value, _SEVERAL):
+        several = value.values() if isinstance(value, Mapping) else value
+        return [name for each in several for name in _inputs(each)]
     if isinstance(value, LightCurve | Forecast):
         return [each["path"] for each in value.provenance.get("inputs", ())]
     if isinstance(value, Result):
@@ -193,14 +212,18 @@ def _inputs(value: Any) -> list[str]:
 
 def _with_verdict(value: Any, result: Result) -> Any:
     """Add a bad verdict to the warnings of a spectrum or a fit, whose table goes into a paper."""
-    is_bad = result.failed_checks or (result.detected and not result.representative)
-    return replace(value, warnings=(result.verdict, *value.warnings)) if is_bad else value
+    verdict = bad_verdict(result)
+    return replace(value, warnings=(verdict, *value.warnings)) if verdict else value
 
 
 def _write_tables(result: Result, stage: Path) -> None:
     main = result.methods.get(result.method)
     if fit := quoted_fit(result).fit:
         write_fit_latex(_with_verdict(fit, result), stage / "fit.tex")
+    flux = [row_of(result).without_fit()] if result.integral_flux else []
+    for name, rows in (("integral_flux", flux), ("method_fits", method_rows(result))):
+        for ending in _IN_FOLDER if rows else ():
+            write_rows(rows, stage / f"{name}{ending}", METHODS_REMARK)
     for kind, spectrum in (("", main), ("_intrinsic", main and main.intrinsic)):
         if spectrum:
             for ending, write in _TABLES.items():
@@ -276,7 +299,7 @@ def write_curve_folder(curve: LightCurve, folder: Path, plots: bool = True) -> l
         if curve._runs:
             write_curve_runs(curve._runs, stage / CURVE_RUNS)
             write_text(stage / CURVE_CARD, curve_card(curve, curve._runs.reading, folder))
-        for ending in CURVE_FORMATS:
+        for ending in TABLE_ENDINGS:
             write_curve_table(curve, stage / f"{_CURVE}{ending}")
         for name in drawn:
             _write_curve_plots(curve, *(stage / (name + end) for end in _PICTURES), plot=name)

@@ -5,12 +5,12 @@ from pathlib import Path
 
 import numpy as np
 
+from magic_unfold.core.arrays import Array
 from magic_unfold.core.io.writing import write_text
-from magic_unfold.core.statistics import total_shifts
-from magic_unfold.core.version import FORMAT
 from magic_unfold.fitting.fit import ForwardFit
 from magic_unfold.models.built_in import ENERGY_PARAMETERS, BuiltIn
 from magic_unfold.observation.nuisance import BACKGROUND_PER_BIN, is_level
+from magic_unfold.studies.side_by_side import parameters_of
 from magic_unfold.writers import latex
 
 _SYMBOLS = {
@@ -26,7 +26,7 @@ _SYMBOLS = {
     "dN": r"\mathrm{d}N",
     "dE": r"\mathrm{d}E",
 }
-_UNITS = {"f0": "TeV$^{-1}$ cm$^{-2}$ s$^{-1}$"} | dict.fromkeys(ENERGY_PARAMETERS, "GeV")
+UNITS = {"f0": "TeV$^{-1}$ cm$^{-2}$ s$^{-1}$"} | dict.fromkeys(ENERGY_PARAMETERS, "GeV")
 # What follows a ^: a name, or brackets that may hold more brackets, three deep.
 EXPONENT = re.compile(r"\^(?:(\w+)|\(((?:[^()]|\((?:[^()]|\((?:[^()]|\([^()]*\))*\))*\))*)\))")
 
@@ -45,7 +45,7 @@ def formula(fit: ForwardFit) -> str:
     return f"dN/dE = {' '.join(factors)}"
 
 
-def _maths(plain: str) -> str:
+def maths(plain: str) -> str:
     """Turn the plain text of a formula into LaTeX."""
     raised = EXPONENT.sub(lambda found: f"^{{{found[1] or found[2]}}}", plain)
     return "$" + re.sub(r"\w+", lambda word: _SYMBOLS.get(word[0], word[0]), raised) + "$"
@@ -59,7 +59,7 @@ def _caption(fit: ForwardFit) -> str:
         f"The {latex.text(fit.model)} fit to the spectrum{name} from {low} to {high} GeV{others}."
     ]
     if plain := formula(fit):
-        sentences.append(f"The model is {_maths(plain)}.")
+        sentences.append(f"The model is {maths(plain)}.")
     if fit.absorption:
         sentences.append(f"It is intrinsic, and absorbed by {latex.text(fit.absorption.label)}.")
     if any(map(is_level, fit.nuisance)):
@@ -79,23 +79,22 @@ def _caption(fit: ForwardFit) -> str:
     return "\n  ".join(sentences)
 
 
-def _parameter_rows(fit: ForwardFit) -> list[list[str]]:
-    """Return the name, value and unit of each parameter, and then of the nuisance parameters.
+def errors_of(parameter: dict[str, float]) -> Array:
+    """Return the errors [kind, lower and upper] of one of `parameters_of`, by MINOS if it ran."""
+    errors = [[parameter.get(f"_err{side}", parameter["_err"]) for side in "np"]]
+    if "_sysn" in parameter:
+        errors.append([parameter["_sysn"], parameter["_sysp"]])
+    return np.array(errors)
 
-    An error is MINOS's where there is one, with the MC's added in quadrature.
-    """
+
+def _parameter_rows(fit: ForwardFit) -> list[list[str]]:
+    """Return the name, value and unit of each parameter, and then of the nuisance parameters."""
     is_built_in, rows = isinstance(fit.function, BuiltIn), []
-    shifts = [np.array(total_shifts(fit.systematics.values()))] if fit.systematics else []
-    for index, (name, value) in enumerate(fit.values.items()):
-        own = np.abs(fit.minos.get(name, (fit.errors[name],) * 2))
-        if name in fit.minos and fit.mc_covariance is not None:  # MINOS knows nothing of the MC
-            own = np.sqrt(own**2 + fit.mc_covariance[index, index])
-        errors = [] if name in fit.fixed else [own, *(each[:, index] for each in shifts)]
-        cell = latex.measurement(value, np.array(errors)) + " (fixed)" * (name in fit.fixed)
+    for name, own in parameters_of(fit).items():
+        errors = np.array([]) if name in fit.fixed else errors_of(own)
+        cell = latex.measurement(own[""], errors) + " (fixed)" * (name in fit.fixed)
         # Only a built-in model says what its parameters' units are.
-        label, unit = (
-            (_maths(name), _UNITS.get(name, "")) if is_built_in else (latex.text(name), "")
-        )
+        label, unit = (maths(name), UNITS.get(name, "")) if is_built_in else (latex.text(name), "")
         rows.append([label, cell, unit])
     for name, (value, error) in fit.nuisance.items():
         if not (name in fit.fixed or is_level(name) or name.startswith(BACKGROUND_PER_BIN)):
@@ -115,5 +114,5 @@ def write_fit_latex(fit: ForwardFit, path: Path) -> None:
         [f"{measure} / d.o.f.", f"${stat:.1f} / {ndf:.0f}$", ""],
         ["Probability", f"${digits}" + (rf" \times 10^{{{int(power)}}}$" if power else "$"), ""],
     ]
-    comments = [f"magic-unfold format {FORMAT}", *(f"Warning: {x}" for x in fit.warnings)]
+    comments = [f"Warning: {each}" for each in fit.warnings]
     write_text(path, latex.table(_caption(fit), [["Parameter", "Value", "Unit"]], rows, comments))

@@ -4,8 +4,6 @@ ECSV and FITS follow the gamma-astro-data-formats convention, for programs. CSV 
 spreadsheet, and LaTeX for a paper.
 """
 
-import csv
-import io
 import math
 from pathlib import Path
 from typing import Any
@@ -20,9 +18,7 @@ from magic_unfold.core.version import FORMAT
 from magic_unfold.readers.points.covariance import covariance_path, covariance_table
 from magic_unfold.unfolding.spectrum import Spectrum
 from magic_unfold.writers import latex
-
-_CSV_DIGITS = 6  # far below any error, yet enough for bins to join when they are read again
-_FORMULA_STARTS = tuple("=+-@＝＋－＠")
+from magic_unfold.writers.spreadsheet import write_columns
 
 
 def _tables(spectrum: Spectrum) -> tuple[Any, Any]:
@@ -80,22 +76,11 @@ def _fluxes(spectrum: Spectrum) -> dict[str, Array]:
     return columns
 
 
-def _cell(value: Any) -> Any:
-    """Return what stands in a CSV cell: text that is no formula, or a rounded number."""
-    if isinstance(value, str):
-        text = "".join(c if c.isprintable() else " " for c in value).strip()
-        return "'" + text if text.startswith(_FORMULA_STARTS) else text
-    if isinstance(value, float):
-        return float(f"{value:.{_CSV_DIGITS}g}") if math.isfinite(value) else ""
-    return int(value)
-
-
 def write_csv(spectrum: Spectrum, path: Path) -> None:
     """Write a line of headings with units, and then a line for each point.
 
     The errors include any nuisance parameters. Those of the MC (``_err_mc``) and the systematics
-    (``_sysn``, ``_sysp``) stand apart. A name that a spreadsheet would take for a formula gets an
-    apostrophe in front.
+    (``_sysn``, ``_sysp``) stand apart.
     """
     energy, edges, fluxes = spectrum.energy, spectrum.edges, _fluxes(spectrum)
     factor = units.sed_factor(energy)
@@ -115,12 +100,7 @@ def write_csv(spectrum: Spectrum, path: Path) -> None:
         "name": spectrum.name,
         "format": FORMAT,
     }
-    stream = io.StringIO()
-    csv.writer(stream, lineterminator="\n").writerow([*columns, *constants])
-    writer = csv.writer(stream, lineterminator="\n", quoting=csv.QUOTE_NONNUMERIC)
-    for row in zip(*columns.values(), strict=True):
-        writer.writerow(map(_cell, (*row, *constants.values())))
-    write_text(path, stream.getvalue())
+    write_columns(columns | {name: [x] * len(energy) for name, x in constants.items()}, path)
 
 
 def _caption(spectrum: Spectrum) -> str:
@@ -161,12 +141,12 @@ def _row(spectrum: Spectrum, fluxes: dict[str, Array], index: int) -> list[str]:
 
 def write_latex(spectrum: Spectrum, path: Path) -> None:
     """Write a ``table`` environment that needs no package."""
-    fluxes, per_area = _fluxes(spectrum), "cm$^{-2}$ s$^{-1}$"
+    fluxes, per_area = _fluxes(spectrum), latex.PER_AREA
     dnde = r"\mathrm{d}N/\mathrm{d}E"
     head = [
         ["Bin", "$E$", f"${dnde}$", rf"$E^2\,{dnde}$", "Signif."],
         ["(GeV)", "(GeV)", f"(TeV$^{{-1}}$ {per_area})", f"(TeV {per_area})", r"($\sigma$)"],
     ]
     rows = [_row(spectrum, fluxes, index) for index in range(len(spectrum.flux))]
-    comments = [f"magic-unfold format {FORMAT}", *(f"Warning: {x}" for x in spectrum.warnings)]
+    comments = [f"Warning: {each}" for each in spectrum.warnings]
     write_text(path, latex.table(_caption(spectrum), head, rows, comments))

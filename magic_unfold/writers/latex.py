@@ -8,9 +8,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from magic_unfold.core.arrays import Array
+from magic_unfold.core.version import FORMAT
 from magic_unfold.writers.rounding import Rounding, rounded_up
 
 MISSING = r"\ldots"
+PER_AREA = "cm$^{-2}$ s$^{-1}$"
+_ROWS_A_PAGE = 32  # a table cannot be broken without a package, so a longer one becomes several
 
 _SPECIALS = {
     **{sign: "\\" + sign for sign in "#$%&_{}"},
@@ -102,22 +105,30 @@ def table(
     rows: Sequence[Sequence[str]],
     comments: Sequence[str] = (),
 ) -> str:
-    """Return a ``table`` environment. The comments are plain text, and all the rest is LaTeX."""
+    """Return a ``table`` environment for each page of rows.
 
-    def block(cells: Sequence[Sequence[str]]) -> list[str]:
-        return [*("  " + " & ".join(row) + r" \\" for row in cells), r"  \hline"]
-
-    lines = [
-        *("% " + re.sub(r"[^ -~]", "?", each) for each in comments),
-        r"\begin{table}",
-        r"\centering\footnotesize",
-        rf"\caption{{{caption}}}\medskip",
-        r"\renewcommand{\arraystretch}{1.5}\setlength{\tabcolsep}{4pt}",
-        rf"\begin{{tabular}}{{{'c' * len(head[0])}}}",
-        r"  \hline",
-        *block(head),
-        *block(rows),
-        r"\end{tabular}",
-        r"\end{table}",
-    ]
+    The comments are plain text, and all the rest is LaTeX.
+    """
+    said = (f"magic-unfold format {FORMAT}", *comments)
+    lines = ["% " + re.sub(r"[^ -~]", "?", each) for each in said]
+    for first in range(0, max(len(rows), 1), _ROWS_A_PAGE):
+        lines += [
+            r"\begin{table}",
+            r"\centering\footnotesize",
+            rf"\caption{{{'The table before, continued.' if first else caption}}}\medskip",
+            r"\renewcommand{\arraystretch}{1.5}\setlength{\tabcolsep}{4pt}",
+            rf"\begin{{tabular}}{{{'c' * len(head[0])}}}",
+            r"  \hline",
+            *_lines(head),
+            *_lines(rows[first : first + _ROWS_A_PAGE]),
+            r"\end{tabular}",
+            r"\end{table}",
+        ]
     return "\n".join(lines) + "\n"
+
+
+def _lines(rows: Sequence[Sequence[str]]) -> list[str]:
+    """Return rows with a rule below. The break before a row would swallow a leading [ or *."""
+    joined = (" & ".join(row) for row in rows)
+    lines = ("  " + "{}" * each.lstrip().startswith(("[", "*")) + each + r" \\" for each in joined)
+    return [*lines, r"  \hline"]

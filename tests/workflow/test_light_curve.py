@@ -99,7 +99,7 @@ def test_the_command_takes_a_saved_fit_and_removes_old_plots(runs, curve, tmp_pa
     again = mu.load(tmp_path / "out")
     assert (again.index, again.energy_range[0], len(again.flux)) == (fit.values["a"], 1000, 2)
     endings = {each.suffix for each in (tmp_path / "out").iterdir()}
-    assert endings == {".json", ".ecsv", ".fits", ".csv"}
+    assert endings == {".json", ".ecsv", ".fits", ".csv", ".tex", ".toml"}
 
 
 @pytest.mark.parametrize(
