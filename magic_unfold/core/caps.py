@@ -21,7 +21,7 @@ MAX_EXPRESSION_DEPTH = 200
 def require_at_most(count: float, cap: int, what: str, remedy: str) -> None:
     """Raise if there are more than `cap` of something."""
     if count > cap:
-        raise UnfoldError(f"{count:,.0f} {what} are more than the limit of {cap:,}. {remedy}")
+        raise UnfoldError(f"{count:,.0f} {what} are more than the {cap:,} allowed. {remedy}")
 
 
 def require_room_for(*measured_bins: int) -> None:

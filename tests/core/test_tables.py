@@ -73,5 +73,5 @@ def test_any_text_is_a_table_or_a_clear_error(text):
 def test_a_huge_file_is_refused_unread(tmp_path):
     with (tmp_path / "huge").open("wb") as stream:
         stream.truncate(10**9)
-    with pytest.raises(mu.UnfoldError, match=r"huge.*more than the limit"):
+    with pytest.raises(mu.UnfoldError, match=r"huge.*more than the .* allowed"):
         read_table(tmp_path / "huge")

@@ -53,5 +53,5 @@ def test_every_toy_draws_its_own_nuisances(nuisance, scatter):
 
 
 def test_an_absurd_number_of_toys_is_refused():
-    with pytest.raises(mu.UnfoldError, match="toys are more than the limit"):
+    with pytest.raises(mu.UnfoldError, match=r"toys are more than the .* allowed"):
         mu.closure(Toy().draw(1), toys=10**12)

@@ -294,7 +294,7 @@ def test_too_many_edges_are_refused_and_many_pieces_keep_the_checks(cases, monke
         pieces = case.split("10 min")
     assert {each.sky for each in pieces} == {None}
     monkeypatch.setattr(time_bins, "_MOST_BINS", 5)
-    with pytest.raises(mu.UnfoldError, match="6 time bins are more than the limit of 5"):
+    with pytest.raises(mu.UnfoldError, match="6 time bins are more than the 5 allowed"):
         case.curve(pieces[0].gti[0, 0] + SECOND * np.arange(-9, 7))
 
 

@@ -299,5 +299,5 @@ def test_a_table_over_a_cap_is_refused(tmp_path):
     flux = np.ones(MAX_BINS + 1) / u.cm**2 / u.s
     integrals = Table({"e_min": bins[:-1], "e_max": bins[1:], "flux": flux, "flux_err": flux})
     for source in (many(MAX_POINTS + 1), tmp_path / "long.csv", integrals):
-        with pytest.raises(mu.UnfoldError, match="more than the limit"):
+        with pytest.raises(mu.UnfoldError, match=r"more than the .* allowed"):
             mu.fit_points(source)
