@@ -20,6 +20,12 @@ class AnalysisError(UnfoldError):
     """The input is well formed, but the analysis asked for has no answer."""
 
 
+class UnknownNameError(UnfoldError):
+    """The `name` of a branch, a key or the like is not among those that there are."""
+
+    name: str = ""
+
+
 class UnfoldWarning(UserWarning):
     """A result is doubtful. The same sentence stands in the result's ``warnings``."""
 
@@ -61,7 +67,16 @@ def unknown(kind: str, name: object, options: Iterable[str]) -> UnfoldError:
     hint = f" Did you mean {by_lower[close[0]]!r}?" if close else ""
     names = list(by_lower.values())
     listed = ", ".join(names[:24]) + (", ..." if len(names) > 24 else "")
-    return UnfoldError(f"unknown {kind} {name!r}.{hint} Choose from: {listed or 'nothing'}.")
+    error = UnknownNameError(f"unknown {kind} {name!r}.{hint} Choose from: {listed or 'nothing'}.")
+    error.name = str(name)
+    return error
+
+
+def reworded(error: UnfoldError, message: str) -> UnfoldError:
+    """Return an error of the same class and with the same attributes, but another message."""
+    made = type(error)(message)
+    made.__dict__.update(error.__dict__)
+    return made
 
 
 def choose(kind: str, name: object, options: Mapping[str, T]) -> T:
@@ -84,7 +99,7 @@ def blame(source: object) -> Iterator[None]:
     except UnfoldError as error:
         if str(error).startswith(f"{source}:"):
             raise
-        raise type(error)(f"{source}: {error}") from None
+        raise reworded(error, f"{source}: {error}") from None
 
 
 @contextmanager

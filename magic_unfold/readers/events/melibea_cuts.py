@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from magic_unfold.core.arrays import Array, as_array, nearest, spans
-from magic_unfold.core.errors import UnfoldError
+from magic_unfold.core.errors import UnfoldError, UnknownNameError
 from magic_unfold.observation.observation import Observation
 from magic_unfold.readers.events import melibea_layout as layout
 from magic_unfold.readers.events.angles import zenith_bins
@@ -155,9 +155,8 @@ def cuts_on_mc(cuts: Cuts) -> Iterator[None]:
     """Name the keys for the data alone, if the MC lacks a branch of the common cuts."""
     try:
         yield
-    except UnfoldError as error:
-        names = (name for cut in cuts for name in cut.branches)
-        if "unknown branch" not in str(error) or not any(f" {n!r}. " in str(error) for n in names):
+    except UnknownNameError as error:
+        if not any(error.name in cut.branches for cut in cuts):
             raise
         raise UnfoldError(
             f"{error} A cut that the MC cannot have goes in data_cuts, or in time_cuts if it "

@@ -8,7 +8,7 @@ from itertools import groupby
 from pathlib import Path
 from typing import Any
 
-from magic_unfold.core.errors import UnfoldError
+from magic_unfold.core.errors import UnfoldError, UnknownNameError, reworded
 from magic_unfold.core.io.root_files import open_root
 from magic_unfold.core.parallel.workers import Workers
 from magic_unfold.readers.formulas.expression import Expression
@@ -86,11 +86,11 @@ class Scanner:
         causes = []
         for number, outcomes in groupby(pieces, key=lambda each: each[0]):
             path, found = paths[number], [outcome for _, outcome in outcomes]
-            cause = next((each for each in found if isinstance(each, str)), None)
+            cause = next((each for each in found if isinstance(each, UnfoldError)), None)
             if cause is not None:
                 self._bad.add(path)
             else:
-                tally = added(each for each in found if not isinstance(each, str))
+                tally = added(each for each in found if not isinstance(each, UnfoldError))
                 # A file repeats another if it has the same UUID, or the same times and events.
                 marks = [tally.pop("file")[0]]
                 if "times" in tally:
@@ -101,12 +101,16 @@ class Scanner:
                     self.identities[path] = marks[0]
                     yield path, tally
                     continue
-                cause = f"{path}: repeats {earlier}, so its events would count twice. List it once."
+                cause = UnfoldError(
+                    f"{path}: repeats {earlier}, so its events would count twice. List it once."
+                )
             if why_not_skip or not self.skip_bad_files:
+                if isinstance(cause, UnknownNameError):  # the card is at fault, not the file
+                    raise cause
                 hint = why_not_skip or "To leave such files out, set skip_bad_files."
-                raise UnfoldError(cause if "unknown " in cause else f"{cause} {hint}")
+                raise UnfoldError(f"{cause} {hint}")
             causes.append(cause)
-            self.skipped[cause] = None
+            self.skipped[str(cause)] = None
         if not seen:
             raise UnfoldError(f"no file is left for {label}. {causes[0] if causes else ''}")
 
@@ -125,14 +129,15 @@ class Scanner:
         return jobs
 
 
-def _run(count: Count, pieces: list[Piece]) -> list[tuple[int, Tally | str]]:
+def _run(count: Count, pieces: list[Piece]) -> list[tuple[int, Tally | UnfoldError]]:
     """Return each piece's tally, or why it has none."""
-    outcomes: list[tuple[int, Tally | str]] = []
+    outcomes: list[tuple[int, Tally | UnfoldError]] = []
     for piece in pieces:
         try:
             with fast_decompression(), open_root(piece.path) as file:
                 identity = f"{file.file.uuid}/{file.file.fEND}"
                 outcomes.append((piece.number, count(file, piece) | {"file": (identity,)}))
         except UnfoldError as error:
-            outcomes.append((piece.number, str(error)))
+            # A copy has no traceback, which would keep the file's arrays alive.
+            outcomes.append((piece.number, reworded(error, str(error))))
     return outcomes

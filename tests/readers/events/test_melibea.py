@@ -256,3 +256,9 @@ def test_a_bad_file_stops_the_run_unless_it_is_skipped_whole(
         skipped = read_card(tmp_path, **with_bad, skip_bad_files=True)
     assert_same(skipped, read_card(tmp_path, **keys))
     assert len(skipped.origin.skipped) == 1
+
+
+def test_a_cut_that_the_mc_cannot_have_is_pointed_to_data_cuts(tmp_path, keys):
+    with pytest.raises(mu.UnfoldError, match=r"unknown branch.*goes in data_cuts") as caught:
+        read_card(tmp_path, **keys | {"cuts": "MRawEvtHeader_1.fTimeDiff > -1"})
+    assert "skip_bad_files" not in str(caught.value)
