@@ -34,14 +34,30 @@ class Collected:
     bad: list[str] = field(default_factory=list)
     unused: dict[str, list[Path]] = field(default_factory=lambda: defaultdict(list))
 
-    def left_out(self) -> tuple[list[str], list[str]]:
-        """Return each run that was skipped with its cause, and the warnings that say so."""
-        skipped, warnings = list(self.bad), [f"Skipped {cause}" for cause in self.bad]
+    def skipped(self) -> list[str]:
+        """Return each run that was left out, with its cause, unless for its time."""
+        skipped = list(self.bad)
         for reason, cause in _UNUSED.items():
-            if paths := self.unused[reason]:
-                skipped += [f"{path}: has {cause}." for path in paths]
-                warnings.append(f"Skipped {notes.listed([x.name for x in paths])}, with {cause}.")
-        return skipped, warnings
+            skipped += [f"{path}: has {cause}." for path in self.unused[reason]]
+        return skipped
+
+    def warnings(self) -> list[str]:
+        """Name the runs that were wanted, but could not be used."""
+        warnings = [f"Skipped {cause}" for cause in self.bad]
+        if paths := self.unused["room"]:
+            names = notes.listed([path.name for path in paths])
+            warnings.append(f"Skipped {names}, with {_UNUSED['room']}.")
+        return warnings
+
+    def not_wanted(self) -> list[str]:
+        """Return notes that count the runs of other fields and times, as any archive holds."""
+        counts = {
+            "Runs left out for having the source outside their field of view": len(
+                self.unused["field"]
+            ),
+            "Runs outside time_range": len(self.unused["time"]),
+        }
+        return [f"{which}: {count}." for which, count in counts.items() if count]
 
 
 def collect(found: Sequence[RunFiles], scanner: Scanner, options: DL3Options) -> Collected:

@@ -42,15 +42,12 @@ def read_dl3(section: Section, scanner: Scanner, request: RunRequest) -> Runs:
         options = replace(options, source=source, source_name=name)
     collected = collect(found, scanner, options)
     runs, bins = collected.runs, _Bins.needed(collected.runs, options)
-    said = notes.choices(runs, options)
-    if out_of_time := collected.unused["time"]:
-        said.append(f"Runs outside time_range: {len(out_of_time)}.")
+    said = [*notes.choices(runs, options), *collected.not_wanted()]
     warnings = notes.shared_warnings(runs)
-    skipped, of_skipped = collected.left_out()
-    of_skipped += notes.classes_with_one_response(runs)
+    of_all = [*collected.warnings(), *notes.classes_with_one_response(runs)]
     if text_files:
         names = notes.listed([path.name for path in text_files])
-        of_skipped.append(f"These files are text, and are not used: {names}.")
+        said.append(f"These files are text, and are not used: {names}.")
     wholes, events = list[Observation](), list[_KeptEvents | None]()
     counts = [_all_counts(run, options) for run in runs]
     runs.reverse()
@@ -70,8 +67,8 @@ def read_dl3(section: Section, scanner: Scanner, request: RunRequest) -> Runs:
     total = replace(
         total,
         name=(wholes[0].source_name or total.name) if total.parts else total.name,
-        origin=replace(total.origin, skipped=unique(skipped)),
-        warnings=unique([*of_skipped, *total.warnings]),
+        origin=replace(total.origin, skipped=unique(collected.skipped())),
+        warnings=unique([*of_all, *total.warnings]),
     )
     made = with_phase_exposure(Runs(total, events))
     # These counts have alpha from the ranges' widths, so they say nothing where that was wrong.

@@ -37,9 +37,9 @@ def test_runs_of_other_fields_are_passed_over(archive, source, pattern):
     observation = mu.read(archive / pattern, source=source)
     assert [run.name for run in observation.runs] == ["Toy run 2", "Toy run 3"]
     assert observation.name == "Crab Nebula"
-    assert observation.warnings == (
-        "Skipped 1.fits, 4.fits, with the source outside the field of view.",
-    )
+    assert not observation.warnings
+    assert sum("outside their field of view: 2." in x for x in observation.origin.notes) == 1
+    assert [x.partition(".fits: ")[0][-1] for x in observation.origin.skipped] == ["1", "4"]
 
 
 def test_several_sources_are_listed_and_then_taken_by_name(archive, tmp_path):

@@ -195,7 +195,8 @@ def test_files_are_recognised_by_content(tmp_path, folder):
 def test_text_that_a_glob_catches_is_named_and_passed_over(folder):
     observation = read(folder / "*")
     assert np.array_equal(observation.exposure, read(folder).exposure)
-    assert observation.warnings == ("These files are text, and are not used: TERMS.txt.",)
+    assert "These files are text, and are not used: TERMS.txt." in observation.origin.notes
+    assert not observation.warnings
     with pytest.raises(mu.UnfoldError, match=r"TERMS\.txt: is not a FITS file"):
         read(folder / "TERMS.txt")
 
@@ -203,7 +204,8 @@ def test_text_that_a_glob_catches_is_named_and_passed_over(folder):
 def test_text_is_passed_over_without_a_card_too(folder):
     observation = mu.read(sorted(folder.iterdir()))
     assert np.array_equal(observation.on, mu.read(folder).on)
-    assert observation.warnings == ("These files are text, and are not used: TERMS.txt.",)
+    assert "These files are text, and are not used: TERMS.txt." in observation.origin.notes
+    assert not observation.warnings
     with pytest.raises(mu.UnfoldError, match=r"TERMS\.txt: .*card"):
         mu.read(folder / "TERMS.txt")
 
@@ -284,7 +286,7 @@ def test_several_sources_ask_which_is_meant(tmp_path, folder):
     with pytest.raises(mu.UnfoldError, match=r"several sources: Crab .* Mrk 421 .*--source"):
         read(tmp_path, skip=True)
     observation = read(tmp_path, source=[166.1, 38.2])
-    assert observation.source_name == "Mrk 421" and "1.fits" in observation.warnings[0]
+    assert observation.source_name == "Mrk 421" and "1.fits" in observation.origin.skipped[0]
     with pytest.raises(mu.UnfoldError, match=r"2.fits: the source lies outside"):
         read(other, source=files.SOURCE)
     assert read(tmp_path, time_range=read(other).gti).source_name == "Mrk 421"
