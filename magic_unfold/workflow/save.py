@@ -44,7 +44,7 @@ from magic_unfold.writers.light_curve_table import write_curve_table
 from magic_unfold.writers.ogip import write_ogip
 from magic_unfold.writers.result_json import SAVED_TYPES, read_json, read_root_result, write_json
 from magic_unfold.writers.result_root import write_root
-from magic_unfold.writers.saved_runs import write_curve_runs
+from magic_unfold.writers.saved_runs import read_curve_runs, write_curve_runs
 from magic_unfold.writers.sensitivity_table import write_sensitivity
 from magic_unfold.writers.side_by_side import TABLE_ENDINGS, write_rows
 
@@ -175,6 +175,8 @@ def load(path: PathLike) -> Any:
     if path.is_dir():
         records = [path / f"{name}.json" for name in ("result", _CURVE, "forecast")]
         path = next(filter(Path.exists, records), records[0])
+        if path.stem == _CURVE and (runs := path.with_name(CURVE_RUNS)).exists():
+            return replace(read_json(path), _runs=read_curve_runs(runs))  # so that save keeps them
     kind = detect(path)
     if kind == "filled":
         return read_root_result(path)

@@ -56,6 +56,8 @@ def test_every_field_in_memory_has_its_place_in_a_record():
             saved |= {"_histograms", "_stacking", "_held_back"}
         saved |= {f"_{name}" for name in saved & {"dnde", "growth", "field"}}
         saved |= {f"_{name}" for name in saved & {"doubts", "judged_chi2", "mc_ratios"}}
+        saved |= {f"_{name}" for name in saved & {"readings", "uncut"}}
+        saved |= {"_runs"}  # those of a light curve have a file of their own
         assert in_memory - saved <= unsaved, f"add them to {record.__name__}, with defaults"
 
 
