@@ -48,7 +48,7 @@ def test_every_field_in_memory_has_its_place_in_a_record():
     mu.load(FORMAT_1)
     building = [record for record in records() if hasattr(record, "builds")]
     assert len(building) > 12
-    unsaved = {"deferred", "_readings", "_uncut", "_runs"}  # a folder keeps these in other files
+    unsaved = {"deferred", "_runs"}  # the runs of a light curve have a file of their own
     for record in building:
         in_memory = set(inspect.signature(record.builds).parameters)
         saved = {field.name for field in msgspec.structs.fields(record)}
@@ -57,7 +57,6 @@ def test_every_field_in_memory_has_its_place_in_a_record():
         saved |= {f"_{name}" for name in saved & {"dnde", "growth", "field"}}
         saved |= {f"_{name}" for name in saved & {"doubts", "judged_chi2", "mc_ratios"}}
         saved |= {f"_{name}" for name in saved & {"readings", "uncut"}}
-        saved |= {"_runs"}  # those of a light curve have a file of their own
         assert in_memory - saved <= unsaved, f"add them to {record.__name__}, with defaults"
 
 
