@@ -17,6 +17,9 @@ from magic_unfold.core.statistics import WELL_FILLED, Measurement
 from magic_unfold.variability.curve_runs import CurveBin, CurveRuns, NuisanceShifts
 
 _WELL_MEASURED = 3.0  # sigma, of a mean flux that can be divided by
+# A weight that follows the noise of the OFF counts which it weighs has a bias. If bins share their
+# background until they have this many times √N of all N OFF events, that is under 0.2 errors.
+_SHARED_OFF = 5.0
 UNKNOWN = Measurement(math.nan, math.nan)
 
 
@@ -57,50 +60,78 @@ class BinCounts:
         return BinCounts(*(np.add.reduceat(each, starts) for each in vars(self).values()))
 
 
-def bin_counts(bins: Sequence[CurveBin], of_nuisances: NuisanceShifts | None = None) -> BinCounts:
-    """Sum the usable measured bins of each time bin.
+class WeightedRows:
+    """The rows of `CurveRuns`, with the weights that make one sum of each bin.
 
-    The sum is x = Σ c w excess, over the rows of `CurveRuns` with their factors c, and over the
-    energies with their `_weights` w. At the mean flux F, a row has the variance V = F s + b at
-    each energy, where s is the signal and b the background's share. So x has the variance
-    Σ c² w² V and the third moment Σ c³ w³ V. Without `of_nuisances`, the shifts are the MC's alone.
+    The sum is x = Σ c w excess, over the bin's rows with their `factors` c, and over the energies
+    with their `weights` w. At the `mean` flux F, a row has the variance V = F s + b at each energy,
+    where s is the `signal` and b the `background`'s share. So x has the variance Σ c² w² V and the
+    third moment Σ c³ w³ V. Arrays of events are [row, energy].
     """
-    curve = CurveRuns.of(bins)
-    by_run = curve.folded()
-    table = by_run.summed(curve.row_of_run)
-    joining = _joining(table.off.sum(axis=0))
-    excess, signal, variance, off = (
-        each @ joining.T for each in (table.excess, table.signal, table.variance, table.off)
-    )
-    background = variance - excess  # its share of the variance: α (1 + α) OFF
-    weights = _weights(excess.sum(axis=0), signal.sum(axis=0), background.sum(axis=0))
-    mean = max(float((excess @ weights).sum() / (signal @ weights).sum()), 0.0)
-    # Ten OFF counts make a group however many the rows, since the rate changes along them.
-    smooth = curve.shared_out(background, off / WELL_FILLED, signal > 0, table)
-    expected = mean * signal + smooth
-    of_measured_bins = weights @ joining
-    observed = curve.observed_variance(np.tile(of_measured_bins, (len(excess), 1)))
-    of_correlations = observed - variance @ weights**2
-    under_mean = expected @ weights**2 + of_correlations
-    factors = curve.row_factors(by_run.signal @ of_measured_bins)
-    rows = BinCounts(
-        excess=factors * (excess @ weights),
-        signal=factors * (signal @ weights),
-        variance=factors**2 * observed,
-        expected_variance=factors**2 * np.where(under_mean > 0, under_mean, observed),
-        third_moment=factors**3 * (expected.clip(0) @ weights**3),
-        shifts=np.zeros((len(factors), 0)),
-        by_energy=np.stack([excess, signal, smooth.clip(0)], axis=1),
-    )
-    counts = rows.joined(curve.bin_of_row.searchsorted(np.arange(len(bins))))
-    of_shape = np.array([each.shape_variance for each in bins])
-    row_weights, fluxes = np.outer(factors, of_measured_bins), np.full(len(bins), mean)
-    return replace(
-        counts,
-        variance=counts.variance + of_shape * counts.excess**2,
-        expected_variance=counts.expected_variance + of_shape * (mean * counts.signal) ** 2,
-        shifts=curve.shifts(row_weights, fluxes, of_nuisances),
-    )
+
+    def __init__(self, bins: Sequence[CurveBin]) -> None:
+        self.curve = curve = CurveRuns.of(bins)
+        by_run = curve.folded()
+        self._table = table = by_run.summed(curve.row_of_run)
+        joining = _joining(table.off.sum(axis=0))
+        self.excess, self.signal, self.variance, self.off = (
+            each @ joining.T for each in (table.excess, table.signal, table.variance, table.off)
+        )
+        self.background = self.variance - self.excess  # α (1 + α) OFF
+        excess, signal = self.excess.sum(axis=0), self.signal.sum(axis=0)
+        self.weights = _weights(excess, signal, self.background.sum(axis=0))
+        self.mean = max(float((excess @ self.weights) / (signal @ self.weights)), 0.0)
+        self._of_measured_bins = self.weights @ joining
+        self.signal_of_runs = by_run.signal @ self._of_measured_bins
+        self.factors = curve.row_factors(self.signal_of_runs)
+
+    def shared_background(self, enough_off: Array | float) -> Array:
+        """Return the `background`, shared between neighbours until they have enough OFF events."""
+        fill = self.off / enough_off
+        return self.curve.shared_out(self.background, fill, self.signal > 0, self._table)
+
+    def shifts(self, flux: float, of_nuisances: NuisanceShifts | None) -> Array:
+        """Return `BinCounts.shifts` for one flux in all bins."""
+        weights = np.outer(self.factors, self._of_measured_bins)
+        return self.curve.shifts(weights, np.full(len(self.curve.bins), flux), of_nuisances)
+
+    def counts(self, of_nuisances: NuisanceShifts | None = None) -> BinCounts:
+        """Return the sums. Without `of_nuisances`, the shifts are the MC's alone."""
+        curve, weights, factors = self.curve, self.weights, self.factors
+        # Ten OFF counts make a group however many the rows, since the rate changes along them.
+        smooth = self.shared_background(WELL_FILLED)
+        expected = self.mean * self.signal + smooth
+        observed = curve.observed_variance(np.tile(self._of_measured_bins, (len(factors), 1)))
+        of_correlations = observed - self.variance @ weights**2
+        under_mean = expected @ weights**2 + of_correlations
+        rows = BinCounts(
+            excess=factors * (self.excess @ weights),
+            signal=factors * (self.signal @ weights),
+            variance=factors**2 * observed,
+            expected_variance=factors**2 * np.where(under_mean > 0, under_mean, observed),
+            third_moment=factors**3 * (expected.clip(0) @ weights**3),
+            shifts=np.zeros((len(factors), 0)),
+            by_energy=np.stack([self.excess, self.signal, smooth.clip(0)], axis=1),
+        )
+        counts = rows.joined(curve.bin_of_row.searchsorted(np.arange(len(curve.bins))))
+        of_shape = np.array([each.shape_variance for each in curve.bins])
+        return replace(
+            counts,
+            variance=counts.variance + of_shape * counts.excess**2,
+            expected_variance=counts.expected_variance
+            + of_shape * (self.mean * counts.signal) ** 2,
+            shifts=self.shifts(self.mean, of_nuisances),
+        )
+
+
+def bin_counts(bins: Sequence[CurveBin], of_nuisances: NuisanceShifts | None = None) -> BinCounts:
+    """Sum the usable measured bins of each time bin, as `WeightedRows` states."""
+    return WeightedRows(bins).counts(of_nuisances)
+
+
+def off_for_weights(off: Array) -> Array:
+    """Return how many OFF events, of those in [row, energy], a background needs to be a weight."""
+    return np.asarray(np.maximum(WELL_FILLED, _SHARED_OFF * np.sqrt(off.sum(axis=0))))
 
 
 def _joining(off: Array) -> Array:

@@ -28,7 +28,7 @@ from magic_unfold.variability.bin_counts import BinCounts
 
 # The chance of a step in a steady source that the prior is set for. In toys the noise of v makes
 # it up to ten times as large.
-_FALSE_ALARM = 0.002
+FALSE_ALARM = 0.002
 # No flare has been seen to change faster than in a minute. More slices would take many seconds.
 _SHORTEST_SLICE, _MOST_SLICES = 10.0, 2000
 _COARSEST_STEP = 0.05  # relative, between the fluxes that a block may have
@@ -51,13 +51,13 @@ def slices(runs: Sequence[Run]) -> tuple[list[Observation], float]:
     return [each for each in found if each is not None], seconds
 
 
-def block_starts(counts: BinCounts) -> list[int]:
+def block_starts(counts: BinCounts, false_alarm: float = FALSE_ALARM) -> list[int]:
     """Return the first slice of each block, for slices in order of time.
 
     Each block costs 4 − ln(73.53 p N^−0.478) of ln L, for N slices and the false alarm probability
     p. That is Scargle's equation 21.
     """
-    cost = 4 - math.log(73.53 * _FALSE_ALARM * len(counts.excess) ** -0.478)
+    cost = 4 - math.log(73.53 * false_alarm * len(counts.excess) ** -0.478)
     fluxes = _trial_fluxes(counts)
     excess, signal, background = counts.by_energy.swapaxes(0, 1)
     log_l = np.empty((len(excess), len(fluxes)))

@@ -112,7 +112,7 @@ class Constancy(NamedTuple):
 UNTESTED = Constancy(math.nan, 0, math.nan)
 
 
-def constancy(counts: BinCounts) -> Constancy:
+def constancy(counts: BinCounts, slopes: Array | None = None) -> Constancy:
     """Test the bins of a light curve for a constant flux, with the variances that it would give.
 
     A bin has the excess x and the variance V̂ from its own counts, and expects m and V. Then
@@ -126,19 +126,23 @@ def constancy(counts: BinCounts) -> Constancy:
     The z are the MC errors and nuisances in sigma, which are fitted along with the mean. One that
     moves all bins by one factor changes nothing. One that differs between bins, such as a
     telescope's area, can explain scatter.
+
+    To test a fitted profile in place of a constant, give the counts less the profile's, with its
+    variances, and the `slopes` of its excess by its free parameters, [bin, parameter].
     """
+    slopes = counts.signal[:, None] if slopes is None else slopes
     # A Poisson count with this mean would be as skewed.
     events = divide(counts.expected_variance**3, counts.third_moment**2, np.inf)
     fill = np.where(counts.expected_variance > 0, events / _FEWEST_EVENTS, 0)
     starts = [group[0] for group in filled_groups(range(len(fill)), fill)]
-    if (ndf := len(starts) - 1) < 1:
+    if (ndf := len(starts) - slopes.shape[1]) < 1:
         return UNTESTED
     counts = counts.joined(np.array(starts))
     error = np.sqrt(counts.expected_variance)
     # The flux is fitted freely, and each shift under its unit Gaussian.
-    by_flux = counts.signal / error
-    columns = np.column_stack([by_flux / np.linalg.norm(by_flux), counts.shifts / error[:, None]])
-    priors = np.diag([0.0] + [1.0] * counts.shifts.shape[1])
+    free = np.linalg.qr(np.add.reduceat(slopes, starts) / error[:, None]).Q
+    columns = np.column_stack([free, counts.shifts / error[:, None]])
+    priors = np.diag([0.0] * slopes.shape[1] + [1.0] * counts.shifts.shape[1])
     gain = np.linalg.solve(columns.T @ columns + priors, columns.T)
     pulls = counts.excess / error
     fitted = gain @ pulls

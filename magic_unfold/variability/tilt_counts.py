@@ -11,15 +11,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from magic_unfold.core.arrays import Array, divide
-from magic_unfold.core.statistics import WELL_FILLED
 from magic_unfold.models.integrals import Function, Product
-from magic_unfold.variability.bin_counts import BinCounts
+from magic_unfold.variability.bin_counts import BinCounts, off_for_weights
 from magic_unfold.variability.curve_runs import CurveBin, CurveRuns, NuisanceShifts
 from magic_unfold.variability.folded_runs import FoldedRuns
 
-# A weight that follows the noise of the OFF counts which it weighs has a bias. If bins share their
-# background until they have this many times √N of all N OFF events, that is under 0.2 errors.
-_SHARED_OFF = 5.0
 _FLUX_STEPS = 4  # the weights need only a rough flux, and each step gains a digit
 
 
@@ -36,7 +32,7 @@ class TiltCounts:
         by_row = curve.folded().summed(curve.row_of_run)
         # The variance of the excess that is not the signal's: α (1 + α) OFF, or all that was given.
         own = by_row.variance - by_row.excess * divide(by_row.poisson_signal, by_row.signal)
-        enough = np.maximum(WELL_FILLED, _SHARED_OFF * np.sqrt(by_row.off.sum(axis=0)))
+        enough = off_for_weights(by_row.off)
         smooth = curve.shared_out(own, by_row.off / enough, by_row.signal > 0, by_row)
         first_rows = curve.bin_of_row.searchsorted(np.arange(len(bins)))
         self._own_background, self._background = np.add.reduceat([own, smooth], first_rows, 1)
