@@ -14,6 +14,7 @@ _PICTURES = {
     "Solution": "unfolded",
     "Closure": "closure",
     "LightCurve": "light_curve",
+    "ProfileFit": "light_curve",
     "Forecast": "sensitivity",
 }
 

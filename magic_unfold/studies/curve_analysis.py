@@ -19,6 +19,7 @@ from magic_unfold.likelihood.analysis import Analysis
 from magic_unfold.likelihood.normalisation import measured_bins
 from magic_unfold.likelihood.nuisance.shifts import nuisance_shifts
 from magic_unfold.models.built_in import MODELS
+from magic_unfold.models.integrals import photons
 from magic_unfold.observation.held_back import given_back, held_back_notes
 from magic_unfold.observation.observation import Observation, annotated, totals
 from magic_unfold.observation.run import Run, Slot, pieces_of
@@ -38,11 +39,12 @@ from magic_unfold.studies.integral_flux import (
 )
 from magic_unfold.studies.light_curve import LightCurve
 from magic_unfold.unfolding.analysis import SplineAnalysis
-from magic_unfold.variability.bin_counts import UNKNOWN, bin_counts, excess_variance
-from magic_unfold.variability.blocks import block_starts, slices
+from magic_unfold.variability.bin_counts import UNKNOWN, WeightedRows, bin_counts, excess_variance
+from magic_unfold.variability.blocks import FALSE_ALARM, block_starts, slices
 from magic_unfold.variability.curve_runs import CurveBin, RunLevel
 from magic_unfold.variability.stacking import as_stack
 from magic_unfold.variability.steadiness import UNTESTED, constancy
+from magic_unfold.variability.timed_counts import TimedCounts
 
 _PER_BIN = ("flux", "flux_low", "flux_high", "significance", "upper_limit")
 _SHARED = ("energy_range", "spectrum", "index", "confidence", "convention", "crab_flux", "nuisance")
@@ -84,7 +86,7 @@ class CurveAnalysis:
         fit = spectrum if isinstance(spectrum, ForwardFit) else shape.fit
         return cls(runs, analysis, ends, replace(shape, fit=None, errors=None, variance=0.0), fit)
 
-    def blocks(self) -> tuple[TimeBins, str]:
+    def blocks(self, false_alarm: float = FALSE_ALARM) -> tuple[TimeBins, str]:
         """Return the Bayesian blocks, and a note on how they were found."""
         pieces, seconds = slices(self.runs)
         used = []
@@ -92,7 +94,7 @@ class CurveAnalysis:
             with suppress(AnalysisError):
                 used.append(_in_range(_with_settings(piece, self.analysis), self.ends))
         as_bins = [CurveBin(each, self.shape.dnde) for each in used]
-        first = block_starts(bin_counts(as_bins, nuisance_shifts))[1:] if used else []
+        first = block_starts(bin_counts(as_bins, nuisance_shifts), false_alarm)[1:] if used else []
         edges = np.unique([-math.inf, *(_span([used[n]])[0] for n in first), math.inf])
         made_of = {True: f"slices of up to {seconds:.0f} s", False: "whole binned runs"}
         parts = " and ".join(unique(made_of[run.has_events] for run in self.runs))
@@ -123,7 +125,8 @@ class CurveAnalysis:
         flux = measure(levelled, shape, self.ends, settings)
         has_all_runs = len(allowed.runs) >= len(runs)
         warnings = (*said, *flux.warnings)
-        return _Bin(in_bin, flux, tilt, warnings, has_all_runs, totals(counted), _span([counted]))
+        gtis = [run.gti for run in counted.runs if run.gti is not None]
+        return _Bin(in_bin, flux, tilt, warnings, has_all_runs, totals(counted), gtis)
 
     def _outcomes(
         self, bins: Sequence[Sequence[Slot]], settings: Settings, free_index: bool
@@ -155,7 +158,9 @@ class CurveAnalysis:
             if (content := slots[0].content()) not in by_content:
                 by_content[content] = outcome(slots)
             found, said = by_content[content]
-            yield slots, found and found._replace(span=slots[0].span), said
+            if found is not None and not slots[0].is_whole:
+                found = found._replace(gtis=[_good_times(slots[0])] * len(found.gtis))
+            yield slots, found, said
 
     def _checked(self, described: Collection[Run]) -> Observation:
         """Return the selected observation, with the sky checked on the runs that bins describe."""
@@ -204,7 +209,10 @@ class CurveAnalysis:
                 f"{_in_which_bins(starts, len(slots))}: Some runs have no measured bin in the "
                 "range of the flux. They are left out, also of the bin's times."
             )
-        counts = bin_counts([each.counted for each in bins], nuisance_shifts)
+        rows = WeightedRows([each.counted for each in bins])
+        counts = rows.counts(nuisance_shifts)
+        gtis = [gti for each in bins for gti in each.gtis]
+        unit_flux = float(photons(self.shape.dnde, np.array(self.ends))[0]) / units.CM2_PER_M2
         is_chosen = by.label == BLOCKS
         variance = UNKNOWN if is_chosen else excess_variance(counts)
         return LightCurve(
@@ -218,6 +226,7 @@ class CurveAnalysis:
             name=title(replace(self.analysis.uncut, name="")),  # the source, and never a run
             notes=unique(notes),
             warnings=(*known, *self.shape.warnings, *warnings),
+            _counts=TimedCounts.of(rows, counts, gtis, unit_flux, nuisance_shifts),
         )
 
     def _indices(self, bins: "Sequence[_Bin]") -> dict[str, Any]:
@@ -239,7 +248,7 @@ class CurveAnalysis:
 
 
 class _Bin(NamedTuple):
-    """A bin that has been measured. Its times are its `span`: bins may share all the rest."""
+    """A bin that has been measured. `gtis` has each run's times: bins may share all the rest."""
 
     counted: CurveBin
     flux: IntegralFlux
@@ -247,7 +256,12 @@ class _Bin(NamedTuple):
     warnings: tuple[str, ...]
     has_all_runs: bool
     sums: dict[str, float | None]
-    span: tuple[float, float]
+    gtis: Sequence[Array]
+
+    @property
+    def span(self) -> tuple[float, float]:
+        """The first and the last good time, MJD."""
+        return min(float(x[0, 0]) for x in self.gtis), max(float(x[-1, 1]) for x in self.gtis)
 
 
 def _shape_parameters(fit: ForwardFit | None) -> dict[str, float]:
@@ -338,6 +352,12 @@ def _in_range(total: Observation, ends: tuple[float, float]) -> Observation:
 def _span(runs: Sequence[Observation]) -> tuple[float, float]:
     gti = times.union(*(run.gti for run in runs if run.gti is not None))
     return float(gti[0, 0]), float(gti[-1, 1])
+
+
+def _good_times(slot: Slot) -> Array:
+    assert slot.run.whole.gti is not None
+    clipped = slot.run.whole.gti.clip(*slot.span)
+    return clipped[clipped[:, 1] > clipped[:, 0]]
 
 
 def _good_span(slots: Sequence[Slot]) -> tuple[float, float]:

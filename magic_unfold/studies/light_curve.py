@@ -1,7 +1,7 @@
 """The integral flux against time."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
@@ -9,9 +9,13 @@ import numpy as np
 
 from magic_unfold.core import times, units
 from magic_unfold.core.arrays import Array
+from magic_unfold.core.errors import UnfoldError, announce
 from magic_unfold.core.results.display import Displayed
 from magic_unfold.observation.binning import SIGNIFICANT
 from magic_unfold.observation.saved_pieces import CurveRuns
+from magic_unfold.observation.time_bins import BLOCKS
+from magic_unfold.studies.profile_fit import ProfileFit, fit_profile
+from magic_unfold.variability.timed_counts import TimedCounts
 
 if TYPE_CHECKING:
     from astropy.table import Table
@@ -63,6 +67,8 @@ class LightCurve(Displayed):
         The one index that fits those bins best, and the chance that it would fit as badly.
     index_meaning : str
         Which index that is, where the spectrum is curved or absorbed.
+    profile_fit : ProfileFit or None
+        What `fit` gave, if the curve was measured with ``profile``.
     name : str
     notes, warnings : tuple of str
     provenance : mapping
@@ -105,6 +111,8 @@ class LightCurve(Displayed):
     mean_index: float = math.nan
     index_probability: float = math.nan
     index_meaning: str = ""
+    profile_fit: ProfileFit | None = None
+    _counts: TimedCounts | None = None  # for `fit`; formats 1 to 3 have none
     _runs: CurveRuns | None = None  # for its folder; a loaded curve has none
 
     @property
@@ -121,6 +129,43 @@ class LightCurve(Displayed):
     def fractional_variability_error(self) -> float:
         """Its error, propagated from that of `excess_variance`."""
         return self.excess_variance_error / (2 * self.fractional_variability)
+
+    def fit(
+        self,
+        profile: str | Callable[..., Any],
+        *,
+        start: Mapping[str, float] | None = None,
+        fixed: Mapping[str, float] | None = None,
+    ) -> ProfileFit:
+        """Fit a function of time to the counts, with its mean over each bin's good times.
+
+        Unlike a chi² fit to `flux`, this holds however few events a bin has. The errors include
+        the curve's nuisance parameters and MC errors.
+
+        Parameters
+        ----------
+        profile : str or callable
+            ``"flare"`` has the parameters ``baseline`` and ``amplitude`` (cm⁻² s⁻¹), ``peak_time``
+            (MJD), ``doubling_time`` and ``halving_time`` (days). ``"exponential"`` has
+            ``amplitude`` and ``rate`` (doublings a day), and also reports its ``doubling_time`` or
+            ``halving_time``. A function takes an array of MJD and gives cm⁻² s⁻¹. Its further
+            arguments are the parameters, and their defaults are starting values.
+        start, fixed : mapping of float, optional
+            Values to start from, and values to hold, such as ``fixed={"baseline": 0}``.
+
+        Returns
+        -------
+        ProfileFit
+            With ``values``, ``errors`` and ``probability``. ``curve.plot(fit=fit)`` draws it.
+        """
+        if self._counts is None:
+            raise UnfoldError(
+                "this light curve was saved by a release before 0.4, without the counts that a fit "
+                "needs. Measure it again from its inputs, with light_curve."
+            )
+        fit = fit_profile(self._counts, profile, start, fixed, are_blocks=self.by == BLOCKS)
+        announce(fit.warnings)
+        return fit
 
     def to_table(self) -> "Table":
         """Return a row for each bin, in Gammapy's ``lightcurve`` format.

@@ -16,7 +16,7 @@ from magic_unfold.writers.schema.closure import ClosureRecord
 from magic_unfold.writers.schema.fit import FitRecord
 from magic_unfold.writers.schema.forecast import ForecastRecord
 from magic_unfold.writers.schema.integral_flux import IntegralFluxRecord
-from magic_unfold.writers.schema.light_curve import LightCurveRecord
+from magic_unfold.writers.schema.light_curve import LightCurveRecord, ProfileFitRecord
 from magic_unfold.writers.schema.observation import ObservationRecord
 from magic_unfold.writers.schema.record import Record
 from magic_unfold.writers.schema.result import ResultRecord
@@ -31,6 +31,7 @@ KINDS: dict[str, type[Record]] = {
     "closure": ClosureRecord,
     "integral flux": IntegralFluxRecord,
     "light curve": LightCurveRecord,
+    "profile fit": ProfileFitRecord,
     "forecast": ForecastRecord,
 }
 SAVED_TYPES = tuple(record.builds for record in KINDS.values())

@@ -140,8 +140,9 @@ def test_it_is_saved_and_pickled_whole(curve, tmp_path):
     mu.save(curve, tmp_path / "curve.json")
     for again in (mu.load(tmp_path / "curve.json"), pickle.loads(pickle.dumps(curve))):
         assert repr(again) == repr(curve)
-        for name in {field.name for field in fields(curve)} - {"_runs"}:  # only a folder has those
-            assert_equal(getattr(again, name), getattr(curve, name))
+        for name in {field.name for field in fields(curve)} - {"_runs", "_counts"}:
+            assert_equal(getattr(again, name), getattr(curve, name))  # only a folder has the runs
+        assert_equal(vars(again._counts), vars(curve._counts))
     assert json.loads((tmp_path / "curve.json").read_text())["format"] >= 1
     assert "<c>" not in curve._repr_html_()
 

@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+from matplotlib import dates as calendar
 from matplotlib.axes import Axes
 
 from magic_unfold.core.arrays import Array, short
@@ -13,16 +14,20 @@ from magic_unfold.report.plots.style import (
     BLACK,
     BLUE,
     GREY,
+    VERMILION,
     bars,
     expect,
     legend,
     literal,
     prepared,
 )
+from magic_unfold.report.summaries.light_curve import parameter_text
 from magic_unfold.studies.light_curve import LightCurve
+from magic_unfold.studies.profile_fit import DURATIONS, ProfileFit
 
 _INDEX_LABEL = "spectral index"
 _CROWDED = 60  # bins; more get smaller markers
+_DATES_BELOW = 42  # points; room for the ticks and the label of MJD
 _ARROW = 0.06  # of the range of fluxes
 # A bin of a few seconds at the end of a run has a limit far above the rest. One that is this many
 # times the usual top of a bin does not set the scale.
@@ -30,22 +35,37 @@ _FAR_ABOVE = 4.0
 _NEGLIGIBLE = 0.02  # share of the flux beyond the upper end; far below any telescope's calibration
 
 
-def light_curve(curve: LightCurve, ax: Axes | None = None, *, limits: bool = True) -> Axes:
-    """Draw the integral flux against time, with its mean.
+def light_curve(
+    curve: LightCurve | ProfileFit,
+    ax: Axes | None = None,
+    *,
+    limits: bool = True,
+    fit: ProfileFit | None = None,
+    dates: bool = False,
+) -> Axes:
+    """Draw the integral flux against time, with its mean or a fitted profile.
 
     Parameters
     ----------
-    curve : LightCurve
+    curve : LightCurve or ProfileFit
+        A fit is drawn alone, as a line.
     ax : matplotlib.axes.Axes, optional
     limits : bool
         Draw upper limits for the bins below two sigma, with their fluxes faintly behind. If false,
         all bins are drawn as fluxes.
+    fit : ProfileFit, optional
+        From `LightCurve.fit`, to draw in place of the mean. By default the curve's ``profile_fit``.
+    dates : bool
+        Add an axis of dates and times in UTC, below that of MJD.
 
     Returns
     -------
     matplotlib.axes.Axes
     """
+    if isinstance(curve, ProfileFit):
+        return _profile_alone(ax, curve, dates)
     curve = expect(curve, LightCurve)
+    fit = curve.profile_fit if fit is None else expect(fit, ProfileFit)
     ax = _against_time(ax, curve, _flux_label(curve))
     ends, is_limit = (curve.time_min, curve.time_max), curve.is_limit & limits
     time = (curve.time_min + curve.time_max) / 2
@@ -64,13 +84,47 @@ def light_curve(curve: LightCurve, ax: Axes | None = None, *, limits: bool = Tru
         label = f"{100 * curve.confidence:g}% upper limit"
         ax.plot([], [], color=GREY, marker=r"$\downarrow$", linestyle="none", label=label)
     ax.axhline(0, color=GREY, linewidth=0.5)
-    if math.isfinite(curve.probability):
+    if fit is not None:
+        _profile_line(ax, fit)
+    elif math.isfinite(curve.probability):
         _mean_line(ax, curve.mean_flux, "flux", curve.probability)
-    ax.set_ylim(bottom - 0.04 * (top - bottom), top + 0.2 * (top - bottom))
+    ax.set_ylim(bottom - 0.04 * (top - bottom), top + (0.35 if fit else 0.2) * (top - bottom))
+    if dates:
+        _add_dates(ax)
     ax.ticklabel_format(axis="y", useMathText=True)
     ax.set_title(literal(curve.name))
     legend(ax, loc="upper right", ncols=2)
     return ax
+
+
+def _profile_alone(ax: Axes | None, fit: ProfileFit, dates: bool) -> Axes:
+    ax = _mjd_axes(ax, "F [cm$^{-2}$ s$^{-1}$]")
+    _profile_line(ax, fit)
+    if dates:
+        _add_dates(ax)
+    legend(ax, loc="upper right")
+    return ax
+
+
+def _profile_line(ax: Axes, fit: ProfileFit) -> None:
+    label = literal(fit.profile) + ("" if fit.valid else " (not valid)")
+    if math.isfinite(fit.probability):
+        label += f"; P {_chance(fit.probability)}"
+    for name in filter(fit.values.__contains__, DURATIONS if fit.is_built_in else ()):
+        label += f"\n{name.replace('_', ' ')} {parameter_text(fit, name).replace('+-', '±')}"
+    ax.plot(fit.time, fit.flux, color=VERMILION, linewidth=1.3, label=label, zorder=3)
+
+
+def _add_dates(ax: Axes) -> None:
+    """Add a second axis, since that of MJD must stay for whatever the user draws next."""
+    mjd_zero = float(calendar.date2num(np.datetime64("1858-11-17")))
+    to_date, to_mjd = (lambda mjd: np.add(mjd, mjd_zero)), (lambda x: np.subtract(x, mjd_zero))
+    below = ax.secondary_xaxis("bottom", (to_date, to_mjd))
+    below.spines["bottom"].set_position(("outward", _DATES_BELOW))
+    locator = calendar.AutoDateLocator(tz="UTC", minticks=3, maxticks=7)
+    below.xaxis.set_major_locator(locator)
+    below.xaxis.set_major_formatter(calendar.ConciseDateFormatter(locator, tz="UTC"))
+    below.set_xlabel("UTC")
 
 
 def index_curve(curve: LightCurve, ax: Axes | None = None) -> Axes:
@@ -159,14 +213,22 @@ def _energy(gev: float) -> str:
 
 def _against_time(ax: Axes | None, curve: LightCurve, ylabel: str) -> Axes:
     """Return axes that span all bins, also those of which nothing will be drawn."""
-    ax = prepared(ax, "MJD (UTC)", ylabel)
+    ax = _mjd_axes(ax, ylabel)
     ax.update_datalim([(curve.time_min.min(), 0), (curve.time_max.max(), 0)], updatey=False)
+    return ax
+
+
+def _mjd_axes(ax: Axes | None, ylabel: str) -> Axes:
+    ax = prepared(ax, "MJD (UTC)", ylabel)
     ax.ticklabel_format(axis="x", useOffset=False, style="plain")
     ax.locator_params(axis="x", nbins=4)
     return ax
 
 
 def _mean_line(ax: Axes, mean: float, of: str, probability: float) -> None:
-    chance = f"= {probability:.2g}" if probability >= 0.001 else "< 0.001"
-    label = f"mean; P(constant {of}) {chance}"
+    label = f"mean; P(constant {of}) {_chance(probability)}"
     ax.axhline(mean, color=BLUE, linestyle="--", linewidth=1, label=label)
+
+
+def _chance(probability: float) -> str:
+    return f"= {probability:.2g}" if probability >= 0.001 else "< 0.001"

@@ -5,19 +5,61 @@ from collections.abc import Sequence
 import numpy as np
 
 from magic_unfold.core.arrays import short
+from magic_unfold.core.times import SECONDS_PER_DAY
 from magic_unfold.models.built_in import ENERGY_PARAMETERS
 from magic_unfold.observation.time_bins import BLOCKS
 from magic_unfold.report.summaries.block import MOST_ROWS, Block, cells, warning_blocks
 from magic_unfold.report.summaries.numbers import chance, limit, measured
 from magic_unfold.studies.bin_index import FAINTEST
 from magic_unfold.studies.light_curve import LightCurve
+from magic_unfold.studies.profile_fit import DURATIONS, ProfileFit
+
+_SECONDS_IN = {"d": SECONDS_PER_DAY, "h": 3600.0, "min": 60.0, "s": 1.0}
+_EARLIEST_MJD = 40_000
+_UNITS = {"baseline": "cm-2 s-1", "amplitude": "cm-2 s-1", "rate": "doublings a day"}
+_MEANINGS = {
+    "flare": "The flux above the baseline doubles and halves in these times, away from the peak.",
+    "exponential": "The amplitude is the flux at the reference time.",
+}
 
 
 def light_curve_blocks(curve: LightCurve) -> list[Block]:
     """Return the bins, the variability, and what else must be known."""
     notes = [Block("Notes", curve.notes)] if curve.notes else []
     results = [_bins_block(curve), _variability_block(curve), *_index_blocks(curve)]
+    results += [profile_block(curve.profile_fit)] if curve.profile_fit else []
     return [*results, *notes, *warning_blocks(curve.warnings)]
+
+
+def profile_block(fit: ProfileFit) -> Block:
+    """Return the parameters of a fitted profile, and how well it fits."""
+    lines = [f"{name} = {parameter_text(fit, name)}" for name in fit.values]
+    lines += [_MEANINGS[fit.profile]] if fit.is_built_in else []
+    if np.isnan(fit.probability):
+        lines.append("The fit is not tested, which needs fixed bins and more of them with events.")
+    else:
+        lines.append(
+            f"Probability of this profile {chance(fit.probability)} (chi2 {fit.chi2:.1f} for "
+            f"{fit.ndf} degrees of freedom)"
+        )
+    return Block(f"Profile: {fit.profile}" + ("" if fit.valid else " (not valid)"), lines)
+
+
+def parameter_text(fit: ProfileFit, name: str) -> str:
+    """Write a parameter with its error. A duration is in the unit that suits it."""
+    value, error, unit = fit.values[name], fit.errors[name], ""
+    if fit.is_built_in and name in DURATIONS:
+        seconds = value * SECONDS_PER_DAY
+        unit = next((name for name, each in _SECONDS_IN.items() if seconds >= 2 * each), "s")
+        value, error = (each * SECONDS_PER_DAY / _SECONDS_IN[unit] for each in (value, error))
+    elif fit.is_built_in:
+        unit = _UNITS.get(name, "MJD")
+    if not 0 < error < np.inf:
+        return f"{value:.10g} {unit}".strip() + (" (fixed)" if error == 0 else " (no error)")
+    if value > _EARLIEST_MJD:  # an MJD reads best without a power
+        decimals = max(0, 1 - int(np.floor(np.log10(error))))
+        return f"{value:.{decimals}f} +- {error:.{decimals}f} {unit}".strip()
+    return f"{measured(value, error)} {unit}".strip()
 
 
 def _bins_block(curve: LightCurve) -> Block:

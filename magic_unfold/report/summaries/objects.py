@@ -14,7 +14,7 @@ from magic_unfold.report.summaries.data import data_block, selection_blocks
 from magic_unfold.report.summaries.fits import fit_block
 from magic_unfold.report.summaries.forecast import forecast_blocks
 from magic_unfold.report.summaries.integral import flux_block
-from magic_unfold.report.summaries.light_curve import light_curve_blocks
+from magic_unfold.report.summaries.light_curve import light_curve_blocks, profile_block
 from magic_unfold.report.summaries.methods import methods_block
 from magic_unfold.report.summaries.points import spectrum_blocks
 from magic_unfold.report.summaries.result import result_blocks
@@ -23,6 +23,7 @@ from magic_unfold.solvers.solution import Solution
 from magic_unfold.studies.closure import Closure
 from magic_unfold.studies.integral_flux import IntegralFlux
 from magic_unfold.studies.light_curve import LightCurve
+from magic_unfold.studies.profile_fit import ProfileFit
 from magic_unfold.unfolding.spectrum import Spectrum
 
 
@@ -50,6 +51,13 @@ def _(value: IntegralFlux) -> list[Block]:
 
 
 blocks.register(LightCurve, light_curve_blocks)
+
+
+@blocks.register
+def _(value: ProfileFit) -> list[Block]:
+    return [profile_block(value), *warning_blocks(value.warnings)]
+
+
 blocks.register(Forecast, forecast_blocks)
 
 

@@ -1,14 +1,61 @@
 """What is saved of a light curve."""
 
 import math
-from typing import Annotated, Any
+from typing import Annotated, Any, Self
 
 from magic_unfold.studies.light_curve import LightCurve
+from magic_unfold.studies.profile_fit import ProfileFit
+from magic_unfold.variability.timed_counts import TimedCounts
 from magic_unfold.writers.schema.record import Axes, Derived, Record, WarningCodes
-from magic_unfold.writers.schema.values import Flags, Number, Numbers, UpperEnds
+from magic_unfold.writers.schema.values import Flags, Intervals, Number, Numbers, Packed, UpperEnds
 
 _IN_TIME = Axes("time")
 _UNKNOWN: Any = math.nan  # as a `Number` is once it has been read
+
+
+class TimedCountsRecord(Record, kw_only=True):
+    """What a fit of a profile needs."""
+
+    builds = TimedCounts
+
+    excess: Annotated[Numbers, _IN_TIME]
+    signal: Annotated[Numbers, _IN_TIME]
+    variance: Annotated[Numbers, _IN_TIME]
+    variance_terms: Annotated[Packed, Axes("time", "power")]
+    shared_background: Annotated[Numbers, _IN_TIME]
+    event_weight: Annotated[Numbers, _IN_TIME]
+    background_shifts: Annotated[Packed, Axes("time", "cause")]
+    signal_shifts: Annotated[Packed, Axes("time", "cause")]
+    gti: Annotated[Intervals, Axes("interval", "end")]
+    gti_shares: Annotated[Numbers, Axes("interval")]
+    gti_bins: Annotated[Numbers, Axes("interval")]
+    unit_flux: float
+
+    def arguments(self) -> dict[str, Any]:
+        """Return the arguments, with the numbers of bins as integers."""
+        fields = super().arguments()
+        if {*fields["gti_bins"].tolist()} != {*range(len(fields["excess"]))}:
+            raise ValueError("`gti_bins` must hold the number of every bin, and no other")
+        return fields | {"gti_bins": fields["gti_bins"].astype(int)}
+
+
+class ProfileFitRecord(Record, kw_only=True):
+    """A fitted function of time. Its code is never stored."""
+
+    builds = ProfileFit
+
+    profile: str
+    is_built_in: bool
+    values: dict[str, Number]
+    errors: dict[str, Number]
+    probability: Number
+    chi2: Number
+    ndf: int
+    valid: bool
+    warnings: tuple[str, ...]
+    warning_codes: WarningCodes = None
+    time: Annotated[Numbers, _IN_TIME]
+    flux: Annotated[Numbers, _IN_TIME]
 
 
 class LightCurveRecord(Record, kw_only=True):
@@ -56,3 +103,16 @@ class LightCurveRecord(Record, kw_only=True):
     mean_index: Number = _UNKNOWN
     index_probability: Number = _UNKNOWN
     index_meaning: str = ""
+    profile_fit: ProfileFitRecord | None = None
+    counts: TimedCountsRecord | None = None
+
+    @classmethod
+    def of(cls, value: LightCurve, /, **given: Any) -> Self:
+        """Return the record of a curve, with the counts behind it."""
+        return super().of(value, counts=value._counts, **given)
+
+    def arguments(self) -> dict[str, Any]:
+        """Return the arguments that make the curve."""
+        fields = super().arguments()
+        fields["_counts"] = fields.pop("counts")
+        return fields
