@@ -1,5 +1,6 @@
 """A position on the sky, as users write it."""
 
+import math
 import re
 from contextlib import suppress
 from typing import Any
@@ -34,6 +35,13 @@ def as_position(value: Any, what: str) -> Position:
         f"{what} must be RA and Dec, as in [83.633, 22.0145] in degrees or '05:34:31.9 "
         f"+22:00:52', not {value!r}."
     )
+
+
+def separation(first: Position, second: Position) -> float:
+    """Return the angle between two positions in degrees."""
+    import erfa  # it loads numpy, which --help does without
+
+    return math.degrees(erfa.seps(*map(math.radians, (*first, *second))))
 
 
 def _degrees(value: Any, sexagesimal_unit: str) -> float:

@@ -9,10 +9,11 @@ from pathlib import Path
 
 from magic_unfold.core import times
 from magic_unfold.core.errors import UnfoldError
+from magic_unfold.core.positions import separation
 from magic_unfold.observation.checks.run_marks import repeating_pairs
 from magic_unfold.observation.run import OutOfTimeError
 from magic_unfold.readers.dl3 import notes
-from magic_unfold.readers.dl3.field import SAME_SOURCE, separation
+from magic_unfold.readers.dl3.field import SAME_SOURCE
 from magic_unfold.readers.dl3.options import DL3Options
 from magic_unfold.readers.dl3.reduce import LeftOut, Reduced, reduce_runs
 from magic_unfold.readers.dl3.run_choice import chosen_runs

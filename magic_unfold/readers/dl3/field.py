@@ -11,7 +11,7 @@ import erfa
 import numpy as np
 
 from magic_unfold.core.arrays import Array
-from magic_unfold.core.positions import Position
+from magic_unfold.core.positions import Position, separation
 
 # Degrees. Catalogues differ by less in the position of one source, and a shift of this size
 # changes the share of its events inside a usual cut by about 1%.
@@ -24,11 +24,6 @@ class Circle:
 
     centre: Position
     radius: float
-
-
-def separation(first: Position, second: Position) -> float:
-    """Return the angle between two positions in degrees."""
-    return math.degrees(erfa.seps(*map(math.radians, (*first, *second))))
 
 
 def ra_and_dec(position: Position) -> str:

@@ -14,7 +14,7 @@ from magic_unfold.core import times
 from magic_unfold.core.arrays import Array
 from magic_unfold.core.errors import UnfoldError, reading
 from magic_unfold.core.io.fits_tables import FitsTable, Header
-from magic_unfold.core.positions import Position
+from magic_unfold.core.positions import Position, separation
 from magic_unfold.observation.checks.run_marks import RunMark
 from magic_unfold.readers.dl3 import unread
 from magic_unfold.readers.dl3.counting import RunCounts, count_events, selected_events
@@ -24,7 +24,7 @@ from magic_unfold.readers.dl3.event_list import (
     stated_position,
     stated_zenith,
 )
-from magic_unfold.readers.dl3.field import Circle, Field, ra_and_dec, separation
+from magic_unfold.readers.dl3.field import Circle, Field, ra_and_dec
 from magic_unfold.readers.dl3.options import DL3Options
 from magic_unfold.readers.dl3.regions import (
     SOURCE_SIZE,

@@ -8,8 +8,9 @@ import numpy as np
 from magic_unfold.core import times
 from magic_unfold.core.arrays import Array
 from magic_unfold.core.errors import UnfoldError
+from magic_unfold.core.positions import separation
 from magic_unfold.readers.dl3.event_list import RunEvents
-from magic_unfold.readers.dl3.field import Circle, Field, ra_and_dec, separation
+from magic_unfold.readers.dl3.field import Circle, Field, ra_and_dec
 from magic_unfold.readers.dl3.options import ALL, DL3Options
 
 SOURCE_SIZE = 0.1  # degrees; most of a point source's events lie within this

@@ -7,9 +7,9 @@ from dataclasses import dataclass, field
 
 from magic_unfold.core.errors import UnfoldError, first_few, unknown
 from magic_unfold.core.io.fits_tables import Header
-from magic_unfold.core.positions import Position
+from magic_unfold.core.positions import Position, separation
 from magic_unfold.readers.dl3.event_list import stated_position
-from magic_unfold.readers.dl3.field import SAME_SOURCE, ra_and_dec, separation
+from magic_unfold.readers.dl3.field import SAME_SOURCE, ra_and_dec
 from magic_unfold.readers.dl3.store import RunFiles, role
 from magic_unfold.readers.dl3.tables import read_headers
 
