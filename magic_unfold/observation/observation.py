@@ -107,6 +107,14 @@ class Stacking:
     probability: float | None = None
 
 
+@dataclass(frozen=True)
+class Target:
+    """One of several sources, whose flux is its `weight` times their common spectrum."""
+
+    name: str
+    weight: float
+
+
 _NO_ORIGIN = Origin()
 _ROUNDED_GTI = 1.1  # an MJD typed with three decimals makes a run of 20 minutes up to 7% shorter
 
@@ -179,6 +187,7 @@ class Observation(Displayed):
     _histograms: EventHistograms | None = None  # where the input had the events' directions
     _stacking: Stacking | None = None  # where it is a stack of runs from several times
     _held_back: Array | None = None  # where a rule of ours left bins out; see `held_back`
+    _targets: tuple[Target, ...] = ()  # those whose weights are in the exposure; see `targets`
 
     def __post_init__(self) -> None:
         if self.origin.mc_id:

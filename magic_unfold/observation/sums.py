@@ -58,7 +58,7 @@ def _add_up(
 ) -> Observation:
     level = {} if levels is None else dict(zip(map(id, runs), levels.tolist(), strict=True))
     batches = [[runs[number] for number in batch] for batch in alike_runs(runs) or [[0]]]
-    runs = [run for batch in batches for run in batch]
+    given, runs = runs, [run for batch in batches for run in batch]
     if est_edges is None:
         est_edges = common_edges([batch[0] for batch in batches])
     true_edges = merge_edges(*_distinct(batch[0].true_edges for batch in batches))
@@ -85,6 +85,9 @@ def _add_up(
         mean = divide(sums["alpha"], sums["bins"], 1.0)  # the 1 is for bins that are not usable
         alpha = np.where(off > 0, divide(sums["background"], off), mean)
     intervals = [run.gti for run in runs if run.gti is not None]
+    histograms = add_histograms([run._histograms for run in runs], rows)
+    if histograms and len({run._targets for run in runs}) > 1:
+        histograms = replace(histograms, sky=None)  # their maps are of different fields
     return Observation(
         est_edges,
         true_edges,
@@ -103,7 +106,8 @@ def _add_up(
         mc=mc_samples(runs),
         nuisance=tuple(each for each in runs[0].nuisance if all(each in x.nuisance for x in runs)),
         mc_fixed_share=summed_fixed_share(runs, true_edges),
-        _histograms=add_histograms([run._histograms for run in runs], rows),
+        _histograms=histograms,
+        _targets=tuple(dict.fromkeys(each for run in given for each in run._targets)),
         _stacking=runs[0]._stacking if len(runs) == 1 else None,
     )
 

@@ -11,9 +11,10 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 
 from magic_unfold.core.errors import unique
-from magic_unfold.core.warning_codes import Code, Coded, code_of
+from magic_unfold.core.warning_codes import Code, Coded, code_of, prefixed
 from magic_unfold.observation.observation import Observation
 from magic_unfold.observation.sums import add_up
+from magic_unfold.observation.targets import target_name
 from magic_unfold.sky.even_phases import check_phases, field_of
 from magic_unfold.sky.evidence import IMPROBABLE, Check
 from magic_unfold.sky.off_regions import check_off_regions
@@ -70,17 +71,18 @@ def failure_warnings(checks: Mapping[str, Check]) -> list[str]:
 def check_sky(observation: Observation) -> dict[str, Check]:
     """Return the checks that the input supports, by name.
 
-    Each instrument is tested alone, on those of its runs that were read from events. Their least
-    probability is multiplied by their number.
+    Each instrument and target is tested alone, on those of its runs that were read from events.
+    Their least probability is multiplied by their number.
     """
     groups = defaultdict(list)
     for run in filter(_can_be_tested, observation.runs):
         assert run.sky is not None
-        groups[run.instrument, run.sky.is_extended, run.sky.psf is None].append(run)
+        groups[run.instrument, run._targets, run.sky.is_extended, run.sky.psf is None].append(run)
     found = defaultdict(list)
-    for (instrument, *_), runs in groups.items():
+    for runs in groups.values():
         total = _total(runs, observation)
-        whose = f"for {instrument}, " if instrument and total is not observation else ""
+        who = " with ".join(filter(None, [target_name(runs[0]), runs[0].instrument]))
+        whose = f"for {who}, " if who and total is not observation else ""
         for name, check in _remembered_checks(total).items():
             objection = whose + check.objection if check.objection else ""
             found[name].append(Check(check.probability, objection))
@@ -119,15 +121,16 @@ def _total(runs: Sequence[Observation], observation: Observation) -> Observation
 
 
 def _radius_warnings(observation: Observation) -> list[str]:
-    """Ask of the runs of each radius whether an extended source goes on outside it."""
+    """Ask of the runs of each target and radius whether an extended source goes on outside it."""
     by_radii = defaultdict(list)
     for run in observation.runs:
         if run.sky and run.theta2 and run.sky.is_extended:
-            by_radii[tuple(run.theta2.radii(run.usable))].append(run)
+            by_radii[target_name(run), tuple(run.theta2.radii(run.usable))].append(run)
     warnings: list[str] = []
-    for radii, runs in by_radii.items():
+    for (target, radii), runs in by_radii.items():
         if len(radii) == 1:
-            warnings += beyond_radius(_total(runs, observation))
+            found = beyond_radius(_total(runs, observation))
+            warnings += [prefixed(target, each) if target else each for each in found]
         elif radii:
             sentence = (
                 f"Runs with a radius of {radii[0]:.3g} to {radii[1]:.3g} degrees are stacked, so "

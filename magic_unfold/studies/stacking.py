@@ -6,15 +6,21 @@ from typing import Any
 from magic_unfold.core.errors import announce
 from magic_unfold.core.parallel.threads import single_threaded
 from magic_unfold.likelihood.analysis import Analysis
-from magic_unfold.observation.combine import collection_of
+from magic_unfold.observation.combine import collection_of, require_observation
 from magic_unfold.observation.observation import Observation
 from magic_unfold.observation.reading import as_stack_of
+from magic_unfold.observation.targets import as_targets
 from magic_unfold.settings.analysis import Settings
 
 _OF_LEVELS = ("variable", "nuisance")  # the settings that decide whether runs get levels
 
 
-def combine(observations: Iterable[Observation], *, stack: bool = False) -> Observation:
+def combine(
+    observations: Iterable[Observation],
+    *,
+    stack: bool = False,
+    weights: Iterable[float] | None = None,
+) -> Observation:
     """Combine observations of one spectrum.
 
     Counts and exposures are added over each one's usable bins. Thresholds and binnings may
@@ -27,11 +33,17 @@ def combine(observations: Iterable[Observation], *, stack: bool = False) -> Obse
         Keep only the sums. If the runs show that the source varies, each exposure is weighed by
         its run's flux over the mean, so that the stack gives the mean spectrum. By default the
         parts are kept, likelihoods are joint, and each analysis finds those levels itself.
+    weights : list of float, optional
+        For several targets: each observation's flux is its weight times the common spectrum, which
+        is what an analysis then measures. The exposures are multiplied by them. Each target's sky
+        and steadiness are tested alone, and the targets' fluxes are tested against the weights.
 
     Returns
     -------
     Observation
     """
+    if weights is not None:
+        observations = as_targets([require_observation(each) for each in observations], weights)
     collection = collection_of(observations)
     if not stack:
         return collection

@@ -3,12 +3,17 @@
 Runs are tested against those of their own *calibration*: the same instrument, with the same
 parameters of area and energy scale. A calibration whose runs disagree becomes a *family*, whose
 levels have a mean of 1. If the user says that the source varies, all runs are one family.
+
+Targets that were combined with weights never share a family, so levels leave the weights as they
+are. Whether the targets' fluxes bear the weights out is a test of its own.
 """
 
 import math
 from collections import defaultdict
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
+from functools import cache
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -24,11 +29,14 @@ from magic_unfold.observation.nuisance import (
     Tier,
 )
 from magic_unfold.observation.observation import Observation
+from magic_unfold.observation.sums import add_up
+from magic_unfold.observation.targets import by_target, target_name
 from magic_unfold.variability.run_fluxes import RunFluxes
 from magic_unfold.variability.steadiness import among
 from magic_unfold.variability.tiers import Tiers, gap, has_signal, shared_fluxes
 
 VARIES_BELOW = 0.015  # the probability; a steady source is taken to vary this often
+WRONG_WEIGHTS_BELOW = 1e-3  # the probability; right weights are warned of this often
 _WIDTH = 2.0  # of the prior on a tier's logarithm, about its measured level; it keeps that finite
 _SAME_LEVEL = 1e-9  # levels that differ by less are one, but for rounding
 
@@ -51,6 +59,8 @@ class Levels:
         A sentence on each family that was found to vary.
     doubts : tuple of str
         What levels cannot mend.
+    of_weights : float or None
+        The probability that targets would depart as much from their weights. None without any.
     """
 
     of_runs: Array
@@ -59,6 +69,7 @@ class Levels:
     probability: float | None = None
     variations: tuple[str, ...] = ()
     doubts: tuple[str, ...] = ()
+    of_weights: float | None = None
 
     @classmethod
     def steady(cls, count: int) -> "Levels":
@@ -130,25 +141,59 @@ def find_levels(
     `variable` overrides the test. Levels that are not `is_allowed` are only warned of.
     """
     calibrations = calibrations_of(runs, nuisances)
-    testable = [numbers for numbers in calibrations if len(numbers) > 1]
-    found, probabilities, compared = Levels.steady(len(runs)), [], None
+    groups = [own for numbers in calibrations for own in by_target(runs, numbers)]
+    testable = [numbers for numbers in groups if len(numbers) > 1]
+    found, probabilities = Levels.steady(len(runs)), []
+
+    @cache
+    def compare(numbers: tuple[int, ...], as_typical: bool = False) -> _Compared | None:
+        photons = spectra.typical if as_typical else spectra.fitted
+        return _compared(runs, list(numbers), nuisances, spectra.edges, photons)
+
     for numbers in testable:
-        if not (compared := _compared(runs, numbers, nuisances, spectra.edges, spectra.fitted)):
+        if not (compared := compare(tuple(numbers))):
             continue
         probabilities.append(among(compared.fluxes.probability, 1 / len(testable)))
         if variable is None:
-            instrument = runs[numbers[0]].instrument
-            who = f"the runs of {instrument}" if instrument else "the runs"
+            first = runs[numbers[0]]
+            whose = " with ".join(filter(None, [target_name(first), first.instrument]))
+            who = f"the runs of {whose}" if whose else "the runs"
             found = _as_tested(found, compared, who, probabilities[-1], is_allowed)
-    if variable:
-        numbers = [number for each in calibrations for number in each]
-        if len(calibrations) > 1:
-            compared = _compared(runs, numbers, nuisances, spectra.edges, spectra.fitted)
+    for numbers in by_target(runs, chain(*groups)) if variable else []:
+        compared = compare(tuple(numbers))
         if compared and not has_signal(compared.fluxes):
-            compared = _compared(runs, numbers, nuisances, spectra.edges, spectra.typical)
+            compared = compare(tuple(numbers), as_typical=True)
         if compared:
-            found = _as_told(found, compared, [len(each) for each in calibrations])
+            found = _as_told(found, compared, [len(each) for each in groups if each[0] in numbers])
+    found = _with_weights_tested(found, runs, calibrations, nuisances, spectra)
     return replace(found, probability=min(probabilities, default=None))
+
+
+def _with_weights_tested(
+    found: Levels,
+    runs: Sequence[Observation],
+    calibrations: list[list[int]],
+    nuisances: Nuisances,
+    spectra: RoughSpectra,
+) -> Levels:
+    """Test whether the targets of each calibration agree on the common flux, as runs are tested."""
+    probabilities = []
+    for targets in (by_target(runs, numbers) for numbers in calibrations):
+        if len(targets) < 2:
+            continue
+        sums = [
+            # Targets in one field of view have the same runs, but are no event classes.
+            replace(add_up([runs[n] for n in own], levels=found.of_runs[own]), gti=None)
+            for own in targets
+        ]
+        if compared := _compared(sums, [*range(len(sums))], nuisances, *spectra[:2]):
+            probabilities.append(compared.fluxes.probability)
+    if not probabilities:
+        return found
+    probability, doubts = among(min(probabilities), 1 / len(probabilities)), found.doubts
+    if probability < WRONG_WEIGHTS_BELOW:
+        doubts += (_weights_warning(probability),)
+    return replace(found, of_weights=probability, doubts=doubts)
 
 
 def _as_tested(
@@ -169,12 +214,12 @@ def _as_tested(
 
 
 def _as_told(found: Levels, compared: _Compared, sizes: list[int]) -> Levels:
-    """Give all runs levels. They stand in the order of their calibrations, of these `sizes`."""
+    """Give levels to runs that stand in the order of their calibrations, of these `sizes`."""
     of_runs = np.arange(len(sizes)).repeat(sizes)
     first_runs = np.unique(compared.places, return_index=True)[1]
     calibrations = np.unique(of_runs[first_runs], return_inverse=True)[1]
     tiers = Tiers(compared.fluxes, compared.seconds, compared.order, calibrations, True)
-    found = replace(found, doubts=_gap_warnings("the runs", compared.fluxes))
+    found = replace(found, doubts=(*found.doubts, *_gap_warnings("the runs", compared.fluxes)))
     levels = _levels(compared, tiers)
     if not tiers.of_runs.any() and np.ptp(levels) < _SAME_LEVEL:
         return found  # the runs are alike, so their sum measures the mean whatever the levels
@@ -260,11 +305,22 @@ def _times(runs: Sequence[Observation]) -> tuple[Array, Array, Array]:
     return places, seconds, order
 
 
+def _chance(probability: float) -> str:
+    return f"{probability:.1g}" if probability > 1e-9 else "below 1e-09"
+
+
+def _weights_warning(probability: float) -> str:
+    return (
+        "The targets' fluxes do not stand in the ratios of their weights: the probability is "
+        f"{_chance(probability)}. The common spectrum is a mean in which the most sensitive "
+        "targets count most. Check the weights, or analyse each target alone."
+    )
+
+
 def _variation(who: str, probability: float, levels: Array) -> str:
-    chance = f"{probability:.1g}" if probability > 1e-9 else "below 1e-09"
     return (
         f"The source varies: {who} have from {levels.min():.2f} to {levels.max():.2f} times the "
-        f"mean flux, and the probability of a steady one is {chance}."
+        f"mean flux, and the probability of a steady one is {_chance(probability)}."
     )
 
 

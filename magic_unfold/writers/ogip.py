@@ -19,6 +19,7 @@ from magic_unfold.core.io.writing import protect, staging
 from magic_unfold.core.statistics import deviations
 from magic_unfold.core.version import FORMAT, VERSION
 from magic_unfold.observation.observation import Observation, Stacking
+from magic_unfold.observation.targets import weights_line
 from magic_unfold.readers.ogip.spectrum import EMPTY_CHANNEL, FLAGS_EMPTY, HAS_LEVELS, NOMINAL_TIME
 from magic_unfold.studies.stacking import stack_runs
 
@@ -59,6 +60,8 @@ def write_ogip(
     for each in (source, *background):
         each.header.update(of_spectra)
     source.header.update(links)
+    for line in weights_line(observation):
+        source.header.add_comment(f"{line} They are in the ARF.".encode("unicode_escape").decode())
     if stacking := observation._stacking:
         source.header[HAS_LEVELS] = stacking.has_levels, "the runs are weighed by their fluxes"
     bounds = _bounds(observation.est_edges)

@@ -53,7 +53,7 @@ def test_every_field_in_memory_has_its_place_in_a_record():
         in_memory = set(inspect.signature(record.builds).parameters)
         saved = {field.name for field in msgspec.structs.fields(record)}
         if saved >= {"theta2", "sky", "phase_counts", "stacking"}:
-            saved |= {"_histograms", "_stacking", "_held_back"}
+            saved |= {"_histograms", "_stacking", "_held_back", "_targets"}
         saved |= {f"_{name}" for name in saved & {"dnde", "growth", "field"}}
         saved |= {f"_{name}" for name in saved & {"doubts", "judged_chi2", "mc_ratios", "counts"}}
         saved |= {f"_{name}" for name in saved & {"readings", "uncut"}}

@@ -10,6 +10,7 @@ import numpy as np
 from magic_unfold.core import times
 from magic_unfold.core.arrays import RANGE_TOLERANCE
 from magic_unfold.core.errors import UnfoldError
+from magic_unfold.core.positions import separation
 from magic_unfold.observation.checks.run_marks import RunMark, repeating_pairs, telescope
 from magic_unfold.observation.observation import Observation, label
 
@@ -24,7 +25,8 @@ def refuse_repeats(runs: Sequence[Observation]) -> None:
     """Raise if two runs hold the same events.
 
     Runs are suspected if they come from one file, if their event lists are one run, or if their
-    counts are equal. Suspects pass if they are apart in time, in energy or in zenith angle.
+    counts are equal. Suspects pass if they are apart in time, in energy or in zenith angle, or
+    if they are two targets in one field of view.
     """
     by_file = defaultdict(list)
     for index, run in enumerate(runs):
@@ -120,9 +122,24 @@ def _at_different_times(runs: Sequence[Observation]) -> bool:
     return shared < times.SAME_TIME
 
 
+def _are_two_targets(first: Observation, second: Observation) -> bool:
+    """Tell whether two runs were given as different targets, and have ON regions that are apart.
+
+    Where the positions are not known, the files must name different sources and hold other counts.
+    """
+    if first._targets == second._targets:
+        return False
+    centres = [run.sky.centre for run in (first, second) if run.sky and run.sky.centre]
+    if len(centres) == 2:
+        radii = (max(x.theta2.radii(x.usable), default=0) for x in (first, second) if x.theta2)
+        return separation(*centres) >= sum(radii)
+    names = {first.source_name, second.source_name} - {""}
+    return len(names) == 2 and not np.array_equal(first.excess, second.excess)
+
+
 def _overlap(first: Observation, second: Observation) -> bool:
     """Tell whether two selections of one data file can hold the same event."""
-    if not (first.usable.any() and second.usable.any()):
+    if not (first.usable.any() and second.usable.any()) or _are_two_targets(first, second):
         return False
     shared_from = max(run.est_edges[:-1][run.usable][0] for run in (first, second))
     shared_to = min(run.est_edges[1:][run.usable][-1] for run in (first, second))

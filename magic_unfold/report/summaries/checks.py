@@ -6,7 +6,7 @@ from magic_unfold.report.summaries.numbers import chance
 from magic_unfold.report.summaries.runs import levels_of
 from magic_unfold.sky.evidence import IMPROBABLE
 from magic_unfold.studies.result import Result
-from magic_unfold.variability.decision import VARIES_BELOW
+from magic_unfold.variability.decision import VARIES_BELOW, WRONG_WEIGHTS_BELOW
 
 _NEEDS = {
     "off_regions": "two or more OFF regions in a run",
@@ -62,4 +62,6 @@ def _outcome(result: Result, name: str) -> str:
         remark = " (but the effect is small)"
     elif name == "steady" and probability < VARIES_BELOW:
         remark = " (it varies)"
+    elif name == "weights" and probability < WRONG_WEIGHTS_BELOW:
+        remark = " (the targets do not follow them)"
     return f"{name} {chance(probability)}{remark}"

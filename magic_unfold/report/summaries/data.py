@@ -9,6 +9,7 @@ from magic_unfold.core.arrays import spans
 from magic_unfold.observation.held_back import held_back_notes
 from magic_unfold.observation.observation import Observation, totals
 from magic_unfold.observation.phases import describe
+from magic_unfold.observation.targets import weights_line
 from magic_unfold.report.summaries.block import Block, bin_columns, cells
 
 
@@ -23,8 +24,8 @@ def counts_line(observation: Observation) -> str:
 
 
 def kind_of_flux(observation: Observation) -> list[str]:
-    """Say so if the flux is that of a pulse or of a region, which its numbers do not show."""
-    lines, sky, theta2 = [], observation.sky, observation.theta2
+    """Say so if the flux is that of a pulse, a region or many targets: no number shows that."""
+    lines, sky, theta2 = weights_line(observation), observation.sky, observation.theta2
     if record := observation.phase_counts:
         steady = (
             f"above that at {describe(record.off)}" if len(record.off) else "with any steady one"
@@ -54,7 +55,7 @@ def data_block(observation: Observation) -> Block:
         )
     if parts > 1:
         lines.append(f"{parts} runs, fitted jointly")
-    lines += [*observation.origin.notes, *held_back_notes(observation)]
+    lines += [*observation.origin.notes, *held_back_notes(observation), *weights_line(observation)]
     return Block(f"Observation: {observation.name}" if observation.name else "Observation", lines)
 
 

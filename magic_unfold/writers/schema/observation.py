@@ -8,7 +8,13 @@ from magic_unfold.observation.event_histograms import EventHistograms
 from magic_unfold.observation.field_phases import CELLS, FieldPhases
 from magic_unfold.observation.mc.sample import McSample
 from magic_unfold.observation.nuisance import Nuisance
-from magic_unfold.observation.observation import Observation, Origin, Stacking, ZenithResponse
+from magic_unfold.observation.observation import (
+    Observation,
+    Origin,
+    Stacking,
+    Target,
+    ZenithResponse,
+)
 from magic_unfold.observation.phases import PHASE_EDGES, PhaseCounts
 from magic_unfold.observation.reading import Reading
 from magic_unfold.observation.sky_record import PIXELS, PSF_RADII, OffRegions, Sky
@@ -186,6 +192,15 @@ class StackingRecord(Record, kw_only=True):
     probability: Number | None
 
 
+class TargetRecord(Record, kw_only=True):
+    """A target whose weight is in the exposure."""
+
+    builds = Target
+
+    name: str
+    weight: float
+
+
 class DescriptionRecord(Record, kw_only=True):
     """All of an observation that is no histogram in a ROOT file, and so stands in its header."""
 
@@ -205,16 +220,24 @@ class DescriptionRecord(Record, kw_only=True):
     phase_counts: PhaseCountsRecord | None = None
     stacking: StackingRecord | None = None
     held_back: Annotated[Packed | None, Axes("est")] = None  # the `Reason` of each measured bin
+    targets: tuple[TargetRecord, ...] = ()
 
     @classmethod
     def of(cls, value: Any, /, **given: Any) -> Self:
         """Return the record of an observation."""
-        return super().of(value, stacking=value._stacking, held_back=value._held_back, **given)
+        return super().of(
+            value,
+            stacking=value._stacking,
+            held_back=value._held_back,
+            targets=value._targets,
+            **given,
+        )
 
     def arguments(self) -> dict[str, Any]:
         """Return the arguments of an Observation, with the events' three histograms as one."""
         fields = super().arguments()
         fields["_stacking"] = fields.pop("stacking")
+        fields["_targets"] = fields.pop("targets")
         reasons = fields.pop("held_back")
         fields["_held_back"] = None if reasons is None else reasons.astype(int)
         theta2, sky, phases = (fields.pop(key) for key in ("theta2", "sky", "phase_counts"))
