@@ -17,6 +17,7 @@ from magic_unfold.likelihood.likelihood import Likelihood, Point
 from magic_unfold.likelihood.shape import SmoothFit, Start, fit_parabola, information_shares
 from magic_unfold.likelihood.sources import LogLinear
 from magic_unfold.models.absorption import Absorption, absorption_from
+from magic_unfold.models.integrals import Function
 from magic_unfold.observation import binning
 from magic_unfold.observation.checks.mc_reach import FEWEST_MC_EVENTS
 from magic_unfold.observation.combine import require_observation, with_parts
@@ -86,6 +87,8 @@ class Analysis:
         The true bins that were asked for, GeV. The fine grid has these edges.
     levels : Levels
         Of the runs that were given.
+    assumed : callable or None
+        The dN/dE whose shape the upper limit of each true bin assumes, if the user gave one.
     """
 
     observation: Observation
@@ -97,6 +100,7 @@ class Analysis:
     absorption: Absorption | None
     true_edges: Array | None
     levels: Levels
+    assumed: Function | None = None
     cache: Cache = field(default_factory=Cache, init=False, repr=False)
 
     @classmethod
@@ -196,6 +200,12 @@ class Analysis:
         if not self.dataset.levels.widths:
             return add_up(self.observation.runs, est_edges)
         return summed_at(self.observation, self.dataset, self.level_fit.point, est_edges)
+
+    def assuming(self, dnde: Function) -> Self:
+        """Return the same analysis, with limits for a spectrum of that shape."""
+        other = replace(self, assumed=dnde)
+        other.cache.take_fits(self.cache)
+        return other
 
     def repeated(self, observation: Observation, true_edges: Array | None = None) -> Self:
         """Return the same analysis of other counts or another response: a toy, a shift, a run."""

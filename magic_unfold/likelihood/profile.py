@@ -96,13 +96,23 @@ class OnProfile:
 
 
 class Profiles:
-    """The profiles of the photons per m² per s in the fine bins that each row of `masks` marks."""
+    """The profiles of the photons per m² per s in the fine bins that each row of `masks` marks.
 
-    def __init__(self, fit: SmoothFit, masks: Array, tolerance: float = _TOLERANCE) -> None:
+    These bins share their photons out as the fit does, or as those of an `assumed` spectrum do.
+    """
+
+    def __init__(
+        self,
+        fit: SmoothFit,
+        masks: Array,
+        tolerance: float = _TOLERANCE,
+        assumed: Array | None = None,
+    ) -> None:
         self._fit, self._masks, self._tolerance = fit, masks, tolerance
         self._place = place = len(fit.source.parameters)
         fitted, values = masks @ fit.photons, fit.point.values
-        self._outside, self._templates = 1.0 - masks, masks * fit.photons / fitted[:, None]
+        shape = fit.photons if assumed is None else assumed
+        self._outside, self._templates = 1.0 - masks, masks * shape / (masks @ shape)[:, None]
         self._start = np.empty((len(masks), len(values) + 1))
         self._start[:, :place], self._start[:, place + 1 :] = values[:place], values[place:]
         self._start[:, place] = fitted

@@ -55,6 +55,14 @@ class Settings(Declared, frozen=True, kw_only=True):
         Any,
         About(kinds.ENERGY, "the start of the integral flux (default: the threshold)", unit="GeV"),
     ] = None
+    spectrum: Annotated[
+        Any,
+        About(
+            kinds.SPECTRUM,
+            "the observed shape that the integral flux and the limits assume: an index such as -2, "
+            "or a saved result or fit (default: the fit, or -2.6 without a detection)",
+        ),
+    ] = None
     individual: Annotated[
         bool, About(kinds.SWITCH, "unfold each observation alone, then average")
     ] = False

@@ -290,7 +290,7 @@ ENERGY_RANGE = Kind(_energy_range, ("LO", "HI"), 2, typed)
 ENERGY_EDGES = Kind(_energy_edges, "E", "+", typed)
 TIME_RANGE = Kind(_time_range, ("FROM", "TO"), 2, _pairs_of_times, "append")
 TIME_BINS = Kind(_unchanged, "BINS", "+", _time_bins)  # checked where it is used
-SPECTRUM = Kind(_unchanged, "INDEX", parse=typed)  # likewise
+SPECTRUM = Kind(_unchanged, "INDEX", parse=typed, is_path=True)  # likewise
 RUN_NUMBERS = Kind(_run_numbers, "N", "+", action="extend")
 ZENITH_RANGE = Kind(_zenith_range, ("LO", "HI"), 2, _pair_with_open_end)
 SOURCE = Kind(_source, "{RA DEC | NAME}")

@@ -119,6 +119,17 @@ def _choice_variance(
     return float(np.average((fluxes / fluxes[0] - 1) ** 2, weights=weights))
 
 
+def misfit_notes(analysis: SplineAnalysis, shape: Shape, ends: tuple[float, float]) -> list[str]:
+    """Say so if the counts between two energies in GeV speak against a shape that was given."""
+    used = normalise(analysis.with_levels, shape.dnde, *ends, analysis.settings)
+    if used.probability >= LEAST_PROBABILITY:
+        return []
+    return [
+        f"The integral flux assumes {shape.label}, which does not describe the counts. For the "
+        "shape that was measured, leave spectrum out."
+    ]
+
+
 def fitted_shape(
     analysis: SplineAnalysis,
     fit: ForwardFit | None,

@@ -15,6 +15,7 @@ from magic_unfold.fitting.fit import ForwardFit
 from magic_unfold.observation.observation import Observation
 from magic_unfold.settings.analysis import Settings
 from magic_unfold.studies import verdict
+from magic_unfold.studies.assumed_shape import Shape, misfit_notes
 from magic_unfold.studies.instruments import compare_instruments
 from magic_unfold.studies.integral_flux import (
     IntegralFlux,
@@ -58,7 +59,9 @@ def compare(observation: Observation, **settings: Any) -> Result:
         (GeV), ``statistic``, ``start``, ``fixed``, ``limits``, ``priors``, ``points``, ``minos``
         and ``mc_errors`` are as in `forward`, whose sum constraint is ``forward_sum_constraint``.
         ``fit_range`` (GeV) limits the fits alone. ``nuisance`` is as in `forward`. The integral
-        flux is ``above`` an energy (GeV), by default the threshold.
+        flux is ``above`` an energy (GeV), by default the threshold. ``spectrum`` is the shape
+        as observed that this flux and all upper limits assume, as in `integral_flux`. It changes
+        no point, fit or significance of a detection.
 
     Returns
     -------
@@ -87,15 +90,18 @@ def settings_for(name: str, settings: Settings) -> Settings:
 
 def analyse(observation: Observation, settings: Settings) -> Result:
     """Compare without putting anything on screen."""
+    assumed = None if settings.spectrum is None else Shape.of(settings.spectrum)
     analysis = SplineAnalysis.lasting(observation, settings)
+    if assumed:
+        analysis = analysis.assuming(assumed.dnde)
     with quietly():
-        result = verdict.with_checks(_result(analysis, settings))
+        result = verdict.with_checks(_result(analysis, settings, assumed))
     is_cut = settings.est_range is not None or settings.est_edges is not None
     is_stacked = settings.stack and bool(observation.parts)
     return snapshot(replace(result, _uncut=observation if is_cut or is_stacked else None))
 
 
-def _result(analysis: SplineAnalysis, settings: Settings) -> Result:
+def _result(analysis: SplineAnalysis, settings: Settings, assumed: Shape | None) -> Result:
     """Make the fits, the spectra and the integral flux, and judge them together."""
     names = method_list(settings)
     failures: dict[str, str] = {}
@@ -125,7 +131,7 @@ def _result(analysis: SplineAnalysis, settings: Settings) -> Result:
     ends = checked_range(analysis.selected, (settings.above, None))
 
     def in_range() -> IntegralFlux:
-        return measure_all(analysis, default_shape(analysis, ends, fits), ends, settings)
+        return measure_all(analysis, assumed or default_shape(analysis, ends, fits), ends, settings)
 
     flux = attempt("integral flux", in_range)
     agreement = compare_instruments(analysis, main.edges) if main and is_detected else None
@@ -145,6 +151,8 @@ def _result(analysis: SplineAnalysis, settings: Settings) -> Result:
         objections, notes = objections + against + against_fit, notes + on_fit
         if not set(names[1:]) & set(REGULARISED):
             objections.append("no other regularised method was there to compare with (add methods)")
+    if assumed and flux and is_detected:
+        notes += misfit_notes(analysis, assumed, ends)
     # Only what concerns a number that is shown is a warning.
     everything = {
         **spectra,
@@ -160,6 +168,7 @@ def _result(analysis: SplineAnalysis, settings: Settings) -> Result:
         hidden = {*everything, *failures} - shown
         said = {each for name in shown if (x := everything.get(name)) for each in x.warnings}
         notes += _gathered_warnings(everything, failures, hidden, (*known, *said))
+    of_runs = {"steady": analysis.levels.probability, "weights": analysis.levels.of_weights}
     return Result(
         observation=analysis.selected,
         method=names[0],
@@ -178,7 +187,7 @@ def _result(analysis: SplineAnalysis, settings: Settings) -> Result:
         recommended=fits.recommended,
         notes=tuple(notes),
         agreement=agreement,
-        checks={} if (steady := analysis.levels.probability) is None else {"steady": steady},
+        checks={name: chance for name, chance in of_runs.items() if chance is not None},
     )
 
 

@@ -30,7 +30,8 @@ def beyond_values(given: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _absolute(value: Any) -> Any:
-    """Return one full path or a list of them, or None for columns of numbers."""
+    """Return one full path or a list of them, or None for a value that names no file."""
     if isinstance(value, str):
         return os.path.abspath(resolve(value))
-    return list(map(_absolute, value)) if all(isinstance(x, str) for x in value) else None
+    are_names = isinstance(value, list) and all(isinstance(x, str) for x in value)
+    return list(map(_absolute, value)) if are_names else None

@@ -23,7 +23,7 @@ from magic_unfold.studies.result import Result
 from magic_unfold.unfolding.analysis import SplineAnalysis
 
 _FORWARD, _POINTS = "forward", "points_fit"
-_OF_ERRORS = ("minos", "mc_errors", "systematics")  # these take time, and change no likelihood
+_NEEDLESS = ("minos", "mc_errors", "systematics", "spectrum")  # these change no likelihood
 _BY_PARAMETER = ("start", "fixed", "limits", "priors")
 _REMEDY = "Fit its observation with forward, and take the log_likelihood of that fit."
 
@@ -62,7 +62,7 @@ def _log_likelihood(saved: Result, name: str) -> LogLikelihood:
 
 def _settings(saved: Result, fit: ForwardFit) -> Settings:
     """Return the settings, with the tables that the result holds in place of their files."""
-    known = declared(Settings).keys() - _OF_ERRORS
+    known = declared(Settings).keys() - _NEEDLESS
     given = {key: value for key, value in saved.settings.items() if key in known}
     given |= {"e0": f"{fit.e0!r} GeV", "statistic": fit.statistic}  # defaults may have changed
     given |= {"points": fit.outside_points or None, "stack": None}  # it is stacked already

@@ -15,7 +15,7 @@ from magic_unfold.likelihood.limits import (
 )
 from magic_unfold.likelihood.profile import Profiles, ProfileValues
 from magic_unfold.likelihood.shape import SmoothFit
-from magic_unfold.models.integrals import flux_per_photon
+from magic_unfold.models.integrals import flux_per_photon, photons
 from magic_unfold.observation.binning import SIGNIFICANT
 
 # A spectrum has many bins, and a few reach two sigma by chance.
@@ -65,6 +65,15 @@ class Evidence:
         found = upper_limits(profiles, rows, confidences, floors)
         converged[rows[~found.converged]] = False
         ends, limit = found.values[: 2 * len(weak)].reshape(2, -1), found.values[2 * len(weak) :]
+        if (dnde := self._analysis.assumed) is not None:  # it moves the limits, and no point
+            assumed = photons(dnde, self._analysis.dataset.edges)
+            # Where it has no photons it has no shape either, and the fitted one stands in.
+            assumed = np.where(inside @ assumed @ inside > 0, assumed, self._fit.photons)
+            profiles = Profiles(self._fit, inside, assumed=assumed)
+            limit, found_all = upper_limits(
+                profiles, np.arange(len(inside)), confidence, fewest_events
+            )
+            converged &= found_all
 
         warnings = []
         is_seen = profiles.events > 0

@@ -1,18 +1,14 @@
 """From inputs to a light curve, or to an observation for each bin of time, in one call."""
 
-import os
 from collections.abc import Mapping
 from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
 
-from magic_unfold.core.errors import UnfoldError, announce, one_of, quietly, unique
-from magic_unfold.core.io.files import resolve
+from magic_unfold.core.errors import UnfoldError, announce, quietly, unique
 from magic_unfold.core.parallel.threads import single_threaded
 from magic_unfold.core.provenance import describe_files, plain, versions
-from magic_unfold.fitting.fit import ForwardFit
-from magic_unfold.models.built_in import BuiltIn
 from magic_unfold.observation.combine import collection_of
 from magic_unfold.observation.nuisance import refuse_absorption
 from magic_unfold.observation.observation import Observation, annotated, sourced
@@ -33,15 +29,12 @@ from magic_unfold.settings.reading import ReadOptions
 from magic_unfold.sky.checks import checked
 from magic_unfold.studies.curve_analysis import CurveAnalysis
 from magic_unfold.studies.light_curve import LightCurve
-from magic_unfold.studies.quoted_fit import quoted_fit
 from magic_unfold.studies.record import beyond_values
-from magic_unfold.studies.result import Result
+from magic_unfold.workflow.assumed_spectrum import fit_record, opened_spectrum
 from magic_unfold.workflow.folders import RECORDS
 from magic_unfold.workflow.read import Reader, merged_settings, split_options
 from magic_unfold.workflow.repeat.settings import TakenOver
 from magic_unfold.workflow.repeat.tables import reading_of_bin
-from magic_unfold.workflow.save import load
-from magic_unfold.writers.schema.fit import FitRecord
 
 # Histograms take about 100 kB for each piece of a run, and their checks most of the time.
 _MOST_CHECKED_BINS = 5000
@@ -128,7 +121,7 @@ def split(inputs: Any, by: Any = NIGHT, **options: Any) -> list[Observation]:
         runs = reader.runs(inputs, request)
         if bins.label == BLOCKS:
             own, merged, _ = _merged(reader, LightCurveOptions(), reader.options)
-            spectrum = _spectrum(own.get("spectrum"))
+            spectrum = opened_spectrum(own.get("spectrum"))
             bins, _ = _analysis(reader, runs, LightCurveOptions.of(own), spectrum, merged)[
                 0
             ].blocks()
@@ -179,6 +172,8 @@ def _merged(
     overrides = {key: x for key, x in given.items() if key in shared}
     merged, taken = merged_settings(found, overrides, own | reading.recorded())
     own = {key: x for key, x in found.curve_options.items() if key not in shared} | own
+    if merged.pop("spectrum", None) is not None and "spectrum" in found.settings:
+        own.setdefault("spectrum", found.settings["spectrum"])  # that of the whole analysis
     if flute := found.light_curve:
         own = _of_flute(flute, has_start="above" in merged) | own
     return own, merged, taken
@@ -206,19 +201,18 @@ def _read_and_measure(given: Mapping[str, Any], inputs: Any) -> LightCurve:
     # What can be refused is refused before the files are read.
     refuse_absorption(options.nuisance, "a light curve")
     by = None if options.by is None else TimeBins.of(options.by)
-    spectrum = _spectrum(options.spectrum)
+    spectrum = opened_spectrum(options.spectrum)
     reader = Reader(reading, options.est_range, RECORDS[::-1])
     runs = reader.runs(inputs)
     own, merged, taken = _merged(reader, options, reading)
     if spectrum is None:
-        spectrum = _spectrum(taken.held.get("spectrum", own.get("spectrum")))
+        spectrum = opened_spectrum(taken.held.get("spectrum", own.get("spectrum")))
     chosen = LightCurveOptions.of(own)
     analysis, settings = _analysis(reader, runs, chosen, spectrum, merged)
     by, found = by or _bins_of_inputs(reader, own), dict[str, Any]()
     if by.label == BLOCKS:
         by, found["blocks"] = _blocks(analysis, taken)
-    if isinstance(spectrum, ForwardFit) and isinstance(spectrum.function, BuiltIn):
-        found["fit"] = FitRecord.of(spectrum).to_json()
+    found |= fit_record(spectrum)
     saving, pieces = saving_pieces(runs)
     curve = replace(analysis, runs=saving).curve(by, settings, chosen.free_index)
     provenance = taken.record(_provenance(reader, runs, options, own, settings, taken))
@@ -269,8 +263,8 @@ def _provenance(
     """Return the record. ``settings`` has the arguments, and two tables have all that applied."""
     recorded = options.given() | ({} if options.by is None else {"by": own["by"]})
     beyond = beyond_values(settings.given() | own)
-    if isinstance(own.get("spectrum"), str | os.PathLike) and "spectrum" not in taken.kept:
-        beyond.setdefault("paths", {})["spectrum"] = os.path.abspath(resolve(own["spectrum"]))
+    if "spectrum" in taken.kept:  # the folder knows where its file was
+        beyond.get("paths", {}).pop("spectrum", None)
     files = [name for run in runs for name in run.whole.origin.files]
     files += filter(None, [beyond.get("paths", {}).get("spectrum")])
     return {
@@ -282,21 +276,3 @@ def _provenance(
         "versions": versions(),
         **beyond,
     }
-
-
-def _spectrum(given: Any) -> Any:
-    """Take the fit out of a result, which may be saved, or make the function of a formula."""
-    if isinstance(given, Mapping):
-        for key in given:
-            one_of("key of spectrum", key, ("formula", "redshift", "ebl"))
-        return AssumedSpectrum(**{"formula": "", **given})
-    is_saved = isinstance(given, str | os.PathLike)
-    found = load(given) if is_saved else given
-    if is_saved or isinstance(found, Result):
-        found = quoted_fit(found).fit if isinstance(found, Result) else found
-        if not isinstance(found, ForwardFit):
-            raise UnfoldError(
-                f"{given if is_saved else 'spectrum'}: holds no fit. Give the result of a "
-                "detected source, or an index such as -2.6."
-            )
-    return found

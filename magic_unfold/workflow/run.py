@@ -9,7 +9,7 @@ from magic_unfold.core.errors import announce
 from magic_unfold.core.io.files import PathLike, resolve
 from magic_unfold.core.parallel.progress import step
 from magic_unfold.core.parallel.threads import single_threaded
-from magic_unfold.core.provenance import describe_files
+from magic_unfold.core.provenance import describe_files, plain
 from magic_unfold.fitting.checked_points import read_points
 from magic_unfold.observation.observation import Observation, annotated
 from magic_unfold.observation.run import RunRequest
@@ -18,7 +18,9 @@ from magic_unfold.readers.mars.combunfold import is_mars_card, with_mars_rule
 from magic_unfold.settings.analysis import Settings
 from magic_unfold.settings.declaration import declared
 from magic_unfold.studies.compare import analyse, method_list
+from magic_unfold.studies.record import beyond_values
 from magic_unfold.studies.result import Result
+from magic_unfold.workflow.assumed_spectrum import fit_record, opened_spectrum
 from magic_unfold.workflow.read import Reader, merged_settings, split_options
 from magic_unfold.workflow.repeat.settings import TakenOver
 from magic_unfold.workflow.save import write_folder
@@ -60,7 +62,12 @@ def prepare(
     Any stacking is left to the analysis, whose settings decide on the levels of the runs.
     """
     observation, settings, reader, taken = _prepared(inputs, given, request)
-    return annotated(observation, *taken.warnings), settings, reader
+    return annotated(observation, *taken.warnings), _opened(settings), reader
+
+
+def _opened(settings: Settings) -> Settings:
+    """Put the fit in place of a result or a file that gives the assumed spectrum."""
+    return settings.replace(spectrum=opened_spectrum(settings.spectrum))
 
 
 def _prepared(
@@ -85,8 +92,9 @@ def _prepared(
 def run_quietly(inputs: Any, given: Mapping[str, Any]) -> Result:
     """Read and analyse without putting anything on screen."""
     observation, settings, reader, taken = _prepared(inputs, given)
+    opened = _opened(settings)
     with step("unfolding and fitting", reader.options.progress), single_threaded():
-        result = analyse(observation, settings)
+        result = analyse(observation, opened)
     tables = [
         str(Path(value).absolute())
         for key, value in settings.given().items()
@@ -98,11 +106,14 @@ def run_quietly(inputs: Any, given: Mapping[str, Any]) -> Result:
         "inputs": describe_files((*observation.origin.files, *tables)),
         "cards": reader.cards,
         "stack": reader.options.stack,
-        **result.provenance,
+        "versions": result.provenance["versions"],
+        **beyond_values(settings.given()),
     }
+    if assumed := fit_record(opened.spectrum):
+        provenance["spectrum"] = assumed
     return replace(
         result,
-        settings={**result.settings, **taken.kept, **reader.reading.options},
+        settings={**plain(settings.given()), **taken.kept, **reader.reading.options},
         provenance=taken.record(provenance),
         warnings=(*taken.warnings, *result.warnings, *taken.differences(result)),
     )

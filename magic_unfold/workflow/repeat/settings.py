@@ -122,8 +122,9 @@ class TakenOver:
         """Use the saved absorption and points, since their files may have changed or be gone."""
         result = folder.earlier
         self.held |= {k: x for k, x in result.provenance.get("paths", {}).items() if k in self.kept}
-        if "spectrum" in self.kept and "fit" in folder.found:
-            self.held["spectrum"] = FitRecord.from_json(folder.found["fit"]).build()
+        assumed = folder.found or result.provenance.get("spectrum", {})
+        if "spectrum" in self.kept and "fit" in assumed:
+            self.held["spectrum"] = FitRecord.from_json(assumed["fit"]).build()
         if not isinstance(result, Result):
             return
         fit = result.forward or next(iter(result.models.values()), None)
