@@ -62,9 +62,9 @@ def of_binned(readings: Sequence[Reading], time_range: Array | None) -> list[Rea
     if time_range is None:
         return list(readings)
     return [
-        replace(each, tables=tables)
+        replace(each, tables=own)
         for each in readings
-        if (tables := in_time(each.tables, time_range)) or not each.tables
+        if (own := in_time(each.tables, time_range)) or not each.tables
     ]
 
 
