@@ -112,7 +112,7 @@ def _gammapy_dataset(path):
     run = Observation.create(pointing, livetime=50 * u.h, irfs=load_irf_dict_from_file(path))
     maker = SpectrumDatasetMaker(["exposure", "edisp", "background"], containment_correction=True)
     made = maker.run(SpectrumDataset.create(geom, energy_axis_true=true), run)
-    return SpectrumDatasetOnOff.from_spectrum_dataset(made, acceptance=1, acceptance_off=3)
+    return SpectrumDatasetOnOff.from_spectrum_dataset(dataset=made, acceptance=1, acceptance_off=3)
 
 
 def _gammapy_forecast(empty):
