@@ -13,6 +13,7 @@ from magic_unfold.core.errors import UnfoldError, quietly, unique
 from magic_unfold.core.results.display import Displayed
 from magic_unfold.core.results.lazy import Lazy, known
 from magic_unfold.core.results.ownership import snapshot
+from magic_unfold.core.units import TIME
 from magic_unfold.core.warning_codes import Code, code_of
 from magic_unfold.forecasting import times
 from magic_unfold.forecasting.sensitivity import Rule, Sensitivity, sensitivity_of
@@ -30,6 +31,7 @@ from magic_unfold.studies.integral_flux import has_uncertain_background
 from magic_unfold.studies.quoted_fit import DETECTION
 from magic_unfold.studies.result import Result
 
+_USUAL_TIME = 50 * TIME["h"]  # for which sensitivities are quoted
 _FEWEST_EVENTS = 1e-3  # in the longest time; a source that leaves fewer gives none
 _MOST_EVENTS = 1e11  # beyond, −2 ln L loses its last digits
 _MOST_EXTRAPOLATED = 0.1  # of the gamma rays; more from outside a table or a fit is noted
@@ -133,11 +135,12 @@ def make_forecast(
     """Forecast with the telescope of an observation, without putting anything on screen."""
     with quietly():
         telescope = telescope_of(reference, settings, name)
-        empty = in_time(telescope.empty_field, options.time)
+        time = options.time or _USUAL_TIME
+        empty = in_time(telescope.empty_field, time)
         expected = with_source(empty, source.dnde) if source else empty
         _require_countable(expected)
         events = sum(signal_of(run, source.dnde).sum() for run in empty.runs) if source else 0
-        is_seen = events * times.LONGEST / options.time >= _FEWEST_EVENTS
+        is_seen = events * times.LONGEST / time >= _FEWEST_EVENTS
         shape = source.dnde if source and is_seen else Shape.of(TYPICAL_INDEX).dnde
         rule = Rule(options.min_significance, options.min_events, options.min_background_share)
         has_own_edges = settings.est_edges is not None

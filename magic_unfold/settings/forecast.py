@@ -18,8 +18,15 @@ class ForecastOptions(Declared, frozen=True, kw_only=True):
     """The arguments of `forecast`, and the keys of a card's ``[forecast]``."""
 
     time: Annotated[
-        float, About(kinds.quantity("s", False), "the effective time, as in 20h", "T", "s", _GROUP)
-    ] = 50 * 3600.0
+        float | None,
+        About(
+            kinds.quantity("s", False),
+            "the effective time, as in 20h (default: 50h)",
+            "T",
+            "s",
+            _GROUP,
+        ),
+    ] = None
     spectrum: Annotated[
         Any,
         About(

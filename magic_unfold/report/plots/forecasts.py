@@ -16,6 +16,7 @@ from magic_unfold.report.plots.sed_series import points_of
 from magic_unfold.report.summaries.forecast import duration
 from magic_unfold.studies.quoted_fit import DETECTION
 
+_BEYOND = 2.0  # the source is drawn up to this factor beyond the sensitivity's last bin
 _HEADROOM = 1.8  # a factor above all that is drawn, for the legend
 _PLAIN = FuncFormatter(lambda value, _: f"{value:g}")
 
@@ -44,7 +45,10 @@ def sensitivity(
     plan = style.expect(plan, Forecast)
     canvas = SedAxes.of(ax, energy_unit, flux_unit)
     energy, dnde = plan._dnde.get()
-    if len(energy):
+    in_reach = energy <= _BEYOND * plan.sensitivity.edges[-1]
+    if len(energy := energy[in_reach]):
+        dnde = dnde[in_reach]
+        canvas.heights.append(canvas.y(energy, dnde).max())  # however faint it is
         canvas.curve(energy, dnde, color=style.VERMILION, linewidth=1.4, label="assumed source")
     _draw_sensitivity(canvas, plan)
     if plan.result and (spectrum := plan.result.methods.get(plan.result.method)):
