@@ -112,8 +112,8 @@ class TakenOver:
             new = self.changed.get(key)
             if new is not None and (key != "est_range" or is_wider(new, old)):
                 raise UnfoldError(
-                    f"{folder.path.parent}: holds its runs only as {key} left them, as releases "
-                    f"before 0.4 saved them, so that cannot be undone. {folder.remedy}"
+                    f"{folder.path.parent}: holds its runs only as {key} left them, so that "
+                    f"cannot be undone. {folder.remedy}"
                 )
         if "est_edges" in folder.cut:
             self.held["est_edges"] = folder.total.est_edges
@@ -178,8 +178,8 @@ class TakenOver:
         if release == VERSION:
             cause = "Compare the settings and the versions in the provenance of both."
         return [
-            f"With the same runs and settings, {' and '.join(sorted(other))} did not come out as "
-            f"saved in {folder.path.parent}. {cause}"
+            f"With the same runs and settings, these did not come out as "
+            f"saved in {folder.path.parent}: {', '.join(sorted(other))}. {cause}"
         ]
 
 
