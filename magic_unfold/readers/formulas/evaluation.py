@@ -11,6 +11,7 @@ from magic_unfold.readers.formulas.loops import (
     Columns,
     Lists,
     Loop,
+    first_places,
     has_computed_index,
     indices,
     looped_names,
@@ -27,7 +28,10 @@ NO_SUCH_ELEMENT = "a computed index lies outside its list, and that element was 
 
 @dataclass(frozen=True)
 class Evaluation:
-    """Evaluates nodes in double precision, for each instance of a loop."""
+    """Evaluates nodes in double precision, for each instance of a loop.
+
+    With `notes_nan`, as for a cut, a NaN in a branch is reported as undefined too.
+    """
 
     loop: Loop
     columns: Columns
@@ -63,7 +67,8 @@ class Evaluation:
         found = {cause: self.loop.any(marked) for cause, marked in undefined.items()}
         if len(self.loop.unequal) == 0:
             return found
-        return merged(found, {UNEQUAL: np.bincount(self.loop.unequal, None, self.loop.size) > 0})
+        is_unequal = np.bincount(self.loop.unequal, minlength=self.loop.size) > 0
+        return merged(found, {UNEQUAL: is_unequal})
 
     def one_each(self, node: Node) -> tuple[Array, Undefined]:
         """Return one value for each event: NaN for an event that has no instance."""
@@ -82,13 +87,16 @@ class Evaluation:
         return values, self.by_event(undefined)
 
     def _inner(self, *nodes: Node) -> "Evaluation":
+        """Return the evaluation of some nodes in a loop of their own, over the same events."""
         return Evaluation(Loop(nodes, self.columns, self.loop.size), self.columns, self.notes_nan)
 
     def _per_instance(self, values: Array, undefined: Undefined) -> tuple[Any, Undefined]:
+        """Repeat each event's value and masks for its instances."""
         repeat = self.loop.per_instance
         return repeat(values), {cause: repeat(marked) for cause, marked in undefined.items()}
 
     def _name(self, node: Node) -> tuple[Any, Undefined]:
+        """Return the values of a branch, or of one of the loop's own numbers."""
         if node.name == "Iteration$":
             return self.loop.iteration.astype(float), {}
         if node.name == "Length$":
@@ -103,12 +111,14 @@ class Evaluation:
     def _element(self, node: Node) -> tuple[Array, Undefined]:
         """Return each event's element for indices that are formulas."""
         column, size = self.columns(node.name), self.loop.size
-        event, place, found = np.arange(size), np.arange(size), []
+        event = np.arange(size)  # those whose indices have so far been inside their lists
+        place = np.arange(size)  # where each of them stands in the next dimension
+        found = []
         for dimension, index in enumerate(indices(node, column)):
             assert index is not None
             number, undefined = self._inner(index).one_each(index)
             starts, lengths = column.at(dimension, place)
-            inside = (number[event] > -1) & (number[event] < lengths)
+            inside = (number[event] > -1) & (number[event] < lengths)  # -0.5 is cut to 0
             event = event[inside]
             place = starts[inside] + number[event].astype(int)
             found.append(undefined)
@@ -130,12 +140,10 @@ class Evaluation:
             undefined = merged(_where(undefined, chosen), in_condition)
             values, events = values[chosen], events[chosen]
         if node.name == "Sum$":
-            reduced = np.bincount(events, values, size).astype(float)
+            reduced = np.bincount(events, weights=values, minlength=size).astype(float)
         else:
-            reduced, firsts = np.zeros(size), np.flatnonzero(np.diff(events, prepend=-1))
-            extreme = (np.fmin if node.name.startswith("Min") else np.fmax).reduceat(values, firsts)
-            # ROOT starts from the first element, and no comparison replaces a NaN.
-            reduced[events[firsts]] = np.where(np.isnan(values[firsts]), np.nan, extreme)
+            extreme = np.fmin if node.name.startswith("Min") else np.fmax
+            reduced = _extremes(extreme, values, events, size)
         return self._per_instance(reduced, inner.by_event(undefined))
 
     def _alternative(self, node: Node) -> tuple[Any, Undefined]:
@@ -152,13 +160,14 @@ class Evaluation:
         value, undefined = inner.of(primary)
         counts, events, iteration = inner.loop.counts, self.loop.events, self.loop.iteration
         exists = iteration < counts[events]
-        place = np.where(exists, (counts.cumsum() - counts)[events] + iteration, counts.sum())
+        # Each instance's place among the inner ones. Those without one point just past the end.
+        place = np.where(exists, first_places(counts)[events] + iteration, counts.sum())
 
         def taken(values: Any) -> Array:
             return np.append(inner.loop.filled(values), False)[place]
 
         found = {cause: taken(marked) for cause, marked in undefined.items()}
-        unequal = self._per_instance(counts, inner.by_event({}))[1]
+        _, unequal = self._per_instance(counts, inner.by_event({}))
         other, in_other = self.of(alternative)
         chosen = np.where(exists, taken(value), other)
         return chosen, merged(found, unequal, _where(in_other, ~exists))
@@ -178,11 +187,23 @@ def merged(*many: Undefined) -> Undefined:
     return total
 
 
+def _extremes(extreme: np.ufunc, values: Array, events: Array, size: int) -> Array:
+    """Return the least or greatest of each event's values, and 0 for an event that has none."""
+    firsts = np.flatnonzero(np.diff(events, prepend=-1))  # each event's first instance
+    found = extreme.reduceat(values, firsts)
+    reduced = np.zeros(size)
+    # ROOT starts from the first element, and no comparison replaces a NaN.
+    reduced[events[firsts]] = np.where(np.isnan(values[firsts]), np.nan, found)
+    return reduced
+
+
 def _marked(cause: str, marked: Any) -> Undefined:
+    """Return a cause with its mask, or nothing if the mask is empty."""
     return {cause: marked} if marked.any() else {}
 
 
 def _where(undefined: Undefined, is_reached: Any) -> Undefined:
+    """Keep the marks only where that part of the formula decides the value."""
     return {cause: marked & is_reached for cause, marked in undefined.items()}
 
 
@@ -198,6 +219,10 @@ def _conditional(sign: str, values: list[Any], found: list[Undefined]) -> tuple[
 
 
 def _apply(operation: Operation, values: list[Any]) -> tuple[Any, Undefined]:
+    """Return an operation's result, and where it is undefined.
+
+    One with a cause but no rule for that is undefined where finite arguments give no finite result.
+    """
     values = [each.astype(float) if each.dtype == bool else each for each in values]
     result = operation.function(*values)
     if operation.undefined is not None:

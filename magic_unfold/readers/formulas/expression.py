@@ -64,16 +64,15 @@ class Expression:
 
     def evaluate(self, columns: Columns, size: int) -> tuple[Array, Undefined]:
         """Return a bound formula's number for each event, and the events where it is undefined."""
-        if (
-            self.is_branch
-            and self.names
-            and isinstance(column := columns(self.node.name), np.ndarray)
-        ):
-            return column, {}
+        if self.is_branch and self.names:  # Iteration$ and Length$ are not among the names
+            column = columns(self.node.name)
+            if isinstance(column, np.ndarray):
+                return column, {}
         with np.errstate(all="ignore"), blame(f"in {self.text[:_SHOWN]!r}"):
             return Evaluation(Loop([self.node], columns, size), columns).one_each(self.node)
 
     def _with_constants(self) -> "Expression":
+        """Return it with pi and the like filled in, and every other name taken for a branch."""
         return self.bound(lambda name: name not in CONSTANTS, {})
 
     def values(self, columns: Columns, size: int) -> Array:
@@ -97,6 +96,7 @@ def parse_cuts(text: str) -> tuple[Expression, ...]:
 
 
 def _terms(node: Node) -> list[Node]:
+    """Return a, b and c for a && b && c, however that is bracketed."""
     if node.name != "&&":
         return [node]
     left, right = node.operands
@@ -115,6 +115,7 @@ def apply_cuts(
     for cut in cuts:
         with blame(f"in {cut.text[:_SHOWN]!r}"):
             loops.append(Loop([cut.node], columns, size))
+    # The terms that depend on the instance share one loop. The others have one value an event.
     in_step = [
         index
         for index, (cut, loop) in enumerate(zip(cuts, loops, strict=True))
@@ -174,7 +175,7 @@ class _Binder:
         require_at_most(self._length, MAX_EXPRESSION_LENGTH, "characters of aliases", "Use fewer.")
         with blame(f"the alias {alias}"):
             meaning = Expression.parse(self._aliases[alias]).node
-        if node.operands or alias != node.name:
+        if node.operands or alias != node.name:  # alias[0] or alias.member
             if meaning.kind != "name":
                 raise UnfoldError(
                     f"the alias {alias} is a formula, so it has no elements or members. Write the "

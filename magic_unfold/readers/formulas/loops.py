@@ -3,6 +3,10 @@
 All lists of a formula run in step, dimension by dimension, as far as the shortest goes. One pass
 of the loop is an instance. An event that lacks an element which the formula names, such as v[1],
 has no instance at all.
+
+For example, let three events have v = [1, 2], [] and [3], and x = 10, 20 and 30. Then ``v + x`` has
+three instances, with the values 11, 12 and 33. Their `events` are 0, 0 and 2, their `iteration` is
+0, 1 and 0, and the `counts` of the events are 2, 0 and 1.
 """
 
 from collections.abc import Callable, Iterable, Iterator
@@ -45,6 +49,11 @@ class Lists:
         """Return where some lists of a dimension begin, and their lengths."""
         starts = self.offsets[dimension][place]
         return starts, self.offsets[dimension][place + 1] - starts
+
+
+def first_places(lengths: Array) -> Array:
+    """Return where lists of some lengths begin if they are laid end to end."""
+    return lengths.cumsum() - lengths
 
 
 def has_computed_index(node: Node) -> bool:
@@ -97,34 +106,47 @@ class Loop:
         self.event: Array | None = None
         self.unequal = np.zeros(0, int)
         self._lists: dict[Node, Lists] = {}
-        # For each list, the dimensions still to go, and where each instance stands in the next.
+        # For each list, the dimensions still to go, each with its index or None.
         pending: dict[Node, list[tuple[int, Node | None]]] = {}
         for node in (each for formula in formulas for each in looped_names(formula)):
-            if node.name not in ELEMENT_NUMBERS:
-                column = columns(node.name)
-                if (found := indices(node, column)) and not has_computed_index(node):
-                    self._lists[node], pending[node] = column, list(enumerate(found))
+            if node.name in ELEMENT_NUMBERS:
+                continue
+            column = columns(node.name)
+            own_indices = indices(node, column)
+            if own_indices and not has_computed_index(node):
+                self._lists[node] = column
+                pending[node] = list(enumerate(own_indices))
+        # For each list, where each instance stands in its next dimension, and at last its content.
         self._places = {node: np.arange(size) for node in pending}
         if pending:
             self.event = np.arange(size)
         while any(pending.values()):
+            # Each list follows its given indices up to its next free dimension. Those run in step.
+            free = {}
             for node, rest in pending.items():
-                while rest and (index := rest[0][1]) is not None:
-                    self._pick(node, rest.pop(0)[0], int(min(index.value, _BEYOND_ANY_LIST)))
-            if free := {node: rest.pop(0)[0] for node, rest in pending.items() if rest}:
+                while rest:
+                    dimension, index = rest.pop(0)
+                    if index is None:
+                        free[node] = dimension
+                        break
+                    self._pick(node, dimension, int(min(index.value, _BEYOND_ANY_LIST)))
+            if free:
                 self._run_in_step(free)
 
     def _keep(self, which: Array) -> None:
+        """Keep the instances of a mask, or repeat them as an array of their numbers says."""
         assert self.event is not None
         self.event = self.event[which]
         self._places = {node: place[which] for node, place in self._places.items()}
 
     def _pick(self, node: Node, dimension: int, index: int) -> None:
+        """Go to one element of a list, and drop the instances that lack it."""
         starts, lengths = self._lists[node].at(dimension, self._places[node])
         self._places[node] = starts + index
         self._keep(lengths > index)
 
     def _run_in_step(self, dimensions: dict[Node, int]) -> None:
+        """Turn each instance into one for every element of the shortest of some lists."""
         assert self.event is not None
         lengths = []
         for node, dimension in dimensions.items():
@@ -134,7 +156,7 @@ class Loop:
         self.unequal = np.append(self.unequal, self.event[shortest != np.max(lengths, axis=0)])
         parent = np.repeat(np.arange(len(shortest)), shortest)
         self._keep(parent)
-        element = np.arange(len(parent)) - (shortest.cumsum() - shortest)[parent]
+        element = np.arange(len(parent)) - first_places(shortest)[parent]
         for node in dimensions:
             self._places[node] += element
         self.over_lists = True
@@ -153,7 +175,7 @@ class Loop:
     def iteration(self) -> Array:
         """The number of each instance within its event."""
         counts, events = self.counts, self.events
-        return np.arange(len(events)) - (counts.cumsum() - counts)[events]
+        return np.arange(len(events)) - first_places(counts)[events]
 
     def elements(self, node: Node) -> Array:
         """Return a list's value in each instance."""

@@ -30,6 +30,7 @@ class Operation:
 
 
 def _zero_where(function: Callable[..., Any], where: Callable[..., Any], what: str) -> Operation:
+    """Return an operation that gives 0 and reports `what`, for arguments that `where` marks."""
     return Operation(function, where, f"{what}, which gives 0 as in ROOT", lambda *_: 0.0)
 
 
@@ -40,6 +41,8 @@ def _unsigned(value: Any) -> Any:
 
 
 def _bitwise(function: Callable[..., Any], is_shift: bool = False) -> Operation:
+    """Return an operation on the bits of two doubles, taken as unsigned integers of 64 bits."""
+
     def apply(a: Any, b: Any) -> Any:
         second = _unsigned(b) % np.uint64(_BITS) if is_shift else _unsigned(b)
         return function(_unsigned(a), second).astype(float)
@@ -54,6 +57,8 @@ def _bitwise(function: Callable[..., Any], is_shift: bool = False) -> Operation:
 
 
 def _error_function(name: str) -> Callable[[Any], Any]:
+    """Return erf or erfc, which imports scipy only when it is called."""
+
     def apply(x: Any) -> Any:
         from scipy import special
 
@@ -62,6 +67,7 @@ def _error_function(name: str) -> Callable[[Any], Any]:
     return apply
 
 
+# This table and the next ones are by name and number of arguments.
 OPERATORS: dict[tuple[str, int], Operation] = {
     ("+", 1): Operation(np.positive),
     ("-", 1): Operation(np.negative),
@@ -94,8 +100,8 @@ _ALWAYS_DEFINED: dict[tuple[str, int], Callable[..., Any]] = {
     **{(name, 1): _error_function(name) for name in ("erf", "erfc")},
     ("sq", 1): np.square,
     ("int", 1): lambda x: np.trunc(x) + 0.0,
-    ("nint", 1): lambda x: np.rint(x) + 0.0,
-    ("round", 1): lambda x: np.trunc(x) + np.trunc(2 * (x - np.trunc(x))),
+    ("nint", 1): lambda x: np.rint(x) + 0.0,  # halves go to the even number
+    ("round", 1): lambda x: np.trunc(x) + np.trunc(2 * (x - np.trunc(x))),  # halves go away from 0
     ("sign", 1): lambda x: np.where(x < 0, -1.0, 1.0),
     ("sign", 2): np.copysign,
     ("isnan", 1): np.isnan,
@@ -105,26 +111,18 @@ _ALWAYS_DEFINED: dict[tuple[str, int], Callable[..., Any]] = {
     ("min", 2): lambda a, b: np.where(a <= b, a, b),
     ("max", 2): lambda a, b: np.where(a >= b, a, b),
 }
-_C_LIBRARY = {key: Operation(function) for key, function in _ALWAYS_DEFINED.items()} | {
-    (name, count): Operation(getattr(np, name), cause=NOT_FINITE)
-    for count, names in {
-        1: (
-            "sqrt",
-            "exp",
-            "log",
-            "log2",
-            "log10",
-            "asin",
-            "acos",
-            "sinh",
-            "cosh",
-            "acosh",
-            "atanh",
-        ),
-        2: ("pow", "fmod"),
-    }.items()
-    for name in names
+_MAY_NOT_BE_FINITE = (
+    *((name, 1) for name in ("sqrt", "exp", "log", "log2", "log10")),
+    *((name, 1) for name in ("asin", "acos", "sinh", "cosh", "acosh", "atanh")),
+    ("pow", 2),
+    ("fmod", 2),
+)
+# The functions as TMath:: and std:: have them.
+_C_LIBRARY = {
+    **{key: Operation(function) for key, function in _ALWAYS_DEFINED.items()},
+    **{key: Operation(getattr(np, key[0]), cause=NOT_FINITE) for key in _MAY_NOT_BE_FINITE},
 }
+# These take their place if the name is written exactly so, as log and not as TMath::Log.
 _ROOTS_OWN = {
     **{
         (name, 1): _zero_where(
@@ -208,10 +206,10 @@ LIST_FUNCTIONS = {
 
 def function(name: str, count: int) -> Operation | str | float:
     """Return what a call stands for: an operation, the name of a list function, or a constant."""
-    space, _, short = name.lower().rpartition("::")
+    namespace, _, short = name.lower().rpartition("::")
     key = (_SPELLINGS.get(short, short).removesuffix("$"), count)
-    if space in ("", "tmath", "std"):
-        if not space and key in LIST_FUNCTIONS:
+    if namespace in ("", "tmath", "std"):
+        if not namespace and key in LIST_FUNCTIONS:
             return LIST_FUNCTIONS[key]
         if count == 0 and short in _CALLED_CONSTANTS:
             return _CALLED_CONSTANTS[short]

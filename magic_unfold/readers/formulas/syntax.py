@@ -8,18 +8,32 @@ import math
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 from magic_unfold.core.caps import MAX_EXPRESSION_DEPTH, MAX_EXPRESSION_LENGTH, require_at_most
 from magic_unfold.core.errors import UnfoldError
 
 _COMPARISONS = ("<", ">", "<=", ">=", "==", "!=")
 # From the loosest to the tightest.
-_LEVELS = (
-    *(("||",), ("&&",), ("|",), ("&",), _COMPARISONS, ("+",), ("-",)),
-    *(("%",), (">>",), ("<<",), ("*",), ("/",), ("^",)),
+_PRECEDENCE = (
+    ("||",),
+    ("&&",),
+    ("|",),
+    ("&",),
+    _COMPARISONS,
+    ("+",),
+    ("-",),
+    ("%",),
+    (">>",),
+    ("<<",),
+    ("*",),
+    ("/",),
+    ("^",),
 )
-_RANK = {sign: rank for rank, signs in enumerate(_LEVELS) for sign in signs}
-_FROM_THE_RIGHT = ("%", ">>", "<<", "*")
+_RANK = {sign: rank for rank, signs in enumerate(_PRECEDENCE) for sign in signs}
+_FROM_THE_RIGHT = ("%", ">>", "<<", "*")  # a % b % c is a % (b % c)
+# A number is as 0x1F, 2, .5 or 1.5e3f. A name is as x, MHillas_1.fSize, TMath::Pi or Sum$. Any
+# other character becomes a token too, so that the error can name it.
 _TOKEN = re.compile(
     r"""\s*(?:
         (?P<number>0[xX][0-9a-fA-F]+|(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?f?)
@@ -42,7 +56,9 @@ _USUAL_REMEDY = "Join cuts with && and ||, compare with ==, and close every brac
 class Node:
     """A number, a name with its indices, a call or an operator with its operands."""
 
-    kind: str  # "number", "name", "call", "operator", or "all" for the empty index of v[]
+    # "number", "name", "call", "operator", or "all" for the empty index of v[]. A call of Sum$ or
+    # the like later becomes a "list function".
+    kind: str
     name: str = ""
     operands: tuple["Node", ...] = ()
     value: float = 0.0
@@ -80,30 +96,41 @@ def parse(text: str) -> Node:
     return node
 
 
+class _Token(NamedTuple):
+    """A piece of a formula, and its place in the text."""
+
+    kind: str  # a group of `_TOKEN`, or "end"
+    text: str
+    start: int
+    stop: int
+
+
+def _tokens(text: str) -> list[_Token]:
+    """Cut a formula into tokens, with an empty one at the end. ``**`` is another way to write ^."""
+    tokens = []
+    for match in _TOKEN.finditer(text.rstrip()):
+        kind = str(match.lastgroup)
+        tokens.append(_Token(kind, match[kind].replace("**", "^"), *match.span(kind)))
+    return [*tokens, _Token("end", "", len(text), len(text))]
+
+
 class _Parser:
     """Reads tokens from left to right. The empty token ends the text."""
 
     def __init__(self, text: str) -> None:
-        self._tokens = [
-            (
-                str(m.lastgroup),
-                m[0].strip().replace("**", "^"),
-                m.end() - len(m[0].strip()),
-                m.end(),
-            )
-            for m in _TOKEN.finditer(text.rstrip())
-        ]
-        self._tokens.append(("end", "", len(text), len(text)))
+        self._tokens = _tokens(text)
         self._place = 0
 
     @property
     def _next(self) -> str:
-        return self._tokens[self._place][1]
+        return self._tokens[self._place].text
 
     def _take(self, token: str) -> bool:
-        found = self._next == token
-        self._place += found
-        return found
+        """Step over a token if it comes next, and tell whether it did."""
+        if self._next != token:
+            return False
+        self._place += 1
+        return True
 
     def _unexpected(self) -> UnfoldError:
         _, token, start, _ = self._tokens[self._place]
@@ -120,7 +147,8 @@ class _Parser:
             raise self._unexpected()
 
     def _span(self, first: int) -> tuple[int, int]:
-        return self._tokens[first][2], self._tokens[self._place - 1][3]
+        """Return the place in the text of all that was read from the token `first` on."""
+        return self._tokens[first].start, self._tokens[self._place - 1].stop
 
     def choice(self) -> Node:
         """Read a whole formula, which may be ``a ? b : c``."""
@@ -134,24 +162,30 @@ class _Parser:
     def _binary(self, loosest: int) -> Node:
         """Read operands that are joined by operators of rank `loosest` or tighter."""
         first, left = self._place, self._unary(loosest)
-        while (rank := _RANK.get(sign := self._next, -1)) >= loosest:
+        while _RANK.get(self._next, -1) >= loosest:
+            sign = self._next
             self._place += 1
-            right = self._binary(rank + (sign not in _FROM_THE_RIGHT))
+            # The right operand takes in further operators of this rank only if they group that way.
+            right = self._binary(_RANK[sign] if sign in _FROM_THE_RIGHT else _RANK[sign] + 1)
             if sign in _COMPARISONS:
                 _refuse_misread(left, sign, right)
             left = Node("operator", sign, (left, right), span=self._span(first))
         return left
 
     def _unary(self, loosest: int) -> Node:
+        """Read an operand with any sign before it: ``-a^2`` is ``-(a^2)``, but ! binds first."""
         first, sign = self._place, self._next
         if sign not in ("-", "+", "!"):
             return self._operand()
         self._place += 1
-        operand = self._binary(len(_LEVELS) if sign == "!" else max(loosest, _RANK["-"] + 1))
+        rank = len(_PRECEDENCE) if sign == "!" else max(loosest, _RANK["-"] + 1)
+        operand = self._binary(rank)
         return Node("operator", sign, (operand,), span=self._span(first))
 
     def _operand(self) -> Node:
-        first, (kind, token, _, _) = self._place, self._tokens[self._place]
+        """Read a formula in brackets, a number, a call, or a name with its indices."""
+        first = self._place
+        kind, token, _, _ = self._tokens[first]
         if self._take("("):
             inner = self.choice()
             self.expect(")")
@@ -173,9 +207,10 @@ class _Parser:
                 operands.append(Node("all") if self._next == "]" else self._index())
                 self.expect("]")
             elif operands and self._take("."):  # the member of an element, as in hits[0].charge
-                if self._tokens[self._place][0] != "name":
+                if self._tokens[self._place].kind != "name":
                     raise self._unexpected()
-                token, self._place = f"{token}.{self._next}", self._place + 1
+                token = f"{token}.{self._next}"
+                self._place += 1
             else:
                 return Node("name", token, tuple(operands), span=self._span(first))
 
@@ -208,15 +243,16 @@ def _refuse_misread(left: Node, sign: str, right: Node) -> None:
             f"'a {left.name} x {sign} b' would compare the truth of one comparison with a number. "
             f"Write 'a {left.name} x && x {sign} b', or add brackets."
         )
-    if (sign in ("<", ">") and _has_bare(left, 2 * sign)) or (
-        sign == "<" and _has_bare(right, ">>")
-    ):
+    is_after_shift = sign in ("<", ">") and _has_bare(left, 2 * sign)  # a << b < c, a >> b > c
+    is_before_shift = sign == "<" and _has_bare(right, ">>")  # a < b >> c
+    if is_after_shift or is_before_shift:
         raise UnfoldError(
             f"ROOT misreads a shift beside {sign}. Put the shift in brackets, as in (u >> 2) > 1."
         )
 
 
 def _has_bare(node: Node, sign: str) -> bool:
+    """Tell whether an operator stands anywhere in a node outside all brackets."""
     if node.kind != "operator" or node.in_brackets:
         return False
     return node.name == sign or any(_has_bare(each, sign) for each in node.operands)
