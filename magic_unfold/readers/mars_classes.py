@@ -31,6 +31,7 @@ def open_with_classes(path: Path) -> Iterator[Any]:
         else:
             yield file
             return
+        # Without our models, whatever uproot fails on is taken for a class of MARS.
         try:
             yield file
         except UnfoldError:
@@ -40,19 +41,25 @@ def open_with_classes(path: Path) -> Iterator[Any]:
 
 
 def _register_models(source: Any, streamers: Any) -> None:
+    """Give an open file a model for each of its classes that may have records of version 0.
+
+    `streamers` are the file's descriptions of its classes, by name and then by version. One
+    without ClassDef is described as version 1.
+    """
     import uproot
 
     # A table of our own keeps these models out of the user's other uproot files.
     source.custom_classes = dict(uproot.classes)
     for name, versions in streamers.items():
-        if len(versions) == 1 and name.isidentifier() and not name.startswith("T"):
-            ((version, streamer),) = versions.items()
-            if version <= 1:
-                source.custom_classes.pop(name, None)
-                model = source.class_named(name, version)
-                source.custom_classes[name] = _reading_version_zero(
-                    model, streamer.member("fCheckSum")
-                )
+        is_roots_or_template = name.startswith("T") or not name.isidentifier()
+        if is_roots_or_template or len(versions) != 1:
+            continue
+        ((version, streamer),) = versions.items()
+        if version <= 1:
+            source.custom_classes.pop(name, None)  # so that uproot builds it from this file
+            model = source.class_named(name, version)
+            checksum = streamer.member("fCheckSum")
+            source.custom_classes[name] = _reading_version_zero(model, checksum)
 
 
 def _unsupported() -> UnfoldError:
@@ -65,6 +72,7 @@ def _unsupported() -> UnfoldError:
 
 
 def _reading_version_zero(model: Any, checksum: int) -> Any:
+    """Return a subclass of uproot's model that steps over an empty record, and over a checksum."""
     read_usual = model.read_members
 
     def read_members(self: Any, *arguments: Any) -> None:

@@ -16,6 +16,8 @@ from magic_unfold.readers.binned.axes import azimuth_edges, energy_edges, zenith
 from magic_unfold.readers.binned.grid import ROLES, Grid
 
 _DEEPEST = 5  # members within members; MARS needs two
+# What in an axis's title gives its role away, in any case. "E_{mc}" and "Esim" are true energies,
+# and "E_{est}", "Erec" and "reconstructed" are estimated ones.
 _TITLES = {
     "azimuth": r"azim|\baz\b|phi",
     "zenith": r"zenith|theta|\bz[da]\b|θ",
@@ -109,44 +111,52 @@ def to_grid(
 def _by_layout(histogram: Any, layout: Sequence[str]) -> Sequence[str] | None:
     """Return the layout, unless a title says otherwise."""
     named = [role_in(title) for title in titles(histogram)]
-    fits = len(named) == len(layout) and all(
-        a in (None, b) for a, b in zip(named, layout, strict=True)
-    )
-    return layout if fits else None
+    return layout if _agree(named, layout) else None
+
+
+def _agree(titled: Sequence[str | None], roles: Sequence[str]) -> bool:
+    """Tell whether there is a role for each axis, and no title names another."""
+    if len(titled) != len(roles):
+        return False
+    return all(own in (None, role) for own, role in zip(titled, roles, strict=True))
 
 
 def _without_flow(name: str, edges: dict[str, Array], data: Array) -> Grid:
-    """Set the flow bins aside. Those of a response matter; of data, those of the pointing."""
+    """Set the flow bins aside. Those of a response matter; of data, those of the pointing.
+
+    `data` is [values and perhaps variances, *axes], and each axis has a flow bin at both ends.
+    """
     for place, role in enumerate(edges, 1):
         if role == "zenith" and edges[role][0] > edges[role][-1]:
             edges[role], data = edges[role][::-1], np.flip(data, place)
         is_pointing_of_data = role in ("zenith", "azimuth") and "true" not in edges
         if is_pointing_of_data and data[:1].take([0, -1], place).any():
             raise UnfoldError(f"has entries outside its {role} axis. Widen the axis.")
-    if len(edges.get("azimuth", ())) == 2:
+    if len(edges.get("azimuth", ())) == 2:  # one bin says nothing, so its axis goes
         del edges["azimuth"]
         data = data[..., 1]
     inner = (slice(1, -1),) * len(edges)
-    est_flow, true_flow = (
-        data[0].take([0, -1], list(edges).index(role)).sum(list(edges).index(role))[inner[1:]]
-        if "est" in edges and "true" in edges
-        else None
-        for role in ("est", "true")
-    )
+
+    def flow(role: str) -> Array | None:
+        """Return underflow plus overflow of one energy axis of a response, over the other axes."""
+        if "est" not in edges or "true" not in edges:
+            return None
+        axis = list(edges).index(role)
+        return data[0].take([0, -1], axis).sum(axis)[inner[1:]]
+
     variances = data[1][inner] if len(data) > 1 else None
-    return Grid(name, edges, data[0][inner], variances, est_flow, true_flow)
+    return Grid(name, edges, data[0][inner], variances, flow("est"), flow("true"))
 
 
 def _roles(
     histogram: Any, expected: tuple[str, ...], given: Sequence[str] | None, est_edges: Array | None
 ) -> list[str]:
+    """Return each axis's role: as `given`, by its title, by its edges, or as the one left over."""
     named = titles(histogram)
     roles = [role_in(title) for title in named]
     if given is not None:
         chosen = [one_of("axis", each, ROLES) for each in given]
-        if len(chosen) != len(roles) or any(
-            a and a != b for a, b in zip(roles, chosen, strict=False)
-        ):
+        if not _agree(roles, chosen):
             raise UnfoldError(f"has axes titled {named}, which are not {chosen}. Is it transposed?")
         roles = list(chosen)
     open_axes = [index for index, role in enumerate(roles) if role is None]
@@ -156,15 +166,16 @@ def _roles(
         edges = [np.array(histogram.axes[index].edges()) for index in open_axes]
         alike = [same_edges(e, est_edges, RANGE_TOLERANCE) for e in edges]
         if sum(alike) == 1 and len(edges[alike.index(False)]) != len(est_edges):
-            roles[open_axes.pop(alike.index(True))] = missing.pop(0)
+            est_axis = open_axes.pop(alike.index(True))
+            roles[est_axis] = "est"
+            missing.remove("est")
     if len(open_axes) == len(missing) == 1:
         roles[open_axes[0]] = missing[0]
     found = [role for role in roles if role]
-    if (
-        len(set(found)) < len(roles)
-        or set(found) - {"zenith", "azimuth"} != set(expected) - {"zenith"}
-        or not set(expected) <= set(found)
-    ):
+    is_each_named_once = len(set(found)) == len(roles)
+    has_expected = set(expected) <= set(found)
+    has_no_others = set(found) - {"zenith", "azimuth"} == set(expected) - {"zenith"}
+    if not (is_each_named_once and has_expected and has_no_others):
         raise UnfoldError(
             f"its axes, titled {named}, cannot be identified as {' and '.join(expected)}. Name "
             "them in the card, as in { path = '...', axes = ['true', 'est'] }."

@@ -16,7 +16,8 @@ from magic_unfold.readers.formulas.loops import Lists
 
 _BLOCK = 1_000_000  # entries that are read through awkward at a time, since each call is slow
 _KEY = struct.Struct(">6xi4xh")  # of a ROOT key: the length of its unpacked object, and its own
-_ZLIB, _BLOCK_HEADER = b"ZL", 9
+_ZLIB = b"ZL"  # the start of a block that zlib has packed
+_BLOCK_HEADER = 9  # bytes before the packed data: the algorithm, and the block's two lengths
 
 
 @dataclass(frozen=True)
@@ -35,13 +36,19 @@ class Leaf:
             raise UnfoldError(
                 f"the branch {name} has a layout that uproot cannot read. Use another."
             )
-        if type(kind) is uproot.AsDtype and kind.to_dtype.kind in "biuf":
+        is_one_number = type(kind) is uproot.AsDtype and kind.to_dtype.kind in "biuf"
+        if is_one_number:  # a boolean, an integer, an unsigned one or a float
             return BasketReader(self.branch)
         return BlockReader(name, self.branch.array, stop, self.member)
 
 
 def tree_leaves(tree: Any) -> tuple[dict[str, Leaf], dict[str, Leaf]]:
-    """Return every leaf by its full name, and by the other names that ROOT's formulas accept."""
+    """Return every leaf by its full name, and by the other names that ROOT's formulas accept.
+
+    A full name is ``branch``, ``parent.branch``, or ``branch.leaf`` in a list of leaves. The others
+    are a leaf's name alone, ``branch.leaf`` for a single leaf, and the name of a list for its first
+    leaf. One that would stand for several leaves is left out.
+    """
     full: dict[str, Leaf] = {}
     others: list[tuple[str, Leaf]] = []
     for path, branch in tree.iteritems(recursive=True):
@@ -55,7 +62,8 @@ def tree_leaves(tree: Any) -> tuple[dict[str, Leaf], dict[str, Leaf]]:
             full |= {f"{name}.{member}": leaf for member, leaf in leaves.items()}
             others += [(name, leaves[members[0]]), *leaves.items()]
             continue
-        full.setdefault(name, leaf := Leaf(branch))
+        leaf = Leaf(branch)
+        full.setdefault(name, leaf)
         if parent and not name.startswith(parent):
             full[f"{parent}.{name}"] = leaf
         others += [(f"{name}.{member}", leaf) for member in members]
@@ -80,8 +88,9 @@ class BasketReader:
     """Reads a flat branch basket by basket. uproot's own call walks all baskets every time."""
 
     def __init__(self, branch: Any) -> None:
-        self._branch, self._offsets = branch, np.array(branch.entry_offsets)
-        self._index, self._values = -1, np.zeros(0)
+        self._branch = branch
+        self._offsets = np.array(branch.entry_offsets)  # each basket's first entry, and the end
+        self._index, self._values = -1, np.zeros(0)  # the basket that was read last
 
     def read(self, start: int, stop: int) -> Array:
         """Return some entries as doubles."""
@@ -93,15 +102,18 @@ class BasketReader:
         first, last = np.searchsorted(offsets, [start, stop - 1], side="right") - 1
         for index in range(first, last + 1):
             if index != self._index:
-                data = self._unpacked(index)
-                self._index, self._values = index, data.view(self._branch.interpretation.from_dtype)
-                if len(self._values) != offsets[index + 1] - offsets[index]:
-                    raise UnfoldError(
-                        f"a basket of {self._branch.name} is damaged. Copy the file again."
-                    )
-            a, b = max(start, offsets[index]), min(stop, offsets[index + 1])
-            out[a - start : b - start] = self._values[a - offsets[index] : b - offsets[index]]
+                self._load(index)
+            begin = offsets[index]
+            low, high = max(start, begin), min(stop, offsets[index + 1])
+            out[low - start : high - start] = self._values[low - begin : high - begin]
         return out
+
+    def _load(self, index: int) -> None:
+        """Hold the values of one basket."""
+        values = self._unpacked(index).view(self._branch.interpretation.from_dtype)
+        if len(values) != self._offsets[index + 1] - self._offsets[index]:
+            raise UnfoldError(f"a basket of {self._branch.name} is damaged. Copy the file again.")
+        self._index, self._values = index, values
 
     def _unpacked(self, index: int) -> Array:
         """Return a basket's bytes. With MARS's small baskets, uproot's objects add half the time.
@@ -131,7 +143,7 @@ class BlockReader:
         self, name: str, read: Callable[..., Any], stop: int, member: str | None = None
     ) -> None:
         self._name, self._read, self._stop, self._member = name, read, stop, member
-        self._held: tuple[int, int, Any] = (0, 0, None)
+        self._held: tuple[int, int, Any] = (0, 0, None)  # start, stop and values of a block
 
     def read(self, start: int, stop: int) -> Array | Lists:
         """Return some entries as doubles."""
@@ -139,7 +151,8 @@ class BlockReader:
 
         if stop > self._held[1]:
             end = min(max(stop, start + _BLOCK), self._stop)
-            self._held = (start, end, self._numbers(self._read(entry_start=start, entry_stop=end)))
+            block = self._read(entry_start=start, entry_stop=end)
+            self._held = (start, end, self._numbers(block))
         first, _, values = self._held
         values = values[start - first : stop - first]
         if values.ndim > 1:
@@ -147,6 +160,7 @@ class BlockReader:
         return np.asarray(ak.fill_none(values, np.nan), float)
 
     def _numbers(self, values: Any) -> Any:
+        """Take an awkward array out of the records around it, and refuse all but numbers."""
         import awkward as ak
 
         if self._member is not None:
@@ -154,6 +168,7 @@ class BlockReader:
         while len(values.fields) == 1:
             values = values[values.fields[0]]
         inner = values.type.content
+        # Go down through the lists. A string is a list too, but has parameters that say so.
         while hasattr(inner, "content") and not inner.parameters:
             inner = inner.content
         if not isinstance(inner, ak.types.NumpyType):

@@ -3,22 +3,36 @@
 uproot takes half a millisecond for each branch's header, and a melibea tree has thousands. Here
 its list of branches steps over the unwanted ones by their byte counts. uproot still parses the
 rest, and anything unusual falls back to its whole tree.
+
+An item of that list is stored as follows, with the highest byte first:
+
+    4 bytes   the length of the rest, with the bit `_BYTE_COUNT` set
+    4 bytes   its class: `_NEW_CLASS` and then the name, or the place where that name stood
+    6 bytes   a length and a version, for the class and again for each base, down to TNamed
+    10 bytes  its TObject: a version, a number and flags; 2 more if it `_IS_REFERENCED`
+    1 byte    the length of its name, which follows
 """
 
 import re
 import struct
 from collections.abc import Collection
 from contextvars import ContextVar
+from itertools import combinations
 from typing import Any
 
 import uproot
 from uproot.deserialization import read_object_any
 
-_BYTE_COUNT, _CLASS_MASK, _NEW_CLASS, _MAP_OFFSET = 0x40000000, 0x80000000, 0xFFFFFFFF, 2
-_IS_REFERENCED = 1 << 4
+_BYTE_COUNT = 0x40000000  # marks a word as a length
+_CLASS_MASK = 0x80000000  # marks a word as the place of a class's name
+_NEW_CLASS = 0xFFFFFFFF  # the class's name follows
+_MAP_OFFSET = 2  # ROOT adds this to every place that it refers to
+_IS_REFERENCED = 1 << 4  # among a TObject's flags
+# `_NEW_CLASS`, and the name of a class that a branch may hold, which a zero byte ends.
 _CLASS_DEFINITION = re.compile(rb"\xff\xff\xff\xff(T(?:Branch|Leaf|Basket)\w*)\x00")
 _WORD, _TWO_WORDS = struct.Struct(">I"), struct.Struct(">II")
 
+# The names of the branches to keep, and the constants to look for. uproot cannot pass them on.
 _wanted: ContextVar[tuple[frozenset[str], tuple[re.Pattern[bytes], ...]]] = ContextVar("wanted")
 
 
@@ -30,12 +44,8 @@ def pruned_tree(
     A leaf wins over a constant of its name, so a branch that holds one of `constants` anywhere in
     its header is kept too.
     """
-    pieces = [each.split(".") for each in branches]
-    names = {
-        ".".join(p[a:b]) for p in pieces for a in range(len(p)) for b in range(a + 1, len(p) + 1)
-    }
-    stored = [bytes([len(each.encode())]) + each.encode() for each in constants]
-    token = _wanted.set((frozenset(names), tuple(re.compile(re.escape(each)) for each in stored)))
+    names = frozenset(part for each in branches for part in _parts_of(each))
+    token = _wanted.set((names, tuple(map(_as_stored, constants))))
     before = file.file.custom_classes
     try:
         file.file.custom_classes = {**uproot.classes, "TObjArray": Model_TObjArray}
@@ -50,6 +60,18 @@ def pruned_tree(
     finally:
         file.file.custom_classes = before
         _wanted.reset(token)
+
+
+def _parts_of(name: str) -> list[str]:
+    """Return what a branch or its parents may be called: for a.b, these are a, a.b and b."""
+    words = name.split(".")
+    return [".".join(words[start:stop]) for start, stop in combinations(range(len(words) + 1), 2)]
+
+
+def _as_stored(name: str) -> re.Pattern[bytes]:
+    """Return a pattern for a name as ROOT stores it, after a byte with its length."""
+    letters = name.encode()
+    return re.compile(re.escape(bytes([len(letters)]) + letters))
 
 
 class Model_TObjArray(uproot.models.TObjArray.Model_TObjArray):  # type: ignore[misc]
@@ -76,18 +98,12 @@ def _skip(data: memoryview, cursor: Any, file: Any) -> bool:
     (count,) = _WORD.unpack_from(data, start)
     if not count & _BYTE_COUNT or count == _NEW_CLASS:
         return False
-    (tag,), place = _WORD.unpack_from(data, start + 4), start + 8
-    if definition := _CLASS_DEFINITION.match(data, start + 4):
-        kind, place = definition[1].decode(), definition.end()
-    else:
-        kind = getattr(cursor.refs.get(tag & ~_CLASS_MASK), "__name__", "")
+    kind, place = _class_at(data, start + 4, cursor)
     if "TBranch" not in kind:
         return False
-    while _WORD.unpack_from(data, place)[0] & _BYTE_COUNT:  # the base classes, down to TNamed
-        place += 6
-    place += 12 if _WORD.unpack_from(data, place + 6)[0] & _IS_REFERENCED else 10  # its TObject
-    name = bytes(data[place + 1 : place + 1 + data[place]]).decode().rstrip(".").partition("[")[0]
-    (names, constants), end = _wanted.get(), start + 4 + (count & ~_BYTE_COUNT)
+    name = _name_at(data, place).rstrip(".").partition("[")[0]  # "MHillas." or "fPattern[2]"
+    end = start + 4 + (count & ~_BYTE_COUNT)
+    names, constants = _wanted.get()
     if name in names or any(each.search(data, start, end) for each in constants):
         return False
     # Later items refer back to the place where their class was first named.
@@ -96,3 +112,22 @@ def _skip(data: memoryview, cursor: Any, file: Any) -> bool:
         cursor.refs[reference] = file.class_named(definition[1].decode())
     cursor.move_to(end)
     return True
+
+
+def _class_at(data: memoryview, place: int, cursor: Any) -> tuple[str, int]:
+    """Return the name of an item's class, if it is known, and the place after it."""
+    if definition := _CLASS_DEFINITION.match(data, place):
+        return definition[1].decode(), definition.end()
+    (tag,) = _WORD.unpack_from(data, place)
+    model = cursor.refs.get(tag & ~_CLASS_MASK)
+    return getattr(model, "__name__", ""), place + 4
+
+
+def _name_at(data: memoryview, place: int) -> str:
+    """Return the name of the object that starts at a place."""
+    while _WORD.unpack_from(data, place)[0] & _BYTE_COUNT:  # the base classes, down to TNamed
+        place += 6
+    (flags,) = _WORD.unpack_from(data, place + 6)
+    place += 12 if flags & _IS_REFERENCED else 10  # its TObject
+    length = data[place]
+    return bytes(data[place + 1 : place + 1 + length]).decode()
