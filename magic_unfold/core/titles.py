@@ -17,27 +17,51 @@ from magic_unfold.core.errors import UnfoldError, blame
 from magic_unfold.core.histograms import axis_edges, root_contents
 
 _LONGEST_TITLE = 500  # characters
-_BRACKETED = re.compile(r"\[([^\[\]]*)\]|\(((?:[^()]|\([^()]*\))*)\)")
+_BRACKETED = re.compile(
+    r"\[([^\[\]]*)\]"  # group 1: what is in square brackets
+    r"|\(((?:[^()]|\([^()]*\))*)\)"  # group 2: what is in round ones, which may hold another pair
+)
 _POWER_OF_TEN = (
-    r"(?:[#\\]times|[x×])?\s*(?:10\s*(?:\^|\*\*)\s*\{?[-+]?\d+\}?|10[⁻²³⁴⁵⁶⁷⁸⁹]+|1[eE][-+]?\d+)"
+    r"(?:[#\\]times|[x×])?\s*"  # perhaps a sign of multiplication, and then
+    r"(?:10\s*(?:\^|\*\*)\s*\{?[-+]?\d+\}?"  # "10^{4}" or "10**4",
+    r"|10[⁻²³⁴⁵⁶⁷⁸⁹]+"  # "10⁴",
+    r"|1[eE][-+]?\d+)"  # or "1e4"
 )
-_AMOUNT = re.compile(r"(?<![\w^*{(+.-])(?<!\^\{)\d|^\(?\d|[<>=]")
-_EVENTS = r"(?:counts?|cts|events?|entries|excess|\bN(?:_\{?\w+\}?)?)"
-_PER = re.compile(rf"{_EVENTS}\s*(?:/|\bper\b)\s*+(?!(?:\w+ )?bin\b|channel\b)([^,;\]]+)", re.I)
+# What makes "20 h" or "E > 1 TeV" a remark, though all its words may be units.
+_AMOUNT = re.compile(
+    r"(?<![\w^*{(+.-])(?<!\^\{)\d"  # a digit that is no power, as those of "m2" and "s^{-1}" are
+    r"|^\(?\d"  # a digit at the start
+    r"|[<>=]"  # a comparison
+)
+_EVENTS = r"(?:counts?|cts|events?|entries|excess|\bN(?:_\{?\w+\}?)?)"  # also "N" and "N_{on}"
+_PER = re.compile(
+    rf"{_EVENTS}\s*(?:/|\bper\b)\s*+"  # "events /" or "counts per",
+    r"(?!(?:\w+ )?bin\b|channel\b)"  # but not per bin, energy bin or channel
+    r"([^,;\]]+)",  # group 1: what they are divided by
+    re.I,
+)
 _DENSITY = re.compile(
-    r"(?<![A-Za-z])(d|Delta\s*)(\^\{?\d\}?)?[A-Z]\S*?\s*(/|\}\s*\{)\s*\(?(d|[#\\]Delta)"
-    r"|(?i:\bdensity\b|\bpdf\b|\bper (unit|decade|dex)\b|bin.?width)"
+    r"(?<![A-Za-z])(d|Delta\s*)(\^\{?\d\}?)?[A-Z]\S*?"  # "dN", "d^{2}N" or "#Delta N",
+    r"\s*(/|\}\s*\{)\s*"  # a slash, or the middle of a \frac,
+    r"\(?(d|[#\\]Delta)"  # and the start of "dE" or "#Delta E"
+    r"|(?i:\bdensity\b|\bpdf\b|\bper (unit|decade|dex)\b|bin.?width)"  # or the same in words
 )
-_NOT_COUNTS = re.compile(r"\b(rates?|flux|a\.\s?u|arb(itrary)?)\b", re.I)
-_RATE = re.compile(r"^\s*rates?\b|\brates?\s*$", re.I)
+_NOT_COUNTS = re.compile(r"\b(rates?|flux|a\.\s?u|arb(itrary)?)\b", re.I)  # on the contents' axis
+_RATE = re.compile(r"^\s*rates?\b|\brates?\s*$", re.I)  # as a title's first or last word
 # Words that say "this is not in our unit" wherever they stand, unless after a number.
 _OTHER_UNIT = re.compile(r"(?<![\d.A-Za-z])(?<!\d )(hours|hrs|minutes|days|[ck]m)(?![a-z])", re.I)
+# What follows these words is about the axes, as in "Area vs energy [TeV]".
 _AXES_FOLLOW = re.compile(r"\b(vs|versus|against|function of)\b", re.I)
 _ENERGY_UNIT = re.compile(
-    rf"(?:(?<=[\[(/])\s*({_POWER_OF_TEN}|\d+\.?\d*)\s*)?"
-    r"(?<![A-Za-z])((?i:[kmgtpe]?ev|ergs?)|J)(?![A-Za-z\d^²])"
+    rf"(?:(?<=[\[(/])\s*({_POWER_OF_TEN}|\d+\.?\d*)\s*)?"  # perhaps a scale, as in "E / 100 GeV"
+    r"(?<![A-Za-z])((?i:[kmgtpe]?ev|ergs?)|J)"  # the unit, as a word of its own
+    r"(?![A-Za-z\d^²])"  # and without a power
 )
-_LOG = re.compile(r"(?<![a-z])(log|lg|ln)(?:_?\{?(\d+|(?<=[_{])e\b))?", re.I)
+_LOG = re.compile(
+    r"(?<![a-z])(log|lg|ln)"
+    r"(?:_?\{?(\d+|(?<=[_{])e\b))?",  # group 2: any base, as in "log10", "log_{2}" or "log_e"
+    re.I,
+)
 _NO_MARK = " "  # the mark of a unit that nothing sets off from the words before it
 _LARGEST_LOG = 30  # of an energy in any unit and to any base in use
 
@@ -111,7 +135,8 @@ def contents_factor(histogram: Any, kind: units.Units, in_card: str | None = Non
 
 def _without_width(title: str, widths: Array) -> str:
     """Drop the bins' own width from "Events / 20 GeV", which is how counts are often titled."""
-    match = re.search(r"(?:/|\bper\b)\s*\(?\s*(\d+\.?\d*)[^/]*$", title[:_LONGEST_TITLE])
+    last_divisor = r"(?:/|\bper\b)\s*\(?\s*(\d+\.?\d*)[^/]*$"  # group 1 is its number
+    match = re.search(last_divisor, title[:_LONGEST_TITLE])
     if match and np.allclose(widths, float(match[1]), rtol=10 * RANGE_TOLERANCE, atol=0):
         return title[: match.start()]
     return title
@@ -196,7 +221,11 @@ def factors_in(remark: str, kind: units.Units) -> set[float]:
 
 
 def _candidates(title: str) -> Iterator[tuple[str, str]]:
-    """Yield each part of a title that could be a unit, with the mark that sets it off."""
+    """Yield each part of a title that could be a unit, with the mark that sets it off.
+
+    The mark is "[" or "(" for brackets, "in" for that word before what is no known unit, "/" for
+    anything else that sets it off, and otherwise `_NO_MARK`.
+    """
     for match in _BRACKETED.finditer(title):
         inside, before = (match[1] or match[2] or "").strip(), title[: match.start()]
         is_attached = match[0][0] == "(" and bool(re.search(r"[\w}]$", before))
@@ -207,12 +236,18 @@ def _candidates(title: str) -> Iterator[tuple[str, str]]:
     # The longest end of the text that is a unit, as in "t / h", "time in hours" or "area, cm2".
     for gap in re.finditer(r"^|\s*[/,:]\s*|\s+", rest):
         end, before = rest[gap.end() :], rest[: gap.start()]
-        if is_unit(end) and not re.search(r"(?<![\w^{])[\d.]+$|^/", before or end):
-            if re.search(r"\bper$", before) or (not before and re.fullmatch(r"[a-z]\d?", end)):
-                return  # "time per day"; and "h" or "h2", which are names
-            is_set_off = not before or re.search(r"[/:]|\bin $", rest[: gap.end()][-3:])
-            yield end, "/" if is_set_off or re.search(r"m\W*\d|m²", end) else _NO_MARK
+        # A number before it makes it an amount, as in "20 h". A title may not start with a slash.
+        is_amount = re.search(r"(?<![\w^{])[\d.]+$|^/", before or end)
+        if is_amount or not is_unit(end):
+            continue
+        is_divisor = re.search(r"\bper$", before)  # "time per day"
+        is_name = not before and re.fullmatch(r"[a-z]\d?", end)  # "h" or "h2"
+        if is_divisor or is_name:
             return
+        is_set_off = not before or re.search(r"[/:]|\bin $", rest[: gap.end()][-3:])
+        is_area = re.search(r"m\W*\d|m²", end)  # "cm2" is no ordinary word, so it needs no mark
+        yield end, "/" if is_set_off or is_area else _NO_MARK
+        return
     if "/" in rest:
         yield rest.partition("/")[2].strip(), "/"
     elif words := re.search(r"\bin\s+(.*)", rest):
@@ -224,7 +259,8 @@ def is_unit(text: str) -> bool:
     scale = re.match(_POWER_OF_TEN, text)
     rest = text[scale.end() :] if scale else text
     words = units.unit_words(rest)
-    has_amount = _AMOUNT.search(re.sub(r"^1\s*/", "", rest.strip()))
+    without_numerator = re.sub(r"^1\s*/", "", rest.strip())  # the 1 of "1/s" is no amount
+    has_amount = _AMOUNT.search(without_numerator)
     return bool(words or scale) and all(words) and not has_amount
 
 
@@ -241,6 +277,7 @@ def _may_be_unit(text: str, mark: str, of_values: bool, is_number: bool) -> bool
         return not re.fullmatch(rf"({_EVENTS}|1)?\s*(/|per)\s*bin", text, re.I)
     if is_number or not (of_values or mark == "["):
         return False
+    # One word that starts as "hrs" or "Hours" does, unlike "MC" or "M1".
     is_one_word = mark != "in" and bool(re.fullmatch(r"[a-z]\S*|[A-Z][a-z]\S*", text))
     return is_one_word or (of_values and any(units.unit_words(text)))
 
@@ -248,11 +285,14 @@ def _may_be_unit(text: str, mark: str, of_values: bool, is_number: bool) -> bool
 def energy_scale(title: str) -> tuple[float | None, float | None]:
     """Return the GeV in an energy axis's unit, and the base of its logarithm, where stated."""
     title = title[:_LONGEST_TITLE]
-    found = _ENERGY_UNIT.finditer(re.sub(r"\([^()]*[<>][^()]*\)", "", title))
+    without_cuts = re.sub(r"\([^()]*[<>][^()]*\)", "", title)  # such as "(E > 1 TeV)"
+    found = _ENERGY_UNIT.finditer(without_cuts)
     factors = {units.factor(match[0], units.ENERGY) for match in found}
     if len(factors) > 1:
         raise UnfoldError(f"has an axis titled {title!r}, with several units. Keep one.")
-    if not factors and re.search(r"\[\s*[^\]\s]|/|(?i:ev\b|ev\d)", title):
+    # Filled square brackets, a slash, or something that ends in "eV" show that a unit was meant.
+    seems_to_have_unit = re.search(r"\[\s*[^\]\s]|/|(?i:ev\b|ev\d)", title)
+    if seems_to_have_unit and not factors:
         raise UnfoldError(f"has an energy axis titled {title!r}, which states no known unit.")
     base = None
     if log := _LOG.search(title):

@@ -57,29 +57,46 @@ _WORDS = {
     "count": "counts?|cn?ts?|events?|evts?|entries|ph|photons?",
     "%": "percent|pct",
 }
+# Units that count in free text only as written, case and all, such as "MeV", "ns" or "arcmin".
 _PREFIXED = re.compile(r"[numckMGTPE](eV|m|s|Hz|rad)|arcmin|arcsec|ha|%")
 # How ROOT's TLatex, LaTeX and print write what astropy writes plainly, in the order of mending.
 # Without this and _WORDS, astropy 8.0 reads 14 of the 29 spellings in tests/core/test_units.py.
 _NOTATION = (
+    # Fonts, dollars and LaTeX's spaces go: "$\mathrm{cm}$" gives "{cm}".
     (r"[#\\](mathrm|text|rm|it|bf)\b|[$~]|\\[,;! ]", " "),
+    # "^{#circ}" and "°" give "deg".
     (r"\^?\{?([#\\]circ|°)\}?", " deg "),
+    # "#mu s" and "µs" give "us".
     (r"[#\\]mu\s*|[µμ]", "u"),
     (r"\\%", "%"),
+    # A power loses its brackets: "^{-2}" and "**(-2)" give "^-2".
     (r"(\^|\*\*)\s*[{(]\s*([-+]?\d+)\s*[})]", r"^\2 "),
+    # After a letter it needs no sign: "cm^-2" gives "cm-2".
     (r"(?<=[A-Za-z])\s*(\^|\*\*)\s*", ""),
+    # Elsewhere it has one sign: "10**4" gives "10^4".
     (r"\*\*", "^"),
+    # Every sign of a product becomes a space, and so do braces. A decimal point stays.
     (r"[#\\](upoint|times|cdot|bullet)|[*·⋅×{}]|\bx\b|(?<!\d)\.|\.(?!\d)", " "),
+    # "m2s" gives "m2 s", but "1e4" stays one number.
     (r"(?<=\d)(?![eE][-+]?\d)(?=[A-Za-z])", " "),
+    # "counts per s" gives "counts/s".
     (r"\bper\b", "/"),
     (r"\s*/\s*", "/"),
+    # Nobody means milli-electronvolts by these.
     (r"\b(MEV|Mev)\b", "MeV"),
+    # "Ge V", as is left of "Ge\,V", gives "GeV".
     (r"(?<=e) V\b", "V"),
+    # A lone "-", "1" or "#" says that there is no unit.
     (r"^\s*[-1#]\s*$", ""),
 )
 _SUPERSCRIPTS = str.maketrans("⁻⁰¹²³⁴⁵⁶⁷⁸⁹", "-0123456789")
-_WORD = re.compile(r"(?<!\d)[A-Za-z]+|%")
+_WORD = re.compile(r"(?<!\d)[A-Za-z]+|%")  # but not the "e" of "1e4"
 _LONGEST_UNIT = 200  # characters
-_NUMBER_AND_UNIT = re.compile(r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*(.*?)\s*", re.S)
+_NUMBER_AND_UNIT = re.compile(
+    r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)"  # group 1: "30", "-.5" or "1.5e3"
+    r"\s*(.*?)\s*",  # group 2: all the rest, which may be empty
+    re.S,
+)
 
 # Edges in GeV that start below the first and end below the second are no Cherenkov telescope's.
 _LOWEST_GEV, _HIGHEST_TEV = 1.0, 1000.0
@@ -95,11 +112,16 @@ class Stated:
 
 @lru_cache(maxsize=256)
 def _symbol(word: str) -> str:
-    return next((s for s, words in _WORDS.items() if re.fullmatch(words, word, re.I)), word)
+    """Return astropy's symbol for a word such as "Hours", or else the word itself."""
+    for symbol, spellings in _WORDS.items():
+        if re.fullmatch(spellings, word, re.I):
+            return symbol
+    return word
 
 
 @lru_cache(maxsize=256)
 def _plain_notation(unit: str) -> str:
+    """Rewrite a unit as astropy writes it: "cm^{-2}#upoint s⁻¹" gives "cm-2 s-1"."""
     unit = re.sub("[⁻⁰¹²³⁴⁵⁶⁷⁸⁹]+", lambda power: f"^{power[0]} ", unit[:_LONGEST_UNIT])
     unit = unit.translate(_SUPERSCRIPTS)
     for pattern, plain in _NOTATION:
@@ -140,11 +162,12 @@ def _parsed(unit: str) -> Any:
     """Return astropy's unit, in which events are plain numbers, or None if it knows none."""
     from astropy import units as u
 
-    if square := re.fullmatch(r"\((.*)\)\^2", unit):
+    if square := re.fullmatch(r"\((.*)\)\^2", unit):  # as `squared` writes it
         root = _parsed(square[1])
         return None if root is None else root**2
     # astropy warns of a second slash, and reads a/b/c as everyone does.
-    first, *divisors = [unit] if re.search(r"\([^)]*/", unit) else unit.split("/")
+    has_slash_in_brackets = re.search(r"\([^)]*/", unit)
+    first, *divisors = [unit] if has_slash_in_brackets else unit.split("/")
     try:
         parsed = u.Unit(first)
         for divisor in divisors:
