@@ -14,13 +14,16 @@ OF_BACKGROUND = (BACKGROUND, BACKGROUND_PER_BIN)
 KINDS = (*OF_BACKGROUND, ENERGY_SCALE, AREA)
 LEVEL = "level"  # of a tier of runs, where the source varies. No user gives these.
 USUAL_BACKGROUND_ERROR = 0.01  # the mismatch between ON and OFF that telescopes reach
-# Two of these from 1 would reach a factor of zero, and no upper limit would be finite.
+# At a width of 0.5, two sigma would reach a factor of zero, and no upper limit would be finite.
 _WIDEST = 0.45
 
 
 @dataclass(frozen=True)
 class Nuisance:
-    """A relative change of the background, the energy scale or the area, with a Gaussian prior."""
+    """A relative change of the background, the energy scale or the area, with a Gaussian prior.
+
+    A value x multiplies its quantity by 1 + x, and adds (x / `width`)² to −2 ln L.
+    """
 
     kind: str
     width: float
@@ -51,7 +54,7 @@ def is_level(name: str) -> bool:
 
 
 def checked_width(kind: str, given: Any) -> float:
-    """Return a relative width."""
+    """Return the relative width that a user has given, if it lies from 0 to `_WIDEST`."""
     if given is None or not 0 <= as_number(given, f"the nuisance {kind}") <= _WIDEST:
         raise UnfoldError(
             f"the nuisance {kind} must be a fraction up to {_WIDEST}, such as 0.15 for 15%, "
@@ -79,8 +82,8 @@ def owned(widths: Mapping[str, Any], owner: str) -> tuple[Nuisance, ...]:
     """Return the nuisances that one owner has. One without a width is none."""
     refuse_absorption(widths, "a single observation")
     made = (
-        Nuisance(one_of("nuisance", k, KINDS), checked_width(k, x), owner)
-        for k, x in widths.items()
+        Nuisance(one_of("nuisance", kind, KINDS), checked_width(kind, width), owner)
+        for kind, width in widths.items()
     )
     return tuple(each for each in made if each.width)
 
@@ -96,18 +99,19 @@ class Nuisances:
     def of(cls, widths: Mapping[str, Any], instruments: Iterable[str]) -> "Nuisances":
         """Check widths by kind. Each is a number, or a mapping of numbers by instrument."""
         given: list[Nuisance] = []
+        named = [each for each in dict.fromkeys(instruments) if each]
         for kind, width in widths.items():
             if one_of("nuisance", kind, (*KINDS, *OF_ABSORPTION)) in OF_ABSORPTION:
                 continue  # the forward fit sees to these
             if not isinstance(width, Mapping):
                 given += owned({kind: width}, "")
                 continue
-            instruments = [each for each in dict.fromkeys(instruments) if each]
             for owner, own in width.items():
-                given += owned({kind: own}, one_of("instrument", owner, instruments))
+                given += owned({kind: own}, one_of("instrument", owner, named))
         return cls(tuple(given))
 
     def of_run(self, instrument: str, own: tuple[Nuisance, ...]) -> tuple[Nuisance, ...]:
         """Return all that apply to a run but its level. Its `own` win over their namesakes."""
         applying = (each for each in self.given if each.owner in ("", instrument))
-        return tuple({x.name: x for x in (*applying, *own) if x.kind != LEVEL}.values())
+        by_name = {each.name: each for each in (*applying, *own)}  # the later replaces the earlier
+        return tuple(each for each in by_name.values() if each.kind != LEVEL)

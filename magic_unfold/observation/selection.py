@@ -52,7 +52,8 @@ def restrict(observation: Observation, est_range: Any) -> Observation:
         inside = bins_inside(run.est_edges, low, high)
         return with_reasons(run, run.usable & inside, reasons_of(run) * inside)
 
-    if not any(bins_inside(x.est_edges, low, high)[x.usable].any() for x in observation.runs):
+    left = (run.usable & bins_inside(run.est_edges, low, high) for run in observation.runs)
+    if not any(bins.any() for bins in left):
         raise UnfoldError(
             f"no usable bin lies wholly inside est_range, {low:g} to {high:g} GeV. They run from "
             f"{spans(observation.est_edges, observation.usable)}. A plain number is GeV."
@@ -86,14 +87,18 @@ def rebin(observation: Observation, est_edges: Any, est_range: Any = None) -> Ob
             f"est_edges has {edges[~known][0]:g} GeV, but measured bins can only be joined, not "
             f"split. Choose among {listed}."
         )
+    # Edges that were typed with a few digits give way to the observation's own.
     edges = np.unique(observation.est_edges[nearest(observation.est_edges, edges)])
     if est_range is not None:
         edges = _divided_at_range(edges, observation, est_range)
-    parts = [
-        replace(stacked([part], edges), name=part.name, origin=part.origin, warnings=part.warnings)
-        for part in restrict(observation, (edges[0], edges[-1])).runs
-    ]
-    return with_parts(observation, parts)
+    inside = restrict(observation, (edges[0], edges[-1]))
+    return with_parts(observation, [_in_wider_bins(run, edges) for run in inside.runs])
+
+
+def _in_wider_bins(run: Observation, edges: Array) -> Observation:
+    """Add up one run's usable bins between some edges in GeV."""
+    joined = stacked([run], edges)
+    return replace(joined, name=run.name, origin=run.origin, warnings=run.warnings)
 
 
 def _divided_at_range(edges: Array, observation: Observation, est_range: Any) -> Array:
@@ -140,7 +145,7 @@ def _in_time(run: Observation, intervals: Array) -> tuple[bool, str]:
     inside = times.duration(times.intersection(run.gti, intervals))
     outside = times.duration(run.gti) - inside
     keep = inside >= max(outside, times.SAME_TIME)
-    if min(inside, outside) < times.SAME_TIME:
+    if min(inside, outside) < times.SAME_TIME:  # it lies wholly on one side
         return keep, ""
     return keep, (
         f"lies partly in time_range, {inside:.0f} s of its {inside + outside:.0f} s, and binned "

@@ -12,7 +12,7 @@ from magic_unfold.core.io.fits_tables import FitsTable
 from magic_unfold.readers.dl3.response import grids
 from magic_unfold.readers.dl3.response.psf import PSF
 
-DEFAULT_CONTAINMENT = 0.68  # of the PSF at the next energy; near the best cut for a faint source
+DEFAULT_CONTAINMENT = 0.68  # of the PSF at CONTAINMENT_ENERGY; near the best for a faint source
 CONTAINMENT_ENERGY = 1000.0  # GeV
 _SAME_RADIUS = 2e-3  # relative; covers a theta2 typed with three digits
 
@@ -36,15 +36,17 @@ class Cut:
 
     def range_in(self, est_edges: Array) -> tuple[Array, Array]:
         """Return the smallest and largest radius in each measured bin; 0 where it has none."""
-        edges, radii = (
-            np.concatenate([[-1], self.edges, [math.inf]]),
-            np.concatenate([[0], self.radii, [0]]),
-        )
+        # Beyond its own bins the cut has a radius of 0.
+        edges = np.concatenate([[-1], self.edges, [math.inf]])
+        radii = np.concatenate([[0], self.radii, [0]])
+        # The measured bins shrink a little, so that a rounded edge does not reach the next radius.
         middles = centres(est_edges)
         low = np.minimum(est_edges[:-1] * (1 + RANGE_TOLERANCE), middles)[:, None]
         high = np.maximum(est_edges[1:] * (1 - RANGE_TOLERANCE), middles)[:, None]
-        shared = (edges[1:] > low) & (edges[:-1] <= high)
-        return np.where(shared, radii, math.inf).min(axis=1), (shared * radii).max(axis=1)
+        overlaps = (edges[1:] > low) & (edges[:-1] <= high)  # [measured bin, bin of the cut]
+        smallest = np.where(overlaps, radii, math.inf).min(axis=1)
+        largest = (overlaps * radii).max(axis=1)
+        return smallest, largest
 
 
 def chosen_cut(psf: PSF, threshold: float, theta2: float | None) -> Cut:
@@ -53,19 +55,25 @@ def chosen_cut(psf: PSF, threshold: float, theta2: float | None) -> Cut:
         return Cut.fixed(math.sqrt(theta2), "card")
     radius = psf.radius(DEFAULT_CONTAINMENT, max(CONTAINMENT_ENERGY, threshold))
     # Two digits of theta2, so that the value that is printed repeats the analysis.
-    return Cut.fixed(math.sqrt(float(f"{radius**2:.2g}")), "psf")
+    rounded_theta2 = float(f"{radius**2:.2g}")
+    return Cut.fixed(math.sqrt(rounded_theta2), "psf")
 
 
 def own_cut(
     table: FitsTable | None, aeff: FitsTable, edisp: FitsTable, offset: float, theta2: float | None
 ) -> Cut:
-    """Return a point-like response's cut: a RAD_MAX `table`, a keyword, or a constant column."""
+    """Return a point-like response's cut: a RAD_MAX `table`, a keyword, or a constant column.
+
+    Of a table, the bin that holds the source's `offset` in degrees is taken as it is: the response
+    was made with that cut, and not with an interpolated one. The user's `theta2` in deg² serves
+    only if the response states no cut.
+    """
     if table is not None:
         energy, theta = grids.read_axis(table, "ENERG"), grids.read_axis(table, "THETA")
         grids.require_offsets(theta, np.array([offset]), table)
         radii = grids.read_array(table, "RAD_MAX", [energy, theta], (units.ANGLE, "deg"))
-        holding = np.searchsorted(theta.edges[1:-1], offset)
-        return Cut(energy.edges, radii[:, holding].clip(0), "file")
+        offset_bin = np.searchsorted(theta.edges[1:-1], offset)
+        return Cut(energy.edges, radii[:, offset_bin].clip(0), "file")
     if "RAD_MAX" in aeff.columns:
         radii = aeff.converted("RAD_MAX", units.ANGLE, "deg")
         if not np.allclose(radii, radii[0]) or radii[0] <= 0:
@@ -75,7 +83,8 @@ def own_cut(
             )
         return Cut.fixed(float(radii[0]), "file")
     for each in (aeff, edisp):
-        if (radius := each.header.quantity("RAD_MAX", units.ANGLE, "deg") or 0) > 0:
+        radius = each.header.quantity("RAD_MAX", units.ANGLE, "deg")
+        if radius is not None and radius > 0:
             return Cut.fixed(radius, "file")
     if theta2 is None:
         raise UnfoldError(
