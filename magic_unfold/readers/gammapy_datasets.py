@@ -48,18 +48,14 @@ def from_dataset(dataset: Any) -> Observation:
 
 
 def _maps(dataset: Any) -> Maps:
+    """Take the arrays out of a dataset in memory."""
     needed = ("counts", "counts_off", "exposure", "edisp", "acceptance", "acceptance_off")
     if any(getattr(dataset, name, None) is None for name in needed):
         raise UnfoldError(NOT_ON_OFF)
-    if dataset.counts.data[0].size != 1:
+    if dataset.counts.data[0].size != 1:  # a cube with pixels on the sky
         raise UnfoldError(NOT_ON_OFF)
-    est_axis, exposure, kernel = dataset.counts.geom.axes["energy"], dataset.exposure, dataset.edisp
-    if hasattr(kernel, "to_edisp_kernel_map"):  # a density in estimated over true energy
-        geometry = dataset.counts.geom
-        position = None if geometry.region is None else geometry.center_skydir
-        kernel = kernel.get_edisp_kernel(energy_axis=est_axis, position=position)
-    elif hasattr(kernel, "get_edisp_kernel"):
-        kernel = kernel.get_edisp_kernel()
+    est_axis, exposure = dataset.counts.geom.axes["energy"], dataset.exposure
+    kernel = _kernel(dataset)
 
     def edges(axis: Any) -> Array:
         return units.convert(axis.edges, units.ENERGY, axis.name)
@@ -69,22 +65,34 @@ def _maps(dataset: Any) -> Maps:
         live_time = units.scalar(live_time, units.TIME, "livetime", zero=True)
     mask = dataset.mask
     return Maps(
-        edges(est_axis),
-        edges(exposure.geom.axes["energy_true"]),
-        dataset.counts.data.ravel(),
-        dataset.counts_off.data.ravel(),
-        dataset.alpha.data.ravel(),
-        np.ones(est_axis.nbin, bool) if mask is None else mask.data.ravel() > 0,
-        units.convert(exposure.quantity.ravel(), units.EXPOSURE, "exposure"),
-        kernel.pdf_matrix.T,
-        (edges(kernel.axes["energy"]), edges(kernel.axes["energy_true"])),
-        live_time,
-        _gti(dataset.gti),
-        {} if table is None else {name: table[name] for name in table.colnames},
+        est_edges=edges(est_axis),
+        true_edges=edges(exposure.geom.axes["energy_true"]),
+        on=dataset.counts.data.ravel(),
+        off=dataset.counts_off.data.ravel(),
+        alpha=dataset.alpha.data.ravel(),
+        mask=np.ones(est_axis.nbin, bool) if mask is None else mask.data.ravel() > 0,
+        exposure=units.convert(exposure.quantity.ravel(), units.EXPOSURE, "exposure"),
+        migration=kernel.pdf_matrix.T,
+        migration_edges=(edges(kernel.axes["energy"]), edges(kernel.axes["energy_true"])),
+        live_time=live_time,
+        gti=_gti(dataset.gti),
+        meta_table={} if table is None else {name: table[name] for name in table.colnames},
     )
 
 
+def _kernel(dataset: Any) -> Any:
+    """Return a dataset's migration as Gammapy's EDispKernel, from any of its three forms."""
+    edisp, geometry = dataset.edisp, dataset.counts.geom
+    if hasattr(edisp, "to_edisp_kernel_map"):  # a density in estimated over true energy
+        position = None if geometry.region is None else geometry.center_skydir
+        return edisp.get_edisp_kernel(energy_axis=geometry.axes["energy"], position=position)
+    if hasattr(edisp, "get_edisp_kernel"):  # a map of kernels
+        return edisp.get_edisp_kernel()
+    return edisp
+
+
 def _gti(gti: Any) -> Array | None:
+    """Return Gammapy's good times as [interval, start and stop] in MJD, if there are any."""
     if gti is None or len(gti.table) == 0:
         return None
     ends = [times.from_astropy(each) for each in (gti.time_start, gti.time_stop)]
@@ -92,7 +100,10 @@ def _gti(gti: Any) -> Array | None:
 
 
 def from_maps(maps: Maps, name: str) -> Observation:
-    """Check a dataset's contents, and return them as a run."""
+    """Check a dataset's contents, and return them as a run.
+
+    Its exposure is migration[estimated, true] × exposure[true], in m² s.
+    """
     pairs = zip(maps.migration_edges, (maps.est_edges, maps.true_edges), strict=True)
     if not all(same_edges(first, second, RANGE_TOLERANCE) for first, second in pairs):
         raise UnfoldError(
@@ -124,4 +135,5 @@ def from_maps(maps: Maps, name: str) -> Observation:
 
 def _names(cells: Iterable[Any]) -> str:
     """Return the different names in a column of a meta table, which stacking makes a matrix."""
-    return " + ".join(sorted({each.strip() for each in np.ravel(list(cells)).astype(str)} - {""}))
+    names = {each.strip() for each in np.ravel(list(cells)).astype(str)}
+    return " + ".join(sorted(names - {""}))

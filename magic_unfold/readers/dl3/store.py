@@ -147,9 +147,16 @@ def find_runs(paths: Sequence[Path]) -> list[RunFiles]:
         )
     loose: dict[str, list[Path]] = {}
     for path in dict.fromkeys(shared):
-        numbers = filter(None, (header.text("OBS_ID") for header in read_headers(path)))
-        loose.setdefault(next(numbers, ""), []).append(path)
+        loose.setdefault(_run_named_in(path), []).append(path)
     return [replace(run, loose=loose) for run in runs]
+
+
+def _run_named_in(path: Path) -> str:
+    """Return the first OBS_ID in a file's headers, or nothing."""
+    for header in read_headers(path):
+        if number := header.text("OBS_ID"):
+            return number
+    return ""
 
 
 def _folder(folder: Path, indexes: "_Indexes", shared: list[Path]) -> list[RunFiles]:
@@ -175,11 +182,13 @@ def _content(path: Path) -> str:
         status = path.stat()
     except OSError:
         return "damaged"
-    return _content_of_version(path.absolute(), (status.st_ino, status.st_size, status.st_ctime_ns))
+    version = (status.st_ino, status.st_size, status.st_ctime_ns)
+    return _content_of_version(path.absolute(), version)
 
 
 @lru_cache(1024)  # a file is looked at to recognise its format, and again to find the runs
 def _content_of_version(path: Path, version: tuple[int, ...]) -> str:
+    """Return `_content`. The `version` only keeps the cache from answering for a changed file."""
     found = ""
     try:
         for header in read_headers(path):
@@ -194,6 +203,7 @@ def _content_of_version(path: Path, version: tuple[int, ...]) -> str:
 
 
 def _fits_files(folder: Path) -> list[Path]:
+    """Return the files in and below a folder that are named as FITS files, but for hidden ones."""
     found = []
     for parent, folders, names in os.walk(folder):
         folders[:] = [name for name in folders if not name.startswith(".")]
@@ -202,8 +212,10 @@ def _fits_files(folder: Path) -> list[Path]:
 
 
 def _index_in(folder: Path, kind: str) -> Path | None:
-    names = (folder / (stem + end) for stem in (kind, kind.replace("-", "_")) for end in _ENDINGS)
-    return next((path for path in names if os.path.isfile(path)), None)
+    """Return a folder's index file, named as in hdu-index.fits.gz or hdu_index.fits, if any."""
+    stems = (kind, kind.replace("-", "_"))
+    paths = (folder / (stem + ending) for stem in stems for ending in _ENDINGS)
+    return next((path for path in paths if os.path.isfile(path)), None)
 
 
 class _Indexes:
@@ -228,10 +240,10 @@ class _Indexes:
         """Return the runs that the index of observations lists, or all if there is none."""
         runs = _read_hdu_index(index)
         listed = _read_obs_index(listing) if listing else {number: {} for number in runs}
-        for number in listed.keys() - runs.keys():
+        if missing := [number for number in listed if number not in runs]:
             raise UnfoldError(
-                f"{listing}: lists run {number}, whose events are not in {index.name}. Make the "
-                "index files again, or give the runs' files."
+                f"{listing}: lists run {missing[0]}, whose events are not in {index.name}. Make "
+                "the index files again, or give the runs' files."
             )
         indexes = (index, listing) if listing else (index,)
         return [
@@ -250,6 +262,7 @@ class _Indexes:
         return []
 
     def _files_in(self, folder: Path) -> dict[Path, list[RunFiles]]:
+        """Return the runs of a folder's index by their event files, listed in obs-index or not."""
         by_file = defaultdict(list)
         if (index := _index_in(folder, "hdu-index")) is not None:
             listing = _index_in(folder, "obs-index")
@@ -278,10 +291,11 @@ def _read_hdu_index(path: Path) -> dict[str, list[RunFiles]]:
         for number, kind, folder, name, extension in zip(*map(table.texts, names), strict=True):
             if (kind := kind.lower()) in ("events", "gti", *RESPONSES):
                 rows[number].append((kind, locate(folder, name), extension.upper()))
-        return {number: lists for number, own in rows.items() if (lists := _lists(number, own))}
+        by_run = {number: _event_lists(number, own) for number, own in rows.items()}
+        return {number: lists for number, lists in by_run.items() if lists}
 
 
-def _lists(number: str, rows: Sequence[_Link]) -> list[RunFiles]:
+def _event_lists(number: str, rows: Sequence[_Link]) -> list[RunFiles]:
     """Tie a run's tables together. Of several event lists, each takes those in its own file."""
     files = list(dict.fromkeys(file.path for kind, file, _ in rows if kind == "events"))
     lists = []
@@ -290,8 +304,8 @@ def _lists(number: str, rows: Sequence[_Link]) -> list[RunFiles]:
         own_rows = [row for row in rows if len(files) == 1 or row[1].path == own]
         for kind, file, extension in own_rows:
             link = file.path, extension
-            # A PSF may be listed in each of its parametrisations.
-            if links.setdefault(kind, link) != link and kind != "psf":
+            first = links.setdefault(kind, link)
+            if link != first and kind != "psf":  # a PSF may be listed in each parametrisation
                 raise UnfoldError(f"names two {kind} tables for run {number}. Keep one of them.")
         notes = unique(file.note for _, file, _ in own_rows if file.note)
         warnings = unique(file.warning for _, file, _ in own_rows if file.warning)
@@ -300,6 +314,7 @@ def _lists(number: str, rows: Sequence[_Link]) -> list[RunFiles]:
 
 
 def _read_obs_index(path: Path) -> dict[str, dict[str, float]]:
+    """Return the values of the columns `_FROM_INDEX` for each run, by its OBS_ID."""
     with reading(path, "an index"):
         table = _index_table(path, "obs-index")
         columns = {name: table.column(name) for name in _FROM_INDEX if name in table.columns}
