@@ -3,8 +3,8 @@
 from magic_unfold.core.errors import UnfoldError
 
 MAX_BINS = 5000  # on one axis of a histogram
-# Of one run, or of Y. Their covariance takes 8 MB, and the work grows with their third power.
-MAX_MEASURED_BINS = 1000
+# Of one run, or of Y. That is room for a spectrum of 2048 channels, whose covariance takes 34 MB.
+MAX_MEASURED_BINS = 2048
 MAX_UNFOLDED_BINS = 1000  # flux points in one spectrum, or bins of S
 MAX_POINTS = 50_000  # rows in one table of flux points
 MAX_CORRELATED_POINTS = 2000  # in one that has a covariance

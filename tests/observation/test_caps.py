@@ -8,7 +8,7 @@ from magic_unfold.core.caps import MAX_MEASURED_BINS
 from tests.toys import CRAB, Toy
 
 TOO_MANY = MAX_MEASURED_BINS + 1
-REFUSAL = "1,001 measured bins are more than the 1,000 allowed. Use wider bins"
+REFUSAL = "2,049 measured bins are more than the 2,048 allowed. Use wider bins"
 
 
 def toy(bins):
