@@ -205,8 +205,8 @@ def _with_times(plan: Forecast, result: Result, source: Source, settings: Settin
             f"{short(best.energy)} GeV, and ON and OFF are taken to match perfectly. To allow for "
             "the usual mismatch, set nuisance background = 0.01."
         )
-    used = np.flatnonzero(expected.usable)
-    energy = np.geomspace(*expected.est_edges[[used[0], used[-1] + 1]], _CURVE_POINTS)
+    edges, used = expected.est_edges, np.flatnonzero(expected.usable)
+    energy = np.geomspace(edges[used[0]], edges[used[-1] + 1], _CURVE_POINTS)
     return replace(
         plan,
         detection_time=detection_time,

@@ -93,7 +93,8 @@ class Rule(NamedTuple):
             significant_excess(*counts, self.significance)
             for counts in zip(background.tolist(), off.tolist(), strict=True)
         ]
-        asked = [significant, np.full(len(off), self.events), self.background_share * background]
+        events = np.full(len(off), self.events)
+        asked = np.array([significant, events, self.background_share * background])
         return np.max(asked, axis=0), np.array(CRITERIA)[np.argmax(asked, axis=0)]
 
 
@@ -114,51 +115,63 @@ def significant_excess(background: float, off: float, sigmas: float) -> float:
     return high
 
 
+class _Events(NamedTuple):
+    """Expected events in some bins, and in a last one that holds all above them."""
+
+    signal: Array
+    own_signal: Array  # those gamma rays that are measured near their true energy
+    background: Array  # α OFF
+    variance: Array  # of the background: α² OFF
+
+
 def sensitivity_of(
     field: Observation, shape: Function, rule: Rule, rough_from: float, has_own_edges: bool
 ) -> Sensitivity:
     """Return the sensitivity of expected counts. `has_own_edges` says that the user chose them."""
     edges = _edges(field, has_own_edges)
-    signal, own, background, variance = sum(_in_bins(run, shape, edges) for run in field.runs)
-    is_seen = (signal > 0) & (own >= _OWN_SHARE * signal)
+    events = _events_in(field, shape, edges)
+    is_seen = ((events.signal > 0) & (events.own_signal >= _OWN_SHARE * events.signal))[:-1]
+    is_telling = is_seen & (shape(edges[:-1]) <= _STEEPEST_FALL * shape(edges[1:]))
+    shown = np.arange(len(is_seen))
+    if is_telling.any() and not has_own_edges:
+        shown = np.arange(is_telling.argmax(), len(shown) - is_telling[::-1].argmax())
 
-    def faintest(signal: Array, background: Array, variance: Array) -> tuple[Array, Array, Array]:
+    def faintest(events: _Events, fluxes: Array, is_seen: Array) -> tuple[Array, Array, Array]:
+        """Return the assumed `fluxes` times n / s, the excess n, and its criterion."""
+        signal, _, background, variance = (each[shown] for each in events)
         # Where alphas differ, b² / Σ α² OFF is the OFF count that knows the background b as well.
         excess, criterion = rule.least_excess(background, divide(background**2, variance))
-        return divide(excess, signal, np.inf), excess, criterion
+        least = divide(fluxes[shown] * excess, signal * is_seen[shown], np.inf)
+        return least, excess, np.where(is_seen[shown], criterion, UNSEEN)
 
-    def above(values: Array) -> Array:
-        return np.cumsum(values[::-1])[::-1]
-
-    # A last row holds the events beyond the edges, which belong to every integral.
-    factor, excess, criterion = faintest(signal[:-1], background[:-1], variance[:-1])
-    sums = [above(each)[:-1] for each in (signal, background, variance)]
-    integral_factor, integral_excess, integral_criterion = faintest(*sums)
-    is_seen, energy = is_seen[:-1], centres(edges)
+    energy = centres(edges)
+    dnde, excess, criterion = faintest(events, shape(energy), is_seen)
     true_bins = np.append(edges[:-1], max(field.true_edges[-1], edges[-1]))
-    flux, crab_flux = (above(photons(x, true_bins)) / units.CM2_PER_M2 for x in (shape, crab_dnde))
-    is_seen_above = above(is_seen) > 0
-    dnde, integral = np.full((2, len(energy)), np.inf)
-    dnde[is_seen] = factor[is_seen] * shape(energy)[is_seen]
-    integral[is_seen_above] = integral_factor[is_seen_above] * flux[is_seen_above]
-    first, end = 0, len(energy)
-    is_telling = is_seen & (shape(edges[:-1]) <= _STEEPEST_FALL * shape(edges[1:]))
-    if is_telling.any() and not has_own_edges:
-        first, end = np.flatnonzero(is_telling)[[0, -1]] + [0, 1]
-    columns = (
-        dnde * units.sed_factor(energy),
-        np.where(is_seen, criterion, UNSEEN),
-        excess,
-        background[:-1],
-        dnde / crab_dnde(energy),
-        integral,
-        np.where(is_seen_above, integral_criterion, UNSEEN),
-        integral_excess,
-        sums[1],
-        integral / crab_flux,
-        energy > rough_from,
+    flux, crab_flux = (_above(photons(x, true_bins)) / units.CM2_PER_M2 for x in (shape, crab_dnde))
+    above = _Events(*map(_above, events))
+    integral, integral_excess, integral_criterion = faintest(above, flux, _above(is_seen) > 0)
+    return Sensitivity(
+        edges=edges[shown[0] : shown[-1] + 2],
+        e2dnde=dnde * units.sed_factor(energy[shown]),
+        criterion=criterion,
+        excess=excess,
+        background=events.background[shown],
+        crab=dnde / crab_dnde(energy[shown]),
+        integral_flux=integral,
+        integral_criterion=integral_criterion,
+        integral_excess=integral_excess,
+        integral_background=above.background[shown],
+        integral_crab=integral / crab_flux[shown],
+        is_rough=energy[shown] > rough_from,
+        min_significance=rule.significance,
+        min_events=rule.events,
+        min_background_share=rule.background_share,
     )
-    return Sensitivity(edges[first : end + 1], *(each[first:end] for each in columns), *rule)
+
+
+def _above(values: Array) -> Array:
+    """Return the sum of each bin and all higher ones."""
+    return np.cumsum(values[::-1])[::-1]
 
 
 def _edges(field: Observation, has_own_edges: bool) -> Array:
@@ -175,21 +188,20 @@ def _edges(field: Observation, has_own_edges: bool) -> Array:
     return measured if np.median(np.diff(steps)) > 1 - slack or len(edges) < 2 else edges
 
 
-def _in_bins(run: Observation, shape: Function, edges: Array) -> Array:
-    """Return four rows for the bins, and for all above them: the gamma rays, those of them that
-    are measured near their true energy, the background α OFF, and its variance α² OFF.
-    """  # noqa: D205
-    _, off, alpha = on_off_alpha(run)
-    events = run.exposure * photons(shape, run.true_edges)
-    low, high = run.est_edges[:-1, None] / _OWN_REACH, run.est_edges[1:, None] * _OWN_REACH
-    is_near = (low <= centres(run.true_edges)) & (centres(run.true_edges) <= high)
-    signal = events.sum(axis=1) * run.usable
-    with_beyond = np.append(edges, 2 * max(edges[-1], run.est_edges[-1]))
-    of_signal, of_off = (_shares(x, run.est_edges, with_beyond) for x in (signal, off * run.usable))
-    own = (events * is_near).sum(axis=1)
-    return np.array(
-        [of_signal @ signal, of_signal @ own, of_off @ (alpha * off), of_off @ (alpha**2 * off)]
-    )
+def _events_in(field: Observation, shape: Function, edges: Array) -> _Events:
+    """Move the events of each run from its measured bins into others, and add the runs up."""
+    total = np.zeros((len(_Events._fields), len(edges)))
+    for run in field.runs:
+        _, off, alpha = on_off_alpha(run)
+        off, true_energy = off * run.usable, centres(run.true_edges)
+        folded = run.exposure * photons(shape, run.true_edges) * run.usable[:, None]
+        low, high = run.est_edges[:-1, None] / _OWN_REACH, run.est_edges[1:, None] * _OWN_REACH
+        signal = folded.sum(axis=1)
+        own = (folded * ((low <= true_energy) & (true_energy <= high))).sum(axis=1)
+        with_last = np.append(edges, 2 * max(edges[-1], run.est_edges[-1]))
+        total[:2] += np.array([signal, own]) @ _shares(signal, run.est_edges, with_last).T
+        total[2:] += (np.array([alpha, alpha**2]) * off) @ _shares(off, run.est_edges, with_last).T
+    return _Events(*total)
 
 
 def _shares(counts: Array, est_edges: Array, edges: Array) -> Array:
