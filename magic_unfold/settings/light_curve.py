@@ -1,6 +1,6 @@
 """The settings of a light curve. Those that `Settings` has too may also come from a card."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Annotated, Any
 
 from magic_unfold.settings import kinds
@@ -38,6 +38,24 @@ class LightCurveOptions(Declared, frozen=True, kw_only=True):
             "an index such as -2.6, or a saved result or fit (default: fit all the data)",
             group=_GROUP,
         ),
+    ] = None
+    model: Annotated[str | Callable[..., Any], _of_analysis("model")] = "log-parabola"
+    redshift: Annotated[
+        float | None, about(Settings, "redshift", group=_GROUP, help="fit the shape with the EBL")
+    ] = None
+    ebl: Annotated[str | None, _of_analysis("ebl")] = None
+    false_alarm: Annotated[
+        float | None,
+        About(
+            kinds.POSITIVE,
+            "for blocks: the chance of a step in a steady source (default: 0.02)",
+            "P",
+            group=_GROUP,
+        ),
+    ] = None
+    profile: Annotated[
+        str | Callable[..., Any] | None,
+        About(kinds.NAME_OR_FUNCTION, "fit the curve: flare or exponential", group=_GROUP),
     ] = None
     free_index: Annotated[
         bool, About(kinds.SWITCH, "fit the spectral index in each bin", group=_GROUP)

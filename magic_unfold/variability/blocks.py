@@ -26,9 +26,11 @@ from magic_unfold.observation.run import Run
 from magic_unfold.observation.time_bins import elapsed, good_times
 from magic_unfold.variability.bin_counts import BinCounts
 
-# The chance of a step in a steady source that the prior is set for. In toys the noise of v makes
-# it up to ten times as large.
-FALSE_ALARM = 0.002
+FALSE_ALARM = 0.02  # the chance of a step in a steady source, by default
+# Scargle's prior is for events without a background. In toys the noise of v makes false alarms up
+# to ten times as frequent as its p says, and the more so the smaller p is. So p is this at
+# `FALSE_ALARM`, and goes with this power of the chance, which the worst toys then about reach.
+_PRIOR_CHANCE, _PRIOR_POWER = 0.002, 1.5
 # No flare has been seen to change faster than in a minute. More slices would take many seconds.
 _SHORTEST_SLICE, _MOST_SLICES = 10.0, 2000
 _COARSEST_STEP = 0.05  # relative, between the fluxes that a block may have
@@ -54,10 +56,11 @@ def slices(runs: Sequence[Run]) -> tuple[list[Observation], float]:
 def block_starts(counts: BinCounts, false_alarm: float = FALSE_ALARM) -> list[int]:
     """Return the first slice of each block, for slices in order of time.
 
-    Each block costs 4 − ln(73.53 p N^−0.478) of ln L, for N slices and the false alarm probability
-    p. That is Scargle's equation 21.
+    Each block costs 4 − ln(73.53 p N^−0.478) of ln L, for N slices. That is Scargle's equation
+    21. Its p is chosen so that a steady source gets a step with at most about `false_alarm`.
     """
-    cost = 4 - math.log(73.53 * false_alarm * len(counts.excess) ** -0.478)
+    prior_chance = _PRIOR_CHANCE * (false_alarm / FALSE_ALARM) ** _PRIOR_POWER
+    cost = 4 - math.log(73.53 * prior_chance * len(counts.excess) ** -0.478)
     fluxes = _trial_fluxes(counts)
     excess, signal, background = counts.by_energy.swapaxes(0, 1)
     log_l = np.empty((len(excess), len(fluxes)))

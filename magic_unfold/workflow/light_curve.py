@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from magic_unfold.core.errors import UnfoldError, announce, quietly, unique
+from magic_unfold.core.errors import AnalysisError, UnfoldError, announce, one_of, quietly, unique
 from magic_unfold.core.parallel.threads import single_threaded
 from magic_unfold.core.provenance import describe_files, plain, versions
+from magic_unfold.models.time_profiles import PROFILES
 from magic_unfold.observation.combine import collection_of
 from magic_unfold.observation.nuisance import refuse_absorption
 from magic_unfold.observation.observation import Observation, annotated, sourced
@@ -30,6 +31,7 @@ from magic_unfold.sky.checks import checked
 from magic_unfold.studies.curve_analysis import CurveAnalysis
 from magic_unfold.studies.light_curve import LightCurve
 from magic_unfold.studies.record import beyond_values
+from magic_unfold.variability.blocks import FALSE_ALARM
 from magic_unfold.workflow.assumed_spectrum import fit_record, opened_spectrum
 from magic_unfold.workflow.folders import RECORDS
 from magic_unfold.workflow.read import Reader, merged_settings, split_options
@@ -38,7 +40,9 @@ from magic_unfold.workflow.repeat.tables import reading_of_bin
 
 # Histograms take about 100 kB for each piece of a run, and their checks most of the time.
 _MOST_CHECKED_BINS = 5000
-_NOT_OF_BLOCKS = {"confidence", "limit_floor", "free_index", "name"}  # these move no block
+_NOT_OF_BLOCKS = {"confidence", "limit_floor", "free_index", "name", "profile"}  # move no block
+_FOR_SHAPE = ("model", "redshift", "ebl")
+_LARGEST_FALSE_ALARM = 0.5
 
 
 def light_curve(
@@ -78,6 +82,10 @@ def light_curve(
     **settings
         The options of `read`; ``confidence``, ``limit_floor``, ``nuisance``, ``est_range`` and
         ``variable`` as in `run`; and ``above``, short for an `energy_range` with an open end.
+        ``model``, ``redshift`` and ``ebl`` are for the fit of the shape, in place of `spectrum`;
+        the fluxes stay as observed. ``false_alarm`` is for blocks: a steady source gets a step
+        with at most about this chance, by default 0.02. With ``profile``, the curve has the result
+        of `LightCurve.fit` as its ``profile_fit``.
 
     Returns
     -------
@@ -122,9 +130,9 @@ def split(inputs: Any, by: Any = NIGHT, **options: Any) -> list[Observation]:
         if bins.label == BLOCKS:
             own, merged, _ = _merged(reader, LightCurveOptions(), reader.options)
             spectrum = opened_spectrum(own.get("spectrum"))
-            bins, _ = _analysis(reader, runs, LightCurveOptions.of(own), spectrum, merged)[
-                0
-            ].blocks()
+            chosen = LightCurveOptions.of(own)
+            analysis, _ = _analysis(reader, runs, chosen, spectrum, merged)
+            bins, _ = analysis.blocks(_false_alarm(chosen))
         slots, warnings = share_out(runs, bins)
         has_histograms = len(slots) <= _MOST_CHECKED_BINS
         if not has_histograms:
@@ -176,6 +184,10 @@ def _merged(
         own.setdefault("spectrum", found.settings["spectrum"])  # that of the whole analysis
     if flute := found.light_curve:
         own = _of_flute(flute, has_start="above" in merged) | own
+    if given.keys() & _FOR_SHAPE:  # these ask for a fit, in place of the inputs' shape
+        own.pop("spectrum", None)
+        taken.kept.pop("spectrum", None)
+        taken.held.pop("spectrum", None)
     return own, merged, taken
 
 
@@ -199,6 +211,13 @@ def _read_and_measure(given: Mapping[str, Any], inputs: Any) -> LightCurve:
     if options.above is not None and options.energy_range is not None:
         raise UnfoldError("above and energy_range both say where the flux starts. Give one.")
     # What can be refused is refused before the files are read.
+    if options.spectrum is not None and (names := sorted(options.given().keys() & _FOR_SHAPE)):
+        raise UnfoldError(
+            f"spectrum is the shape as observed, and leaves no fit for {names[0]}. Give one."
+        )
+    _false_alarm(options)
+    if isinstance(options.profile, str):
+        one_of("profile", options.profile, PROFILES)
     refuse_absorption(options.nuisance, "a light curve")
     by = None if options.by is None else TimeBins.of(options.by)
     spectrum = opened_spectrum(options.spectrum)
@@ -211,12 +230,18 @@ def _read_and_measure(given: Mapping[str, Any], inputs: Any) -> LightCurve:
     analysis, settings = _analysis(reader, runs, chosen, spectrum, merged)
     by, found = by or _bins_of_inputs(reader, own), dict[str, Any]()
     if by.label == BLOCKS:
-        by, found["blocks"] = _blocks(analysis, taken)
+        by, found["blocks"] = _blocks(analysis, taken, _false_alarm(chosen))
+    elif options.false_alarm is not None:
+        raise UnfoldError("false_alarm is for Bayesian blocks. Give by='blocks' too.")
     found |= fit_record(spectrum)
     saving, pieces = saving_pieces(runs)
     curve = replace(analysis, runs=saving).curve(by, settings, chosen.free_index)
+    if chosen.profile is not None:
+        curve = _with_profile(curve, chosen.profile)
     provenance = taken.record(_provenance(reader, runs, options, own, settings, taken))
     notes = [found["blocks"]["note"]] if "blocks" in found else []
+    if analysis.fit is None and (unused := sorted(options.given().keys() & _FOR_SHAPE)):
+        notes.append(f"The shape is not from a fit, so it is not that of {', '.join(unused)}.")
     notes += [provenance["repeats"]] if "repeats" in provenance else []
     saved_names = (
         each.earlier.name for each in taken.folders if isinstance(each.earlier, LightCurve)
@@ -241,13 +266,34 @@ def _bins_of_inputs(reader: Reader, own: Mapping[str, Any]) -> TimeBins:
     return TimeBins.of(own.get("by", RUN))
 
 
-def _blocks(analysis: CurveAnalysis, taken: TakenOver) -> tuple[TimeBins, dict[str, Any]]:
+def _with_profile(curve: LightCurve, profile: Any) -> LightCurve:
+    """Add the fit of a profile. If there is none, the curve is still worth having."""
+    try:
+        fit = curve.fit(profile)
+    except AnalysisError as error:
+        return replace(curve, warnings=(*curve.warnings, f"No profile is fitted, since {error}"))
+    return replace(curve, profile_fit=fit, warnings=(*curve.warnings, *fit.warnings))
+
+
+def _false_alarm(options: LightCurveOptions) -> float:
+    chance = options.false_alarm or FALSE_ALARM
+    if chance > _LARGEST_FALSE_ALARM:
+        raise UnfoldError(
+            f"false_alarm is a probability of at most {_LARGEST_FALSE_ALARM}, such as 0.05, not "
+            f"{chance:g}."
+        )
+    return chance
+
+
+def _blocks(
+    analysis: CurveAnalysis, taken: TakenOver, false_alarm: float
+) -> tuple[TimeBins, dict[str, Any]]:
     """Find the blocks, or take the saved ones if no change can move them. Also return a record."""
     saved = taken.folders[0].found.get("blocks") if len(taken.folders) == 1 else None
     if saved and taken.changed.keys() <= _NOT_OF_BLOCKS:
         edges = np.array([-np.inf, *saved["inner_edges"], np.inf])
         return replace(TimeBins.between(edges), label=BLOCKS), saved
-    by, note = analysis.blocks()
+    by, note = analysis.blocks(false_alarm)
     assert by.intervals is not None
     return by, {"inner_edges": by.intervals[1:, 0].tolist(), "note": note}
 

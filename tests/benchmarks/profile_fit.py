@@ -60,11 +60,11 @@ def pulls(toys=300):
 
 
 def false_alarms(toys=300):
-    asked = (0.002, 0.01, 0.05, 0.2)
+    asked = (0.02, 0.05, 0.2)
     print("\n| Crab | slices | s | alpha | " + " | ".join(map(str, asked)) + " |")
     steady = [(1, 400, 10, 1 / 3), (0, 400, 30, 1), (0.1, 200, 300, 1), (10, 100, 10, 1)]
     for number, (flux, count, seconds, alpha) in enumerate([*steady, (1, 12, 1200, 1 / 3)]):
-        rng, runs = np.random.default_rng(number), Runs([seconds] * count, alpha, *WIDE)
+        rng, runs = np.random.default_rng(10 + number), Runs([seconds] * count, alpha, *WIDE)
         drawn = (crab_counts(runs.draw(rng, flux)) for _ in range(toys))
         rates = np.mean([[len(block_starts(x, p)) > 1 for p in asked] for x in drawn], axis=0)
         shares = " | ".join(f"{each:.3f}" for each in rates)
