@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -24,7 +24,7 @@ DURATIONS = ("doubling_time", "halving_time")
 _BEYOND_THE_DATA = 30.0
 _MEASURED = 2.0  # errors; a duration below this has an interval that is far from symmetric
 _TRIED_WIDTHS = 10
-_TRIED_SKEWS = (1 / 3, 1.0, 3.0)  # halving time over doubling time
+_TRIED_SKEWS = (1 / 6, 1.0, 6.0)  # halving time over doubling time; each may have its own minimum
 _TRIED_DOUBLINGS = (0.0, 2.0, 6.0, 20.0, 60.0, 200.0)  # over the whole curve, up and down
 _MOST_GUESSED = 5  # parameters without a starting value; every combination of guesses is tried
 _DRAWN = 400  # times, over the whole curve and again over the good times
@@ -97,10 +97,13 @@ def fit_profile(
         )
     with single_threaded():
         if built_in:
-            shapes = _flare_shapes(bins) if built_in == "flare" else _exponential_shapes(bins)
-            starts = [_with_fluxes(search, bins, shape | start | fixed) for shape in shapes]
+            of_shapes = _flare_shapes if built_in == "flare" else _exponential_shapes
+            starts = [
+                [_with_fluxes(search, bins, shape | start | fixed) for shape in family]
+                for family in of_shapes(bins)
+            ]
         else:
-            starts = _guesses(bins, defaults | start | fixed)
+            starts = [_guesses(bins, defaults | start | fixed)]
         found = search.minimum(starts)
 
     values = {name: found.values[name] for name in defaults}
@@ -174,18 +177,26 @@ class _Bins:
         return float(mjd[((excess[end] - excess[first]) / np.sqrt(inside)).argmax()])
 
 
-def _flare_shapes(bins: _Bins) -> Iterator[Values]:
-    """Yield flares from one bin wide to all, each where the curve is brightest on that scale."""
-    for width in np.geomspace(np.median(bins.days), bins.span, _TRIED_WIDTHS):
-        peak = bins.brightest(width)
-        for skew in _TRIED_SKEWS:
-            rise = width / 2 / (1 + skew)  # the full width is about twice the sum of the durations
-            yield {"peak_time": peak, "doubling_time": rise, "halving_time": skew * rise}
+def _flare_shapes(bins: _Bins) -> list[list[Values]]:
+    """Return for each skew flares from one bin wide to all, where the curve is then brightest."""
+
+    def shape(width: float, centre: float, skew: float) -> Values:
+        rise = width / 2 / (1 + skew)  # the full width is about twice the sum of the durations
+        fall = skew * rise
+        return {
+            "peak_time": centre + (rise - fall) / 2,
+            "doubling_time": rise,
+            "halving_time": fall,
+        }
+
+    widths = np.geomspace(np.median(bins.days), bins.span, _TRIED_WIDTHS)
+    windows = [(width, bins.brightest(width)) for width in widths]
+    return [[shape(*window, skew) for window in windows] for skew in _TRIED_SKEWS]
 
 
-def _exponential_shapes(bins: _Bins) -> list[Values]:
+def _exponential_shapes(bins: _Bins) -> list[list[Values]]:
     doublings = sorted({sign * each for each in _TRIED_DOUBLINGS for sign in (-1, 1)})
-    return [{"rate": each / bins.span} for each in doublings]
+    return [[{"rate": each / bins.span} for each in doublings]]
 
 
 def _with_fluxes(search: ProfileSearch, bins: _Bins, known: Values) -> Values:

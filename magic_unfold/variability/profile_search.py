@@ -11,7 +11,7 @@ gives most weight to the bins that fluctuate down.
 """
 
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -34,7 +34,7 @@ _CLOSE = 0.1  # sigma; it is also how far from its minimum a search may end
 # since a time of MJD 60000 may be known to seconds.
 _STEP = 0.02
 _STEP_TRIALS, _MOST_GROWTH = 12, 100.0
-_POLISHED = 3  # starting points
+_POLISHED = 3  # starting points, shared between the families
 _ROUNDS, _MOST_CALLS = 4, 60  # each round takes new steps
 _DEGENERATE = 1e-9  # of the least eigenvalue of the information, scaled to a unit diagonal
 
@@ -81,15 +81,17 @@ class ProfileSearch:
         flux = self.nodes.means(lambda mjd: evaluate(self.function, mjd, **values))
         return flux / self.counts.unit_flux * self.counts.signal
 
-    def minimum(self, starts: Iterable[Values]) -> Minimum:
-        """Search from the most promising of some starting values."""
+    def minimum(self, families: Sequence[Iterable[Values]]) -> Minimum:
+        """Search from the most promising starting values of each family of them."""
         with np.errstate(all="ignore"):
-            points = [x for x in map(self._point, starts) if math.isfinite(self._cost(x))]
-            if not points:
+            promising = []
+            for starts in families:
+                points = [x for x in map(self._point, starts) if math.isfinite(self._cost(x))]
+                promising += sorted(points, key=self._cost)[: math.ceil(_POLISHED / len(families))]
+            if not promising:
                 raise AnalysisError(
                     "the profile is not finite at all good times. Give other starting values."
                 )
-            promising = sorted(points, key=self._cost)[:_POLISHED]
             point = min(map(self._descend, promising), key=self._cost)
             search = self
             for pieces in _PIECES[1:]:

@@ -19,7 +19,7 @@ from magic_unfold.variability.bin_counts import WeightedRows
 from magic_unfold.variability.curve_runs import CurveBin
 from magic_unfold.variability.timed_counts import TimedCounts
 from tests.formats.test_outputs import FORMAT_1
-from tests.studies.timed import ABOVE, CRAB_FLUX, START, TOP, Runs
+from tests.studies.timed import ABOVE, CRAB_FLUX, START, TOP, Runs, at
 
 RANGE = (ABOVE, TOP)
 FLARE = {
@@ -86,6 +86,18 @@ def assert_recovers(fit, truth, within=0.02):
 
 def test_a_flare_that_doubles_within_a_bin_is_recovered():
     assert_recovers(curve().fit("flare"), FLARE)
+
+
+@pytest.mark.parametrize(
+    ("peak", "rise", "fall"), [(120.04, 0.002, 0.01), (330.02, 0.006, 0.002), (100, 10, 50)]
+)
+def test_a_flare_of_minutes_or_of_months_is_found_in_a_year(peak, rise, fall):
+    runs = Runs([300] * 240, zeniths=[20])
+    starts = START + 30 * (np.arange(240) // 20) + np.arange(240) % 20 / 288
+    runs.templates = [at(x, t, t + 1 / 288) for x, t in zip(runs.templates, starts, strict=True)]
+    truth = FLARE | {"peak_time": START + peak, "doubling_time": rise, "halving_time": fall}
+    counts = timed_counts(expected(runs, in_crabs(runs, true_flare, **truth)))
+    assert_recovers(fit_profile(counts, "flare"), truth, within=0.1)
 
 
 @pytest.mark.parametrize(("rate", "name"), [(12, "doubling_time"), (-30, "halving_time")])
