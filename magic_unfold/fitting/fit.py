@@ -12,13 +12,16 @@ from iminuit import Minuit
 
 from magic_unfold.core import units
 from magic_unfold.core.arrays import Array, divide, subdivide
-from magic_unfold.core.errors import AnalysisError, UnfoldError
+from magic_unfold.core.errors import AnalysisError, UnfoldError, announce, one_of
+from magic_unfold.core.parallel.threads import single_threaded
 from magic_unfold.core.results.display import Displayed
 from magic_unfold.core.statistics import Measurement, chi2_probability, deviations
 from magic_unfold.fitting.log_likelihood import LogLikelihood, refuse
+from magic_unfold.fitting.parameter_limits import SIDES, parameter_limit
 from magic_unfold.fitting.profile_scan import Profile
 from magic_unfold.likelihood.folded import Folded
 from magic_unfold.likelihood.goodness import Goodness
+from magic_unfold.likelihood.limits import checked_confidence
 from magic_unfold.models.absorption import Absorption
 from magic_unfold.models.built_in import BuiltIn, Model
 from magic_unfold.models.flux_points import FluxPoints
@@ -153,6 +156,38 @@ class ForwardFit(Displayed):
         The fits of a loaded Result have it too, but not a fit that was saved by itself.
         """
         return self.deferred()
+
+    def limit(self, name: str, side: str, *, confidence: float = 0.95) -> float:
+        """Return a lower or an upper limit on a parameter, with all others fitted again.
+
+        As every limit here, it is an end of the two-sided profile-likelihood interval: at 95%,
+        where −2 ln L has risen by 3.84. It needs no valid minimum, and so holds for a best value at
+        a bound, for a cut-off at infinity, and without a source. It includes nuisance parameters,
+        priors, outside points and any `mc_covariance`, but no `systematics`.
+
+        Parameters
+        ----------
+        name : str
+            A free parameter, of the model or a nuisance.
+        side : {"lower", "upper"}
+        confidence : float
+
+        Returns
+        -------
+        float
+            In the unit of `values`. If the data set no limit, a warning says so, and this is the
+            end of the possible values: infinite, zero, or the end of the ``limits`` given.
+        """
+        one_of("parameter", name, (*self.values, *self.nuisance))
+        one_of("side", side, SIDES)
+        if name in self.fixed:
+            raise UnfoldError(f"{name} is fixed, and so has no limit. Fit again with it free.")
+        confidence = checked_confidence(confidence)
+        mc_ratio = 0.0 if self.mc_covariance is None else self._mc_ratios.get(name, 0.0)
+        with single_threaded():
+            found = parameter_limit(self.log_likelihood, name, side, confidence, mc_ratio)
+        announce([found.warning] if found.warning else [])
+        return found.value
 
     @property
     def errors(self) -> dict[str, float]:

@@ -1,6 +1,7 @@
 """The whole likelihood of a fit as a plain function, for samplers and for joint fits."""
 
 from collections.abc import Callable
+from copy import copy
 from functools import partial
 from typing import Any, NoReturn
 
@@ -10,8 +11,7 @@ from magic_unfold.core.arrays import Array
 from magic_unfold.core.errors import UnfoldError
 from magic_unfold.core.statistics import deviations
 from magic_unfold.fitting.cost import scaled_inverse
-from magic_unfold.fitting.minimise import Minimum
-from magic_unfold.likelihood.likelihood import Likelihood
+from magic_unfold.fitting.minimise import Minimum, Search
 from magic_unfold.likelihood.nuisance.effects import LEAST_FACTOR
 from magic_unfold.likelihood.terms import ConstrainedSum
 from magic_unfold.observation.nuisance import KINDS
@@ -35,7 +35,8 @@ class LogLikelihood:
         fit's own: no negative flux or factor, and a break or cut-off within reach of the data.
     """
 
-    def __init__(self, likelihood: Likelihood, values: Array, free: Array, limits: Array) -> None:
+    def __init__(self, search: Search, values: Array, free: Array, limits: Array) -> None:
+        self._search, likelihood = search, search.likelihood
         self._likelihood, self._values, self._free = likelihood, values, np.flatnonzero(free)
         self.parameters = tuple(likelihood.parameters[index] for index in self._free)
         self.best, self.limits = values[free], limits[free]
@@ -111,9 +112,9 @@ def at_minimum(minimum: Minimum) -> Callable[[], LogLikelihood]:
     for name in point.likelihood.nuisance:
         if name.partition("[")[0] in KINDS:  # each is a factor 1 + z
             bounds[point.place(name), 0] = max(bounds[point.place(name), 0], LEAST_FACTOR - 1)
-    return partial(LogLikelihood, point.likelihood, point.values, minimum.free, bounds)
+    return partial(LogLikelihood, copy(search), point.values, minimum.free, bounds)
 
 
 def refuse(reason: str) -> NoReturn:
     """Raise the error of a fit that cannot give its likelihood."""
-    raise UnfoldError(f"this fit has no log_likelihood, since {reason}")
+    raise UnfoldError(f"this fit has no log_likelihood and no limit, since {reason}")

@@ -92,7 +92,7 @@ class Search:
             name: (min(a, given.get(name, a)), max(b, given.get(name, b)))
             for name, (a, b) in self.model.bounds(low, high).items()
         }
-        bounds = own | choices.bounds
+        self.given_bounds, bounds = choices.bounds, own | choices.bounds
         self.low, self.high = np.array([bounds.get(name, (-np.inf, np.inf)) for name in names]).T
         starts, built_in = self.model.starts(low, high, given), isinstance(self.model, BuiltIn)
         if given and built_in:  # a poor start must not spoil the fit
@@ -113,6 +113,9 @@ class Search:
         self.largest_step = np.full(len(names), 2.0 if built_in else np.inf)
         if self.scale is not None:
             self.in_log[self.scale] = True
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_judged": None}  # a copy need not carry the last point's derivatives
 
     def normalised(self, values: Array) -> Array:
         """Scale a start to the excess, or to its error if there is none."""

@@ -14,6 +14,7 @@ from magic_unfold.core.errors import UnfoldError, one_of
 from magic_unfold.likelihood.dataset import Dataset
 from magic_unfold.likelihood.levels import fitted_levels, refitted, summed_at
 from magic_unfold.likelihood.likelihood import Likelihood, Point
+from magic_unfold.likelihood.limits import checked_confidence
 from magic_unfold.likelihood.shape import SmoothFit, Start, fit_parabola, information_shares
 from magic_unfold.likelihood.sources import LogLinear
 from magic_unfold.models.absorption import Absorption, absorption_from
@@ -369,8 +370,7 @@ def _require_counts(observation: Observation, nuisances: Nuisances, settings: Se
 
 
 def _check_limit_settings(settings: Settings) -> None:
-    if not 0.5 <= settings.confidence < 1:
-        raise UnfoldError(f"confidence must be from 0.5 to below 1, not {settings.confidence}.")
+    checked_confidence(settings.confidence)
     if not 0 <= settings.limit_floor < 1:
         raise UnfoldError(
             f"limit_floor must be a fraction, such as 0.03 for 3%, not {settings.limit_floor}."
