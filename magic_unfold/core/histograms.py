@@ -24,15 +24,20 @@ def axis_edges(axis: Any) -> Array:
     return np.asarray(axis.edges() if callable(axis.edges) else axis.edges)
 
 
+def axis_label(name: str) -> str:
+    """Return an axis's label. A name such as ``true_2`` is a second axis of that kind."""
+    return _LABELS[name.removesuffix("_2")]
+
+
 def histogram(
     axes: Mapping[str, Array], values: Array | None = None, variances: Array | None = None
 ) -> "Hist[Any]":
-    """Return a weighted histogram. A name such as ``true_2`` is a second axis of that kind."""
+    """Return a weighted histogram, whose axes have the labels of their names."""
     import hist
 
     made = hist.Hist(
         *(
-            hist.axis.Variable(edges, name=name, label=_LABELS[name.removesuffix("_2")])
+            hist.axis.Variable(edges, name=name, label=axis_label(name))
             for name, edges in axes.items()
         ),
         storage=hist.storage.Weight(),

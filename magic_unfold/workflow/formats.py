@@ -3,7 +3,7 @@
 import re
 import zlib
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -47,7 +47,11 @@ class Probe:
     path: Path
     start: bytes
     root: Any = None  # the open file, if it is a ROOT file
-    classes: dict[str, str] = field(default_factory=dict)  # of the objects in it, by path
+
+    @cached_property
+    def classes(self) -> dict[str, str]:
+        """The class of each object in a ROOT file, by its path."""
+        return {} if self.root is None else classes(self.root)
 
     @cached_property
     def text(self) -> str:
@@ -123,7 +127,9 @@ class Format:
 
 FORMATS = {
     "filled": Format(
-        "a ROOT file of magic-unfold", lambda file: is_ours(file.classes), read_file=read_filled
+        "a ROOT file of magic-unfold",
+        lambda file: file.root is not None and is_ours(file.root),
+        read_file=read_filled,
     ),
     "fold": Format(
         "the output of MARS fold", lambda file: is_fold(file.classes), read_file=read_fold
@@ -218,4 +224,4 @@ def detect(path: Path) -> str:
     if not start.startswith(b"root\0"):
         return first(Probe(path, start))
     with open_root(path) as file:
-        return first(Probe(path, start, file, classes(file)))
+        return first(Probe(path, start, file))

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from magic_unfold.core.arrays import Array
 from magic_unfold.core.errors import UnfoldError
-from magic_unfold.core.histograms import histogram
 from magic_unfold.core.io.root_files import create_root, open_root
 from magic_unfold.observation.observation import (
     Observation,
@@ -18,19 +18,45 @@ from magic_unfold.observation.observation import (
 )
 from magic_unfold.observation.sums import add_up
 from magic_unfold.writers.documents import loads, stamp
+from magic_unfold.writers.root_histogram import histogram_values, root_histogram
 from magic_unfold.writers.schema.observation import DescriptionRecord
 
 HEADER = "magic_unfold"
 _WHOLE = "observation_all"  # a collection that was read whole, and has a zenith axis of its own
+# A folder gets this room for the key of each object. One that has to grow leaves a gap in the file,
+# and uproot goes through all gaps for every object that it writes.
+_KEY_BYTES = 64
 
 
-def is_ours(contents: Mapping[str, str]) -> bool:
-    """Tell from a ROOT file's objects whether this package wrote it."""
-    return HEADER in contents
+def is_ours(file: Any) -> bool:
+    """Tell whether this package wrote an open ROOT file."""
+    return HEADER in file.keys(recursive=False, cycle=False)
 
 
 def _described(observation: Observation) -> dict[str, Any]:
     return DescriptionRecord.of(observation).to_json()
+
+
+def _contents(run: Observation) -> dict[str, tuple[Any, ...]]:
+    """Return the axes, the values and any variances of each histogram in a run's folder.
+
+    They are those of `Observation.to_hist` and three more. A detour through hist would take longer
+    than to write them.
+    """
+    est, true = {"est": run.est_edges}, {"true": run.true_edges}
+    contents: dict[str, tuple[Any, ...]] = {
+        "excess": (est, run.excess, run.covariance.diagonal()),
+        "exposure": (est | true, run.exposure, run.exposure_variance),
+    }
+    if run.on is not None and run.off is not None:
+        contents |= {"on": (est, run.on, run.on), "off": (est, run.off, run.off)}
+    if run.zenith is not None:
+        zenith = {"zenith": run.zenith.edges}
+        contents["area"] = (est | true | zenith, run.zenith.area, run.zenith.variance)
+        contents["time"] = (zenith, run.zenith.time)
+    contents["covariance"] = (est | {"est_2": run.est_edges}, run.covariance)
+    contents["usable"] = (est, run.usable)
+    return contents if run.alpha is None else contents | {"alpha": (est, run.alpha)}
 
 
 def put_observation(file: Any, observation: Observation) -> dict[str, Any]:
@@ -39,15 +65,8 @@ def put_observation(file: Any, observation: Observation) -> dict[str, Any]:
     if observation.parts and observation.zenith:
         folders[_WHOLE] = observation
     for folder, part in folders.items():
-        est = {"est": part.est_edges}
-        made = part.to_hist() | {
-            "covariance": histogram(est | {"est_2": part.est_edges}, part.covariance),
-            "usable": histogram(est, part.usable),
-        }
-        if part.alpha is not None:
-            made["alpha"] = histogram(est, part.alpha)
-        for name, each in made.items():
-            file[f"{folder}/{name}"] = each
+        made = {name: root_histogram(*each) for name, each in _contents(part).items()}
+        file.mkdir(folder, initial_directory_bytes=_KEY_BYTES * (len(made) + 1)).update(made)
     return {
         "observation": _described(observation),
         "parts": [_described(p) for p in observation.parts],
@@ -69,7 +88,7 @@ def read_filled(path: Path) -> Observation:
         described = header["parts"] or [header["observation"]]
         parts = [_part(file[f"observation_{n}"], each) for n, each in enumerate(described)]
         observation = parts[0]
-        if _WHOLE in file:
+        if _WHOLE in file.keys(recursive=False, cycle=False):
             observation = replace(_part(file[_WHOLE], header["observation"]), parts=tuple(parts))
         elif header["parts"]:
             own = _fields(header["observation"])
@@ -85,25 +104,33 @@ def _fields(described: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _part(directory: Any, described: Mapping[str, Any]) -> Observation:
-    def values(name: str) -> Any:
-        return np.array(directory[name].values(), float) if name in directory else None
+    """Read a run's folder."""
+    names = directory.keys(recursive=False, cycle=False)
+    (est, true), exposure, variance = _whole_histogram(directory["exposure"])
+    bins = len(est) - 1
 
-    def variances(name: str) -> Any:
-        return np.array(directory[name].variances(), float)
+    def counts(name: str, axes: int = 1) -> Any:
+        return histogram_values(directory, name, (bins,) * axes) if name in names else None
 
-    def edges(name: str, axis: int) -> Any:
-        return np.array(directory[name].axes[axis].edges(), float)
-
-    zenith, variance = None, variances("exposure")
-    if "area" in directory:
-        zenith = ZenithResponse(edges("time", 0), values("time"), values("area"), variances("area"))
+    zenith = None
+    if "area" in names:
+        (*_, angles), area, area_variance = _whole_histogram(directory["area"])
+        time = histogram_values(directory, "time", (len(angles) - 1,))
+        zenith = ZenithResponse(angles, time, area, area_variance)
     return Observation(
-        edges("exposure", 0),
-        edges("exposure", 1),
-        values("exposure"),
+        est,
+        true,
+        exposure,
         variance if variance.any() else None,
-        **{name: values(name) for name in ("excess", "covariance", "on", "off", "alpha")},
-        usable=values("usable") > 0,
+        **{name: counts(name) for name in ("excess", "on", "off", "alpha")},
+        covariance=counts("covariance", axes=2),
+        usable=counts("usable") > 0,
         zenith=zenith,
         **_fields(described),
     )
+
+
+def _whole_histogram(histogram: Any) -> tuple[list[Array], Array, Array]:
+    """Return the edges of each axis, the values and the variances."""
+    edges = [np.array(axis.edges(), float) for axis in histogram.axes]
+    return edges, np.array(histogram.values(), float), np.array(histogram.variances(), float)

@@ -17,9 +17,8 @@ from magic_unfold.writers.schema.fit import FitRecord
 from magic_unfold.writers.schema.forecast import ForecastRecord
 from magic_unfold.writers.schema.integral_flux import IntegralFluxRecord
 from magic_unfold.writers.schema.light_curve import LightCurveRecord, ProfileFitRecord
-from magic_unfold.writers.schema.observation import ObservationRecord
 from magic_unfold.writers.schema.record import Record
-from magic_unfold.writers.schema.result import ResultRecord
+from magic_unfold.writers.schema.result import ResultInRootRecord, ResultRecord
 from magic_unfold.writers.schema.solution import SolutionRecord
 from magic_unfold.writers.schema.spectrum import SpectrumRecord
 
@@ -73,6 +72,6 @@ def read_root_result(path: Path) -> Result:
                 "release. Open its counts with read, or load result.json."
             )
         document = loads(str(file[_IN_ROOT]))
-    document["observation"] = ObservationRecord.of(read_filled(path)).to_json()
+    observation = read_filled(path)
     with reading(path, "a saved result"):
-        return ResultRecord.from_json(document).build()
+        return ResultInRootRecord.from_json(document).build_with(observation)

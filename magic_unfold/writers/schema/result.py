@@ -2,7 +2,7 @@
 
 from typing import Any, Self
 
-from magic_unfold.observation.observation import totals
+from magic_unfold.observation.observation import Observation, totals
 from magic_unfold.studies.refit import with_likelihoods
 from magic_unfold.studies.result import Result
 from magic_unfold.writers.schema.fit import FitRecord
@@ -83,3 +83,13 @@ class ResultRecord(Record, kw_only=True):
         super().__post_init__()
         if self.method not in self.methods and self.method not in self.failures:
             raise ValueError(f"{self.method!r} is in neither `methods` nor `failures`")
+
+
+class ResultInRootRecord(ResultRecord, kw_only=True):
+    """A result in a ROOT file, which holds the observation as histograms."""
+
+    observation: None  # type: ignore[assignment]
+
+    def build_with(self, observation: Observation) -> Result:
+        """Return the result of that observation."""
+        return with_likelihoods(Result(**self.arguments() | {"observation": observation}))
