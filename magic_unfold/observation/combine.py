@@ -14,7 +14,11 @@ _MOST_NAMES = 3  # that are joined into the name of a collection
 
 
 def collection_of(observations: Iterable[Observation]) -> Observation:
-    """Collect the runs of observations that hold different events, with their plain sums."""
+    """Collect the runs of observations that hold different events, with their plain sums.
+
+    The result is their sum, with the runs as its ``parts``. It has the files, notes and warnings
+    of all, each once. A single observation is returned as it is.
+    """
     given = [require_observation(each) for each in observations]
     if not given:
         raise UnfoldError("there is nothing to combine. Give at least one observation.")
@@ -31,22 +35,26 @@ def collection_of(observations: Iterable[Observation]) -> Observation:
     ]
     announce(warnings, set(known))
     names = unique(each.name for each in given if each.name)
-    origin = Origin(
-        files=unique(name for each in given for name in each.origin.files),
-        data_ids=unique(name for each in given for name in each.origin.data_ids),
-        _readings=tuple(reading for each in given for reading in each.origin._readings),
-        coarse_edges=given[0].origin.coarse_edges,
-        skipped=unique(name for each in given for name in each.origin.skipped),
-        notes=unique(note for each in given for note in each.origin.notes),
-    )
     total = add_up(parts)
     of_many = total.source_name or f"{len(parts)} observations"
     return replace(
         total,
         parts=tuple(parts),
         name=" + ".join(names) if len(names) <= _MOST_NAMES else of_many,
-        origin=origin,
+        origin=_joined([each.origin for each in given]),
         warnings=unique([*known, *warnings]),
+    )
+
+
+def _joined(origins: Sequence[Origin]) -> Origin:
+    """Return the origin of a collection. Cuts and selections differ, so they stay with the runs."""
+    return Origin(
+        files=unique(name for each in origins for name in each.files),
+        data_ids=unique(name for each in origins for name in each.data_ids),
+        _readings=tuple(reading for each in origins for reading in each._readings),
+        coarse_edges=origins[0].coarse_edges,
+        skipped=unique(name for each in origins for name in each.skipped),
+        notes=unique(note for each in origins for note in each.notes),
     )
 
 
