@@ -11,6 +11,7 @@ from magic_unfold.observation.observation import Observation
 from magic_unfold.observation.reading import as_stack_of
 from magic_unfold.observation.targets import as_targets
 from magic_unfold.settings.analysis import Settings
+from magic_unfold.sky.checks import checked, unchecked
 
 _OF_LEVELS = ("variable", "nuisance")  # the settings that decide whether runs get levels
 
@@ -45,6 +46,11 @@ def combine(
     if weights is not None:
         observations = as_targets([require_observation(each) for each in observations], weights)
     collection = collection_of(observations)
+    if (cleared := unchecked(collection)) is not collection:
+        # What the sky's checks said of each input alone gives way to what all events show together.
+        with single_threaded():
+            known, collection = collection.warnings, checked(cleared)
+        announce(collection.warnings, known)
     if not stack:
         return collection
     total = stack_runs(collection, {})

@@ -55,7 +55,9 @@ def test_every_analysis_tests_the_sky_and_says_so_on_screen(name, misplaced):
 def test_runs_that_each_warned_warn_once_together(name, stack, misplaced):
     read = [mu.read(run) for run in misplaced]
     assert [count(POSITION, each) for each in read] == [1, 1]
-    assert count(POSITION, ANALYSES[name](mu.combine(read, stack=stack))) == 1
+    together = mu.combine(read, stack=stack)
+    assert count(POSITION, together) == 1 and not any(x.warnings for x in together.parts)
+    assert count(POSITION, ANALYSES[name](together)) == 1
 
 
 @pytest.mark.parametrize("name", ["forward", "compare", "light_curve"])
