@@ -15,6 +15,7 @@ from magic_unfold.report.summaries.block import MOST_ROWS, Block
 from magic_unfold.report.summaries.checks import assumptions_block
 from magic_unfold.report.summaries.data import data_block, selection_blocks
 from magic_unfold.report.summaries.forecast import forecast_blocks
+from magic_unfold.report.summaries.notes import all_notes, note_blocks
 from magic_unfold.report.summaries.points import spectrum_blocks
 from magic_unfold.report.summaries.runs import levels_of, runs_block
 from magic_unfold.studies.quoted_fit import quoted_fit
@@ -158,6 +159,7 @@ def report_page(
 {layout(answer, "h3")}
 {_verdict(result, is_sound)}
 {layout(summary.warnings_beside_verdict(result), "h3")}
+{layout(note_blocks(all_notes(result)), "h3")}
 {_instruments(result, instruments)}
 <h2>Data</h2>
 {data}

@@ -12,6 +12,7 @@ from magic_unfold.core.provenance import plain, versions
 from magic_unfold.core.results.ownership import snapshot
 from magic_unfold.core.warning_codes import prefixed
 from magic_unfold.fitting.fit import ForwardFit
+from magic_unfold.observation.notes import notes_on
 from magic_unfold.observation.observation import Observation
 from magic_unfold.settings.analysis import Settings
 from magic_unfold.studies import verdict
@@ -185,7 +186,7 @@ def _result(analysis: SplineAnalysis, settings: Settings, assumed: Shape | None)
         integral_flux=flux,
         models=fits.models,
         recommended=fits.recommended,
-        notes=tuple(notes),
+        notes=(*notes_on(analysis.selected), *analysis.levels.notes, *notes),
         agreement=agreement,
         checks={name: chance for name, chance in of_runs.items() if chance is not None},
     )

@@ -20,7 +20,8 @@ from magic_unfold.likelihood.normalisation import measured_bins
 from magic_unfold.likelihood.nuisance.shifts import nuisance_shifts
 from magic_unfold.models.built_in import MODELS
 from magic_unfold.models.integrals import photons
-from magic_unfold.observation.held_back import given_back, held_back_notes
+from magic_unfold.observation.held_back import given_back
+from magic_unfold.observation.notes import notes_on
 from magic_unfold.observation.observation import Observation, annotated, totals
 from magic_unfold.observation.run import Run, Slot, pieces_of
 from magic_unfold.observation.sums import add_up
@@ -176,12 +177,10 @@ class CurveAnalysis:
     def curve(self, by: TimeBins, settings: Settings, free_index: bool) -> LightCurve:
         """Measure a light curve without putting anything on screen. `blocks` come found."""
         wholes = self.analysis.uncut.runs
-        notes = [note for run in wholes for note in run.origin.notes]
-        notes += held_back_notes(self.analysis.selected)
+        notes = list(notes_on(self.analysis.selected))
         slots, warnings = share_out(self.runs, by)
         slots.sort(key=_good_span)
-        levels = self.analysis.levels  # with free ones, a variation does the shape no harm
-        warnings += levels.doubts if levels.are_free else levels.warnings
+        warnings += self.analysis.levels.warnings
         bins, described, remarks = [], set[Run](), defaultdict(list)
         with step(f"Measuring {len(slots):,} bins of time"):
             for own, found, said in self._outcomes(slots, settings, free_index):

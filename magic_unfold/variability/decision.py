@@ -83,15 +83,23 @@ class Levels:
 
     @property
     def warnings(self) -> tuple[str, ...]:
-        """What to tell the user of a joint fit."""
+        """What is doubtful in a joint fit."""
+        if self.are_free:
+            return self.doubts
+        harm = (
+            "The poisson statistic fits one level to all, which can tilt the spectrum. Set "
+            "variable = true (--variable), or use the default statistic."
+        )
+        return (*self.doubts, *(f"{found} {harm}" for found in self.variations))
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """The variations that a joint fit allows for, and that therefore do no harm."""
         done = (
             "They are fitted with levels of their own, and fluxes are means over the effective "
             "time. For one level, set variable = false (--no-variable)."
-            if self.are_free
-            else "The poisson statistic fits one level to all, which can tilt the spectrum. Set "
-            "variable = true (--variable), or use the default statistic."
         )
-        return (*self.doubts, *(f"{found} {done}" for found in self.variations))
+        return tuple(f"{found} {done}" for found in self.variations if self.are_free)
 
     def take(self, numbers: Array) -> "Levels":
         """Return those of some runs. Several of one number share its time."""

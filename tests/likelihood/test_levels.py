@@ -39,8 +39,7 @@ def test_the_fit_is_the_mean_spectrum_where_one_level_would_tilt_it(flare):
 
 def test_the_levels_are_the_runs_fluxes_over_the_mean_in_time():
     short, long = Flare(1, 2, 10, 4).parts()[0], Flare(1, 2, 90, 4).parts()[1]
-    with pytest.warns(mu.UnfoldWarning, match="source varies"):
-        fit = mu.forward(mu.combine([short, long]), "power-law", E0)
+    fit = mu.forward(mu.combine([short, long]), "power-law", E0)
     mean = 0.1 * 0.4 + 0.9 * 1.6
     np.testing.assert_allclose(fit.levels, np.array([0.4, 1.6]) / mean, rtol=0.005)
     assert fit.values["f0"] == pytest.approx(mean * power_law(1, E0), rel=0.003)
@@ -119,7 +118,7 @@ def test_the_whole_result_is_that_of_the_mean(tmp_path):
     )
     assert not result.integral_flux.nuisance and not result.spectrum.nuisance
     assert result.checks["steady"] < 1e-9
-    assert sum("source varies" in each for each in result.warnings) == 1
+    assert sum("source varies" in each for each in result.notes) == 1
     assert len(result.observation.runs) == 2
     mu.save(result, tmp_path / "result.json")
     loaded = mu.load(tmp_path / "result.json")
@@ -134,7 +133,7 @@ def test_a_steady_source_is_left_alone():
     assert fit.levels.tolist() == [1] * 6
     forced = mu.forward(observation, variable=True)
     assert 0 < np.ptp(forced.levels) < 1
-    assert not varies(forced)
+    assert not forced.warnings
 
 
 def test_poisson_keeps_one_level_unless_asked():
@@ -222,4 +221,4 @@ def test_a_flare_in_the_least_sensitive_run_is_never_passed_over():
     flare = Flare(0.3, 2, 20, 1000)
     fits = [mu.forward(flare.draw(seed), "power-law", E0) for seed in range(14)]
     assert np.mean([fit.levels[1] > 1.7 for fit in fits]) > 0.8
-    assert all(varies(x) or any("may vary" in each for each in x.warnings) for x in fits)
+    assert all(np.ptp(x.levels) or any("may vary" in each for each in x.warnings) for x in fits)

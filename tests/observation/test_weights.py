@@ -71,10 +71,9 @@ def test_wrong_weights_are_named_and_not_fitted_away():
 @pytest.mark.parametrize("variable", [None, True])
 def test_a_target_that_varies_has_levels_about_its_own_mean(variable):
     both = mu.combine([target("A", 0.4, 1.6), target("B", 0.3, 0.3, seed=5)], weights=WEIGHTS)
-    with pytest.warns(mu.UnfoldWarning) as said:
-        mu.forward(both, **POWER_LAW)
-        fit = mu.forward(both, **POWER_LAW, variable=variable)
-    assert all("the runs of A have" in str(each.message) for each in said)
+    fit = mu.forward(both, **POWER_LAW, variable=variable)
+    said = [each for each in mu.compare(both, methods=[]).notes if "source varies" in each]
+    assert len(said) == 1 and "the runs of A have" in said[0] and not fit.warnings
     assert fit.levels[:2] == pytest.approx([0.4, 1.6], abs=0.15)
     assert fit.levels[2:].mean() == pytest.approx(1)
     assert abs(fit.values["f0"] - F0) < 3 * fit.errors["f0"]

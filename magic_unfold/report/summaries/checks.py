@@ -1,6 +1,5 @@
 """What a result assumes about the sky, and how the events bear that out."""
 
-from magic_unfold.observation.held_back import held_back_notes
 from magic_unfold.report.summaries.block import Block
 from magic_unfold.report.summaries.numbers import chance
 from magic_unfold.report.summaries.runs import levels_of
@@ -51,7 +50,7 @@ def assumptions_block(result: Result) -> Block:
     if result.checks:
         listed = ", ".join(_outcome(result, name) for name in result.checks)
         lines.insert(2, f"Probabilities of the checks: {listed}.")
-    return Block("Assumptions", [*lines, *held_back_notes(result.observation)])
+    return Block("Assumptions", lines)
 
 
 def _outcome(result: Result, name: str) -> str:

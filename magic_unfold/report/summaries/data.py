@@ -6,7 +6,6 @@ from collections.abc import Sequence
 import numpy as np
 
 from magic_unfold.core.arrays import spans
-from magic_unfold.observation.held_back import held_back_notes
 from magic_unfold.observation.observation import Observation, totals
 from magic_unfold.observation.phases import describe
 from magic_unfold.observation.targets import weights_line
@@ -55,7 +54,7 @@ def data_block(observation: Observation) -> Block:
         )
     if parts > 1:
         lines.append(f"{parts} runs, fitted jointly")
-    lines += [*observation.origin.notes, *held_back_notes(observation), *weights_line(observation)]
+    lines += weights_line(observation)
     return Block(f"Observation: {observation.name}" if observation.name else "Observation", lines)
 
 

@@ -9,6 +9,7 @@ from magic_unfold.core.times import SECONDS_PER_DAY
 from magic_unfold.models.built_in import ENERGY_PARAMETERS
 from magic_unfold.observation.time_bins import BLOCKS
 from magic_unfold.report.summaries.block import MOST_ROWS, Block, cells, warning_blocks
+from magic_unfold.report.summaries.notes import note_blocks
 from magic_unfold.report.summaries.numbers import chance, limit, measured
 from magic_unfold.studies.bin_index import FAINTEST
 from magic_unfold.studies.light_curve import LightCurve
@@ -25,7 +26,7 @@ _MEANINGS = {
 
 def light_curve_blocks(curve: LightCurve) -> list[Block]:
     """Return the bins, the variability, and what else must be known."""
-    notes = [Block("Notes", curve.notes)] if curve.notes else []
+    notes = note_blocks(curve.notes)
     results = [_bins_block(curve), _variability_block(curve), *_index_blocks(curve)]
     results += [profile_block(curve.profile_fit)] if curve.profile_fit else []
     return [*results, *notes, *warning_blocks(curve.warnings)]
@@ -120,7 +121,13 @@ def _variability_block(curve: LightCurve) -> Block:
         lines.append("No fractional variability, since the mean of the bins is below 3 sigma.")
     elif excess > 0:
         value, error = curve.fractional_variability, curve.fractional_variability_error
-        lines.append(f"Fractional variability {measured(value, error)}")
+        # That error is propagated through a square root, so it grows without bound near zero.
+        lines.append(
+            f"Fractional variability {measured(value, error)}"
+            if error < value
+            else "The fractional variability is consistent with zero: the normalised excess "
+            f"variance is {measured(excess, curve.excess_variance_error)}."
+        )
     else:
         lines.append(
             "No fractional variability, since the bins scatter less than their errors: the "

@@ -8,6 +8,7 @@ import numpy as np
 
 from magic_unfold.fitting.fit import ForwardFit
 from magic_unfold.forecasting.forecast import Forecast
+from magic_unfold.observation.notes import notes_on
 from magic_unfold.observation.observation import Observation
 from magic_unfold.report.summaries.block import MOST_ROWS, Block, bin_columns, cells, warning_blocks
 from magic_unfold.report.summaries.data import data_block, selection_blocks
@@ -16,8 +17,9 @@ from magic_unfold.report.summaries.forecast import forecast_blocks
 from magic_unfold.report.summaries.integral import flux_block
 from magic_unfold.report.summaries.light_curve import light_curve_blocks, profile_block
 from magic_unfold.report.summaries.methods import methods_block
+from magic_unfold.report.summaries.notes import note_blocks
 from magic_unfold.report.summaries.points import spectrum_blocks
-from magic_unfold.report.summaries.result import result_blocks
+from magic_unfold.report.summaries.result import RUNS_DIFFER, result_blocks
 from magic_unfold.report.summaries.runs import runs_block
 from magic_unfold.solvers.solution import Solution
 from magic_unfold.studies.closure import Closure
@@ -36,12 +38,15 @@ def blocks(value: Any) -> list[Block]:
 @blocks.register
 def _(value: Observation) -> list[Block]:
     runs = [runs_block(value, MOST_ROWS)] if value.parts else []
-    return [data_block(value), *runs, *selection_blocks(value), *warning_blocks(value.warnings)]
+    said = [*note_blocks(notes_on(value)), *warning_blocks(value.warnings)]
+    return [data_block(value), *runs, *selection_blocks(value), *said]
 
 
 @blocks.register
 def _(value: ForwardFit) -> list[Block]:
-    return [fit_block(value), *warning_blocks(value.warnings)]
+    varies = value.levels is not None and (value.levels != 1).any()
+    notes = note_blocks([RUNS_DIFFER] if varies else [])
+    return [fit_block(value), *notes, *warning_blocks(value.warnings)]
 
 
 @blocks.register

@@ -21,6 +21,7 @@ from magic_unfold.report.summaries.data import (
 from magic_unfold.report.summaries.fits import fit_block
 from magic_unfold.report.summaries.integral import flux_block
 from magic_unfold.report.summaries.methods import methods_block
+from magic_unfold.report.summaries.notes import all_notes, chief_notes, note_blocks
 from magic_unfold.report.summaries.numbers import chance
 from magic_unfold.report.summaries.points import compact_points_block, spectrum_blocks
 from magic_unfold.report.summaries.runs import levels_of, runs_block
@@ -37,6 +38,7 @@ from magic_unfold.studies.quoted_fit import (
 )
 from magic_unfold.studies.result import Result
 
+RUNS_DIFFER = "The runs differ in flux. All fluxes are means over the effective time."
 _SAME_SIGNIFICANCE = 1.0  # sigma
 _RULE = (
     f"The power law is kept unless a curved model gains {CURVATURE:g} in -2 ln L (3 sigma), and "
@@ -90,7 +92,7 @@ def detection_lines(result: Result) -> list[str]:
     made_up = [note for note in (EXPECTED, DRAWN) if note in observation.origin.notes]
     lines = [*made_up, counts, *headline(result)[1], *kind_of_flux(observation)]
     if levels_of(result) is not None:
-        lines.append("The runs differ in flux. All fluxes are means over the effective time.")
+        lines.append(RUNS_DIFFER)
     return lines
 
 
@@ -196,12 +198,9 @@ def other_fit_blocks(result: Result) -> list[Block]:
 
 
 def method_blocks(result: Result) -> list[Block]:
-    """Return how the methods fared on a detected source, and the notes."""
+    """Return how the methods fared on a detected source."""
     is_compared = result.methods and result.detected
-    return [
-        *([methods_block(list(result.methods.values()))] if is_compared else []),
-        *([Block("Notes", result.notes)] if result.notes else []),
-    ]
+    return [methods_block(list(result.methods.values()))] if is_compared else []
 
 
 def warnings_beside_verdict(result: Result) -> list[Block]:
@@ -227,9 +226,6 @@ def result_blocks(
             else [compact_points_block(main, truth)]
         )
     verdict = [result.verdict, *([agreement_line(result.agreement)] if result.agreement else [])]
-    if (count := len(result.notes)) and not verbose:
-        notes = "is 1 note" if count == 1 else f"are {count} notes"
-        verdict.append(f"There {notes} on the other methods and fits: see {more}.")
     answer = [
         first,
         *([Block("Repeated", [said])] if (said := result.provenance.get("repeats")) else []),
@@ -238,6 +234,7 @@ def result_blocks(
         *points,
         assumptions_block(result),
         Block("Verdict", verdict),
+        *note_blocks(all_notes(result) if verbose else chief_notes(result, more)),
         *warnings_beside_verdict(result),
     ]
     if not verbose:
