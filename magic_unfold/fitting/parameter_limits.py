@@ -119,28 +119,50 @@ class _Walk:
         self.open_end = 0.0 if side < 0 <= low else side * math.inf
         self.converged, self.needs_no_source = True, False
         self._by_chance = self._gain_by_chance(confidence)
+        self._origin, self._allowance = self.best, 0.0
+        if self._by_chance and self.is_normalisation and side > 0 and not self.has_held_shape:
+            self._allow_for_usual_shapes()
 
     def _gain_by_chance(self, confidence: float) -> float:
         """Return what the fit gains over no source, if chance explains that, and else zero.
 
         Without a source every shape is as true as another, but one of them fits the noise best,
-        and by more than one parameter would. So "no source" counts as no worse than the best fit,
-        unless the gain is a detection, and also too large for a chi² in all free parameters.
+        and by more than one parameter would. So for a limit on the shape "no source" counts as no
+        worse than the best fit, unless the gain is a detection, and also too large for a chi² in
+        all free parameters.
         """
         from scipy.special import chdtri
 
-        if self.is_normalisation or not self.can_vanish:
+        if not self.can_vanish:
             return 0.0
         free = self.search.free
         gain = self._at_zero(self.best.values, free).value - self.best.value
         by_chance = chdtri(free[self.search.likelihood.of_source].sum(), 1 - confidence)
         return float(gain) if 0 < gain < max(by_chance, LEAST_TEST_STATISTIC) else 0.0
 
+    def _allow_for_usual_shapes(self) -> None:
+        """Count the rise of an undetected flux from the best fit of a starting shape.
+
+        An absurd index can fit the noise of one bin so well that it would exclude every flux of a
+        usual one. This way, setting the shape free does not lower the limit.
+        """
+        search = self.search
+        free = search.free.copy()
+        free[search.likelihood.of_source] = False
+        free[self.place] = True
+        starts = (search.likelihood.at(search.normalised(each)) for each in search.starts)
+        fits = [search.descend(each, free) for each in starts if each.value < FAR]
+        usual = min(fits, key=lambda each: each.value, default=self.best)
+        self._allowance = float(np.clip(usual.value - self.best.value, 0, self._by_chance))
+        if usual.value <= self.best.value + self._by_chance:
+            self._origin = max(self.best, usual, key=lambda each: each.values[self.place])
+
     def crossing(self, sigmas: float) -> Point | None:
         """Return the outermost point at which the profile has risen by `sigmas`², if any."""
         from scipy.optimize import brentq  # slow to import
 
-        least, inside, near = self.best.value, self.best, self.best
+        sigmas = math.sqrt(sigmas**2 + self._allowance)
+        least, inside, near = self.best.value, self._origin, self._origin
         outside: list[Point] = []
         for value in self._steps():
             goal = least + sigmas**2
@@ -179,11 +201,12 @@ class _Walk:
 
     def _steps(self) -> Iterator[float]:
         """Yield values ever further from the best, up to the bound. A scale moves by factors."""
-        value, search = float(self.best.values[self.place]), self.search
+        value, search = float(self._origin.values[self.place]), self.search
         step = self._error / value if self._in_log and value else self._error
         if self.is_normalisation and self._in_log and self.side > 0:
             faint = _FAINT * search.normalised(search.starts[0])[self.place]
             value, step = (faint, _FIRST_STEP) if value < faint else (value, step)
+            step = step if self._origin is self.best else _FIRST_STEP
         if self._in_log or np.isfinite(search.largest_step[self.place]):
             step = min(step, _FIRST_STEP)
         for number in range(1, _MOST_STEPS + 1):
