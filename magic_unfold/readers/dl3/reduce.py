@@ -38,7 +38,7 @@ from magic_unfold.readers.dl3.response.grids import OutsideResponseError
 from magic_unfold.readers.dl3.store import RESPONSES, RunFiles, role
 from magic_unfold.readers.dl3.tables import read_tables
 
-_OTHER_FIELD = 6.0  # degrees from the pointing; no Cherenkov camera sees so far
+OTHER_FIELD = 6.0  # degrees from the pointing; no Cherenkov camera sees so far
 # If this few of this many events have an energy that the response covers, a unit is wrong.
 _FEWEST_COVERED, _ENOUGH_EVENTS = 0.05, 100
 
@@ -191,7 +191,7 @@ def _reduce(run: RunFiles, read: Read, options: DL3Options) -> Reduced | LeftOut
 def _is_far(header: Header, run: RunFiles, options: DL3Options) -> bool:
     """Tell whether the header, or else the index, has the run point far from a given source."""
     pointing = options.source and stated_position(header, run.listed, "PNT")
-    return bool(options.source and pointing and separation(pointing, options.source) > _OTHER_FIELD)
+    return bool(options.source and pointing and separation(pointing, options.source) > OTHER_FIELD)
 
 
 def _require_covered(energies: Array, span: tuple[float, float]) -> None:

@@ -1,15 +1,17 @@
 """Where MARS keeps things in a melibea file."""
 
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 
 from magic_unfold.core import units
 from magic_unfold.core.errors import UnfoldError
 from magic_unfold.core.io.root_files import open_root
+from magic_unfold.readers.aims import Aim
 from magic_unfold.readers.event_keys import require_numbers
-from magic_unfold.readers.events.pointing import Survey, Tracking
+from magic_unfold.readers.events.pointing import Survey, Tracking, header_source
 from magic_unfold.readers.events.selection import MM_TO_DEG
 from magic_unfold.readers.events.time.livetime import Clock
 from magic_unfold.readers.formulas.expression import Expression
@@ -124,6 +126,24 @@ def chosen_files(section: Section) -> list[Path]:
     numbers = run_numbers_in(section)
     require_numbers(wanted, numbers)
     return [path for path, number in zip(paths, numbers, strict=True) if number in wanted]
+
+
+def aim_of_file(section: Section) -> Callable[[Path], Aim]:
+    """Return the function that reads the source in the header and in the name of a card's file."""
+    roles = quantities(section.section("branches"))
+    return partial(
+        _aim, section.section("trees")["headers"], roles["source_ra"], roles["source_dec"]
+    )
+
+
+def _aim(headers: str, ra: Quantity, dec: Quantity, path: Path) -> Aim:
+    try:
+        with open_root(path) as file:
+            position = header_source(file, headers, (ra, dec))
+    except UnfoldError as error:
+        return Aim(path, path, None, source_name([path]), damage=str(error))
+    is_stated = position and any(position) and abs(position[1]) <= 90
+    return Aim(path, path, position if is_stated else None, source_name([path]))
 
 
 def survey(roles: Mapping[str, Quantity], trees: Mapping[str, str], clock: Clock) -> Survey:
