@@ -38,6 +38,7 @@ class Section:
         self.values, self.where, self.folder, self.suffix = values, where, folder, suffix
         self._defaults = {key: x for group in groups for key, x in defaults(group).items()}
         self._overridden = frozenset[str]()
+        self.prepared: Any = None  # what a survey has found for its reader, who need not look again
 
     def overridden(self, **values: Any) -> Self:
         """Return a copy in which some keys have other values. None removes a key."""

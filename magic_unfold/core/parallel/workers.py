@@ -43,6 +43,13 @@ class Workers:
         delay = 0 if self._progress else 0.5
         yield from tqdm(results, label, len(jobs), leave=False, disable=hidden, delay=delay)
 
+    def share(self, value: Any) -> Any:
+        """Return what stands for a large value in the lists or tuples of many jobs.
+
+        A cluster then gets it once, and not with each job.
+        """
+        return value if self._client is None else self._client.submit(_itself, value, pure=False)
+
     def _in_order(
         self, submit: Callable[[Job], Any], jobs: Sequence[Job], ahead: int
     ) -> Iterator[Any]:
@@ -84,6 +91,10 @@ class Workers:
                 "Dask workers died again and again on one job. Give them more memory, or use "
                 "smaller chunks."
             ) from None
+
+
+def _itself(value: Value) -> Value:
+    return value
 
 
 @contextmanager

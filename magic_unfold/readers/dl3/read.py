@@ -36,7 +36,9 @@ def read_dl3(section: Section, scanner: Scanner, request: RunRequest) -> Runs:
     options, paths = read_options(section, request), section.files("files")
     text_files = list(filter(is_text, paths))
     # If there is nothing but text, it is refused as any other file that is no run.
-    found = find_runs([path for path in paths if path not in text_files] or paths)
+    found = section.prepared or find_runs(
+        [path for path in paths if path not in text_files] or paths
+    )
     if options.source_name:
         source, name = named_target(options.source_name, found)
         options = replace(options, source=source, source_name=name)

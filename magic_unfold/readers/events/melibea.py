@@ -27,6 +27,7 @@ from magic_unfold.readers.events.melibea_mc import McCounter, pooled_mc, view_wa
 from magic_unfold.readers.events.pulse import Pulse
 from magic_unfold.readers.events.runs import RunData, RunMaker, assemble
 from magic_unfold.readers.events.selection import Camera, Selection
+from magic_unfold.readers.events.shared_mc import GammaCuts, SharedMc, mc_key
 from magic_unfold.readers.events.time.livetime import Clock
 from magic_unfold.readers.trees.reader import Quantity
 from magic_unfold.readers.trees.scan import Scanner
@@ -46,36 +47,18 @@ def read_melibea(section: Section, scanner: Scanner, request: RunRequest) -> Run
     is then pooled at the angles that the data have. The two give the total, and from it each run.
     """
     time_range, keeps_events = request.time_range, request.keeps_events
-    overrides = section.section("branches")
-    named = section.section("trees")
-    uses_azimuth = section["azimuth_bins"] > 1
-    roles = layout.quantities(overrides, layout.AZIMUTH_ROLES if uses_azimuth else ())
-    trees = {role: named[role] for role in layout.TREES}
-    est_edges, true_edges = section["est_edges"], section["true_edges"]
+    roles, trees, uses_azimuth = _roles(section), _trees(section), section["azimuth_bins"] > 1
     edges, cuts, data_cuts, time_cuts = sorted_cuts(section, roles)
     law = section["generated_evenly_in"]
-    impact_max = section.optional("impact_max")
     factor = section["flux_factor"]
     clock, pulse = _clock(section, roles, edges), Pulse.of(section, roles["phase"])
     mc_files, plan = section.files("mc"), DataPlan.of(section, request)
     section["theta2"]  # required, unlike hadronness
+    section["true_edges"], section.optional("impact_max")  # refused before any file is read
 
-    gammas = Selection(
-        trees["events"],
-        est_edges,
-        roles["est_energy"],
-        roles["mc_zenith"],
-        (edges[0], edges[-1]),
-        cuts,
-        true_energy=roles["true_energy"],
-        valid=roles["valid"],
-        hadronness=roles["hadronness"] if "hadronness" in section else None,
-        camera=Camera(
-            roles["direction_x"], roles["direction_y"], roles["source_x"], roles["source_y"]
-        ),
-    )
-    with cuts_on_mc(cuts):
-        gammas, values, few_mc = with_gamma_cuts(section, gammas, scanner, mc_files)
+    shared: SharedMc | None = section.prepared
+    shared = shared if shared and shared.key == mc_key(section) else None
+    gammas, values, few_mc = shared.cuts if shared else _gamma_cuts(section, scanner)
 
     events = replace(
         gammas, zenith=roles["zenith"], true_energy=None, data_cuts=data_cuts, time_cuts=time_cuts
@@ -89,10 +72,10 @@ def read_melibea(section: Section, scanner: Scanner, request: RunRequest) -> Run
     data = counted.data
     counts = {"on": data.on[0].sum(axis=1), "off": counted.off, "alpha": counted.alpha}
 
-    selected = SelectedCounter(gammas, true_edges, edges, phi=roles["mc_phi"])
-    mc_counter = McCounter(selected, roles, trees, tuple(named.values), impact_max)
+    mc_counter = _mc_counter(section, gammas, edges)
+    ready = shared.scan if shared and shared.tallies else None
     with cuts_on_mc(cuts):
-        pool, of_the_mc = pooled_mc(scanner, mc_files, mc_counter, data, law, uses_azimuth)
+        pool, of_the_mc = pooled_mc(scanner, mc_files, mc_counter, data, law, uses_azimuth, ready)
     pool.flux_factor = factor
 
     warnings = counted.warnings + of_the_mc + whole_day_warnings(cuts + data_cuts + time_cuts)
@@ -120,6 +103,57 @@ def read_melibea(section: Section, scanner: Scanner, request: RunRequest) -> Run
     return with_phase_exposure(replace(maker, total=total).runs(runs))
 
 
+def count_shared_mc(section: Section, scanner: Scanner) -> SharedMc:
+    """Count the MC of a card's table once, for all tables that differ from it in their data."""
+    edges, cuts, _, _ = sorted_cuts(section, _roles(section))
+    gamma_cuts = _gamma_cuts(section, scanner)
+    counter = _mc_counter(section, gamma_cuts[0], edges)
+    with cuts_on_mc(cuts):
+        return SharedMc.of(section, gamma_cuts, counter, scanner, _azimuth_bins(section))
+
+
+def _roles(section: Section) -> dict[str, Quantity]:
+    required = layout.AZIMUTH_ROLES if section["azimuth_bins"] > 1 else ()
+    return layout.quantities(section.section("branches"), required)
+
+
+def _trees(section: Section) -> dict[str, str]:
+    return {role: section.section("trees")[role] for role in layout.TREES}
+
+
+def _azimuth_bins(section: Section) -> int:
+    """With one bin, the time is still followed in several, to test whether one is enough."""
+    return int(section["azimuth_bins"]) if section["azimuth_bins"] > 1 else TRIAL_BINS
+
+
+def _gamma_cuts(section: Section, scanner: Scanner) -> GammaCuts:
+    """Return the selection of the MC, with hadronness and theta² set on it."""
+    roles = _roles(section)
+    edges, cuts, _, _ = sorted_cuts(section, roles)
+    gammas = Selection(
+        _trees(section)["events"],
+        section["est_edges"],
+        roles["est_energy"],
+        roles["mc_zenith"],
+        (edges[0], edges[-1]),
+        cuts,
+        true_energy=roles["true_energy"],
+        valid=roles["valid"],
+        hadronness=roles["hadronness"] if "hadronness" in section else None,
+        camera=Camera(
+            roles["direction_x"], roles["direction_y"], roles["source_x"], roles["source_y"]
+        ),
+    )
+    with cuts_on_mc(cuts):
+        return with_gamma_cuts(section, gammas, scanner, section.files("mc"))
+
+
+def _mc_counter(section: Section, gammas: Selection, zenith_edges: Array) -> McCounter:
+    roles, named = _roles(section), tuple(section.section("trees").values)
+    selected = SelectedCounter(gammas, section["true_edges"], zenith_edges, phi=roles["mc_phi"])
+    return McCounter(selected, roles, _trees(section), named, section.optional("impact_max"))
+
+
 def _grouped_by_run(data: Sample) -> list[RunData]:
     """Join the files that MARS has named as sub-runs of one run. Any other is a run by itself."""
     files: dict[str | Path, list[tuple[str, Stretch]]] = defaultdict(list)
@@ -145,8 +179,7 @@ def _clock(section: Section, roles: dict[str, Quantity], edges: Array) -> Clock:
         roles[role] for role in (*layout.CLOCK_ROLES, "time_diff", "zenith")
     )
     max_gap = section.optional("max_gap")
-    # With one bin, the time is still followed in several, to test whether one is enough.
-    bins = section["azimuth_bins"] if section["azimuth_bins"] > 1 else TRIAL_BINS
+    bins = _azimuth_bins(section)
     return Clock(
         mjd, millisec, nanosec, time_diff, zenith, edges, dead_time, max_gap, roles["azimuth"], bins
     )

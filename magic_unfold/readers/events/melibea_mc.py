@@ -1,7 +1,7 @@
 """Reading the melibea MC that suits the data, point-like or a ring of diffuse, and judging it."""
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -97,8 +97,12 @@ def pooled_mc(
     data: Sample,
     law: str,
     uses_azimuth: bool,
+    counted: Callable[[Scanner, Array, Views], Iterable[tuple[Path, Tally]]] | None = None,
 ) -> tuple[McPool, list[str]]:
-    """Return the pool and warnings. Once a file proves diffuse, all are read again, in rings."""
+    """Return the pool and warnings. Once a file proves diffuse, all are read again, in rings.
+
+    Point-like MC may have been `counted` already, as `SharedMc.scan` gives it.
+    """
     selected, times = counter.selected, [each.time for each in data.files]
     offsets = np.array([each.offset for each in data.files])
     for in_rings in (False, True):
@@ -111,7 +115,11 @@ def pooled_mc(
         pool = McPool(*edges, data.time, views=views, uses_azimuth=uses_azimuth)
         own = replace(selected, zenith_edges=pool.zenith_edges, views=views)
         from_headers, mc_offsets = 0, []
-        for path, tally in scanner.scan(paths, replace(counter, selected=own), "MC"):
+        if counted:
+            tallies = counted(scanner, pool.zenith_edges, views)
+        else:
+            tallies = scanner.scan(paths, replace(counter, selected=own), "MC")
+        for path, tally in tallies:
             if own.gives_up(tally):
                 break
             from_headers += "productions" in tally

@@ -78,6 +78,15 @@ class SparseHistogram:
         sums = [np.bincount(place, row, len(index)) for row in np.hstack([self.sums, other.sums])]
         return SparseHistogram(self.shape, index, np.array(sums))
 
+    def taken(self, bins: Array) -> "SparseHistogram":
+        """Return the histogram of some `bins` of the last axis, given in rising order."""
+        place = np.full(self.shape[-1], -1)
+        place[bins] = np.arange(len(bins))
+        before, last = np.divmod(self.index, self.shape[-1])
+        kept = place[last] >= 0
+        index = (before * len(bins) + place[last])[kept]
+        return SparseHistogram((*self.shape[:-1], len(bins)), index, self.sums[:, kept])
+
     def add_to(self, dense: Array, factor: float | Array = 1.0) -> Array:
         """Add into an array [quantity, ...], times a factor or one for each cell. Return it."""
         dense.reshape(len(dense), -1)[:, self.index] += self.sums[: len(dense)] * factor
