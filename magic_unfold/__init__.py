@@ -25,6 +25,7 @@ _MODULES = {
     "Result": "studies.result",
     "Solution": "solvers.solution",
     "Spectrum": "unfolding.spectrum",
+    "Survey": "studies.survey",
     "closure": "studies.closure",
     "combine": "studies.stacking",
     "compare": "studies.compare",
@@ -41,6 +42,7 @@ _MODULES = {
     "simulate": "simulation.simulate",
     "solve": "solvers.solve",
     "split": "workflow.light_curve",
+    "survey": "workflow.survey.survey",
     "to_table": "studies.side_by_side",
     "unfold": "unfolding.unfold",
 }
@@ -69,6 +71,7 @@ if _TYPE_CHECKING:
     from magic_unfold.studies.result import Result as Result
     from magic_unfold.studies.side_by_side import to_table as to_table
     from magic_unfold.studies.stacking import combine as combine
+    from magic_unfold.studies.survey import Survey as Survey
     from magic_unfold.unfolding.spectrum import Spectrum as Spectrum
     from magic_unfold.unfolding.unfold import unfold as unfold
     from magic_unfold.workflow.forecast import forecast as forecast
@@ -78,6 +81,7 @@ if _TYPE_CHECKING:
     from magic_unfold.workflow.run import run as run
     from magic_unfold.workflow.save import load as load
     from magic_unfold.workflow.save import save as save
+    from magic_unfold.workflow.survey.survey import survey as survey
 
 
 def _load_presenter() -> _presenter.Presenter:

@@ -47,12 +47,22 @@ def build_parser() -> argparse.ArgumentParser:
             metavar="INPUT",
             help="a TOML card, a MARS card, data files, a folder of them, or an output folder",
         )
+    survey = command("survey", "analyse many targets, and write their table", "out")
+    survey.add_argument(
+        "inputs", nargs="+", metavar="ARCHIVE", help="DL3 runs or their folder, or a card"
+    )
+    survey.add_argument(
+        "--targets",
+        metavar="FILE",
+        help="a CSV, ECSV or FITS table with the columns name, ra, dec and any settings "
+        "(default: all targets that the headers state)",
+    )
     add_flags(fill, ReadOptions)
     add_flags(curve, LightCurveOptions, ReadOptions)
-    for each in (run, closure):
+    for each in (run, closure, survey):
         add_flags(each, ReadOptions, Settings)
     add_flags(plan, ForecastOptions, ReadOptions, Settings, ForecastOptions)  # first, and final
-    for each in (run, demo, closure, curve, plan):
+    for each in (run, demo, closure, curve, plan, survey):
         each.add_argument("--no-plots", dest="plots", action="store_false", help="draw nothing")
     for each in (run, demo):
         each.add_argument(

@@ -32,6 +32,7 @@ from magic_unfold.workflow.light_curve import light_curve as measure_light_curve
 from magic_unfold.workflow.read import Reader
 from magic_unfold.workflow.run import prepare, run_quietly
 from magic_unfold.workflow.save import (
+    SURVEY_FILES,
     load,
     write_closure_folder,
     write_curve_folder,
@@ -103,6 +104,19 @@ def forecast(inputs: list[str], output: str, plots: bool, **flags: Any) -> None:
     with step("writing and drawing", given.get("progress")):
         written = write_forecast_folder(plan, resolve(output), plots)
     _wrote(*written)
+
+
+def survey(inputs: list[str], output: str, plots: bool, targets: str | None, **flags: Any) -> None:
+    """Analyse many targets. It has failed only if all of them have."""
+    from magic_unfold.workflow.survey.survey import survey_quietly
+
+    given, folder = flag_values(flags, ReadOptions, Settings), resolve(output)
+    found = survey_quietly(inputs, targets, folder, plots, given, keeps_results=False)
+    _show(repr(found))
+    _wrote(*(folder / name for name in SURVEY_FILES if (folder / name).exists()))
+    if not found.results:
+        raise AnalysisError("no target could be analysed.")
+    print("Each target that was analysed has its folder there, and survey.html links the reports.")
 
 
 def demo(output: str, plots: bool, verbose: bool) -> None:

@@ -15,6 +15,7 @@ _PICTURES = {
     "Closure": "closure",
     "LightCurve": "light_curve",
     "ProfileFit": "light_curve",
+    "Survey": "significances",
     "Forecast": "sensitivity",
 }
 

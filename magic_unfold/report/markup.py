@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterable
 from html import escape
+from urllib.parse import quote
 
 from magic_unfold.report.summaries.block import TEXT_COLUMNS, Block
 from magic_unfold.writers.fit_table import EXPONENT
@@ -51,15 +52,19 @@ def typeset(plain: str) -> str:
 
 
 def _table(block: Block) -> str:
-    def cell(tag: str, heading: str, content: str) -> str:
+    def cell(tag: str, heading: str, content: str, link: str = "") -> str:
         if heading in TEXT_COLUMNS:
             shown = typeset(content) if heading == "unit" else text(content)
-            kind = ' class="name"' * (heading == "run")  # a file's may be long
+            shown = f'<a href="{quote(link)}">{shown}</a>' if link else shown
+            kind = ' class="name"' * (heading in ("run", "target"))  # a file's may be long
             return f'<{tag} style="text-align:left"{kind}>{shown}</{tag}>'
         return f"<{tag}>{typeset(content)}</{tag}>"
 
     head = "".join(cell("th", heading, heading) for heading in block.columns)
-    columns = ([cell("td", key, each) for each in cells] for key, cells in block.columns.items())
+    columns = [[cell("td", key, each) for each in cells] for key, cells in block.columns.items()]
+    if block.links:
+        key, cells = next(iter(block.columns.items()))
+        columns[0] = [cell("td", key, *each) for each in zip(cells, block.links, strict=True)]
     rows = "".join(f"<tr>{''.join(row)}</tr>" for row in zip(*columns, strict=True))
     return f"<table><thead><tr>{head}</tr></thead><tbody>{rows}</tbody></table>"
 

@@ -3,6 +3,7 @@
 import base64
 import json
 from collections.abc import Sequence
+from dataclasses import replace
 from html import escape
 from typing import NamedTuple
 
@@ -18,8 +19,10 @@ from magic_unfold.report.summaries.forecast import forecast_blocks
 from magic_unfold.report.summaries.notes import all_notes, note_blocks
 from magic_unfold.report.summaries.points import spectrum_blocks
 from magic_unfold.report.summaries.runs import levels_of, runs_block
+from magic_unfold.report.summaries.survey import survey_blocks
 from magic_unfold.studies.quoted_fit import quoted_fit
 from magic_unfold.studies.result import Result
+from magic_unfold.studies.survey import Survey
 
 _STYLE = """
 body { font: 15px/1.45 system-ui, sans-serif; color: #1a1a1a; background: #fff;
@@ -181,6 +184,21 @@ def forecast_page(plan: Forecast, png: bytes | None) -> str:
     figure = _figure(Picture(png, caption, "wide")) if png else ""
     parts = layout([answer], "h2"), figure, layout(rest, "h3"), _settings(plan)
     return _document(plan.name, "\n".join(parts))
+
+
+def survey_page(survey: Survey, png: bytes | None) -> str:
+    """Return a survey's page, whose table links the reports in the targets' folders."""
+    table, *rest = survey_blocks(survey, most_rows=None)
+    folders = (survey._folders.get(row.cells["name"]) for row in survey._rows)
+    table = replace(table, links=[f"{each}/report.html" if each else "" for each in folders])
+    caption = (
+        "Without sources, and with a sound background, the significances follow the unit Gaussian. "
+        "A wider histogram points to an error of the background, and a shifted one to faint "
+        "sources or a wrong alpha."
+    )
+    figure = _figure(Picture(png, caption, "main")) if png else ""
+    parts = layout([table], "h2"), layout(rest, "h3"), figure
+    return _document(survey.name or "Survey", "\n".join(parts))
 
 
 def _document(name: str, body: str) -> str:

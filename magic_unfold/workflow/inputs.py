@@ -4,7 +4,7 @@ Binned counts are read at once. Events take long, so they wait until every card 
 """
 
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -65,6 +65,29 @@ class Group:
             )
 
 
+@dataclass(frozen=True, eq=False)
+class Excerpt:
+    """The part of a survey's inputs that is one target's, as a card without a file.
+
+    Attributes
+    ----------
+    path : Path
+        Of the survey's card or archive, for messages.
+    tables, prepared : sequence
+        Each ``[[observation]]`` with full paths, and the `Section.prepared` of each.
+    settings : mapping
+        The ``[analysis]``.
+    flute_cards : sequence of FluteCard
+        Whose bins wait for the data.
+    """
+
+    path: Path
+    tables: Sequence[dict[str, Any]]
+    prepared: Sequence[Any]
+    settings: Mapping[str, Any]
+    flute_cards: Sequence[FluteCard]
+
+
 @dataclass
 class Inputs:
     """Groups of data in the order given, and what the cards among the inputs say."""
@@ -96,6 +119,8 @@ class Inputs:
         for each in list(inputs) if is_list else [inputs]:
             if isinstance(each, Observation):
                 self.groups[-1].add(each, reading_of(each))
+            elif isinstance(each, Excerpt):
+                self._excerpt(each)
             elif is_dataset(each):
                 self.groups[-1].add(from_dataset(each), Reading())
             else:
@@ -234,6 +259,18 @@ class Inputs:
                 group.add(observation, _reading(table_of(entry.section), observation.origin.files))
             else:
                 self._files(entry.section.files("files"), wanted=entry.format)
+
+    def _excerpt(self, excerpt: Excerpt) -> None:
+        card = card_from(
+            {"observation": list(excerpt.tables), "analysis": excerpt.settings}, Path()
+        )
+        for entry, prepared in zip(card.observations, excerpt.prepared, strict=True):
+            entry.section.prepared = prepared
+        start = len(self.groups)
+        self._card(card, excerpt.path)
+        own = slice(start, len(self.groups))
+        self.waiting += [(excerpt.path, each, own) for each in excerpt.flute_cards]
+        self.groups.append(Group())
 
     def _flute_card(self, card: FluteCard, path: Path) -> None:
         self._card(card_from(card.tables, path.parent), path)

@@ -221,7 +221,7 @@ class Reader:
 
     def _read(self, inputs: Any, request: RunRequest) -> list[Runs]:
         """Read every group, and apply those settings of the cards that had to wait for the data."""
-        groups = self._gather(inputs)
+        groups = self.gather(inputs)
         if request.planned and request.planned.offset is None:
             in_cards = self.found.forecast.get("offset")
             request = replace(request, planned=replace(request.planned, offset=in_cards))
@@ -259,7 +259,8 @@ class Reader:
             if not is_overridden and all(group.card == path for group in groups):
                 self.found.warnings += check_data(record, self.reading, path)
 
-    def _gather(self, inputs: Any) -> list[Group]:
+    def gather(self, inputs: Any) -> list[Group]:
+        """Open the cards and sort the files, and apply the options. No event is read yet."""
         self.found = Inputs(self.options.skip_bad_files, self.records)
         self.found.add(inputs)
         in_cards = {k: v for k, v in self.found.settings.items() if k in declared(ReadOptions)}

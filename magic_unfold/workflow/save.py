@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from magic_unfold.core.errors import UnfoldError
-from magic_unfold.core.io.files import PathLike, resolve
+from magic_unfold.core.io.files import PathLike, first_bytes, resolve
 from magic_unfold.core.io.writing import atomic, protect, staging, write_text
 from magic_unfold.core.parallel.forked import meanwhile
 from magic_unfold.core.parallel.progress import step
@@ -17,7 +17,7 @@ from magic_unfold.fitting.fit import ForwardFit
 from magic_unfold.forecasting.forecast import Forecast
 from magic_unfold.observation.observation import Observation
 from magic_unfold.readers.points.table import read_flux_points
-from magic_unfold.report.page import forecast_page, report_page
+from magic_unfold.report.page import forecast_page, report_page, survey_page
 from magic_unfold.studies.closure import Closure
 from magic_unfold.studies.integral_flux import IntegralFlux
 from magic_unfold.studies.light_curve import LightCurve
@@ -25,6 +25,7 @@ from magic_unfold.studies.method_fits import METHODS_REMARK, method_rows
 from magic_unfold.studies.quoted_fit import quoted_fit
 from magic_unfold.studies.result import Result
 from magic_unfold.studies.side_by_side import bad_verdict, row_of, rows_of
+from magic_unfold.studies.survey import Survey
 from magic_unfold.unfolding.spectrum import Spectrum
 from magic_unfold.workflow.formats import FORMATS, detect
 from magic_unfold.workflow.repeat.card import curve_card, result_card
@@ -47,6 +48,7 @@ from magic_unfold.writers.result_root import write_root
 from magic_unfold.writers.saved_runs import read_curve_runs, write_curve_runs
 from magic_unfold.writers.sensitivity_table import write_sensitivity
 from magic_unfold.writers.side_by_side import TABLE_ENDINGS, write_rows
+from magic_unfold.writers.survey_json import SURVEY_RECORD, read_survey_json, write_survey_json
 
 
 def _write_pdf(value: Result | Spectrum | ForwardFit, path: Path) -> None:
@@ -80,6 +82,14 @@ def _write_side_by_side(values: Any, path: Path) -> None:
     write_rows(rows_of(values), path)
 
 
+def _write_significances(survey: Survey, *paths: Path) -> None:
+    from magic_unfold.report.figures import files_of
+    from magic_unfold.report.plots import significances
+
+    kinds = [path.suffix.lower()[1:] for path in paths]
+    _write_pictures(files_of(partial(significances, survey), kinds), paths)
+
+
 _SEVERAL = list, tuple, Mapping, ValuesView
 _IN_FOLDER = (".ecsv", ".csv", ".tex")  # of the small tables of a result
 _CURVE, _PICTURES = "light_curve", (".png", ".pdf")
@@ -101,7 +111,11 @@ _WRITERS: list[tuple[Any, str, Callable[[Any, Path], None]]] = [
     *((LightCurve, ending, _write_curve_plots) for ending in _PICTURES),
     *((Forecast, ending, write_sensitivity) for ending in CURVE_FORMATS),
     *((Forecast, ending, _write_forecast_plots) for ending in _PICTURES),
+    *((Survey, ending, lambda x, path: write_rows(x._rows, path)) for ending in TABLE_ENDINGS),
+    *((Survey, ending, _write_significances) for ending in _PICTURES),
 ]
+_HISTOGRAMS = tuple(f"significances{ending}" for ending in _PICTURES)
+SURVEY_FILES = (SURVEY_RECORD, *(f"survey{end}" for end in (*TABLE_ENDINGS, ".html")), *_HISTOGRAMS)
 _OPTIONAL_OUTPUTS = (
     "sed.png",
     "sed.pdf",
@@ -131,7 +145,7 @@ def save(value: Any, path: PathLike) -> None:
         ``.tex``; its table is the sensitivity.
 
         A list, a dict or an IntegralFlux gives the table of `to_table`, as ``.ecsv``, ``.fits``,
-        ``.csv`` or ``.tex``.
+        ``.csv`` or ``.tex``. So does a Survey, which can also be a picture or a folder.
 
         ``.pha`` gives an Observation, or that of a Result, as OGIP: the sum of its runs, with the
         background, the ARF and the RMF beside it. ``.ecsv`` and ``.csv`` points have their
@@ -150,6 +164,10 @@ def save(value: Any, path: PathLike) -> None:
         write_curve_folder(value, path)
     elif isinstance(value, Forecast) and (path.is_dir() or not path.suffix):
         write_forecast_folder(value, path)
+    elif isinstance(value, Survey) and (path.is_dir() or not path.suffix):
+        for name, result in value.results.items():
+            write_folder(result, path / value._folders[name])
+        write_survey_files(value, path)
     else:
         endings = " or ".join(fitting) or "nothing"
         kind = "Observation" if isinstance(value, Observation) else type(value).__name__
@@ -163,20 +181,22 @@ def load(path: PathLike) -> Any:
     Parameters
     ----------
     path : path
-        The file, or the folder that holds ``result.json``, or else ``light_curve.json`` or
-        ``forecast.json``.
+        The file, or the folder that holds ``result.json``, or else ``light_curve.json``,
+        ``forecast.json`` or ``survey.json``.
 
     Returns
     -------
-    Result, Spectrum, ForwardFit, Solution, Closure, IntegralFlux, LightCurve or Forecast
+    Result, Spectrum, ForwardFit, Solution, Closure, IntegralFlux, LightCurve, Forecast or Survey
         Whole, but for a fit's live Minuit object.
     """
     path = resolve(path)
     if path.is_dir():
-        records = [path / f"{name}.json" for name in ("result", _CURVE, "forecast")]
+        records = [path / f"{name}.json" for name in ("result", _CURVE, "forecast", "survey")]
         path = next(filter(Path.exists, records), records[0])
         if path.stem == _CURVE and (runs := path.with_name(CURVE_RUNS)).exists():
             return replace(read_json(path), _runs=read_curve_runs(runs))  # so that save keeps them
+    if path.name == SURVEY_RECORD and b'"kind": "survey"' in first_bytes(path, 200):
+        return read_survey_json(path)
     kind = detect(path)
     if kind == "filled":
         return read_root_result(path)
@@ -329,6 +349,21 @@ def write_forecast_folder(plan: Forecast, folder: Path, plots: bool = True) -> l
         write_text(stage / "forecast.html", forecast_page(plan, png))
 
     return _replace_files(folder, write, record, [*figures, *points], _inputs(plan))
+
+
+def write_survey_files(survey: Survey, folder: Path, plots: bool = True) -> list[Path]:
+    """Write what stands beside the targets' folders: the table, the page and the histogram."""
+
+    def write(stage: Path) -> None:
+        write_survey_json(survey, stage / SURVEY_RECORD)
+        for ending in TABLE_ENDINGS:
+            write_rows(survey._rows, stage / f"survey{ending}")
+        if plots:
+            _write_significances(survey, *(stage / name for name in _HISTOGRAMS))
+        png = (stage / _HISTOGRAMS[0]).read_bytes() if plots else None
+        write_text(stage / "survey.html", survey_page(survey, png))
+
+    return _replace_files(folder, write, SURVEY_RECORD, _HISTOGRAMS, ())
 
 
 def write_closure_folder(

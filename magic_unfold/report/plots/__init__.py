@@ -11,6 +11,7 @@ from magic_unfold.report.plots.profiles import profile
 from magic_unfold.report.plots.sed_plot import sed
 from magic_unfold.report.plots.solutions import eigenvalues, scan, unfolded
 from magic_unfold.report.plots.spectra import closure, methods
+from magic_unfold.report.plots.surveys import significances
 
 __all__ = [
     "area",
@@ -33,6 +34,7 @@ __all__ = [
     "sed",
     "sensitivity",
     "significance",
+    "significances",
     "theta2",
     "unfolded",
 ]

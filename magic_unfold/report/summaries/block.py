@@ -9,7 +9,17 @@ import numpy as np
 from magic_unfold.core.arrays import Array, short
 
 MOST_ROWS = 60  # of a table that may be very long
-TEXT_COLUMNS = ("", "method", "model", "parameter", "run", "sample", "step", "unit")  # flush left
+TEXT_COLUMNS = (
+    "",
+    "method",
+    "model",
+    "parameter",
+    "run",
+    "sample",
+    "step",
+    "target",
+    "unit",
+)  # flush left
 
 
 @dataclass(frozen=True)
@@ -21,6 +31,7 @@ class Block:
     columns: Mapping[str, Sequence[str]] = field(default_factory=dict)
     is_warning: bool = False
     remarks: Sequence[str] = ()
+    links: Sequence[str] = ()  # for HTML: where each row's first cell leads, or nothing
 
 
 def cells(values: Any, form: str, hidden: Any = False) -> list[str]:

@@ -21,11 +21,13 @@ from magic_unfold.report.summaries.notes import note_blocks
 from magic_unfold.report.summaries.points import spectrum_blocks
 from magic_unfold.report.summaries.result import RUNS_DIFFER, result_blocks
 from magic_unfold.report.summaries.runs import runs_block
+from magic_unfold.report.summaries.survey import survey_blocks
 from magic_unfold.solvers.solution import Solution
 from magic_unfold.studies.closure import Closure
 from magic_unfold.studies.integral_flux import IntegralFlux
 from magic_unfold.studies.light_curve import LightCurve
 from magic_unfold.studies.profile_fit import ProfileFit
+from magic_unfold.studies.survey import Survey
 from magic_unfold.unfolding.spectrum import Spectrum
 
 
@@ -55,6 +57,7 @@ def _(value: IntegralFlux) -> list[Block]:
     return [flux_block(value), Block("", [sigma]), *warning_blocks(value.warnings)]
 
 
+blocks.register(Survey, survey_blocks)
 blocks.register(LightCurve, light_curve_blocks)
 
 
