@@ -25,7 +25,7 @@ def _close_figures():
         set(mu.plot.__all__)
         - {"scan", "closure", "instruments", "light_curve", "profile"}
         - {"theta2", "excess_map", "phases", "index_curve", "index_flux"}
-        - {"sensitivity", "significance"}
+        - {"sensitivity", "significance", "significances"}
     ),
 )
 def test_every_plot_draws_labelled_data_on_the_given_axes(result, name):
