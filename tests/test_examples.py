@@ -110,7 +110,7 @@ def execute(commands, draw):
     for line in commands.replace("\\\n", "").splitlines():
         if line.startswith("magic-unfold "):
             words = shlex.split(line, comments=True)[1:]
-            quick = ["--no-plots"] if words[0] in ("run", "light-curve") and not draw else []
+            quick = ["--no-plots"] if words[0] in ("run", "light-curve", "survey") and not draw else []
             assert main([*words, *quick]) == 0, line
 
 
@@ -127,7 +127,7 @@ def test_the_manual(page, request, capsys):
         pytest.importorskip(package, reason="needs the dev extra")
     namespace, printed = {}, set()
     for language, not_run, code in BLOCK.findall(page.read_text(encoding="utf-8")):
-        if card := re.match(r"# (\w+\.(toml|rc))\n", code):
+        if card := re.match(r"# (\w+\.(toml|rc|csv))\n", code):
             Path(card[1]).write_text(code, encoding="utf-8")
         if language == "python":
             Path("block.py").write_text(code, encoding="utf-8")
