@@ -110,7 +110,9 @@ def execute(commands, draw):
     for line in commands.replace("\\\n", "").splitlines():
         if line.startswith("magic-unfold "):
             words = shlex.split(line, comments=True)[1:]
-            quick = ["--no-plots"] if words[0] in ("run", "light-curve", "survey") and not draw else []
+            quick = (
+                ["--no-plots"] if words[0] in ("run", "light-curve", "survey") and not draw else []
+            )
             assert main([*words, *quick]) == 0, line
 
 
