@@ -113,7 +113,11 @@ def _flux_table(rows: Sequence[Row]) -> _Table:
         table.caption.append(r"Errors are at 68.3\% confidence, and any second ones systematic.")
     # Each assumption is said once in the caption, with its rows if they differ in it.
     limits = [row for row in rows if _has_limit(row)]
-    table.caption += _assumed(limits, "assumed_spectrum", "Limits{} are for {}.")
+    shapes = unique(row.cells["assumed_spectrum"] for row in rows if "convention" in row.cells)
+    if len(shapes) == 1:
+        table.caption.append(f"The fluxes and limits are for {latex.text(shapes[0])}.")
+    else:  # a detected source mostly has its own fit, which the other table gives
+        table.caption += _assumed(limits, "assumed_spectrum", "Limits{} are for {}.")
     table.caption += _assumed(limits, "convention", "A limit{} is {}.")
     return table
 

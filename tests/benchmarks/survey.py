@@ -27,7 +27,7 @@ from tests.toys import REFERENCE
 
 STEP = 0.9  # degrees of RA between targets
 SETTINGS = {"above": 1000, "theta2": 0.0121}
-TIMED_TARGETS = 3
+TIMED_TARGETS = 2
 
 
 def make_archive(folder, targets):
