@@ -89,5 +89,5 @@ def minimum_fields(
         "minos": asymmetric,
         "minuit": minimum.minuit,
         "deferred": at_minimum(minimum),
-        "warnings": (*known, *minimum.warnings, *of_minos),
+        "warnings": (*known, *minimum.warnings, *minimum.integration_warnings, *of_minos),
     }

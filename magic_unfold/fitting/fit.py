@@ -27,11 +27,13 @@ from magic_unfold.models.built_in import BuiltIn, Model
 from magic_unfold.models.flux_points import FluxPoints
 from magic_unfold.models.integrals import (
     NOT_INTEGRABLE,
+    Accuracy,
     Function,
     Scanned,
     feature_energies,
-    is_smooth,
+    integration_warnings,
     quadrature,
+    sampled,
 )
 from magic_unfold.models.user_models import Tabulated, UserModel
 from magic_unfold.models.varied_absorption import DepthErrors
@@ -364,13 +366,17 @@ class ForwardFit(Displayed):
 def _for_nodes(fit: ForwardFit, nodes: Array) -> ForwardFit:
     """Return a fit to evaluate at the nodes of a `quadrature`, [bin, node], and nowhere else.
 
-    A user's model is scanned if it has a line or a step there, or had one among the data.
+    A user's model is scanned if it has a line or a step there, or had one among the data. A
+    saved one always is: its table is quick, and may hold a line in its derivatives alone.
     """
     function, values = fit.function, np.array(list(fit.values.values()))
     if not isinstance(function, UserModel | Tabulated):
         return fit
-    has_features = isinstance(function, UserModel) and function.has_features
-    if not has_features and is_smooth(lambda energy: function(energy, values), nodes):
+    accuracy = Accuracy.of_flux(sampled(lambda energy: function(energy, values), nodes), nodes)
+    is_scanned = isinstance(function, Tabulated) or function.has_features or accuracy.has_features
+    error = accuracy.scanned_error if is_scanned else accuracy.plain_error
+    announce(integration_warnings(f"model {fit.model}", error))
+    if not is_scanned:
         return fit
     scanning = function.scanning()
     if not np.isfinite(scanning(nodes.ravel(), values)).all():

@@ -18,9 +18,9 @@ from magic_unfold.fitting.parameters import ParameterChoices
 from magic_unfold.likelihood.dataset import Data
 from magic_unfold.likelihood.likelihood import Likelihood, Point
 from magic_unfold.likelihood.points import PointsTerm
-from magic_unfold.likelihood.sources import ModelSource, ModelSums
+from magic_unfold.likelihood.sources import ModelSource
 from magic_unfold.models.built_in import BuiltIn
-from magic_unfold.models.integrals import NOT_INTEGRABLE
+from magic_unfold.models.integrals import Accuracy, integration_warnings
 from magic_unfold.models.user_models import UserModel
 from magic_unfold.solvers.minuit import minuit_warnings, new_minuit, silenced
 
@@ -42,6 +42,12 @@ class Minimum:
     warnings: list[str]
     search: "Search"
     has_hesse: bool = True
+
+    @property
+    def integration_warnings(self) -> list[str]:
+        """What is to be said of a user's model's integrals. It leaves the minimum valid."""
+        search = self.search
+        return integration_warnings(f"model {search.model.name}", search.integration_error)
 
     def inverse_information(self) -> Array:
         """Return the covariance that the expected curvature gives; zero for what is fixed."""
@@ -110,6 +116,7 @@ class Search:
         self.in_log = np.array([name in own for name in names])
         self._energies = low * (high / low) ** np.array([0.25, 0.5, 0.75])
         self._judged: _Judged | None = None
+        self.integration_error = 0.0  # relative, of what a user's model expects in the data
         self.largest_step = np.full(len(names), 2.0 if built_in else np.inf)
         if self.scale is not None:
             self.in_log[self.scale] = True
@@ -186,6 +193,14 @@ class Search:
                     best = again
         return best
 
+    def accuracy(self, values: Array) -> Accuracy:
+        """Scan a user's model, and judge its integrals by what they expect in the data."""
+        source, data = self.likelihood.source, self.data
+        assert isinstance(source, ModelSource)
+        rows = [source.sampled_sums(values) @ data.matrix.T / np.sqrt(data.rough_variance)]
+        rows += [x.sampled_rows(values) for x in self.likelihood.terms if isinstance(x, PointsTerm)]
+        return Accuracy.of_data(np.hstack(rows))
+
     def judged(self, point: Point) -> _Judged:
         """Return the errors at a point, and what is undetermined there. The last one is kept."""
         if self._judged is None or self._judged.point is not point:
@@ -261,31 +276,27 @@ def _best_integrated(search: Search, afresh: Callable[[], Search]) -> tuple[Sear
     """Return the best point, with a user's model integrated to the tolerance, and its search.
 
     The model is first taken as smooth, which is far quicker, and scanned once at the end. If that
-    finds a line or a step, the model is marked and the search begins `afresh`.
+    finds a line or a step that the data see, the model is marked and the search begins `afresh`.
     """
     model = search.model
-    if not isinstance(model, UserModel) or model.has_features:
+    if not isinstance(model, UserModel):
         return search, search.best()
-    try:
-        point = search.best()
-    except AnalysisError:  # the nodes may have missed all of a line
-        if _is_smooth(search.likelihood, search.starts[0]):
-            raise
-    else:
-        if _is_smooth(search.likelihood, _with_all_components(search, point)):
-            return search, point
-    model.has_features = True
-    search = afresh()
-    try:
-        return search, search.best()
-    except AnalysisError:
-        raise AnalysisError(f"the model {model.name} {NOT_INTEGRABLE}") from None
-
-
-def _is_smooth(likelihood: Likelihood, values: Array) -> bool:
-    of_points = [term.source for term in likelihood.terms if isinstance(term, PointsTerm)]
-    sums = [each for each in (likelihood.source, *of_points) if isinstance(each, ModelSums)]
-    return all(each.is_smooth(values) for each in sums)
+    if not model.has_features:
+        try:
+            point = search.best()
+        except AnalysisError:  # the nodes may have missed all of a line
+            if not search.accuracy(search.starts[0]).has_features:
+                raise
+        else:
+            accuracy = search.accuracy(_with_all_components(search, point))
+            if not accuracy.has_features:
+                search.integration_error = accuracy.plain_error
+                return search, point
+        model.has_features = True
+        search = afresh()
+    point = search.best()
+    search.integration_error = search.accuracy(point.values).scanned_error
+    return search, point
 
 
 def _with_all_components(search: Search, point: Point) -> Array:

@@ -29,7 +29,7 @@ from magic_unfold.likelihood.profile import Profiles, ProfileValues
 from magic_unfold.likelihood.shape import SmoothFit
 from magic_unfold.likelihood.sources import LogLinear
 from magic_unfold.likelihood.terms import CountsTerm
-from magic_unfold.models.integrals import SCAN_STEP, Function, photons
+from magic_unfold.models.integrals import SCAN_STEP, Function, photons, warnings_of
 from magic_unfold.observation.binning import SIGNIFICANT
 from magic_unfold.observation.nuisance import BACKGROUND
 from magic_unfold.observation.observation import Observation
@@ -236,6 +236,7 @@ def normalise(
     warnings = [] if converged else [no_convergence_warning("of the integral flux")]
     if converged and found.limit == np.inf:
         warnings.append(no_limit_warning("on the integral flux"))
+    warnings += warnings_of(shape)
     # To first order the factor follows the excess, as `gain` says.
     inverse = np.linalg.inv(point.information)
     gain = (inverse @ dataset.sensitivity(point))[:1]

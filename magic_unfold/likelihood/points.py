@@ -227,6 +227,10 @@ class PointsTerm:
         np.add.at(weight_in_bin, (sums, bins), weights)
         return self._comparison.linear(weight_in_bin * flux_per_photon(edges))
 
+    def sampled_rows(self, values: Array) -> Array:
+        """Return what the source's `sampled_sums` give, [3, row] in units of the errors."""
+        return self._comparison.linear(self.source.sampled_sums(values).T)[1].T
+
     def stat_without_source(self) -> float:
         """Return the chi² of no flux at all."""
         no_flux = np.zeros((self._comparison.nodes[0].shape[1], 0))

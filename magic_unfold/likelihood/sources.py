@@ -8,7 +8,7 @@ import numpy as np
 from magic_unfold.core.arrays import Array
 from magic_unfold.models.absorption import OPAQUE, Absorption
 from magic_unfold.models.built_in import Model
-from magic_unfold.models.integrals import is_smooth, quadrature
+from magic_unfold.models.integrals import quadrature, sampled
 from magic_unfold.models.user_models import UserModel
 from magic_unfold.models.varied_absorption import VariedAbsorption, between
 
@@ -49,10 +49,15 @@ class ModelSums:
     def _are_integrals(self) -> bool:
         return len(self._weights) > 1  # a flux point at one energy has a single node
 
-    def is_smooth(self, values: Array) -> bool:
-        """Tell whether the model's plain values at the nodes give the right sums."""
+    def sampled_sums(self, values: Array) -> Array:
+        """Return the sums of the model's `sampled` values, [3, sum]; zero for no integrals."""
+        if not self._are_integrals:
+            return np.zeros((3, self._weights.shape[1]))
         own, nodes = values[: self._count], self.energy.reshape(self._weights.shape).T
-        return not self._are_integrals or is_smooth(lambda energy: self.model(energy, own), nodes)
+        three = sampled(lambda energy: self.model(energy, own), nodes).mT.reshape(3, -1)
+        if self._varied:
+            three *= self._attenuation(self._varied, values[: len(self.parameters)])[0]
+        return self._summed(three)
 
     def _attenuation(self, varied: VariedAbsorption, values: Array) -> tuple[Array, Array]:
         """Return it at the nodes, and the depth's derivatives at its own energies."""

@@ -1,6 +1,8 @@
 """A user's function with a line, a box or a step, against closed forms, by every route."""
 
 import pickle
+import re
+import warnings
 
 import numpy as np
 import pytest
@@ -9,7 +11,7 @@ from astropy.units import Unit
 from numpy.testing import assert_allclose
 
 import magic_unfold as mu
-from magic_unfold.models.integrals import Product, photons
+from magic_unfold.models.integrals import Product, node_values, photons
 from magic_unfold.models.user_models import spectrum_function
 from tests.toys import Toy
 
@@ -68,12 +70,87 @@ def test_a_smooth_factor_is_taken_at_the_line():
     assert_allclose(found / PER_M2, 1234.0**-3, 1e-4)
 
 
-@pytest.mark.parametrize(
-    "dnde", [lambda e: 1 / abs(e - 1234.5), lambda e: np.random.default_rng(1).random(e.shape)]
-)
-def test_a_function_that_cannot_be_integrated_is_refused(dnde):
-    with pytest.raises(mu.UnfoldError, match=r"cannot be integrated to 0\.1%"):
-        mu.integral_flux(TOY.expected(), (300, None), dnde)
+def noisy(energy, size):
+    """A factor about 1 whose noise is the same whenever an energy comes again."""
+    return 1 + size * np.sin(1e6 * energy)
+
+
+def stated_error(found):
+    (sentence,) = [each for each in found.warnings if "could be integrated" in each]
+    return float(re.search(r"about ([\d.]+)%", sentence)[1]) / 100
+
+
+def test_a_noisy_spectrum_gives_a_flux_and_the_error_reached():
+    smooth = mu.integral_flux(TOY.expected(), (300, None), continuum)
+    with pytest.warns(mu.UnfoldWarning, match="spectrum could be integrated only to"):
+        rough = mu.integral_flux(
+            TOY.expected(), (300, None), lambda e: continuum(e) * noisy(e, 0.05)
+        )
+    assert abs(rough.flux / smooth.flux - 1) < stated_error(rough) < 0.05
+
+
+def test_a_pole_is_warned_of():
+    with pytest.warns(mu.UnfoldWarning, match="have a pole"):
+        found = mu.integral_flux(TOY.expected(), (300, None), lambda e: 1 / abs(e - 1234.5))
+    assert stated_error(found) > 0.01
+
+
+def test_a_model_that_gives_no_number_is_refused():
+    with pytest.raises(mu.UnfoldError, match="not finite"):
+        mu.forward(TOY.expected(), lambda e, f0=1e-11: f0 * np.sqrt(e - 1000))
+
+
+def test_a_lone_value_that_is_no_number_does_no_harm():
+    def dnde(energy):
+        return np.where(energy == 1000, np.nan, continuum(energy))
+
+    nodes = 1000 * np.exp(0.01 * np.array([[-1, 0, 1]]))
+    assert_allclose(node_values(dnde, nodes), continuum(nodes), 1e-6)
+
+
+TABLE = np.geomspace(5, 2e5, 120)
+# Factors of nearly 1 wherever counts come from, with the flaws of numerical models.
+FLAWS = {
+    "float32": lambda e: e.astype(np.float32) / e,
+    "table": lambda e: np.interp(e, TABLE, TABLE**-0.5) * e**0.5,
+    "noise": lambda e: noisy(e, 3e-4),
+    "step that no counts see": lambda e: e > 10.7,
+}
+
+
+def fitted_with(flaw):
+    """Return a fit of the continuum times a factor, and how many energies it asked for."""
+    sizes = []
+
+    def model(energy, f0=1e-11, a=-2.0):
+        sizes.append(energy.size)
+        return f0 * (energy / 1000) ** a * flaw(energy)
+
+    return mu.forward(expected(3000, 0), model), sum(sizes)
+
+
+@pytest.mark.parametrize("name", FLAWS)
+def test_small_flaws_cost_neither_a_warning_nor_much_time(name):
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", mu.UnfoldWarning)
+        fit, asked = fitted_with(FLAWS[name])
+        assert_allclose(fit.integral_flux(300, 1e5).value, continuum_above(300) / 1e3, 2e-3)
+    assert_allclose(list(fit.values.values()), [3e-11, -2.5], 2e-3)
+    assert asked < 1.5 * fitted_with(np.ones_like)[1]
+
+
+def test_a_noisy_model_is_fitted_and_states_the_error_reached():
+    with pytest.warns(mu.UnfoldWarning, match="model model could be integrated only to"):
+        fit, asked = fitted_with(lambda e: noisy(e, 0.02))
+    assert fit.valid and asked < 3 * fitted_with(np.ones_like)[1]
+    assert abs(fit.values["f0"] / 3e-11 - 1) < stated_error(fit) < 0.03
+
+
+def test_a_line_is_found_in_a_model_with_noise():
+    def model(energy, f0=1e-11, area=1e-10):
+        return continuum(energy, f0) * noisy(energy, 1e-4) + area * line(energy, 3000, 2e-4)
+
+    assert_allclose(mu.forward(expected(3000, 1e-9), model).values["area"], 1e-9, 0.01)
 
 
 @pytest.mark.parametrize(("shape", "width"), [(line, 1e-5), (line, 3e-3), (box, 1e-3)])
