@@ -165,7 +165,8 @@ class ForwardFit(Displayed):
         As every limit here, it is an end of the two-sided profile-likelihood interval: at 95%,
         where −2 ln L has risen by 3.84. It needs no valid minimum, and so holds for a best value at
         a bound, for a cut-off at infinity, and without a source. It includes nuisance parameters,
-        priors, outside points and any `mc_covariance`, but no `systematics`.
+        priors, outside points and any `mc_covariance`, but no `systematics`. For the shape of a
+        faint source the rise is somewhat larger, so that the limit still covers.
 
         Parameters
         ----------

@@ -58,7 +58,7 @@ def parameter_limit(
         sigmas = two_sided_sigmas(confidence)
         if is_flux and walk.has_held_shape:
             sigmas = sigmas_left(walk.deficit(walk.best)[0], confidence, is_signed=True)
-        end = walk.crossing(widening * sigmas)
+        end = walk.crossing(widening * walk.for_few_events() * sigmas)
         if end is None:
             return _no_limit(walk, name, side, confidence)
         if not walk.converged:
@@ -118,6 +118,9 @@ class _Walk:
         self.bound = high if side > 0 else low
         self.open_end = 0.0 if side < 0 <= low else side * math.inf
         self.converged, self.needs_no_source = True, False
+        self._gain, self._free_count = 0.0, int(search.free[search.likelihood.of_source].sum())
+        if self.can_vanish:  # over no source, in −2 ln L
+            self._gain = float(self._at_zero(self.best.values, search.free).value - self.best.value)
         self._by_chance = self._gain_by_chance(confidence)
         self._origin, self._allowance = self.best, 0.0
         if self._by_chance and self.is_normalisation and side > 0 and not self.has_held_shape:
@@ -133,12 +136,20 @@ class _Walk:
         """
         from scipy.special import chdtri
 
-        if not self.can_vanish:
-            return 0.0
-        free = self.search.free
-        gain = self._at_zero(self.best.values, free).value - self.best.value
-        by_chance = chdtri(free[self.search.likelihood.of_source].sum(), 1 - confidence)
-        return float(gain) if 0 < gain < max(by_chance, LEAST_TEST_STATISTIC) else 0.0
+        by_chance = max(chdtri(self._free_count, 1 - confidence), LEAST_TEST_STATISTIC)
+        return self._gain if 0 < self._gain < by_chance else 0.0
+
+    def for_few_events(self) -> float:
+        """Return √(1 + k / TS), by which the sigmas grow for the shape of a detected source.
+
+        With few events the rise at the truth is larger than a chi²'s, and a curvature's upper limit
+        would cover 93% of the time. This has the form of Bartlett's correction, for k free
+        parameters and the gain TS over no source. Its size is borne out by toys, and not derived.
+        """
+        is_shape = self.place < len(self.search.model.parameters) and not self.is_normalisation
+        if not is_shape or self._by_chance or self._gain < LEAST_TEST_STATISTIC:
+            return 1.0
+        return math.sqrt(1 + self._free_count / self._gain)
 
     def _allow_for_usual_shapes(self) -> None:
         """Count the rise of an undetected flux from the best fit of a starting shape.
