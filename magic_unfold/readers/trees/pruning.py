@@ -87,9 +87,21 @@ class Model_TObjArray(uproot.models.TObjArray.Model_TObjArray):  # type: ignore[
         size, lower = cursor.fields(chunk, _TWO_WORDS, context)
         self._members.update(fSize=size, fLowerBound=lower)
         data = memoryview(chunk.raw_data)
-        self._data = [
-            read_object_any(*arguments) for _ in range(size) if not _skip(data, cursor, file)
-        ]
+        if (references := _only_references(data, cursor.index, size)) is None:
+            self._data = [
+                read_object_any(*arguments) for _ in range(size) if not _skip(data, cursor, file)
+            ]
+        else:  # a tree lists all leaves of its branches once more
+            self._data = [cursor.refs[each] for each in references if each in cursor.refs]
+            cursor.move_to(cursor.index + size * _WORD.size)
+
+
+def _only_references(data: memoryview, start: int, size: int) -> tuple[int, ...] | None:
+    """Return the places that `size` items refer to, or None unless all are earlier objects."""
+    if not size or _WORD.unpack_from(data, start)[0] >= _BYTE_COUNT:
+        return None
+    words = struct.unpack_from(f">{size}I", data, start)
+    return words if min(words) >= _MAP_OFFSET and max(words) < _BYTE_COUNT else None
 
 
 def _skip(data: memoryview, cursor: Any, file: Any) -> bool:
@@ -98,29 +110,32 @@ def _skip(data: memoryview, cursor: Any, file: Any) -> bool:
     (count,) = _WORD.unpack_from(data, start)
     if not count & _BYTE_COUNT or count == _NEW_CLASS:
         return False
-    kind, place = _class_at(data, start + 4, cursor)
-    if "TBranch" not in kind:
+    kind, place = _class_at(data, start + 4, cursor, file)
+    if not kind.startswith("TBranch"):
         return False
     name = _name_at(data, place).rstrip(".").partition("[")[0]  # "MHillas." or "fPattern[2]"
     end = start + 4 + (count & ~_BYTE_COUNT)
     names, constants = _wanted.get()
     if name in names or any(each.search(data, start, end) for each in constants):
         return False
-    # Later items refer back to the place where their class was first named.
-    for definition in _CLASS_DEFINITION.finditer(data, start, end):
-        reference = definition.start() - cursor.origin + _MAP_OFFSET
-        cursor.refs[reference] = file.class_named(definition[1].decode())
     cursor.move_to(end)
     return True
 
 
-def _class_at(data: memoryview, place: int, cursor: Any) -> tuple[str, int]:
-    """Return the name of an item's class, if it is known, and the place after it."""
+def _class_at(data: memoryview, place: int, cursor: Any, file: Any) -> tuple[str, int]:
+    """Return the name of an item's class, if a branch may hold it, and the place after it.
+
+    Only the first item of a class names it, and later ones refer back to that place. If that one
+    was stepped over, uproot is told here what it would have found.
+    """
     if definition := _CLASS_DEFINITION.match(data, place):
         return definition[1].decode(), definition.end()
-    (tag,) = _WORD.unpack_from(data, place)
-    model = cursor.refs.get(tag & ~_CLASS_MASK)
-    return getattr(model, "__name__", ""), place + 4
+    reference = _WORD.unpack_from(data, place)[0] & ~_CLASS_MASK
+    definition = _CLASS_DEFINITION.match(data, reference + cursor.origin - _MAP_OFFSET)
+    kind = definition[1].decode() if definition else ""
+    if kind and reference not in cursor.refs:
+        cursor.refs[reference] = file.class_named(kind)
+    return kind, place + 4
 
 
 def _name_at(data: memoryview, place: int) -> str:

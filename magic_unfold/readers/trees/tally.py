@@ -153,8 +153,13 @@ class Filler:
         for number, axis in enumerate(self._axes):
             if len(axis._filled_edges) != len(axis.edges):
                 starts = (axis.edges[:-1] - axis.edges[0]).astype(int)
-                sums = [np.add.reduceat(each, starts, axis=number) for each in sums]
+                sums = [_joined(each, starts, number) for each in sums]
         return SparseHistogram.of(sums[0], sums[-1])
+
+
+def _joined(cells: Array, starts: Array, axis: int) -> Array:
+    """Sum from each start to the next. On hist's layout, np.add.reduceat is much slower."""
+    return np.stack([part.sum(axis) for part in np.split(cells, starts[1:], axis)], axis)
 
 
 class CutFlow:
