@@ -1,14 +1,19 @@
 """Filling from melibea MC beside RDataFrame and beside a bare read, and the memory that it takes.
 
     python -m tests.benchmarks.fill FOLDER [--showers 3e7] [--no-memory] [--azimuths] [--files 12 1]
+        [--like-mars 500] [--cpu]
 
 The files are kept in FOLDER for the next run: about 3 GB. ROOT rewrites them, so that they have
 its own baskets and clusters, with MARS's compression. With --azimuths the files have the showers'
 directions, as real ones do. We then test whether azimuth matters, and the peer fills it too.
+
+The files of --like-mars have split classes and 650 branches, as MARS writes them. They all hold the
+same events, which saves time in writing them. --cpu compares CPU times, for a machine that is busy.
 """
 
 import argparse
 import sys
+import time
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
@@ -23,7 +28,8 @@ from magic_unfold.readers.trees.reader import fast_decompression
 from magic_unfold.simulation.events import Generator, Run
 from magic_unfold.simulation.melibea_trees import write_mc, write_run
 from magic_unfold.simulation.telescope import Telescope, crab
-from tests.benchmarks.timing import peak_memory, side_by_side
+from tests.benchmarks.mars_like import write_like_mars
+from tests.benchmarks.timing import cpu_time, peak_memory, side_by_side
 from tests.readers.events.files import load_trees, write_trees
 
 CORES = 2
@@ -77,13 +83,17 @@ def write_data(path, azimuths):
         write_trees(path, {"Events": events})
 
 
-def prepare(folder, showers, files, azimuths=False):
+def prepare(folder, showers, files, azimuths=False, like_mars=False):
     """Return a card and its MC files, writing them if they are not there."""
     folder = folder / "azimuths" if azimuths else folder
-    name = f"{showers}_in_{files}"
+    name = f"{showers}_in_{files}" + "_like_mars" * like_mars
     paths, card = [folder / name / f"{n:04}.root" for n in range(files)], folder / f"{name}.toml"
     if not (folder / "run.root").exists():
         write_data(folder / "run.root", azimuths)
+    if like_mars and not card.exists():
+        write_file((flat := folder / name / "flat", showers // files, 0, azimuths))
+        write_like_mars(flat, paths)
+        card.write_text(CARD.format(name))
     if not card.exists():
         with open_workers(CORES) as pool:
             jobs = [(path, showers // files, n, azimuths) for n, path in enumerate(paths)]
@@ -158,26 +168,27 @@ def bare_read(paths, fast=False):
         return list(pool.map(partial(read_only, None, fast), paths, "reading"))
 
 
-def compare(card, paths, azimuths):
+def compare(card, paths, azimuths, clock):
     observation = mu.read(card, workers=CORES)
     selected, generated = with_rdataframe(paths, observation)
     area, variance = observation.zenith.area, observation.zenith.variance
-    filled, disc = area > 0, np.pi * IMPACT_MAX**2
+    # A cell without showers has its neighbour's area.
+    filled, disc = (area > 0) & (generated > 0), np.pi * IMPACT_MAX**2
     # With unit weights, the area and its variance give both counts back.
     assert np.array_equal(filled, selected > 0)
     assert np.array_equal((area[filled] ** 2 / variance[filled]).round(), selected[filled])
     showers = np.broadcast_to(generated, area.shape)[filled]
     assert np.array_equal((disc * area[filled] / variance[filled]).round(), showers)
-    ours, root, plain, fast = side_by_side(
+    works = [
         lambda: mu.read(card, workers=CORES),
         lambda: with_rdataframe(paths, observation, azimuths),
-        lambda: bare_read(paths),
-        lambda: bare_read(paths, fast=True),
-        rounds=3,
-    )
+    ]
+    if "like_mars" not in card.name:  # there a bare read would parse every branch, for minutes
+        works += [lambda: bare_read(paths), lambda: bare_read(paths, fast=True)]
+    ours, root, *bare = side_by_side(*works, rounds=3, clock=clock)
+    over_bare = " | ".join([f"{ours / each:.2f}" for each in bare] or "--")
     print(
-        f"| {len(paths)} | {ours:.2f} s | {root:.2f} s | {root / ours:.2f} | {ours / plain:.2f} "
-        f"| {ours / fast:.2f} |",
+        f"| {card.stem} | {ours:.2f} s | {root:.2f} s | {root / ours:.2f} | {over_bare} |",
         flush=True,
     )
 
@@ -197,18 +208,21 @@ def main():
     parser.add_argument("--showers", type=float, default=3e7)
     parser.add_argument("--no-memory", action="store_true")
     parser.add_argument("--azimuths", action="store_true")
-    parser.add_argument("--files", type=int, nargs="+", default=[12, 1, 1000])
+    parser.add_argument("--files", type=int, nargs="*", default=[1, 12, 500])
+    parser.add_argument("--like-mars", type=int, nargs="*", default=[500])
+    parser.add_argument("--cpu", action="store_true")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", mu.UnfoldWarning)
     files = partial(prepare, arguments.folder, azimuths=arguments.azimuths)
     layouts = [files(int(arguments.showers), count) for count in arguments.files]
+    layouts += [files(int(arguments.showers), n, like_mars=True) for n in arguments.like_mars]
     sizes = [] if arguments.no_memory else [10**7, 3 * 10**7, 10**8]
     cards = [files(size, 1)[0] for size in sizes]
     ROOT.EnableImplicitMT(CORES)
     print("| files | ours | RDataFrame | times as fast | ours / bare read | ... with libdeflate |")
     print("|---|---|---|---|---|---|")
     for card, paths in layouts:
-        compare(card, paths, arguments.azimuths)
+        compare(card, paths, arguments.azimuths, cpu_time if arguments.cpu else time.perf_counter)
     print("\n| showers | whole process | peak memory |\n|---|---|---|")
     for size, card in zip(sizes, cards, strict=True):
         seconds, peak = fill_process(card)

@@ -23,6 +23,17 @@ def side_by_side(*works, rounds=5, seconds=0.2, clock=time.perf_counter):
     return [float(np.median(each)) for each in times]
 
 
+def cpu_time():
+    """Return the CPU time of this process and all its children, whether they live or have ended."""
+    import resource
+
+    import psutil
+
+    ended = resource.getrusage(resource.RUSAGE_CHILDREN)
+    living = (sum(each.cpu_times()[:4]) for each in psutil.Process().children(recursive=True))
+    return time.process_time() + ended.ru_utime + ended.ru_stime + sum(living)
+
+
 def peak_memory(command):
     """Return the time and the peak resident memory of a command, its workers included."""
     import psutil  # of the dev extra; the quick tests import this module without it
