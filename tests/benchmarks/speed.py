@@ -1,14 +1,18 @@
 """The analysis beside its peers, on the same input, with the answers compared.
 
-python -m tests.benchmarks.speed
+python -m tests.benchmarks.speed [gammapy] [bayes] [pyunfold] [minuit] [process] [large] [--cpu]
+
+--cpu compares CPU times, for a machine that is busy. It leaves out those of child processes.
 """
 
 import logging
 import subprocess
 import sys
 import tempfile
+import time
 import tracemalloc
 import warnings
+from functools import partial
 
 import numpy as np
 from iminuit import Minuit
@@ -23,7 +27,8 @@ RANGE = (80, 30_000)
 
 
 def row(work, peer, ours, theirs):
-    ours, theirs = side_by_side(ours, theirs, rounds=7, seconds=0.6)
+    clock = time.process_time if "--cpu" in sys.argv else time.perf_counter
+    ours, theirs = side_by_side(ours, theirs, rounds=7, seconds=0.2, clock=clock)
     print(
         f"| {work} | {ours * 1e3:.4g} ms | {peer} | {theirs * 1e3:.4g} ms | {theirs / ours:.3g} |",
         flush=True,
@@ -89,16 +94,22 @@ def beside_gammapy():
     row("... with our intervals, significances and limits", "the same", with_limits, their_points)
 
 
-def pyunfold_problem():
-    """Return an observation, PyUnfold's unfolding of it, and the flux for each of its events."""
-    from pyunfold import iterative_unfold
-
+def matrix_problem():
+    """Return an observation, its migration matrix, a prior, and the flux for each event."""
     toy = Toy(hours=10)
     observation, truth = toy.draw(1), bin_means(toy.dnde, EDGES)
     # PyUnfold needs ten true bins in all, so its outer two take in everything beyond.
     into = np.eye(10)[np.searchsorted(EDGES[1:-1], toy.true_edges[:-1] * 1.001)].T
     counts = (toy.exposure * toy.photons) @ into.T
-    response = counts / counts.sum(axis=0)
+    events = counts.sum(axis=0)
+    return observation, counts / events, events / events.sum(), truth / events
+
+
+def pyunfold_problem(**stopping):
+    """Return an observation, PyUnfold's unfolding of it, and the flux for each of its events."""
+    from pyunfold import iterative_unfold
+
+    observation, response, prior, flux_per_event = matrix_problem()
 
     def theirs():
         return iterative_unfold(
@@ -108,10 +119,26 @@ def pyunfold_problem():
             response_err=1e-6 * response,
             efficiencies=np.ones(10),
             efficiencies_err=np.full(10, 1e-6),
-            prior=counts.sum(axis=0) / counts.sum(),
+            prior=prior,
+            **stopping,
         )
 
-    return observation, theirs, truth / counts.sum(axis=0)
+    return observation, theirs, flux_per_event
+
+
+def bayes_beside_pyunfold():
+    observation, migration, prior, _ = matrix_problem()
+    covariance = np.diag(observation.covariance.diagonal().clip(1))  # an empty bin has none
+    given = observation.excess.clip(0), covariance, migration
+    for iterations in (1, 2, 4, 20):
+        theirs = pyunfold_problem(max_iter=iterations, ts_stopping=0)[1]
+        ours = partial(mu.solve, *given, "bayes", iterations, prior)
+        found = theirs()
+        assert found["num_iterations"] == iterations
+        assert np.allclose(ours().unfolded, found["unfolded"], rtol=1e-6)
+        row(f"`bayes`, {iterations} iterations, 24 by 10 bins", "PyUnfold", ours, theirs)
+        from_counts = partial(mu.unfold, observation, "bayes", EDGES, strength=iterations)
+        row("... from the observation, with the response averaged", "the same", from_counts, theirs)
 
 
 def beside_pyunfold():
@@ -198,18 +225,22 @@ def large_problems():
         tracemalloc.stop()
 
 
+PARTS = {
+    "gammapy": beside_gammapy,
+    "bayes": bayes_beside_pyunfold,
+    "pyunfold": beside_pyunfold,
+    "minuit": beside_plain_minuit,
+    "process": whole_process,
+    "large": large_problems,
+}
+
+
 def main():
     warnings.simplefilter("ignore")
     logging.disable(logging.WARNING)
     print("| work | ours | beside | theirs | times as fast |\n|---|---|---|---|---|")
-    for part in (
-        beside_gammapy,
-        beside_pyunfold,
-        beside_plain_minuit,
-        whole_process,
-        large_problems,
-    ):
-        part()
+    for name in [each for each in sys.argv[1:] if each != "--cpu"] or PARTS:
+        PARTS[name]()
 
 
 if __name__ == "__main__":
