@@ -18,6 +18,7 @@ from magic_unfold.settings.light_curve import LightCurveOptions
 from magic_unfold.settings.reading import ObservationKeys, ReadOptions
 from magic_unfold.workflow.formats import FORMATS
 from tests.promises.card_inputs import write_inputs
+from tests.readers.dl3.files import write_run
 from tests.readers.events.files import toml, write_card
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::magic_unfold.UnfoldWarning")]
@@ -25,6 +26,7 @@ pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::magic_unfold
 OTHER_UNIT = {"GeV": "TeV", "deg": "arcmin", "deg2": "arcmin2", "s": "h", "m": "km", "m2": "cm2"}
 EDGES = {"min": 100, "max": 10_000, "bins": 4}
 SOURCE, CIRCLE = [83.65, 22.0], [[83.6, 23.0, 0.3]]
+ZENITHS = [1, 60]
 _EVENTS = {"est_edges": EDGES, "true_edges": [20, 200, 2000, 50_000]}
 _EVENTS |= {"zenith_edges": [5, 30, 50], "zenith_range": [10, 45]}
 _TREE = {"files": "trees/data.root", "est_energy": "Eest", "zenith": "Zd"}
@@ -42,6 +44,7 @@ CARDS = {
     "dl3": [
         {"files": "dl3", "theta2": 0.0121, "est_edges": EDGES, "est_range": [300, 9000]},
         {"files": "dl3", "radius": 0.15, "exclude": CIRCLE, "source": SOURCE},
+        {"files": "dl3", "zenith_range": ZENITHS},
     ],
     "melibea": [
         _MELIBEA | _EVENTS | {"theta2_min": 0.001, "dead_time": 1e-4, "max_gap": 2},
@@ -65,6 +68,7 @@ CARDS = {
     ],
 }
 READING = {"theta2": 0.0121, "radius": 0.15, "exclude": CIRCLE, "source": SOURCE}
+READING |= {"zenith_range": ZENITHS}
 RANGES = {"est_range": [300, 9000], "fit_range": [300, 9000], "energy_range": [400, 4000]}
 ANALYSIS = RANGES | {"true_edges": [300, 1000, 3000, 9000], "above": 500, "e0": 700}
 
@@ -117,6 +121,7 @@ def assert_same(found, right):
 @pytest.fixture(scope="module")
 def folder(tmp_path_factory):
     write_inputs(made := tmp_path_factory.mktemp("inputs"))
+    write_run(made / "dl3" / "run.fits", ALT_PNT=70.0)
     return made
 
 

@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose
 from scipy.stats import chi2
 
 import magic_unfold as mu
+from magic_unfold.observation.selection import with_bins_asked_for
 from magic_unfold.variability.folded_runs import FoldedRuns
 from magic_unfold.variability.run_fluxes import RunFluxes
 from magic_unfold.variability.steadiness import clearly_varies, steady_probability
@@ -28,6 +29,8 @@ def test_the_table_holds_each_runs_usable_counts_and_its_signal():
         mu.Observation.from_excess([4, 3], [30, 20], EXPOSURE, EDGES, EDGES),
         counted([9, 6], [4, 4], usable=[False, True]),
     ]
+    # Two true bins are too few for the rule on the MC's ends, so ask for both measured bins.
+    runs[:2] = [with_bins_asked_for(run, EDGES[[0, -1]]) for run in runs[:2]]
     table = FoldedRuns.of(runs, [PHOTONS, 2 * PHOTONS, PHOTONS], EDGES)
     expected = {
         "excess": [[8, 4], [4, 3], [0, 4]],

@@ -376,7 +376,7 @@ def test_theta2_chooses_between_two_kinds_of_response(tmp_path):
         ("AEFF", "TUNIT5", "km2", "no telescope has"),
         ("AEFF", "HDUCLAS3", "EXTENDED", "HDUCLAS3"),
         ("AEFF", "LO_THRES", 300.0, "safe range is empty"),
-        ("AEFF", "LO_THRES", "low", "must be a number"),
+        ("AEFF", "LO_THRES", "low", "not a number"),
         ("PSF", "TUNIT7", "deg-2", "unit of RPSF"),
         ("EVENTS", "TUNIT5", "keV", "units of both"),
     ],
