@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from magic_unfold.core.caps import MAX_BINS, require_at_most
-from magic_unfold.core.errors import UnfoldError
+from magic_unfold.core.errors import UnfoldError, briefly
 
 Array: TypeAlias = NDArray[Any]
 
@@ -53,7 +53,7 @@ def as_number(value: Any, what: str, *, positive: bool = False) -> float:
         number = math.nan
     if not math.isfinite(number) or (positive and number <= 0):
         kind = "a positive number" if positive else "a finite number"
-        raise UnfoldError(f"{what} must be {kind}, not {value!r}.")
+        raise UnfoldError(f"{what} must be {kind}, not {briefly(value)}.")
     return number
 
 

@@ -1,6 +1,7 @@
 """Errors and warnings, and the wording they share."""
 
 import difflib
+import sys
 import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -8,6 +9,9 @@ from contextvars import ContextVar
 from typing import TypeVar
 
 T = TypeVar("T")
+
+_LONGEST_VALUE = 100  # characters of a user's value that a message repeats
+_MOST_OPTIONS = 100  # that a message lists: all settings, but not all branches of a tree
 
 _quiet = ContextVar("quiet", default=False)
 
@@ -36,7 +40,15 @@ def announce(sentences: Iterable[str], known: Iterable[str] = ()) -> None:
         return
     for sentence in sentences:
         if sentence not in known:
-            warnings.warn(sentence, UnfoldWarning, stacklevel=3)
+            warnings.warn(sentence, UnfoldWarning, stacklevel=_depth_of_user())
+
+
+def _depth_of_user() -> int:
+    """Return the ``stacklevel``, as our caller counts it, of the first line that is not ours."""
+    frame, depth = sys._getframe(1), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("magic_unfold."):
+        frame, depth = frame.f_back, depth + 1
+    return depth
 
 
 @contextmanager
@@ -60,14 +72,22 @@ def first_few(names: Sequence[str], most: int) -> str:
     return ", ".join(names[:most]) + more
 
 
+def briefly(value: object) -> str:
+    """Quote a user's value for a message. One that fills the screen is named by its type."""
+    text = repr(value)
+    if isinstance(value, str) or (len(text) <= _LONGEST_VALUE and "\n" not in text):
+        return text
+    kind = type(value).__name__
+    return f"{'an' if kind[0] in 'AEIOU' else 'a'} {kind}"
+
+
 def unknown(kind: str, name: object, options: Iterable[str]) -> UnfoldError:
     """Return the error for a name that is not among `options`, with the closest as a hint."""
     by_lower = {option.lower(): option for option in options}
     close = difflib.get_close_matches(str(name).lower()[:200], by_lower, n=1)
     hint = f" Did you mean {by_lower[close[0]]!r}?" if close else ""
-    names = list(by_lower.values())
-    listed = ", ".join(names[:24]) + (", ..." if len(names) > 24 else "")
-    error = UnknownNameError(f"unknown {kind} {name!r}.{hint} Choose from: {listed or 'nothing'}.")
+    listed = first_few(list(by_lower.values()), _MOST_OPTIONS) or "nothing"
+    error = UnknownNameError(f"unknown {kind} {briefly(name)}.{hint} Choose from: {listed}.")
     error.name = str(name)
     return error
 

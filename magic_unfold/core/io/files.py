@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import TypeAlias
 
 from magic_unfold.core.caps import MAX_TABLE_BYTES, require_at_most
-from magic_unfold.core.errors import UnfoldError, blame, first_few
+from magic_unfold.core.errors import UnfoldError, blame, briefly, first_few
 
 PathLike: TypeAlias = str | os.PathLike[str]
 
@@ -88,7 +88,7 @@ def code_page_warnings(path: Path, cap: int) -> list[str]:
 def resolve(name: PathLike, folder: Path = Path()) -> Path:
     """Return a path as a card means it: relative to the card's `folder`."""
     if not isinstance(name, str | os.PathLike) or "\0" in str(name):
-        raise UnfoldError(f"{name!r} is not a file name.")
+        raise UnfoldError(f"{briefly(name)} is not a file name.")
     return folder / os.path.expanduser(name)
 
 
