@@ -11,6 +11,7 @@ from magic_unfold.core.errors import UnfoldError, one_of
 from magic_unfold.core.statistics import Measurement
 from magic_unfold.likelihood.terms import Constraint
 from magic_unfold.models.built_in import ENERGY_PARAMETERS, Bounds, BuiltIn, Model
+from magic_unfold.models.user_models import UserModel
 from magic_unfold.observation.nuisance import KINDS, is_nuisance
 
 
@@ -44,7 +45,7 @@ class ParameterChoices:
             return {name: convert(model, name, x) for name, x in (given or {}).items()}
 
         starts, held = checked(start, _value), checked(fixed, _value)
-        bounds = checked(limits, _range)
+        bounds = (model.limits if isinstance(model, UserModel) else {}) | checked(limits, _range)
         for name, value in (starts | held).items():
             if name not in model.parameters and value <= -1 and name.partition("[")[0] in KINDS:
                 raise UnfoldError(f"{name} is a relative change, and must be above -1.")

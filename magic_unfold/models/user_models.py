@@ -6,7 +6,7 @@ import itertools
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from magic_unfold.core import units
 from magic_unfold.core.arrays import Array
 from magic_unfold.core.errors import UnfoldError, one_of
 from magic_unfold.models.built_in import MODELS, Bounds, BuiltIn, Model
+from magic_unfold.models.foreign_models import GammapyModel, plain_dnde, with_parameters
 from magic_unfold.models.integrals import Scanned, node_values
 
 _MOST_GUESSED = 5  # parameters without a starting value; every combination of guesses is tried
@@ -27,23 +28,65 @@ def model_from(model: Any, e0: float) -> Model:
     return BuiltIn(one_of("model", model, MODELS), e0)
 
 
-def evaluate(function: Callable[..., Any], energy: Array, **arguments: float) -> Array:
-    """Call a user's function of energy in GeV, and return its dN/dE."""
+def evaluate(function: Callable[..., Any], energy: Array, /, **arguments: float) -> Array:
+    """Call a user's function of energy in GeV or of astropy quantities, and return its dN/dE.
+
+    One that turns plain numbers into plain numbers is of GeV. Any other is also given quantities,
+    and that answer counts first if it has a unit: plain numbers may have been taken for TeV.
+    """
+    plain = _attempt(function, energy, arguments)
+    if plain.dnde is not None and not plain.has_unit:
+        return plain.dnde
+    with_units = _attempt(function, *_as_quantities(function, energy, arguments))
+    for each in (with_units, plain) if with_units.has_unit else (plain, with_units):
+        if each.dnde is not None:
+            return each.dnde
+    error = with_units.error if with_units.has_unit and not plain.has_unit else plain.error
+    if isinstance(error, UnfoldError):
+        raise UnfoldError(f"the model must return dN/dE, but {error}") from None
+    besides = "" if type(with_units.error) is type(error) else f" ({with_units.error}, with units)"
+    raise UnfoldError(
+        f"the model raised {type(error).__name__}: {error}{besides}. It must take an array of "
+        "energies in GeV, or an astropy quantity, and return dN/dE at each."
+    ) from error
+
+
+class _Attempt(NamedTuple):
+    """The outcome of one call of a user's function: dN/dE in our unit, or an error."""
+
+    dnde: Array | None
+    has_unit: bool
+    error: Exception | None = None
+
+
+def _attempt(function: Callable[..., Any], energy: Any, arguments: Mapping[str, Any]) -> _Attempt:
+    has_unit = False
     try:
         with np.errstate(all="ignore"):
             result = function(energy, **arguments)
-        if getattr(result, "unit", None) is not None:
-            result = result.value * units.factor(str(result.unit), units.FLUX)
-        return np.broadcast_to(np.asarray(result, float), energy.shape)
-    except UnfoldError as error:
-        raise UnfoldError(f"the model must return dN/dE, but {error}") from None
+        has_unit = getattr(result, "unit", None) is not None
+        dnde = np.broadcast_to(np.asarray(plain_dnde(result), float), energy.shape)
     except ArithmeticError:
-        return np.full(energy.shape, np.nan)
+        dnde = np.full(energy.shape, np.nan)
     except Exception as error:
-        raise UnfoldError(
-            f"the model raised {type(error).__name__}: {error}. It must take an array of energies "
-            "in GeV, and return dN/dE at each."
-        ) from error
+        return _Attempt(None, has_unit, error)
+    return _Attempt(dnde, has_unit)
+
+
+def _as_quantities(
+    function: Callable[..., Any], energy: Array, arguments: Mapping[str, float]
+) -> tuple[Any, dict[str, Any]]:
+    """Give units to the energy, to ``e0``, and to each argument whose default has one."""
+    from astropy.units import Quantity
+
+    converted: dict[str, Any] = dict(arguments)
+    declared = inspect.signature(function).parameters if arguments else {}
+    for name, value in arguments.items():
+        if (unit := getattr(declared[name].default, "unit", None)) is not None:
+            converted[name] = value / units.parameter(1.0 * unit, name) * unit
+        elif name == "e0":
+            converted[name] = Quantity(value, "GeV")
+    return Quantity(energy, "GeV"), converted
 
 
 def spectrum_function(given: Any, what: str) -> Scanned:
@@ -71,6 +114,7 @@ class UserModel:
     _sums = 0  # for a copy that is `scanning`
 
     def __init__(self, function: Callable[..., Any], e0: float) -> None:
+        function = with_parameters(function)
         try:
             arguments = list(inspect.signature(function).parameters.values())[1:]
         except (TypeError, ValueError):
@@ -80,6 +124,7 @@ class UserModel:
         self.name = str(getattr(function, "__name__", "function"))
         self.parameters = tuple(each.name for each in arguments if each.name != "e0")
         self._function = function
+        self.limits = function.limits if isinstance(function, GammapyModel) else {}
         self._constants = {each.name: e0 for each in arguments if each.name == "e0"}
         self._defaults = {
             each.name: float(units.parameter(each.default, each.name))
@@ -145,7 +190,7 @@ class UserModel:
 def own_e0(model: Any) -> float | None:
     """Return the default of a user's function for ``e0``, in GeV, if it has one."""
     try:
-        default = inspect.signature(model).parameters["e0"].default
+        default = inspect.signature(with_parameters(model)).parameters["e0"].default
     except (TypeError, ValueError, KeyError):
         return None
     if default is None or default is inspect.Parameter.empty:
