@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from magic_unfold.core.arrays import Array, divide
+from magic_unfold.core.arrays import Array, divide, short
 
 # The events from which a bin may stand alone: its counts fix its own background, and a Gaussian
 # error means something. A rule that needs more or fewer says why, as a multiple of this.
@@ -19,6 +19,26 @@ class Measurement(NamedTuple):
 
     value: float
     error: float
+
+
+class _Described(Measurement):
+    """A measurement that says on screen what it is of."""
+
+    _meaning: str
+
+    def __repr__(self) -> str:
+        return f"{Measurement(*self)!r}  # {self._meaning}"
+
+
+def integral(
+    value: float, error: float, power: int, ends: tuple[float, float], is_intrinsic: bool
+) -> Measurement:
+    """Return ∫ E^power dN/dE dE between two `ends` in GeV as a measurement that says what it is."""
+    found = _Described(value, error)
+    name, unit = ("energy flux", "TeV cm-2 s-1") if power else ("flux", "cm-2 s-1")
+    state = "intrinsic" if is_intrinsic else "observed"
+    found._meaning = f"the {state} {name} from {short(ends[0])} to {short(ends[1])} GeV, in {unit}"
+    return found
 
 
 def chi2_probability(chi2: float, ndf: float) -> float:

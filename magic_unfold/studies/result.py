@@ -11,7 +11,7 @@ from magic_unfold.fitting.fit import ForwardFit
 from magic_unfold.observation.observation import Observation
 from magic_unfold.studies.instruments import Agreement
 from magic_unfold.studies.integral_flux import IntegralFlux
-from magic_unfold.studies.quoted_fit import DETECTION
+from magic_unfold.studies.quoted_fit import DETECTION, quoted_fit
 from magic_unfold.unfolding.spectrum import Spectrum
 
 
@@ -28,7 +28,8 @@ class Result(Displayed):
     methods : mapping of Spectrum
         Those that gave a result.
     forward, points_fit : ForwardFit or None
-        The model fitted to the counts, and the paper's fit of it to the points of `spectrum`.
+        The ``model`` of the settings, by default a log-parabola, fitted to the counts; and the
+        paper's fit of it to the points of `spectrum`. The summary may quote another: see `fit`.
     failures : mapping of str
         Why a method or a fit gave no result.
     spread : ndarray or None
@@ -38,6 +39,7 @@ class Result(Displayed):
         In sigma, by which the source is `detected`: the larger of Li and Ma's and the
         likelihood's for a typical spectrum.
     integral_flux : IntegralFlux or None
+        The flux that arrives. It is not corrected for absorption.
     models : mapping of ForwardFit
         The power law, the log-parabola and the cut-off, if the source is detected.
     recommended : str or None
@@ -93,6 +95,14 @@ class Result(Displayed):
         if self.method not in self.methods:
             raise AnalysisError(f"{self.method} failed: {self.failures[self.method]}")
         return self.methods[self.method]
+
+    @property
+    def fit(self) -> ForwardFit | None:
+        """The fit that the summary quotes and the SED shows, or None for a source too faint.
+
+        It is of the model that you named, or else of the `recommended` one.
+        """
+        return quoted_fit(self).fit
 
     @property
     def representative(self) -> bool:

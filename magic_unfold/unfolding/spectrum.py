@@ -14,11 +14,12 @@ from magic_unfold.core.histograms import histogram
 from magic_unfold.core.results.display import Displayed
 from magic_unfold.core.results.lazy import Lazy
 from magic_unfold.core.results.ownership import snapshot
-from magic_unfold.core.statistics import Measurement, deviations
+from magic_unfold.core.statistics import Measurement, deviations, integral
 from magic_unfold.likelihood.folded import Folded
 from magic_unfold.models.absorption import Absorption
 from magic_unfold.models.smearing import Smearing
 from magic_unfold.observation.expected import FORECAST, NO_MEASUREMENT
+from magic_unfold.settings.signatures import public
 from magic_unfold.solvers.solution import Solution
 from magic_unfold.unfolding.averaging import AveragedResponse
 from magic_unfold.unfolding.detection import detected
@@ -108,6 +109,29 @@ class Spectrum(Displayed):
     unexpected: Array | None = None  # marks the default bins in which no signal was expected
     instrument: str = ""
     title: str | None = None  # replaces `name` on a figure, if that is only of runs or files
+
+    _UNLISTED = (
+        *("slope", "folded", "smearing", "deferred", "absorption", "transmission", "is_intrinsic"),
+        *("response", "nuisance_covariance", "unexpected", "instrument", "title"),
+    )
+
+    @property
+    def flux_error(self) -> Array:
+        """The one-sigma error of `flux`, from `covariance`.
+
+        For a point of few events, quote the interval from `flux_low` to `flux_high` instead.
+        """
+        return deviations(self.covariance)
+
+    @property
+    def e2dnde(self) -> Array:
+        """E² dN/dE at `energy`, in TeV cm⁻² s⁻¹: the points as an SED shows them."""
+        return self.flux * units.sed_factor(self.energy)
+
+    @property
+    def e2dnde_error(self) -> Array:
+        """`flux_error` in the unit of `e2dnde`."""
+        return self.flux_error * units.sed_factor(self.energy)
 
     @property
     def statistical_covariance(self) -> Array:
@@ -203,6 +227,7 @@ class Spectrum(Displayed):
             systematics={name: shifts * scale for name, shifts in self.systematics.items()},
         )
 
+    @public()
     def integral_flux(self, low: Any = None, high: Any = None) -> Measurement:
         """Integrate dN/dE, with the error from the full covariance.
 
@@ -218,6 +243,7 @@ class Spectrum(Displayed):
         """
         return self._moment(low, high, 0)
 
+    @public()
     def energy_flux(self, low: Any = None, high: Any = None) -> Measurement:
         """Integrate E dN/dE, with the error from the full covariance.
 
@@ -262,7 +288,7 @@ class Spectrum(Displayed):
                     "integral rests on the regularisation, and the counts allow more."
                 ]
             )
-        return Measurement(float(value), float(error))
+        return integral(float(value), float(error), power, (low, high), self.is_intrinsic)
 
     def to_hist(self) -> "Hist[Any]":
         """Return `flux` and its variances on an axis in GeV.
@@ -288,7 +314,7 @@ class Spectrum(Displayed):
         scale = (centre / self.energy) ** self.slope
         fluxes = {
             "dnde": self.flux * scale,
-            "dnde_err": deviations(self.covariance) * scale,
+            "dnde_err": self.flux_error * scale,
             "dnde_errn": (self.flux - self.flux_low) * scale,
             "dnde_errp": (self.flux_high - self.flux) * scale,
             "dnde_ul": self.upper_limit * scale,

@@ -4,7 +4,7 @@ Users may write into any array that they hold. That must change no other object,
 a result computes on first use.
 """
 
-from typing import Any, TypeVar, cast
+from typing import Any, ClassVar, TypeVar, cast
 
 import numpy as np
 
@@ -19,8 +19,15 @@ class Owner:
     A subclass with a ``__post_init__`` of its own must call this one.
     """
 
+    # Internals that a release had without an underscore. They keep working, but do not complete.
+    # A new internal starts with an underscore instead.
+    _UNLISTED: ClassVar[tuple[str, ...]] = ()
+
     def __post_init__(self) -> None:
         _copy_fields(self, None)
+
+    def __dir__(self) -> list[str]:
+        return [name for name in super().__dir__() if name not in self._UNLISTED]
 
 
 def snapshot(value: T) -> T:
