@@ -33,12 +33,15 @@ from magic_unfold.models.user_models import model_from, own_e0
 from magic_unfold.models.varied_absorption import VariedAbsorption
 from magic_unfold.observation import binning
 from magic_unfold.observation.observation import Observation
+from magic_unfold.observation.selection import restrict
 from magic_unfold.observation.systematics import checked_systematics, shifts
 from magic_unfold.settings.analysis import Settings
+from magic_unfold.settings.signatures import public
 
 _LEAST_TEST_STATISTIC = 9.0  # three sigma against no source; below it a model follows the noise
 
 
+@public(Settings, only=("fit_range", "forward_sum_constraint", "stack"))
 def forward(
     observation: Observation,
     model: Any = "log-parabola",
@@ -62,6 +65,7 @@ def forward(
     points: Any = None,
     columns: Mapping[str, Any] | None = None,
     variable: bool | None = None,
+    **settings: Any,
 ) -> ForwardFit:
     """Fit a spectral model to the counts.
 
@@ -70,7 +74,8 @@ def forward(
     observation : Observation
     model : str or callable
         A built-in model, or ``function(energy, parameter, ...)`` of energy in GeV that returns
-        dN/dE in TeV⁻¹ cm⁻² s⁻¹.
+        dN/dE in TeV⁻¹ cm⁻² s⁻¹. It may work with astropy quantities instead. Of a function of
+        energy alone, a ``norm`` is fitted, and of a Gammapy spectral model, the free parameters.
     e0 : float, optional
         The reference energy, GeV. By default a round number where the data are most sensitive.
     statistic : {"pooled", "poisson", "chi2"}, optional
@@ -90,7 +95,8 @@ def forward(
     minos : bool
         Also find asymmetric errors.
     sum_constraint : bool
-        For chi²: make the expected events add up to the excess.
+        For chi²: make the expected events add up to the excess. In `run`, which also unfolds, it
+        is called ``forward_sum_constraint``.
     mc_errors : bool
         Add the response's MC errors to the covariance. The probability allows for them anyway.
     redshift, ebl, attenuation, systematics
@@ -114,9 +120,17 @@ def forward(
     Returns
     -------
     ForwardFit
+
+    Examples
+    --------
+    >>> observation = mu.read("data/tables/analysis.toml")
+    >>> fit = mu.forward(observation, "power-law", fit_range=(200, "5 TeV"))
+    >>> index, error = fit.values["a"], fit.errors["a"]
     """
-    settings = Settings.of(
+    is_constrained = settings.pop("forward_sum_constraint", None) or sum_constraint
+    chosen = Settings.of(
         {
+            **settings,
             "model": model,
             "e0": e0,
             "statistic": statistic,
@@ -126,7 +140,7 @@ def forward(
             "fixed": fixed,
             "limits": limits,
             "minos": minos,
-            "forward_sum_constraint": sum_constraint,
+            "forward_sum_constraint": is_constrained,
             "mc_errors": mc_errors,
             "redshift": redshift,
             "ebl": ebl,
@@ -140,9 +154,19 @@ def forward(
         }
     )
     with single_threaded():
-        fit = fit_analysis(Analysis.of(observation, settings), settings)
+        fit = fit_analysis(in_fit_range(Analysis.of(observation, chosen)), chosen)
     announce(fit.warnings, known=observation.warnings)
     return fit
+
+
+def in_fit_range(analysis: Analysis) -> Analysis:
+    """Return the analysis for the fits, which keep inside any `fit_range`."""
+    settings = analysis.settings
+    if settings.fit_range is None:
+        return analysis
+    inside = settings.replace(est_range=settings.fit_range, est_edges=None)
+    selected = restrict(analysis.observation, settings.fit_range)
+    return replace(analysis.repeated(selected), settings=inside, selected=analysis.selected)
 
 
 def reference_energy(given: Any, model: Any, pivot: float) -> float:

@@ -16,6 +16,7 @@ from magic_unfold.core.arrays import divide
 from magic_unfold.core.statistics import li_ma
 from magic_unfold.core.units import TIME
 from magic_unfold.fitting.fit import ForwardFit, mc_inflation
+from magic_unfold.fitting.forward import in_fit_range
 from magic_unfold.forecasting.telescope import in_time
 from magic_unfold.likelihood.analysis import Analysis
 from magic_unfold.likelihood.normalisation import Normalisation
@@ -28,7 +29,6 @@ from magic_unfold.studies.quoted_fit import (
     DETECTION,
     SIMPLEST,
     fit_models,
-    in_fit_range,
 )
 
 # No search goes beyond this time, which is all the dark time of ten years.

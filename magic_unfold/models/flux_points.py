@@ -1,11 +1,11 @@
 """Flux points from a table, such as those that another instrument has published."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from statistics import NormalDist
 
 import numpy as np
 
-from magic_unfold.core.arrays import Array
+from magic_unfold.core.arrays import RANGE_TOLERANCE, Array
 from magic_unfold.core.results.ownership import Owner
 from magic_unfold.models.smearing import Smearing
 
@@ -86,6 +86,8 @@ class FluxPoints(Owner):
     columns: dict[str, str] = field(default_factory=dict)
     _doubts: tuple[str, ...] = ()  # the reader's warnings
 
+    _UNLISTED = ("smearing",)
+
     @property
     def usable(self) -> Array:
         """The rows that have a measurement or a finite limit."""
@@ -107,3 +109,15 @@ class FluxPoints(Owner):
         if self.is_unfolded or is_gammapys or abs(two_sided - round(two_sided)) < _WHOLE_SIGMA:
             return two_sided
         return NormalDist().inv_cdf(confidence)
+
+
+def inside(points: FluxPoints, low: float, high: float) -> FluxPoints:
+    """Return the points with only those rows usable that lie wholly between two energies in GeV."""
+    used = points.e_min >= low * (1 - RANGE_TOLERANCE)
+    used &= points.e_max <= high * (1 + RANGE_TOLERANCE)
+    return replace(
+        points,
+        is_limit=points.is_limit | ~used,
+        upper_limit=np.where(used, points.upper_limit, np.inf),
+        smearing=points.smearing and points.smearing.only(used),
+    )

@@ -11,6 +11,7 @@ from magic_unfold.core.errors import UnfoldError, choose
 from magic_unfold.core.io.files import PathLike, resolve
 from magic_unfold.core.io.writing import staging
 from magic_unfold.core.version import FORMAT
+from magic_unfold.settings.signatures import public
 from magic_unfold.simulation.events import Generator, Run
 from magic_unfold.simulation.melibea_trees import write_melibea
 from magic_unfold.simulation.plain_trees import write_plain
@@ -22,6 +23,7 @@ LAYOUTS = {"trees": write_plain, "melibea": write_melibea, "wobble": write_wobbl
 _SHARES = {(10.0, 25.0): 0.4, (25.0, 35.0): 0.35, (35.0, 45.0): 0.25}  # of the time, by zenith
 
 
+@public()
 def simulate(
     folder: PathLike,
     spectrum: Any = None,
@@ -56,6 +58,11 @@ def simulate(
     -------
     pathlib.Path
         The card.
+
+    Examples
+    --------
+    >>> card = mu.simulate("simulated", hours=0.2, showers=100_000)
+    >>> observation = mu.read(card)
     """
     folder, write = resolve(folder), choose("layout", layout, LAYOUTS)
     dnde = crab if spectrum is None else observed_function(spectrum, "spectrum")

@@ -11,6 +11,7 @@ from magic_unfold.core.arrays import as_number
 from magic_unfold.core.errors import AnalysisError, UnfoldError, announce, choose, one_of
 from magic_unfold.core.parallel.threads import single_threaded
 from magic_unfold.core.warning_codes import Code, Coded
+from magic_unfold.settings.signatures import public
 from magic_unfold.solvers import mars
 from magic_unfold.solvers.inputs import checked_problem
 from magic_unfold.solvers.path import Path
@@ -26,6 +27,7 @@ from magic_unfold.solvers.strength import (
 from magic_unfold.solvers.table import SOLVERS
 
 
+@public()
 def solve(
     measured: Any,
     covariance: Any,
@@ -83,6 +85,12 @@ def solve(
     Returns
     -------
     Solution
+
+    Examples
+    --------
+    >>> counts, migration = [930, 590, 260], [[0.8, 0.2], [0.2, 0.6], [0.0, 0.2]]
+    >>> solution = mu.solve(counts, counts, migration, "bertero")
+    >>> unfolded, errors = solution.unfolded, solution.errors
     """
     options = checked_options(
         method,

@@ -21,6 +21,7 @@ from magic_unfold.observation.combine import with_parts
 from magic_unfold.observation.expected import drawn, with_smooth_background
 from magic_unfold.observation.observation import Observation, without_histograms
 from magic_unfold.settings.analysis import Settings
+from magic_unfold.settings.signatures import public
 from magic_unfold.studies import compare
 from magic_unfold.studies.assumed_shape import Shape
 from magic_unfold.studies.integral_flux import detection
@@ -85,6 +86,7 @@ class Closure(Displayed):
     truth: str = ""
 
 
+@public(Settings, is_open=True)
 def closure(
     observation: Observation,
     truth: Any = None,
@@ -116,11 +118,17 @@ def closure(
     progress : bool, optional
         Show a progress bar. By default only in a terminal.
     **settings
-        As in `compare`.
+        Those of `compare`, which are listed below.
 
     Returns
     -------
     Closure
+
+    Examples
+    --------
+    >>> observation = mu.read("data/tables/analysis.toml")
+    >>> test = mu.closure(observation, toys=4, methods=[], workers=1)  # take 200 for a real test
+    >>> coverage = test.methods["likelihood"].coverage
     """
     chosen = Settings.of(settings)
     toys, seed = as_count(toys, "toys", 2), as_count(seed, "seed", 0)

@@ -25,15 +25,16 @@ from magic_unfold.likelihood.likelihood import Likelihood
 from magic_unfold.likelihood.points import PointsTerm, points_terms, set_against
 from magic_unfold.likelihood.sources import ModelSource
 from magic_unfold.likelihood.terms import DataTerm
-from magic_unfold.models.absorption import Absorption
+from magic_unfold.models.absorption import Absorption, absorption_from
 from magic_unfold.models.built_in import TYPICAL_INDEX
-from magic_unfold.models.flux_points import FluxPoints
+from magic_unfold.models.flux_points import FluxPoints, inside
 from magic_unfold.models.integrals import flux_per_photon, photons
 from magic_unfold.models.smearing import Shift
 from magic_unfold.models.user_models import model_from, spectrum_function
 from magic_unfold.models.varied_absorption import OF_ABSORPTION
 from magic_unfold.readers.points.table import is_points_table
 from magic_unfold.settings.analysis import Settings
+from magic_unfold.settings.signatures import public
 from magic_unfold.unfolding.spectrum import Spectrum
 
 
@@ -101,7 +102,7 @@ def _as_points(spectrum: Spectrum, used: Array, of_mc: Array | None = None) -> F
 
 
 def _tables(
-    given: Any, columns: Mapping[str, Any] | None
+    given: Any, columns: Mapping[str, Any] | None, absorption: Absorption | None = None
 ) -> tuple[tuple[FluxPoints, ...], tuple[str, ...]]:
     """Read one table or several, and say what has to be assumed of them."""
     sources = tuple(given) if isinstance(given, list | tuple) else (given,)
@@ -113,9 +114,10 @@ def _tables(
     tables = read_points(sources, columns)
     if len({each.is_intrinsic for each in tables}) > 1:
         raise UnfoldError("some of the tables are corrected for absorption. Give only one kind.")
-    return tables, tuple(x for each in tables for x in points_warnings(each, None))
+    return tables, tuple(x for each in tables for x in points_warnings(each, absorption))
 
 
+@public()
 def compare_model(
     spectrum: Any, model: Any, *, columns: Mapping[str, Any] | None = None
 ) -> ModelComparison:
@@ -134,6 +136,13 @@ def compare_model(
     Returns
     -------
     ModelComparison
+
+    Examples
+    --------
+    >>> observation = mu.read("data/tables/analysis.toml")
+    >>> spectrum = mu.unfold(observation)
+    >>> comparison = mu.compare_model(spectrum, lambda energy: 3e-11 * (energy / 1000) ** -2.5)
+    >>> chi2, ndf = comparison.chi2, comparison.ndf
     """
     absorption, tables = None, tuple[FluxPoints, ...]()
     if isinstance(spectrum, Spectrum):
@@ -151,6 +160,7 @@ def compare_model(
     return ModelComparison(np.concatenate(expected), sum(chi2), sum(ndf), probability)
 
 
+@public(Settings, only=("fit_range", "redshift", "ebl", "attenuation"))
 def fit_points(
     spectrum: Any,
     model: Any = "log-parabola",
@@ -163,6 +173,7 @@ def fit_points(
     priors: Mapping[str, Any] | None = None,
     minos: bool = False,
     columns: Mapping[str, Any] | None = None,
+    **settings: Any,
 ) -> ForwardFit:
     """Fit a model to flux points, with their full covariance.
 
@@ -170,7 +181,8 @@ def fit_points(
     ----------
     spectrum : Spectrum, path, astropy.table.Table, or a list of tables
         If a Spectrum was unfolded with absorption, the fitted model is the intrinsic one. A table
-        is ECSV, FITS or CSV, as for the `points` of `forward`, and is fitted as it stands.
+        is ECSV, FITS or CSV, as for the `points` of `forward`. It is fitted as it stands, unless
+        a ``redshift`` or an ``attenuation`` is given.
     model, e0, start, fixed, limits, priors, minos
         As in `forward`; e0 in GeV.
     resolution : bool
@@ -186,21 +198,57 @@ def fit_points(
     Returns
     -------
     ForwardFit
+
+    Examples
+    --------
+    >>> observation = mu.read("data/tables/analysis.toml")
+    >>> fit = mu.fit_points(mu.unfold(observation), "log-parabola", e0="1 TeV")
+    >>> flux_at_1_tev = fit.values["f0"]
     """
     given = {"start": start, "fixed": fixed, "limits": limits, "priors": priors}
-    settings = Settings.of({"model": model, "e0": e0, "minos": minos, **given})
-    ParameterChoices.of(model_from(settings.model, 1.0), *given.values())  # refuses any nuisance
+    chosen = Settings.of({"model": model, "e0": e0, "minos": minos, **given, **settings})
+    ParameterChoices.of(model_from(chosen.model, 1.0), *given.values())  # refuses any nuisance
+    absorption = absorption_from(chosen.redshift, chosen.ebl, chosen.attenuation)
     with single_threaded():
         if isinstance(spectrum, Spectrum):
             refuse_columns(columns)
-            fit = fit_spectrum(spectrum, settings, resolution)
+            fit = fit_spectrum(_absorbed(spectrum, absorption), chosen, resolution)
+            if absorption:
+                of_model = absorption.warnings(*fit.energy_range)
+                fit = replace(fit, warnings=(*of_model, *fit.warnings))
         else:
-            tables, warnings = _tables(spectrum, columns)
-            fit = _fit(tables, settings, None, resolution)
+            tables, warnings = _tables(spectrum, columns, absorption)
+            tables = _in_fit_range(tables, chosen)
+            fit = _fit(tables, chosen, absorption, resolution)
             name = " + ".join(each.name for each in tables if each.name)
             fit = replace(fit, name=name, outside_points=tables, warnings=warnings + fit.warnings)
     announce(fit.warnings)
     return fit
+
+
+def _absorbed(spectrum: Spectrum, absorption: Absorption | None) -> Spectrum:
+    """Give observed points the absorption that a fit to them is to assume, if any."""
+    if absorption is None:
+        return spectrum
+    if spectrum.absorption:
+        raise UnfoldError(
+            f"this spectrum has its absorption already ({spectrum.absorption.label}), and the fit "
+            "uses that. Leave redshift and attenuation out, or unfold without them."
+        )
+    return replace(spectrum, absorption=absorption)
+
+
+def _in_fit_range(tables: tuple[FluxPoints, ...], settings: Settings) -> tuple[FluxPoints, ...]:
+    """Keep the rows whose bins lie wholly inside any `fit_range`, and the tables that have one."""
+    if settings.fit_range is None:
+        return tables
+    low, high = units.interval(settings.fit_range, units.ENERGY, "fit_range")
+    kept = tuple(cut for each in tables if (cut := inside(each, low, high)).usable.any())
+    if not kept:
+        raise UnfoldError(
+            f"no point lies inside the fit_range, {low:g} to {high:g} GeV. A plain number is GeV."
+        )
+    return kept
 
 
 def fit_spectrum(spectrum: Spectrum, settings: Settings, resolution: bool) -> ForwardFit:

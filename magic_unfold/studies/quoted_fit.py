@@ -2,19 +2,18 @@
 
 from collections.abc import Callable, Mapping
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from enum import Enum, auto
 from functools import cached_property
 from typing import Any, NamedTuple, Protocol
 
 from magic_unfold.core.errors import AnalysisError
 from magic_unfold.fitting.fit import ForwardFit, gain_over
-from magic_unfold.fitting.forward import fit_analysis
+from magic_unfold.fitting.forward import fit_analysis, in_fit_range
 from magic_unfold.likelihood.analysis import Analysis
 from magic_unfold.models.built_in import MODELS
 from magic_unfold.models.user_models import model_from
 from magic_unfold.observation.nuisance import is_nuisance
-from magic_unfold.observation.selection import restrict
 from magic_unfold.settings.analysis import Settings
 from magic_unfold.studies.objections import judge_fit
 from magic_unfold.unfolding.analysis import SplineAnalysis
@@ -32,16 +31,6 @@ _UNDECIDED = 2.0
 # errors do not hold, but a model that is far worse would give wrong values too.
 NOT_VALID = 9.0
 _OF_ONE_MODEL = ("start", "fixed", "limits")
-
-
-def in_fit_range(analysis: Analysis) -> Analysis:
-    """Return the analysis for the fits, which keep inside any `fit_range`."""
-    settings = analysis.settings
-    if settings.fit_range is None:
-        return analysis
-    inside = settings.replace(est_range=settings.fit_range, est_edges=None)
-    selected = restrict(analysis.observation, settings.fit_range)
-    return replace(analysis.repeated(selected), settings=inside, selected=analysis.selected)
 
 
 def names_a_model(given: Mapping[str, Any]) -> bool:

@@ -15,6 +15,7 @@ from magic_unfold.observation.nuisance import refuse_absorption
 from magic_unfold.observation.observation import Observation
 from magic_unfold.observation.systematics import checked_systematics, shifts
 from magic_unfold.settings.analysis import Settings
+from magic_unfold.settings.signatures import public
 from magic_unfold.solvers.problem import Options
 from magic_unfold.unfolding.analysis import SplineAnalysis
 from magic_unfold.unfolding.bins import Bins
@@ -25,6 +26,7 @@ from magic_unfold.unfolding.spectrum import Spectrum
 METHOD_OPTIONS = ("prior", "noise_ratio", *(each.name for each in fields(Options)))
 
 
+@public(Settings, only=("limit_floor", "options", "stack"), also=METHOD_OPTIONS, is_open=True)
 def unfold(
     observation: Observation,
     method: str = "likelihood",
@@ -42,7 +44,7 @@ def unfold(
     statistic: str | None = None,
     nuisance: Mapping[str, Any] | None = None,
     variable: bool | None = None,
-    **options: Any,
+    **settings: Any,
 ) -> Spectrum:
     """Turn an observation into flux points.
 
@@ -81,18 +83,27 @@ def unfold(
         ``{"energy_scale": {"MAGIC": 0.15, "HESS": 0.1}}``.
     variable : bool, optional
         As in `forward`. The points are means over the effective time.
-    **options
-        For the matrix methods: ``noise_ratio`` and the keywords that follow it in `solve`, and
-        ``prior`` as a function of energy in GeV that is proportional to dN/dE.
+    prior : callable, optional
+        For the matrix methods: a function of energy in GeV that is proportional to dN/dE.
+    noise_ratio, sum_constraint, window, basis, start, smooth_migration : optional
+        For the matrix methods, as in `solve`. These and `prior` may also come as ``options``.
 
     Returns
     -------
     Spectrum
+
+    Examples
+    --------
+    >>> observation = mu.read("data/tables/analysis.toml")
+    >>> spectrum = mu.unfold(observation, true_edges=[200, 500, 1500, 5000])
+    >>> energy, sed = spectrum.energy, spectrum.e2dnde
     """
     if statistic is not None:
         one_of("statistic of an unfolding", statistic, ("pooled", "poisson"))
-    settings = Settings.of(
+    options = {name: settings.pop(name) for name in METHOD_OPTIONS if name in settings}
+    chosen = Settings.of(
         {
+            **settings,
             "method": method,
             "true_edges": true_edges,
             "est_range": est_range,
@@ -107,13 +118,13 @@ def unfold(
             "statistic": statistic,
             "nuisance": nuisance,
             "variable": variable,
-            "options": options,
         }
     )
-    refuse_absorption(settings.nuisance, "an unfolding")
+    chosen = chosen.replace(options={**chosen.options, **options})
+    refuse_absorption(chosen.nuisance, "an unfolding")
     with single_threaded():
-        analysis = SplineAnalysis.lasting(observation, settings)
-        spectrum = snapshot(unfold_analysis(analysis, settings))
+        analysis = SplineAnalysis.lasting(observation, chosen)
+        spectrum = snapshot(unfold_analysis(analysis, chosen))
     announce(spectrum.warnings, known=observation.warnings)
     announce(f"{method} is not acceptable: {reason}." for reason in spectrum.reasons)
     return spectrum
