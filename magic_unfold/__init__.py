@@ -44,7 +44,7 @@ _MODULES = {
     "split": "workflow.light_curve",
     "survey": "workflow.survey.survey",
     "to_table": "studies.side_by_side",
-    "unfold": "unfolding.unfold",
+    "unfold": "studies.unfold",
 }
 __all__ = list(_MODULES)
 
@@ -72,8 +72,8 @@ if _TYPE_CHECKING:
     from magic_unfold.studies.side_by_side import to_table as to_table
     from magic_unfold.studies.stacking import combine as combine
     from magic_unfold.studies.survey import Survey as Survey
+    from magic_unfold.studies.unfold import unfold as unfold
     from magic_unfold.unfolding.spectrum import Spectrum as Spectrum
-    from magic_unfold.unfolding.unfold import unfold as unfold
     from magic_unfold.workflow.forecast import forecast as forecast
     from magic_unfold.workflow.light_curve import light_curve as light_curve
     from magic_unfold.workflow.light_curve import split as split
