@@ -6,7 +6,7 @@ from contextlib import suppress
 from typing import Any
 
 from magic_unfold.core import units
-from magic_unfold.core.errors import UnfoldError
+from magic_unfold.core.errors import UnfoldError, briefly
 from magic_unfold.core.parallel.threads import muted
 
 Position = tuple[float, float]  # RA and Dec in degrees (ICRS)
@@ -33,7 +33,7 @@ def as_position(value: Any, what: str) -> Position:
             return ra, dec
     raise UnfoldError(
         f"{what} must be RA and Dec, as in [83.633, 22.0145] in degrees or '05:34:31.9 "
-        f"+22:00:52', not {value!r}."
+        f"+22:00:52', not {briefly(value)}."
     )
 
 

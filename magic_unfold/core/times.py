@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from magic_unfold.core.arrays import Array, as_array
-from magic_unfold.core.errors import UnfoldError
+from magic_unfold.core.errors import UnfoldError, briefly
 
 SECONDS_PER_DAY = 86400.0
 SAME_TIME = 0.01  # s; covers the rounding of an MJD written with eight decimals
@@ -54,13 +54,13 @@ def as_mjd(value: Any, what: str) -> float:
         value = (moment.replace(tzinfo=moment.tzinfo or UTC) - _MJD_ZERO) / timedelta(days=1)
     if not isinstance(value, int | float | np.integer | np.floating):
         raise UnfoldError(
-            f"{what} is {given!r}. Write an MJD such as 53343.9, or a date in UTC with the year "
-            "first, such as '2004-12-04 21:30'."
+            f"{what} is {briefly(given)}. Write an MJD such as 53343.9, or a date in UTC with "
+            "the year first, such as '2004-12-04 21:30'."
         )
     if not _PLAUSIBLE_MJD[0] <= value <= _PLAUSIBLE_MJD[1]:
         raise UnfoldError(
-            f"{what} is {given!r}, which is no time of an observation. A plain number is an MJD, "
-            "such as 53343.9; write a date as '2004-12-04'."
+            f"{what} is {briefly(given)}, which is no time of an observation. A plain number "
+            "is an MJD, such as 53343.9; write a date as '2004-12-04'."
         )
     return float(value)
 
@@ -118,8 +118,8 @@ def as_phases(value: Any, what: str) -> Array:
     length = stop - start + (stop < start)
     if ((start < -1) | (stop > 2) | (length < SAME_PHASE) | (length > 1 + SAME_PHASE)).any():
         raise UnfoldError(
-            f"{what} is {value!r}. Give a part of the period, which runs from 0 to 1, such as "
-            "[0.95, 0.05]."
+            f"{what} is {briefly(value)}. Give a part of the period, which runs from 0 to 1, "
+            "such as [0.95, 0.05]."
         )
     turn = np.column_stack([start % 1, start % 1 + length])
     return union(turn.round(12).clip(0, 1), (turn - 1).round(12).clip(0, 1))

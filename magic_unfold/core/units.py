@@ -12,7 +12,7 @@ import numpy as np
 
 from magic_unfold.core.arrays import Array, as_array, as_count, check_edges
 from magic_unfold.core.caps import MAX_BINS, require_at_most
-from magic_unfold.core.errors import UnfoldError, blame, unknown
+from magic_unfold.core.errors import UnfoldError, blame, briefly, unknown
 
 # The one place where the mixed units meet: dN/dE × GeV × this = photons per m² per s.
 PHOTONS_PER_FLUX_GEV = 1e-3 * 1e4
@@ -211,8 +211,8 @@ def convert(value: Any, units: Units, what: str) -> Array:
         match = _NUMBER_AND_UNIT.fullmatch(value[:_LONGEST_UNIT])
         if match is None:
             example = f"and a unit, as in '30 {ours}'" if ours else "such as 0.2"
-            raise UnfoldError(f"{what} is {value!r}. Write a number {example}.")
-        with blame(f"{what} is {value!r}"):
+            raise UnfoldError(f"{what} is {briefly(value)}. Write a number {example}.")
+        with blame(f"{what} is {briefly(value)}"):
             return as_array(float(match[1]) * factor(match[2] or ours, units), what)
     if getattr(value, "unit", None) is not None:
         value = getattr(value, "physical", value)  # of a logarithmic quantity
@@ -240,7 +240,7 @@ def scalar(value: Any, units: Units, what: str, *, zero: bool = False) -> float:
     """Convert one positive value; with `zero`, one that is not negative."""
     array = convert(value, units, what)
     if array.ndim != 0 or array < 0 or (array == 0 and not zero):
-        raise UnfoldError(f"{what} must be one positive value, not {value!r}.")
+        raise UnfoldError(f"{what} must be one positive value, not {briefly(value)}.")
     return float(array)
 
 
@@ -249,7 +249,9 @@ def interval(value: Any, units: Units, what: str) -> tuple[float, float]:
     try:
         low, high = [value] if isinstance(value, str | Mapping) else value
     except (TypeError, ValueError):
-        raise UnfoldError(f"{what} must be two values, low and high, not {value!r}.") from None
+        raise UnfoldError(
+            f"{what} must be two values, low and high, not {briefly(value)}."
+        ) from None
     number = getattr(high, "value", high)  # of a quantity
     open_above = high is None or (isinstance(number, float) and number == math.inf)
     low = 0.0 if low is None else scalar(low, units, what, zero=True)

@@ -21,7 +21,9 @@ class Settings(Declared, frozen=True, kw_only=True):
     ] = "likelihood"
     methods: Annotated[
         tuple[str, ...] | None,
-        About(kinds.TEXTS, "the methods beside it (default: all regularised but bayes)", "M"),
+        About(
+            kinds.TEXTS, "the methods beside it, or all (default: the regularised but bayes)", "M"
+        ),
     ] = None
     strength: Annotated[
         float | str | None,

@@ -11,7 +11,7 @@ from typing import Any
 
 from msgspec import Struct
 
-from magic_unfold.core.errors import UnfoldError, one_of
+from magic_unfold.core.errors import UnfoldError, briefly, one_of
 
 _WORDS = {"true": True, "false": False, "none": None, "": None}
 _ANGLE = re.compile(r"""[-+−]?[\d.][\d.:hdms°'"′″]*(e[-+]?\d+)?(deg|rad)?,?|deg|rad""")
@@ -62,13 +62,13 @@ class Kind(Struct, frozen=True):
 
 def _switch(value: Any, what: str) -> bool:
     if getattr(value, "ndim", 0) or value not in (True, False):
-        raise UnfoldError(f"{what} must be true or false, not {value!r}.")
+        raise UnfoldError(f"{what} must be true or false, not {briefly(value)}.")
     return bool(value)
 
 
 def _text(value: Any, what: str) -> str:
     if not isinstance(value, str):
-        raise UnfoldError(f"{what} must be text in quotes, not {value!r}.")
+        raise UnfoldError(f"{what} must be text in quotes, not {briefly(value)}.")
     return value
 
 
@@ -146,7 +146,9 @@ def _theta2(value: Any, what: str) -> Any:
 
 def _table(value: Any, what: str) -> Any:
     if isinstance(value, int | float | Mapping):
-        raise UnfoldError(f"{what} must be a file name, or columns of numbers, not {value!r}.")
+        raise UnfoldError(
+            f"{what} must be a file name, or columns of numbers, not {briefly(value)}."
+        )
     return os.fspath(value) if isinstance(value, os.PathLike) else value
 
 
@@ -231,7 +233,9 @@ def by_name(example: str, metavar: str = "NAME=VALUE") -> Kind:
 
     def check(value: Any, what: str) -> dict[str, Any]:
         if not isinstance(value, Mapping):
-            raise UnfoldError(f"{what} must give values by name, as in {example}, not {value!r}.")
+            raise UnfoldError(
+                f"{what} must give values by name, as in {example}, not {briefly(value)}."
+            )
         return dict(value)
 
     return Kind(check, metavar, "+", pairs, "extend")

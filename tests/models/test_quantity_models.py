@@ -95,7 +95,9 @@ def test_what_a_gammapy_model_says_of_its_parameters_holds(observation, models):
 def test_a_gammapy_model_as_a_spectrum(observation, models):
     energy = np.geomspace(1, 1e6, 600)
     table = models.TemplateSpectralModel((energy * u.GeV).to("TeV"), plain(energy) * UNIT)
-    cut = models.ExpCutoffPowerLawSpectralModel(index=2.3, amplitude=3e-11 * UNIT, lambda_="0.25 TeV-1")
+    cut = models.ExpCutoffPowerLawSpectralModel(
+        index=2.3, amplitude=3e-11 * UNIT, lambda_="0.25 TeV-1"
+    )
     right = mu.integral_flux(observation, (300, 3000), plain).flux
     for model in (table, cut):
         got = mu.integral_flux(observation, (300, 3000), model).flux
