@@ -23,6 +23,7 @@ from magic_unfold.observation.phases import PhaseCounts
 from magic_unfold.observation.reading import Reading
 from magic_unfold.observation.sky_record import Sky
 from magic_unfold.observation.theta2 import Theta2
+from magic_unfold.settings.signatures import public
 
 if TYPE_CHECKING:
     from hist import Hist
@@ -189,6 +190,8 @@ class Observation(Displayed):
     _held_back: Array | None = None  # where a rule of ours left bins out; see `held_back`
     _targets: tuple[Target, ...] = ()  # those whose weights are in the exposure; see `targets`
 
+    _UNLISTED = ("mc", "mc_fixed_share", "nuisance", "theta2", "sky", "phase_counts")
+
     def __post_init__(self) -> None:
         if self.origin.mc_id:
             object.__setattr__(self, "mc", (McSample(self.origin.mc_id),))
@@ -232,6 +235,7 @@ class Observation(Displayed):
         return li_ma(*np.ravel(add_counts(np.zeros(counts.shape[1], int), *counts)).tolist())
 
     @classmethod
+    @public()
     def from_counts(
         cls,
         on: Any,
@@ -290,6 +294,7 @@ class Observation(Displayed):
         )
 
     @classmethod
+    @public()
     def from_excess(
         cls,
         excess: Any,

@@ -1,5 +1,6 @@
 """The spectral shape that an integral flux assumes: a given one, a fit, or the unfolding."""
 
+import os
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import partial
@@ -16,7 +17,7 @@ from magic_unfold.likelihood.shape import information_shares
 from magic_unfold.models.built_in import TYPICAL_INDEX
 from magic_unfold.models.integrals import Function, at_nodes, flux_per_photon, quadrature
 from magic_unfold.solvers.solution import LEAST_PROBABILITY
-from magic_unfold.studies.points import observed_function
+from magic_unfold.studies.points import observed_function, without_result
 from magic_unfold.unfolding.analysis import SplineAnalysis
 
 # For energies: the derivatives of ln dN/dE as [parameter, energy], and the parameters' covariance.
@@ -37,7 +38,10 @@ class Shape:
 
     @classmethod
     def of(cls, given: Any) -> "Shape":
-        """Take an index, a fit or a function."""
+        """Take an index, a fit, a result or a function."""
+        given = without_result(given, "spectrum")
+        if isinstance(given, str | os.PathLike) and os.path.exists(given):
+            raise UnfoldError(f"{given}: open a saved spectrum first, as in spectrum=load(path).")
         if isinstance(given, ForwardFit):
             is_power_law = given.model == "power-law" and not given.absorption
             index = given.values["a"] if is_power_law else None

@@ -25,11 +25,19 @@ from magic_unfold.observation.sums import add_up
 from magic_unfold.observation.systematics import checked_systematics, shifts
 from magic_unfold.observation.threshold import risen_at
 from magic_unfold.settings.analysis import Settings
+from magic_unfold.settings.declaration import Declared
+from magic_unfold.settings.signatures import public
 from magic_unfold.studies.assumed_shape import Shape, fitted_shape
 from magic_unfold.studies.quoted_fit import DETECTION, ModelFits, Reason, quoted_fit
 from magic_unfold.unfolding.analysis import SplineAnalysis
 
 _EXTRAPOLATION = 2.0  # a factor on the flux; more from outside the data's range is warned of
+# The settings that bear on a flux only through the fit that gives its shape.
+OF_SHAPE = (
+    *("model", "e0", "fit_range", "start", "fixed", "limits", "priors", "points", "columns"),
+    *("redshift", "ebl", "attenuation"),
+)
+_OF_COUNTS = ("above", "limit_floor", "est_range", "est_edges", "statistic", "stack")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -80,6 +88,11 @@ class IntegralFlux(Displayed):
     systematics: Mapping[str, Array] = field(default_factory=dict)
 
     @property
+    def flux_error(self) -> float:
+        """Half the width of the 68.3% interval."""
+        return (self.flux_high - self.flux_low) / 2
+
+    @property
     def is_limit(self) -> bool:
         """Whether the flux is below two sigma."""
         return self.significance < SIGNIFICANT
@@ -95,6 +108,7 @@ class IntegralFlux(Displayed):
         )
 
 
+@public(Settings, only=(*_OF_COUNTS, *OF_SHAPE))
 def integral_flux(
     observation: Observation,
     energy_range: Any = (None, None),
@@ -104,19 +118,21 @@ def integral_flux(
     nuisance: Mapping[str, Any] | None = None,
     systematics: Mapping[str, float] | None = None,
     variable: bool | None = None,
+    **settings: Any,
 ) -> IntegralFlux:
-    """Measure the flux in a range of true energy, and its upper limit.
+    """Measure the flux that arrives in a range of true energy, and its upper limit.
 
     A spectrum of the assumed shape is folded with the response, and scaled to the counts in the
-    measured bins of that range.
+    measured bins of that range. With the same settings this is the flux of `run`. Those of a fit,
+    such as ``model`` and ``redshift``, only choose the shape: the flux stays the observed one.
 
     Parameters
     ----------
     observation : Observation
     energy_range : (float, float)
         GeV. None is the end of the data: below, that is the threshold, where the exposure reaches
-        a tenth of its largest value.
-    spectrum : float, ForwardFit or callable, optional
+        a tenth of its largest value. ``above`` is short for a range with an open end.
+    spectrum : float, ForwardFit, Result or callable, optional
         The shape as observed: an index such as −2.6, a fit, or dN/dE as a function of energy in
         GeV. By default the recommended fit to the observation, whose uncertainty then enters the
         errors; the unfolded spectrum if that fit is poor; and −2.6 if the source is not detected.
@@ -131,17 +147,43 @@ def integral_flux(
     Returns
     -------
     IntegralFlux
+
+    Examples
+    --------
+    >>> observation = mu.read("data/tables/analysis.toml")
+    >>> found = mu.integral_flux(observation, above="1 TeV")
+    >>> quoted = found.upper_limit if found.is_limit else found.flux
     """
     given = {"nuisance": nuisance, "systematics": systematics, "variable": variable}
-    settings = Settings.of({"confidence": confidence, **given})
-    refuse_absorption(settings.nuisance, "an integral flux")
+    chosen = Settings.of({"confidence": confidence, **given, **settings})
+    if spectrum is not None:
+        refuse_fit_settings(chosen)
+    if chosen.redshift is None and chosen.attenuation is None:
+        refuse_absorption(chosen.nuisance, "an integral flux")
+    if chosen.above is not None:
+        if energy_range is not None and not _is_open(energy_range):
+            raise UnfoldError("above and energy_range both say where the flux starts. Give one.")
+        energy_range = (chosen.above, None)
     with single_threaded():
-        analysis = SplineAnalysis.of(observation, settings.replace(systematics=None))
-        ends = checked_range(observation, energy_range)
+        analysis = SplineAnalysis.of(observation, chosen.replace(systematics=None))
+        ends = checked_range(analysis.selected, energy_range)
         shape = default_shape(analysis, ends) if spectrum is None else Shape.of(spectrum)
-        flux = measure_all(analysis, shape, ends, settings)
+        flux = measure_all(analysis, shape, ends, chosen)
     announce(flux.warnings, known=observation.warnings)
     return flux
+
+
+def _is_open(energy_range: Any) -> bool:
+    return units.interval(energy_range, units.ENERGY, "energy_range") == (0, math.inf)
+
+
+def refuse_fit_settings(given: Declared) -> None:
+    """Refuse the settings that choose a shape, for a flux whose shape is given."""
+    if idle := [name for name in given.given() if name in OF_SHAPE]:
+        raise UnfoldError(
+            f"{idle[0]} is for the fit that finds the shape, but spectrum gives the shape as "
+            "observed. Leave one of them out."
+        )
 
 
 def detection(analysis: Analysis) -> float:

@@ -14,6 +14,7 @@ from magic_unfold.core.results.display import Displayed
 from magic_unfold.observation.binning import SIGNIFICANT
 from magic_unfold.observation.saved_pieces import CurveRuns
 from magic_unfold.observation.time_bins import BLOCKS
+from magic_unfold.settings.signatures import public
 from magic_unfold.studies.profile_fit import ProfileFit, fit_profile
 from magic_unfold.variability.timed_counts import TimedCounts
 
@@ -116,6 +117,16 @@ class LightCurve(Displayed):
     _runs: CurveRuns | None = None  # for its folder; a loaded curve has none
 
     @property
+    def time(self) -> Array:
+        """The middle of each bin, MJD (UTC)."""
+        return (self.time_min + self.time_max) / 2
+
+    @property
+    def flux_error(self) -> Array:
+        """Half the width of each 68.3% interval."""
+        return (self.flux_high - self.flux_low) / 2
+
+    @property
     def is_limit(self) -> Array:
         """Whether each flux is below two sigma."""
         return self.significance < SIGNIFICANT
@@ -130,6 +141,7 @@ class LightCurve(Displayed):
         """Its error, propagated from that of `excess_variance`."""
         return self.excess_variance_error / (2 * self.fractional_variability)
 
+    @public()
     def fit(
         self,
         profile: str | Callable[..., Any],
@@ -184,7 +196,7 @@ class LightCurve(Displayed):
         energies = {"e_ref": np.sqrt(low * high), "e_min": low, "e_max": high}
         fluxes = {
             "flux": self.flux,
-            "flux_err": (self.flux_high - self.flux_low) / 2,
+            "flux_err": self.flux_error,
             "flux_errn": self.flux - self.flux_low,
             "flux_errp": self.flux_high - self.flux,
             "flux_ul": self.upper_limit,

@@ -62,9 +62,18 @@ class ModelComparison:
 
 def observed_function(model: Any, what: str) -> Callable[[Array], Array]:
     """Return the dN/dE that arrives, for a fit or for a user's function of energy."""
-    if isinstance(model, ForwardFit):
+    if isinstance(model := without_result(model, what), ForwardFit):
         return observed_dnde(model)
     return spectrum_function(model, what)
+
+
+def without_result(given: Any, what: str) -> Any:
+    """Return the fit that a Result quotes, and anything else as it is."""
+    if not hasattr(given, "recommended"):  # a Result, which this module is too low to import
+        return given
+    if given.fit is None:
+        raise UnfoldError(f"{what}: holds no fit. Give the result of a detected source.")
+    return given.fit
 
 
 def _corrected(fit: ForwardFit, absorption: Absorption | None, energy: Array) -> Array:
@@ -127,7 +136,7 @@ def compare_model(
     ----------
     spectrum : Spectrum, path, astropy.table.Table, or a list of tables
         As in `fit_points`.
-    model : ForwardFit or callable
+    model : ForwardFit, Result or callable
         A fit, or dN/dE in TeV⁻¹ cm⁻² s⁻¹ as a function of energy in GeV. A function is compared
         as it stands: for an intrinsic model pass ``spectrum.intrinsic``.
     columns : mapping, optional
@@ -152,6 +161,7 @@ def compare_model(
     else:
         tables, warnings = _tables(spectrum, columns)
         announce(warnings)
+    model = without_result(model, "model")
     function = observed_function(model, "model")
     if isinstance(model, ForwardFit) and tables[0].is_intrinsic:
         function = integrable(model, partial(_corrected, model, absorption))

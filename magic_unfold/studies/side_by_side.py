@@ -12,6 +12,7 @@ from magic_unfold.core.errors import UnfoldError, unique
 from magic_unfold.core.statistics import total_shifts
 from magic_unfold.fitting.fit import ForwardFit
 from magic_unfold.models.built_in import ENERGY_PARAMETERS, BuiltIn
+from magic_unfold.settings.signatures import public
 from magic_unfold.studies.integral_flux import IntegralFlux
 from magic_unfold.studies.quoted_fit import DETECTION, quoted_fit
 from magic_unfold.studies.result import Result
@@ -80,6 +81,7 @@ class Row(Struct, frozen=True):
         return li_ma if agrees else self.number("significance")
 
 
+@public()
 def to_table(values: Any) -> "Table":
     """Put results, fits or integral fluxes side by side.
 
@@ -106,6 +108,12 @@ def to_table(values: Any) -> "Table":
 
         ``doubt`` is empty unless a verdict or a fit speaks against the row. ``warnings`` has the
         others.
+
+    Examples
+    --------
+    >>> observation = mu.read("data/tables/analysis.toml")
+    >>> fits = {name: mu.forward(observation, name) for name in ("power-law", "log-parabola")}
+    >>> indices = mu.to_table(fits)["name", "a", "a_err"]
     """
     return table_of(rows_of(values))
 

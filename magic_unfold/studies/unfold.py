@@ -10,12 +10,18 @@ from magic_unfold.observation.nuisance import refuse_absorption
 from magic_unfold.observation.observation import Observation
 from magic_unfold.settings.analysis import Settings
 from magic_unfold.settings.signatures import public
+from magic_unfold.studies.assumed_shape import Shape
 from magic_unfold.unfolding.analysis import SplineAnalysis
 from magic_unfold.unfolding.spectrum import Spectrum
 from magic_unfold.unfolding.unfold import METHOD_OPTIONS, unfold_analysis
 
 
-@public(Settings, only=("limit_floor", "options", "stack"), also=METHOD_OPTIONS, is_open=True)
+@public(
+    Settings,
+    only=("limit_floor", "options", "spectrum", "stack"),
+    also=METHOD_OPTIONS,
+    is_open=True,
+)
 def unfold(
     observation: Observation,
     method: str = "likelihood",
@@ -113,6 +119,8 @@ def unfold(
     refuse_absorption(chosen.nuisance, "an unfolding")
     with single_threaded():
         analysis = SplineAnalysis.lasting(observation, chosen)
+        if chosen.spectrum is not None:
+            analysis = analysis.assuming(Shape.of(chosen.spectrum).dnde)
         spectrum = snapshot(unfold_analysis(analysis, chosen))
     announce(spectrum.warnings, known=observation.warnings)
     announce(f"{method} is not acceptable: {reason}." for reason in spectrum.reasons)

@@ -21,12 +21,14 @@ from magic_unfold.settings.analysis import Settings
 from magic_unfold.settings.declaration import declared
 from magic_unfold.settings.forecast import ForecastOptions
 from magic_unfold.settings.reading import ReadOptions
+from magic_unfold.settings.signatures import public
 from magic_unfold.studies.result import Result
 from magic_unfold.workflow.formats import detect
 from magic_unfold.workflow.run import prepare
 from magic_unfold.workflow.save import load, write_forecast_folder
 
 
+@public(Settings, ReadOptions)
 def forecast(
     inputs: Any,
     spectrum: Any = None,
@@ -44,7 +46,9 @@ def forecast(
 ) -> Forecast:
     """Forecast an observation: the time to a detection, the spectrum, and the sensitivity.
 
-    The expected counts get the analysis that `run` will give the real ones.
+    The expected counts get the analysis that `run` will give the real ones, with any of its
+    settings. A ``redshift`` or an ``attenuation`` absorbs the spectrum, in place of any absorption
+    that a fit has.
 
     Parameters
     ----------
@@ -72,13 +76,15 @@ def forecast(
         The folder to write. By default nothing is written.
     plots : bool
         Draw the figure there.
-    **settings
-        As in `run`. A ``redshift`` or an ``attenuation`` absorbs the spectrum, in place of any
-        absorption that a fit has.
 
     Returns
     -------
     Forecast
+
+    Examples
+    --------
+    >>> plan = mu.forecast("data/tables/analysis.toml", crab=0.05, time="20 h", methods=[])
+    >>> hours = plan.detection_time / 3600
     """
     own = {key: value for key, value in locals().items() if key in declared(ForecastOptions)}
     plan = forecast_quietly(inputs, settings | own)

@@ -17,6 +17,8 @@ from magic_unfold.observation.titles import title
 from magic_unfold.readers.mars.combunfold import is_mars_card, with_mars_rule
 from magic_unfold.settings.analysis import Settings
 from magic_unfold.settings.declaration import declared
+from magic_unfold.settings.reading import ReadOptions
+from magic_unfold.settings.signatures import public
 from magic_unfold.studies.compare import analyse, method_list
 from magic_unfold.studies.record import beyond_values
 from magic_unfold.studies.result import Result
@@ -26,6 +28,7 @@ from magic_unfold.workflow.repeat.settings import TakenOver
 from magic_unfold.workflow.save import write_folder
 
 
+@public(Settings, ReadOptions, is_open=True)
 def run(
     inputs: Any, output: PathLike | None = None, *, plots: bool = True, **settings: Any
 ) -> Result:
@@ -40,12 +43,17 @@ def run(
     plots : bool
         Draw the SED and the report's figures.
     **settings
-        The options of `read` and the settings of `compare`, with energies in GeV. They override
-        a card's, and those of an output folder.
+        The settings of `compare` and the options of `read`, which are listed below. They override
+        a card's, and those of an output folder. None leaves one as it is.
 
     Returns
     -------
     Result
+
+    Examples
+    --------
+    >>> result = mu.run("data/tables/analysis.toml", "out", plots=False, above="1 TeV")
+    >>> points, fit, flux = result.spectrum, result.fit, result.integral_flux
     """
     result = run_quietly(inputs, settings)
     if output is not None:
