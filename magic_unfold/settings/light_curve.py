@@ -44,6 +44,16 @@ class LightCurveOptions(Declared, frozen=True, kw_only=True):
         float | None, about(Settings, "redshift", group=_GROUP, help="fit the shape with the EBL")
     ] = None
     ebl: Annotated[str | None, _of_analysis("ebl")] = None
+    attenuation: Annotated[Any, _of_analysis("attenuation")] = None
+    e0: Annotated[Any, _of_analysis("e0")] = None
+    fit_range: Annotated[Any, _of_analysis("fit_range")] = None
+    start: Annotated[Mapping[str, Any], _of_analysis("start")] = {}
+    fixed: Annotated[Mapping[str, Any], _of_analysis("fixed")] = {}
+    limits: Annotated[Mapping[str, Any], _of_analysis("limits")] = {}
+    priors: Annotated[Mapping[str, Any], _of_analysis("priors")] = {}
+    points: Annotated[tuple[Any, ...] | None, _of_analysis("points")] = None
+    columns: Annotated[Mapping[str, Any], _of_analysis("columns")] = {}
+    statistic: Annotated[str | None, _of_analysis("statistic")] = None
     false_alarm: Annotated[
         float | None,
         About(

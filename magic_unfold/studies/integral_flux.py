@@ -181,8 +181,7 @@ def refuse_fit_settings(given: Declared) -> None:
     """Refuse the settings that choose a shape, for a flux whose shape is given."""
     if idle := [name for name in given.given() if name in OF_SHAPE]:
         raise UnfoldError(
-            f"{idle[0]} is for the fit that finds the shape, but spectrum gives the shape as "
-            "observed. Leave one of them out."
+            f"spectrum is the shape as observed, and leaves no fit for {idle[0]}. Give one."
         )
 
 

@@ -27,8 +27,10 @@ from magic_unfold.settings.analysis import Settings
 from magic_unfold.settings.declaration import declared
 from magic_unfold.settings.light_curve import LightCurveOptions
 from magic_unfold.settings.reading import ReadOptions
+from magic_unfold.settings.signatures import public
 from magic_unfold.sky.checks import checked
 from magic_unfold.studies.curve_analysis import CurveAnalysis
+from magic_unfold.studies.integral_flux import OF_SHAPE, refuse_fit_settings
 from magic_unfold.studies.light_curve import LightCurve
 from magic_unfold.studies.record import beyond_values
 from magic_unfold.variability.blocks import FALSE_ALARM
@@ -41,10 +43,10 @@ from magic_unfold.workflow.repeat.tables import reading_of_bin
 # Histograms take about 100 kB for each piece of a run, and their checks most of the time.
 _MOST_CHECKED_BINS = 5000
 _NOT_OF_BLOCKS = {"confidence", "limit_floor", "free_index", "name", "profile"}  # move no block
-_FOR_SHAPE = ("model", "redshift", "ebl")
 _LARGEST_FALSE_ALARM = 0.5
 
 
+@public(LightCurveOptions, ReadOptions, is_open=True)
 def light_curve(
     inputs: Any,
     by: Any = None,
@@ -80,16 +82,20 @@ def light_curve(
         Fit the index in each bin that is bright enough, with the rest of the shape held. The bin's
         flux is then for that index, and its errors include the index's.
     **settings
-        The options of `read`; ``confidence``, ``limit_floor``, ``nuisance``, ``est_range`` and
-        ``variable`` as in `run`; and ``above``, short for an `energy_range` with an open end.
-        ``model``, ``redshift`` and ``ebl`` are for the fit of the shape, in place of `spectrum`;
-        the fluxes stay as observed. ``false_alarm`` is for blocks: a steady source gets a step
-        with at most about this chance, by default 0.02. With ``profile``, the curve has the result
-        of `LightCurve.fit` as its ``profile_fit``.
+        Those listed below. ``above`` is short for an `energy_range` with an open end. The settings
+        of a fit, such as ``model`` and ``redshift``, choose the shape in place of `spectrum`; the
+        fluxes stay as observed. With ``profile``, the curve has the result of `LightCurve.fit` as
+        its ``profile_fit``.
 
     Returns
     -------
     LightCurve
+
+    Examples
+    --------
+    >>> card = mu.simulate("simulated", hours=0.2, showers=50_000, layout="melibea")
+    >>> curve = mu.light_curve(card, "2 min", above=300, workers=1)
+    >>> mjd, flux, error = curve.time, curve.flux, curve.flux_error
     """
     given = settings | {"by": by, "energy_range": energy_range, "spectrum": spectrum}
     given["free_index"] = free_index or None
@@ -99,6 +105,7 @@ def light_curve(
     return curve
 
 
+@public(ReadOptions, is_open=True)
 def split(inputs: Any, by: Any = NIGHT, **options: Any) -> list[Observation]:
     """Read the inputs once, and return an observation for each bin of time.
 
@@ -110,7 +117,7 @@ def split(inputs: Any, by: Any = NIGHT, **options: Any) -> list[Observation]:
         As in `light_curve`. Blocks are those of the light curve with its default range and shape.
         For those of another curve, give ``list(zip(curve.time_min, curve.time_max))``.
     **options
-        Those of `read`.
+        Those of `read`, which are listed below.
 
     Returns
     -------
@@ -118,6 +125,12 @@ def split(inputs: Any, by: Any = NIGHT, **options: Any) -> list[Observation]:
         In order of time, or in that of the pairs that were given. Bins without data are left out.
         Each has its times in ``gti``, the warnings of the reading, and its own checks of the sky.
         With over 5000 bins, pieces of runs keep no directions, and the whole runs are checked.
+
+    Examples
+    --------
+    >>> card = mu.simulate("simulated", hours=0.2, showers=50_000, layout="melibea")
+    >>> runs = mu.split(card, "run", workers=1)
+    >>> sigmas = [each.significance for each in runs]
     """
     bins, reader = TimeBins.of(NIGHT if by is None else by), Reader(ReadOptions.of(options))
     request = RunRequest(
@@ -184,7 +197,7 @@ def _merged(
         own.setdefault("spectrum", found.settings["spectrum"])  # that of the whole analysis
     if flute := found.light_curve:
         own = _of_flute(flute, has_start="above" in merged) | own
-    if given.keys() & _FOR_SHAPE:  # these ask for a fit, in place of the inputs' shape
+    if given.keys() & OF_SHAPE:  # these ask for a fit, in place of the inputs' shape
         own.pop("spectrum", None)
         taken.kept.pop("spectrum", None)
         taken.held.pop("spectrum", None)
@@ -211,10 +224,8 @@ def _read_and_measure(given: Mapping[str, Any], inputs: Any) -> LightCurve:
     if options.above is not None and options.energy_range is not None:
         raise UnfoldError("above and energy_range both say where the flux starts. Give one.")
     # What can be refused is refused before the files are read.
-    if options.spectrum is not None and (names := sorted(options.given().keys() & _FOR_SHAPE)):
-        raise UnfoldError(
-            f"spectrum is the shape as observed, and leaves no fit for {names[0]}. Give one."
-        )
+    if options.spectrum is not None:
+        refuse_fit_settings(options)
     _false_alarm(options)
     if isinstance(options.profile, str):
         one_of("profile", options.profile, PROFILES)
@@ -240,7 +251,7 @@ def _read_and_measure(given: Mapping[str, Any], inputs: Any) -> LightCurve:
         curve = _with_profile(curve, chosen.profile)
     provenance = taken.record(_provenance(reader, runs, options, own, settings, taken))
     notes = [found["blocks"]["note"]] if "blocks" in found else []
-    if analysis.fit is None and (unused := sorted(options.given().keys() & _FOR_SHAPE)):
+    if analysis.fit is None and (unused := sorted(options.given().keys() & OF_SHAPE)):
         notes.append(f"The shape is not from a fit, so it is not that of {', '.join(unused)}.")
     notes += [provenance["repeats"]] if "repeats" in provenance else []
     saved_names = (
