@@ -1,13 +1,10 @@
 """The report's diagnostic figures: which there are, what they mean, and drawing them quickly."""
 
-import math
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
-from matplotlib.axis import Axis
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, LogLocator, NullLocator
 
 from magic_unfold.observation.observation import Observation
 from magic_unfold.report import plots
@@ -15,38 +12,15 @@ from magic_unfold.report.figures import file_of
 from magic_unfold.report.page import Picture
 from magic_unfold.report.plots.directions import has_theta2
 from magic_unfold.report.plots.style import SIZE
+from magic_unfold.report.plots.ticks import label_quickly
 from magic_unfold.studies.quoted_fit import quoted_fit
 from magic_unfold.studies.result import Result
 
 _DPI = 100
 _MARGINS = {"left": 0.15, "right": 0.94, "bottom": 0.13, "top": 0.96}
 _PANEL_MARGINS = {"left": 0.08, "right": 0.98, "bottom": 0.1, "top": 0.97}
-_SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
-_FEW_DECADES = 2.0  # an axis that spans fewer gets ticks at 2 and 5 too
-_IN_FULL = (1e-3, 5e4)  # the ticks of an axis inside this range are not written as powers
 
 _Wanted = tuple[Callable[..., Any], str]
-
-
-def _tick_label(in_full: bool, value: float, _: Any) -> str:
-    if value == 0 or in_full:
-        return f"{value:g}".replace("-", "\N{MINUS SIGN}")
-    digit, power = f"{abs(value):.0e}".split("e")
-    sign = "\N{MINUS SIGN}" if value < 0 else ""
-    factor = "" if digit == "1" else f"{digit}×"
-    return f"{sign}{factor}10{str(int(power)).translate(_SUPERSCRIPTS)}"
-
-
-def _plain_ticks(axis: Axis) -> None:
-    """Do without minor ticks and typeset labels, which take most of the time of a small figure."""
-    if axis.get_scale() == "linear":
-        return
-    low, high = sorted(axis.get_view_interval())
-    if axis.get_scale() == "log" and math.log10(high / low) < _FEW_DECADES:
-        axis.set_major_locator(LogLocator(subs=(1, 2, 5) if high > 5 * low else range(1, 10)))
-    in_full = high < _IN_FULL[1] and not 0 < low < _IN_FULL[0]
-    axis.set_major_formatter(FuncFormatter(partial(_tick_label, in_full)))
-    axis.set_minor_locator(NullLocator())
 
 
 def _png(draw: Callable[..., Any], panels: int = 1) -> bytes:
@@ -58,8 +32,8 @@ def _png(draw: Callable[..., Any], panels: int = 1) -> bytes:
         grid = figure.add_gridspec(2, 3, wspace=0.35, hspace=0.28, **_PANEL_MARGINS)
         draw(ax=[figure.add_subplot(grid[number]) for number in range(panels)])
     for ax in figure.axes:
-        _plain_ticks(ax.xaxis)
-        _plain_ticks(ax.yaxis)
+        label_quickly(ax.xaxis)
+        label_quickly(ax.yaxis)
     return file_of(figure, "png")
 
 
@@ -131,7 +105,7 @@ def _of_response(result: Result) -> Iterator[_Wanted]:
         "exposure: the area times the time.",
     )
     yield (
-        partial(plots.migration, result.observation),
+        partial(plots.migration, result),
         "The migration matrix: which energies are estimated for gamma rays of each true energy. "
         "Unfolding undoes this smearing.",
     )

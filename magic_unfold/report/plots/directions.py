@@ -11,6 +11,7 @@ from magic_unfold.core.errors import UnfoldError
 from magic_unfold.observation.observation import Observation
 from magic_unfold.observation.sky_record import MAP_AXIS, PIXEL
 from magic_unfold.report.plots import style
+from magic_unfold.settings.signatures import public
 
 # The plot reaches this far in deg², or this many times the cut, to show where ON meets OFF.
 _LEAST_REACH, _REACH_IN_CUTS = 0.1, 4
@@ -25,6 +26,7 @@ def has_theta2(observation: Observation) -> bool:
     return record is not None and bool(record.cut_max[observation.usable].any())
 
 
+@public()
 def theta2(observation: Any, ax: Axes | None = None) -> Axes:
     """Draw ON and scaled OFF events against theta² in deg², with the cut and the significance.
 
@@ -40,6 +42,10 @@ def theta2(observation: Any, ax: Axes | None = None) -> Axes:
     Returns
     -------
     matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> ax = mu.plot.theta2(observation)
     """
     observation = style.expect(observation, Observation)
     record, usable = observation.theta2, observation.usable
@@ -91,6 +97,7 @@ def _numbers(observation: Observation) -> str:
     )
 
 
+@public()
 def excess_map(observation: Any, ax: Axes | None = None) -> Axes:
     """Draw the smoothed excess about the source in sigma, with the ON and OFF regions.
 
@@ -106,6 +113,10 @@ def excess_map(observation: Any, ax: Axes | None = None) -> Axes:
     Returns
     -------
     matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> ax = mu.plot.excess_map(observation)
     """
     observation = style.expect(observation, Observation)
     sky, record = observation.sky, observation.theta2

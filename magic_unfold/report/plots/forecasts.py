@@ -4,7 +4,6 @@ import math
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from magic_unfold.core.arrays import centres, divide, short
 from magic_unfold.core.errors import UnfoldError
@@ -14,13 +13,14 @@ from magic_unfold.report.plots import style
 from magic_unfold.report.plots.sed_axes import SedAxes
 from magic_unfold.report.plots.sed_series import points_of
 from magic_unfold.report.summaries.forecast import duration
+from magic_unfold.settings.signatures import public
 from magic_unfold.studies.quoted_fit import DETECTION
 
 _BEYOND = 2.0  # the source is drawn up to this factor beyond the sensitivity's last bin
 _HEADROOM = 1.8  # a factor above all that is drawn, for the legend
-_PLAIN = FuncFormatter(lambda value, _: f"{value:g}")
 
 
+@public()
 def sensitivity(
     plan: Forecast,
     ax: Axes | None = None,
@@ -41,6 +41,10 @@ def sensitivity(
     Returns
     -------
     matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> ax = mu.plot.sensitivity(plan, crab=True)
     """
     plan = style.expect(plan, Forecast)
     canvas = SedAxes.of(ax, energy_unit, flux_unit)
@@ -88,6 +92,7 @@ def _draw_sensitivity(canvas: SedAxes, plan: Forecast) -> None:
     canvas.energies += found.edges[[0, -1]].tolist()
 
 
+@public()
 def significance(plan: Forecast, ax: Axes | None = None) -> Axes:
     """Draw how a forecast's significance grows with the time, and when it reaches five sigma.
 
@@ -99,6 +104,10 @@ def significance(plan: Forecast, ax: Axes | None = None) -> Axes:
     Returns
     -------
     matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> ax = mu.plot.significance(plan)
     """
     plan = style.expect(plan, Forecast)
     if plan.li_ma_time is None or plan.li_ma_threshold is None:
@@ -120,10 +129,6 @@ def significance(plan: Forecast, ax: Axes | None = None) -> Axes:
     label = f"planned {duration(plan.time)}: {planned:.1f}σ"
     ax.plot(plan.time / TIME["h"], planned, "o", color=style.VERMILION, label=label)
     ax.set_xlim(hours[0], hours[-1])
-    ax.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
-    for axis in (ax.xaxis, ax.yaxis):
-        axis.set_major_formatter(_PLAIN)
-        axis.set_minor_formatter(NullFormatter())
     ax.set_title("Forecast of the significance")
     style.legend(ax, loc="upper left")
     return ax

@@ -12,6 +12,7 @@ from magic_unfold.models.flux_points import FluxPoints
 from magic_unfold.report.plots import style
 from magic_unfold.report.plots.sed_axes import SedAxes
 from magic_unfold.report.plots.sed_series import detected_range, points_of
+from magic_unfold.settings.signatures import public
 from magic_unfold.studies.quoted_fit import quoted_fit
 from magic_unfold.studies.result import Result
 
@@ -19,6 +20,7 @@ _APART = 0.07  # in ln E, between the points of two instruments in one bin
 _RESIDUAL_SIGMAS = 4.0  # expected in each joined bin, so that a ratio has an error of 25% at most
 
 
+@public()
 def instruments(result: Result, ax: Axes | None = None) -> Axes:
     """Draw each instrument's own points in TeV cm⁻² s⁻¹ against GeV, with residuals below.
 
@@ -34,6 +36,10 @@ def instruments(result: Result, ax: Axes | None = None) -> Axes:
     Returns
     -------
     matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> ax = mu.plot.instruments(joint)
     """
     agreement = style.expect(result, Result).agreement
     if agreement is None:

@@ -22,6 +22,7 @@ from magic_unfold.report.plots.style import (
     prepared,
 )
 from magic_unfold.report.summaries.light_curve import parameter_text
+from magic_unfold.settings.signatures import public
 from magic_unfold.studies.light_curve import LightCurve
 from magic_unfold.studies.profile_fit import DURATIONS, ProfileFit
 
@@ -35,6 +36,7 @@ _FAR_ABOVE = 4.0
 _NEGLIGIBLE = 0.02  # share of the flux beyond the upper end; far below any telescope's calibration
 
 
+@public()
 def light_curve(
     curve: LightCurve | ProfileFit,
     ax: Axes | None = None,
@@ -61,6 +63,10 @@ def light_curve(
     Returns
     -------
     matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> ax = mu.plot.light_curve(curve, dates=True)
     """
     if isinstance(curve, ProfileFit):
         return _profile_alone(ax, curve, dates)
@@ -68,7 +74,7 @@ def light_curve(
     fit = curve.profile_fit if fit is None else expect(fit, ProfileFit)
     ax = _against_time(ax, curve, _flux_label(curve))
     ends, is_limit = (curve.time_min, curve.time_max), curve.is_limit & limits
-    time = (curve.time_min + curve.time_max) / 2
+    time = curve.time
     errors = np.array([curve.flux - curve.flux_low, curve.flux_high - curve.flux])
     look = {"markersize": 2.5, "elinewidth": 0.6} if len(time) > _CROWDED else {}
     tops = np.where(is_limit, curve.upper_limit, curve.flux_high)
@@ -91,7 +97,6 @@ def light_curve(
     ax.set_ylim(bottom - 0.04 * (top - bottom), top + (0.35 if fit else 0.2) * (top - bottom))
     if dates:
         _add_dates(ax)
-    ax.ticklabel_format(axis="y", useMathText=True)
     ax.set_title(literal(curve.name))
     legend(ax, loc="upper right", ncols=2)
     return ax
@@ -127,7 +132,8 @@ def _add_dates(ax: Axes) -> None:
     below.set_xlabel("UTC")
 
 
-def index_curve(curve: LightCurve, ax: Axes | None = None) -> Axes:
+@public()
+def index_curve(curve: LightCurve, ax: Axes | None = None, *, dates: bool = False) -> Axes:
     """Draw the spectral index against time, with its mean.
 
     Parameters
@@ -135,17 +141,26 @@ def index_curve(curve: LightCurve, ax: Axes | None = None) -> Axes:
     curve : LightCurve
         One that was measured with ``free_index``.
     ax : matplotlib.axes.Axes, optional
+    dates : bool
+        As in `light_curve`.
 
     Returns
     -------
     matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> ax = mu.plot.index_curve(curve)
     """
     index, error, _ = _indices(curve)
     ax, ends = _against_time(ax, curve, _INDEX_LABEL), (curve.time_min, curve.time_max)
-    bars(ax, ends, (ends[0] + ends[1]) / 2, index, error, np.isfinite(index))
+    bars(ax, ends, curve.time, index, error, np.isfinite(index))
+    if dates:
+        _add_dates(ax)
     return _finished(ax, curve)
 
 
+@public()
 def index_flux(curve: LightCurve, ax: Axes | None = None) -> Axes:
     """Draw the spectral index against the flux, with an ellipse for the errors of each bin.
 
@@ -161,6 +176,10 @@ def index_flux(curve: LightCurve, ax: Axes | None = None) -> Axes:
     Returns
     -------
     matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> ax = mu.plot.index_flux(curve)
     """
     index, error, correlation = _indices(curve)
     ax, angle = prepared(ax, _flux_label(curve), _INDEX_LABEL), np.linspace(0, 2 * np.pi, 73)
@@ -221,7 +240,8 @@ def _against_time(ax: Axes | None, curve: LightCurve, ylabel: str) -> Axes:
 def _mjd_axes(ax: Axes | None, ylabel: str) -> Axes:
     ax = prepared(ax, "MJD (UTC)", ylabel)
     ax.ticklabel_format(axis="x", useOffset=False, style="plain")
-    ax.locator_params(axis="x", nbins=4)
+    ax.locator_params(axis="x", nbins=4, min_n_ticks=3)
+    ax.ticklabel_format(axis="y", useMathText=True)
     return ax
 
 

@@ -9,7 +9,10 @@ from magic_unfold.core import statistics
 from magic_unfold.core.arrays import Array, divide
 from magic_unfold.observation.observation import Observation
 from magic_unfold.report.plots import style
+from magic_unfold.report.plots.ticks import label_whole_numbers
+from magic_unfold.settings.signatures import public
 from magic_unfold.solvers.solution import Solution
+from magic_unfold.studies.result import Result
 from magic_unfold.unfolding.spectrum import Spectrum
 
 
@@ -17,6 +20,8 @@ def _matrix(ax: Axes | None, values: Array, x: Any, y: Any, label: str, signed: 
     """Draw [y, x]. An axis is a label and edges in GeV, or a label alone for bin numbers."""
     log = "".join(name for name, axis in zip("xy", (x, y), strict=True) if len(axis) > 1)
     ax = style.prepared(ax, x[0], y[0], log)
+    for name in {"x", "y"} - set(log):
+        label_whole_numbers(getattr(ax, f"{name}axis"))
     edges = [
         a[1] if len(a) > 1 else np.arange(n + 1) - 0.5
         for a, n in zip((x, y), values.shape[::-1], strict=True)
@@ -35,6 +40,7 @@ def _true_axes(value: Spectrum | Solution, x: str, y: str) -> tuple[Any, Any]:
     return (f"{x} energy [GeV]".strip(), value.edges), (f"{y} energy [GeV]".strip(), value.edges)
 
 
+@public()
 def migration(value: Any, ax: Axes | None = None) -> Axes:
     """Draw the share of each true bin's events in each measured bin, on axes in GeV.
 
@@ -46,6 +52,10 @@ def migration(value: Any, ax: Axes | None = None) -> Axes:
     Returns
     -------
     matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> ax = mu.plot.migration(result)
     """
     label = "share of a true bin's events"
     if isinstance(value, Solution):
@@ -55,11 +65,14 @@ def migration(value: Any, ax: Axes | None = None) -> Axes:
         if isinstance(value, Spectrum) and value.response
         else style.expect(value, Observation)
     )
+    whole = source
     if isinstance(source, Observation):
-        values = divide(source.exposure, source.exposure.sum(axis=0))
+        # A share is of all measured bins, also of those that a result's est_range has cut off.
+        whole = (value._uncut if isinstance(value, Result) else None) or source
+        values = divide(whole.exposure, whole.exposure.sum(axis=0))
     else:
         values = source.full_migration
-    x, y = (style.TRUE_LABEL, source.true_edges), (style.EST_LABEL, source.est_edges)
+    x, y = (style.TRUE_LABEL, whole.true_edges), (style.EST_LABEL, whole.est_edges)
     ax = _matrix(ax, values, x, y, label, False)
     if isinstance(source, Observation) and source.usable.any():
         # A response reaches far beyond the data, where a few stray MC events fill a whole column.
@@ -70,6 +83,7 @@ def migration(value: Any, ax: Axes | None = None) -> Axes:
     return ax
 
 
+@public()
 def correlation(value: Any, ax: Axes | None = None) -> Axes:
     """Draw the correlation matrix of the unfolded bins, on axes in GeV.
 
@@ -81,12 +95,17 @@ def correlation(value: Any, ax: Axes | None = None) -> Axes:
     Returns
     -------
     matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> ax = mu.plot.correlation(result)
     """
     value = style.expect(value, Spectrum, Solution)
     values = statistics.correlation(value.covariance)
     return _matrix(ax, values, *_true_axes(value, "", ""), "correlation", True)
 
 
+@public()
 def resolution(value: Any, ax: Axes | None = None) -> Axes:
     """Draw the relative change of each unfolded bin for one of each true bin, on axes in GeV.
 
@@ -98,6 +117,10 @@ def resolution(value: Any, ax: Axes | None = None) -> Axes:
     Returns
     -------
     matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> ax = mu.plot.resolution(result)
     """
     value = style.expect(value, Spectrum, Solution)
     size = np.abs(value.flux if isinstance(value, Spectrum) else value.unfolded.ravel())

@@ -12,6 +12,8 @@ from magic_unfold.fitting.fit import ForwardFit
 from magic_unfold.likelihood.folded import Folded, folded
 from magic_unfold.observation.observation import Observation
 from magic_unfold.report.plots import style
+from magic_unfold.report.plots.ticks import label_whole_numbers
+from magic_unfold.settings.signatures import public
 from magic_unfold.solvers.solution import Solution
 from magic_unfold.unfolding.spectrum import Spectrum
 
@@ -26,7 +28,9 @@ def _folded(value: Any, ax: Axes | None, ylabel: str) -> tuple[Folded, Any, Axes
         data = Folded(
             edges, used, value.measured, deviations(value.measured_covariance), value.folded
         )
-        return data, edges[1:] - 0.5, style.prepared(ax, "measured bin", ylabel)
+        ax = style.prepared(ax, "measured bin", ylabel)
+        label_whole_numbers(ax.xaxis)
+        return data, edges[1:] - 0.5, ax
     found = (
         folded(value, np.zeros(len(value.usable)))
         if isinstance(value, Observation)
@@ -37,6 +41,7 @@ def _folded(value: Any, ax: Axes | None, ylabel: str) -> tuple[Folded, Any, Axes
     return found, centres(found.est_edges), style.prepared(ax, style.EST_LABEL, ylabel, "x")
 
 
+@public()
 def counts(value: Any, ax: Axes | None = None) -> Axes:
     """Draw the excess events Y against estimated energy in GeV, with a result's M S.
 
@@ -48,6 +53,10 @@ def counts(value: Any, ax: Axes | None = None) -> Axes:
     Returns
     -------
     matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> ax = mu.plot.counts(result)
     """
     data, x, ax = _folded(value, ax, "excess events per bin")
     style.points(ax, data.est_edges, x, data.excess, data.error, data.used, label="measured")
@@ -63,6 +72,7 @@ def counts(value: Any, ax: Axes | None = None) -> Axes:
     return ax
 
 
+@public()
 def residuals(value: Any, ax: Axes | None = None) -> Axes:
     """Draw Y − M S over the error of Y, against estimated energy in GeV.
 
@@ -74,6 +84,10 @@ def residuals(value: Any, ax: Axes | None = None) -> Axes:
     Returns
     -------
     matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> ax = mu.plot.residuals(result)
     """
     data, x, ax = _folded(value, ax, "(measured − predicted) / error")
     ax.axhline(0, color=style.GREY, linewidth=0.8)
@@ -83,6 +97,7 @@ def residuals(value: Any, ax: Axes | None = None) -> Axes:
     return ax
 
 
+@public()
 def area(observation: Observation, ax: Axes | None = None) -> Axes:
     """Draw the area in m², or without a time the exposure in m² s, against true energy in GeV.
 
@@ -94,6 +109,10 @@ def area(observation: Observation, ax: Axes | None = None) -> Axes:
     Returns
     -------
     matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> ax = mu.plot.area(result)
     """
     observation = style.expect(observation, Observation)
     time, edges = observation.effective_time, observation.true_edges

@@ -9,8 +9,10 @@ from magic_unfold.core.errors import UnfoldError
 from magic_unfold.observation.observation import Observation
 from magic_unfold.observation.phases import PHASE_EDGES, width
 from magic_unfold.report.plots import style
+from magic_unfold.settings.signatures import public
 
 
+@public()
 def phases(observation: Any, ax: Axes | None = None) -> Axes:
     """Draw the events of the ON region against the pulsar's phase, over two periods.
 
@@ -26,6 +28,10 @@ def phases(observation: Any, ax: Axes | None = None) -> Axes:
     Returns
     -------
     matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> ax = mu.plot.phases(pulsar)
     """
     observation = style.expect(observation, Observation)
     record, usable = observation.phase_counts, observation.usable

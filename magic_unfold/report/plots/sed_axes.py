@@ -20,6 +20,7 @@ _PER_TEV = {"TeV": 1.0, "erg": 1.602176634}
 _ATTRIBUTE = "_magic_unfold_sed"
 _ARROW = 0.35  # the length of a limit's arrow, as a share of its height
 _BELOW, _ABOVE = 2.5, 2.0  # the margins of the view, as factors
+_IN_A_CORNER, _ABOVE_A_PANEL = 8, 5  # the most entries of a legend that a corner has room for
 
 
 @dataclass(eq=False)
@@ -156,15 +157,22 @@ class SedAxes:
         panels = [each for each in shared if each is not None]
         heights = [height for each in panels for height in each._heights()]
         is_ours = self.ax.get_autoscaley_on() or self.ax.get_ylim() in [x.view for x in panels]
+        growth = self._legend(may_grow=bool(heights) and is_ours)
         if heights and is_ours:
-            self.view = self.ax.set_ylim(min(heights) / _BELOW, max(heights) * _ABOVE)
-        self._legend()
+            low, high = min(heights) / _BELOW, max(heights) * _ABOVE
+            self.view = self.ax.set_ylim(high * (low / high) ** growth, high)
         return self.ax
 
-    def _legend(self) -> None:
-        """List each spectrum's entries together, then other things, and the notes last."""
+    def _legend(self, may_grow: bool) -> float:
+        """List each spectrum's entries together, then other things, and the notes last.
+
+        A legend too long for a corner goes below the data. Returns the view's growth for that.
+        """
         own = [artist for series in self.series for artist, *_ in series.entries]
         places = {id(artist): place for place, artist in enumerate(own)}
         handles = self.ax.get_legend_handles_labels()[0]
         handles.sort(key=lambda x: places.get(id(x), len(own) + (x.get_label() in self.notes)))
+        if may_grow and len(handles) > (_IN_A_CORNER if self.panel is None else _ABOVE_A_PANEL):
+            return style.legend_below(self.ax, handles)
         style.legend(self.ax, handles=handles)
+        return 1.0

@@ -16,12 +16,14 @@ from magic_unfold.readers.points.table import is_points_table, read_flux_points
 from magic_unfold.report.plots import style
 from magic_unfold.report.plots.sed_axes import SedAxes
 from magic_unfold.report.plots.sed_series import Series, detected_range, points_of, write_labels
+from magic_unfold.settings.signatures import public
 from magic_unfold.studies.points import compare_model, observed_function
 from magic_unfold.studies.quoted_fit import quoted_fit
 from magic_unfold.studies.result import Result
 from magic_unfold.unfolding.spectrum import Spectrum
 
 
+@public()
 def sed(
     value: Any,
     ax: Axes | None = None,
@@ -73,6 +75,11 @@ def sed(
     Returns
     -------
     matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> ax = mu.plot.sed(result, energy_unit="TeV", crab=True)
+    >>> ax.figure.savefig("sed.pdf")
     """
     data, fitted = _data(value, columns), _fit(value, fit)
     if isinstance(data, FluxPoints):

@@ -57,7 +57,7 @@ def detected_range(value: Spectrum | FluxPoints) -> tuple[float, float] | None:
 
 @dataclass(eq=False)
 class Series:
-    """What one call has drawn. Alone it has three colours; beside others, one of its own."""
+    """What one call has drawn. Alone, its fit is blue; beside others, all has one colour."""
 
     canvas: SedAxes
     name: str
@@ -99,7 +99,7 @@ class Series:
         return others[-1]
 
     def take_one_colour(self) -> None:
-        """Give the fit and the intrinsic points the colour of the observed ones."""
+        """Give the fit the colour of the points."""
         for artist in self.artists:
             for each in (artist, *artist.get_children()):
                 if hasattr(each, "set_color"):
@@ -120,7 +120,8 @@ class Series:
                 each.set_alpha(alpha)
             self.artists.append(arrows)
             if measured:
-                self.canvas.note(f"{confidence}upper limits", color=style.BLACK, **_ARROW)
+                label = f"{confidence}upper limits" + (", intrinsic" if alpha < 1 else "")
+                self.canvas.note(label, color=style.BLACK, alpha=alpha, **_ARROW)
             else:
                 suffix += f", {confidence}upper limits"
                 look = {"color": look["color"], "alpha": alpha, **_ARROW}
@@ -138,12 +139,10 @@ class Series:
             self._points_band(spectrum, self.colour)
         if intrinsic:
             # Where almost nothing arrives, an intrinsic limit is far off the plot.
-            limits, colour = spectrum.transmission > 0.01, self._colour(style.VERMILION)
-            self.points(
-                points_of(intrinsic), ", intrinsic", limits, color=colour, markerfacecolor="white"
-            )
+            limits = spectrum.transmission > 0.01
+            self.points(points_of(intrinsic), ", intrinsic", limits, markerfacecolor="white")
             if systematics:
-                self._points_band(intrinsic, colour)
+                self._points_band(intrinsic, self.colour)
 
     def _points_band(self, spectrum: Spectrum, colour: Any) -> None:
         """Shade the systematic errors about a smooth curve through the significant points.
@@ -199,14 +198,14 @@ class Series:
             ends = min(ends[0], points.energy_range[0]), max(ends[1], points.energy_range[1])
         energy = np.geomspace(*ends, 200)
         for observed in (True, False) if fit.absorption else (True,):
-            colour = self._colour(style.BLUE if observed else style.VERMILION)
+            colour = self._colour(style.BLUE)
             dnde, line = fit.dnde(energy, observed=observed), "-" if observed else "--"
             curve = self.canvas.curve(energy, dnde, alone, color=colour, ls=line, linewidth=1.2)
             band = fit.band(energy, observed=observed)
             self.artists += [curve, self.canvas.band(energy, *band, color=colour, alpha=0.2)]
             if systematics and fit.systematics:
                 below, above = total_shifts(_shifted(fit, energy, observed))
-                pale = colour if alone or not observed else self.colour
+                pale = colour if alone else self.colour
                 self._systematic_band(energy, dnde * (1 - below), dnde * (1 + above), colour=pale)
             suffix = "" if not fit.absorption else ", absorbed" if observed else ", intrinsic"
             suffix += "" if fit.valid else " (not valid)"

@@ -5,11 +5,12 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.ticker import MaxNLocator
 
 from magic_unfold.core.arrays import centres
 from magic_unfold.core.errors import UnfoldError
 from magic_unfold.report.plots import style
+from magic_unfold.report.plots.ticks import label_whole_numbers
+from magic_unfold.settings.signatures import public
 from magic_unfold.solvers.solution import Solution
 from magic_unfold.studies.result import Result
 from magic_unfold.unfolding.spectrum import Spectrum
@@ -36,6 +37,7 @@ def _solved(value: Any) -> tuple[Solution, Spectrum | None]:
     raise UnfoldError("this plot needs a method that inverts the matrix, such as tikhonov.")
 
 
+@public()
 def scan(value: Any, ax: Sequence[Axes] | None = None) -> Sequence[Axes]:
     """Draw the paper's five quantities against the strength, and mark the chosen point.
 
@@ -47,6 +49,10 @@ def scan(value: Any, ax: Sequence[Axes] | None = None) -> Sequence[Axes]:
     Returns
     -------
     sequence of matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> axes = mu.plot.scan(result)
     """
     solution = _solved(value)[0]
     if solution.scan is None:
@@ -87,6 +93,7 @@ def scan(value: Any, ax: Sequence[Axes] | None = None) -> Sequence[Axes]:
     return panels[: len(_PANELS)]
 
 
+@public()
 def eigenvalues(value: Any, ax: Axes | None = None) -> Axes:
     """Draw the non-zero eigenvalues of Gram's matrix, which have no unit.
 
@@ -98,14 +105,19 @@ def eigenvalues(value: Any, ax: Axes | None = None) -> Axes:
     Returns
     -------
     matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> ax = mu.plot.eigenvalues(result)
     """
     values = _solved(value)[0].eigenvalues
     ax = style.prepared(ax, "number", "eigenvalue of Gram's matrix", "y")
     ax.plot(np.arange(1, len(values) + 1), values, "o", color=style.BLUE)
-    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    label_whole_numbers(ax.xaxis)
     return ax
 
 
+@public()
 def unfolded(value: Any, ax: Axes | None = None) -> Axes:
     """Draw S in events, before and after the correction for A_addcut, against GeV or bin number.
 
@@ -117,6 +129,10 @@ def unfolded(value: Any, ax: Axes | None = None) -> Axes:
     Returns
     -------
     matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> ax = mu.plot.unfolded(result)
     """
     solution, spectrum = _solved(value)
     after, error, share = (
@@ -134,6 +150,7 @@ def unfolded(value: Any, ax: Axes | None = None) -> Axes:
     else:
         edges, x, shown = np.arange(len(after) + 1) - 0.5, np.arange(len(after)), share > 0
         ax = style.prepared(ax, "true bin", "$S$ [units of $Y$]")
+        label_whole_numbers(ax.xaxis)
     look = {"color": style.GREY, "marker": "s", "markerfacecolor": "white", "markersize": 6}
     style.points(
         ax,

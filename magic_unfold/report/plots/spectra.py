@@ -8,6 +8,7 @@ from magic_unfold.core.errors import choose
 from magic_unfold.report.plots import style
 from magic_unfold.report.plots.sed_axes import SedAxes
 from magic_unfold.report.plots.sed_series import detected_range, points_of
+from magic_unfold.settings.signatures import public
 from magic_unfold.studies.closure import Closure
 from magic_unfold.studies.quoted_fit import quoted_fit
 from magic_unfold.studies.result import Result
@@ -20,6 +21,7 @@ _CLOSURE = {
 }
 
 
+@public()
 def methods(result: Result, ax: Axes | None = None) -> Axes:
     """Draw every method's significant points in TeV cm⁻² s⁻¹, set slightly apart in GeV.
 
@@ -31,6 +33,10 @@ def methods(result: Result, ax: Axes | None = None) -> Axes:
     Returns
     -------
     matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> ax = mu.plot.methods(result)
     """
     spectra = list(style.expect(result, Result).methods.values())
     canvas = SedAxes.of(ax)
@@ -51,6 +57,7 @@ def methods(result: Result, ax: Axes | None = None) -> Axes:
     return canvas.finish()
 
 
+@public()
 def closure(test: Closure, ax: Axes | None = None, *, quantity: str = "coverage") -> Axes:
     """Draw one figure of a closure test against energy in GeV, for every method.
 
@@ -63,6 +70,10 @@ def closure(test: Closure, ax: Axes | None = None, *, quantity: str = "coverage"
     Returns
     -------
     matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> ax = mu.plot.closure(test)
     """
     label, nominal = choose("quantity", quantity, _CLOSURE)
     ax = style.prepared(ax, style.TRUE_LABEL, label, "x")
@@ -82,5 +93,8 @@ def closure(test: Closure, ax: Axes | None = None, *, quantity: str = "coverage"
         x, y = centres(figures.edges), getattr(figures, quantity)
         ax.plot(x, y, markersize=4, linewidth=0.8, label=name, **style.look_of(number))
     ax.set_title(style.literal(test.name))
-    style.legend(ax, ncols=2)
+    growth = style.legend_below(ax, ax.get_legend_handles_labels()[0])
+    if quantity != "coverage":  # which lies far above zero
+        low, high = ax.get_ylim()
+        ax.set_ylim(high - growth * (high - low), high)
     return ax

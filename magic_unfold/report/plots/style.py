@@ -1,14 +1,17 @@
 """What all plots share. Series differ in marker as well as in colour."""
 
+import math
 from typing import Any, TypeVar
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.container import ErrorbarContainer
+from matplotlib.font_manager import FontProperties
 
 from magic_unfold.core.arrays import Array
 from magic_unfold.core.errors import UnfoldError
 from magic_unfold.observation.observation import Observation
+from magic_unfold.report.plots.ticks import label_log_axis
 from magic_unfold.studies.result import Result
 from magic_unfold.unfolding.spectrum import Spectrum
 
@@ -21,6 +24,8 @@ BLACK, BLUE, VERMILION, GREEN, ORANGE, PURPLE, SKY, GREY = COLOURS = (
 )
 MARKERS = "os^vDPX<>"
 EST_LABEL, TRUE_LABEL = "estimated energy [GeV]", "true energy [GeV]"
+_TICK_PAD = 5  # points; with less, the first labels of the two axes touch in the corner
+_LEGEND_ROW = 1.6  # font sizes, with the space between two rows
 
 
 def prepared(ax: Axes | None, xlabel: str, ylabel: str, log: str = "") -> Axes:
@@ -32,7 +37,8 @@ def prepared(ax: Axes | None, xlabel: str, ylabel: str, log: str = "") -> Axes:
     ax.set(xlabel=xlabel, ylabel=ylabel)
     for name in log:
         ax.set(**{f"{name}scale": "log"})
-    ax.tick_params(which="both", direction="in", top=True, right=True)
+        label_log_axis(getattr(ax, f"{name}axis"))
+    ax.tick_params(which="both", direction="in", top=True, right=True, pad=_TICK_PAD)
     return ax
 
 
@@ -51,6 +57,18 @@ def legend(ax: Axes, **options: Any) -> None:
     """Add a legend, if anything is labelled."""
     if ax.get_legend_handles_labels()[0]:
         ax.legend(frameon=False, fontsize="small", **options)
+
+
+def legend_below(ax: Axes, handles: list[Any]) -> float:
+    """Add a legend in two columns at the bottom. Return the factor by which the view must grow.
+
+    The caller widens its y axis downwards by that factor, so that no data lie under the legend.
+    """
+    legend(ax, handles=handles, ncols=2, loc="lower center", columnspacing=1)
+    rows = math.ceil(len(handles) / 2) + 0.5
+    needed = rows * _LEGEND_ROW * FontProperties(size="small").get_size_in_points()
+    height = ax.bbox.height * 72 / ax.figure.dpi
+    return 1 / (1 - min(needed / height, 0.5))
 
 
 def points(
