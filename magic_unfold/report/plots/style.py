@@ -1,12 +1,10 @@
 """What all plots share. Series differ in marker as well as in colour."""
 
-import math
 from typing import Any, TypeVar
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.container import ErrorbarContainer
-from matplotlib.font_manager import FontProperties
 
 from magic_unfold.core.arrays import Array
 from magic_unfold.core.errors import UnfoldError
@@ -25,7 +23,7 @@ BLACK, BLUE, VERMILION, GREEN, ORANGE, PURPLE, SKY, GREY = COLOURS = (
 MARKERS = "os^vDPX<>"
 EST_LABEL, TRUE_LABEL = "estimated energy [GeV]", "true energy [GeV]"
 _TICK_PAD = 5  # points; with less, the first labels of the two axes touch in the corner
-_LEGEND_ROW = 1.6  # font sizes, with the space between two rows
+_LARGEST_LEGEND = 0.5  # of the axes' height; the data keep the rest
 
 
 def prepared(ax: Axes | None, xlabel: str, ylabel: str, log: str = "") -> Axes:
@@ -60,15 +58,17 @@ def legend(ax: Axes, **options: Any) -> None:
 
 
 def legend_below(ax: Axes, handles: list[Any]) -> float:
-    """Add a legend in two columns at the bottom. Return the factor by which the view must grow.
+    """Add a wide legend at the bottom. Return the factor by which the view must grow.
 
     The caller widens its y axis downwards by that factor, so that no data lie under the legend.
     """
-    legend(ax, handles=handles, ncols=2, loc="lower center", columnspacing=1)
-    rows = math.ceil(len(handles) / 2) + 0.5
-    needed = rows * _LEGEND_ROW * FontProperties(size="small").get_size_in_points()
-    height = ax.bbox.height * 72 / ax.figure.dpi
-    return 1 / (1 - min(needed / height, 0.5))
+    for columns, size in ((2, "small"), (2, "x-small"), (1, "x-small")):
+        look: dict[str, Any] = {"ncols": columns, "fontsize": size, "columnspacing": 1}
+        box = ax.legend(handles=handles, loc="lower center", frameon=False, **look)
+        extent = box.get_window_extent()
+        if extent.width <= ax.bbox.width:
+            break
+    return 1 / (1 - min(extent.height / ax.bbox.height, _LARGEST_LEGEND))
 
 
 def points(
