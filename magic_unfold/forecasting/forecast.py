@@ -25,6 +25,7 @@ from magic_unfold.models.integrals import photons
 from magic_unfold.observation.observation import Observation
 from magic_unfold.settings.analysis import Settings
 from magic_unfold.settings.forecast import ForecastOptions
+from magic_unfold.settings.signatures import public
 from magic_unfold.studies.assumed_shape import Shape
 from magic_unfold.studies.compare import analyse
 from magic_unfold.studies.integral_flux import has_uncertain_background
@@ -110,6 +111,7 @@ class Forecast(Displayed):
         """Li and Ma's, of the expected counts in all usable bins."""
         return self.observation.significance
 
+    @public()
     def draw(self, seed: int = 0) -> Observation:
         """Return one random observation: Poisson counts about the expected ones.
 

@@ -15,6 +15,7 @@ from magic_unfold.fitting.fit import ForwardFit
 from magic_unfold.observation.notes import notes_on
 from magic_unfold.observation.observation import Observation
 from magic_unfold.settings.analysis import Settings
+from magic_unfold.settings.signatures import public
 from magic_unfold.studies import verdict
 from magic_unfold.studies.assumed_shape import Shape, misfit_notes
 from magic_unfold.studies.instruments import compare_instruments
@@ -40,9 +41,11 @@ from magic_unfold.unfolding.unfold import (
 T = TypeVar("T")
 
 REGULARISED = tuple(name for name, each in METHODS.items() if each.is_regularised)
+_ALL = "all"
 _DEFAULT_METHODS = tuple(name for name in REGULARISED if not METHODS[name].is_on_request)
 
 
+@public(Settings, is_open=True)
 def compare(observation: Observation, **settings: Any) -> Result:
     """Apply the methods and the forward fit to the same bins, and judge their agreement.
 
@@ -52,21 +55,20 @@ def compare(observation: Observation, **settings: Any) -> Result:
     ----------
     observation : Observation
     **settings
-        ``method`` is the main one, and ``methods`` those beside it (by default every regularised
-        one but ``bayes``). ``strength`` and ``options``, a mapping of `unfold`'s options, are for
-        the main one.
-        ``true_edges``, ``est_range``, ``est_edges`` (GeV), ``confidence``, ``redshift``, ``ebl``,
-        ``attenuation``, ``systematics`` and ``individual`` are as in `unfold`. ``model``, ``e0``
-        (GeV), ``statistic``, ``start``, ``fixed``, ``limits``, ``priors``, ``points``, ``minos``
-        and ``mc_errors`` are as in `forward`, whose sum constraint is ``forward_sum_constraint``.
-        ``fit_range`` (GeV) limits the fits alone. ``nuisance`` is as in `forward`. The integral
-        flux is ``above`` an energy (GeV), by default the threshold. ``spectrum`` is the shape
-        as observed that this flux and all upper limits assume, as in `integral_flux`. It changes
-        no point, fit or significance of a detection.
+        Those listed below, which `unfold`, `forward` and `integral_flux` describe more fully.
+        ``method`` is the main one, which alone gets ``strength`` and ``options``. ``methods`` are
+        those beside it, or ``"all"``. ``fit_range`` limits the fits alone. ``spectrum`` changes no
+        point, fit or significance of a detection.
 
     Returns
     -------
     Result
+
+    Examples
+    --------
+    >>> observation = mu.read("data/tables/analysis.toml")
+    >>> result = mu.compare(observation, methods="all")
+    >>> tikhonov, verdict = result.methods["tikhonov"], result.verdict
     """
     with single_threaded():
         result = analyse(observation, Settings.of(settings))
@@ -78,8 +80,11 @@ def method_list(settings: Settings) -> tuple[str, ...]:
     """Return the main method, then the others. Unknown names are refused."""
     for key in settings.options:
         one_of("option", key, METHOD_OPTIONS)
+    main = one_of("method", settings.method, METHODS)
     others = _DEFAULT_METHODS if settings.methods is None else settings.methods
-    return unique(one_of("method", name, METHODS) for name in (settings.method, *others))
+    for name in others:
+        one_of("method", name, (*METHODS, _ALL))
+    return unique((main, *(METHODS if _ALL in others else others)))
 
 
 def settings_for(name: str, settings: Settings) -> Settings:

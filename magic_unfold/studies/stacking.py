@@ -11,11 +11,13 @@ from magic_unfold.observation.observation import Observation
 from magic_unfold.observation.reading import as_stack_of
 from magic_unfold.observation.targets import as_targets
 from magic_unfold.settings.analysis import Settings
+from magic_unfold.settings.signatures import public
 from magic_unfold.sky.checks import checked, unchecked
 
 _OF_LEVELS = ("variable", "nuisance")  # the settings that decide whether runs get levels
 
 
+@public()
 def combine(
     observations: Iterable[Observation],
     *,
@@ -42,6 +44,11 @@ def combine(
     Returns
     -------
     Observation
+
+    Examples
+    --------
+    >>> cards = ["data/crab/analysis.toml", "data/tables/analysis.toml"]
+    >>> both = mu.combine([mu.read(card, workers=1) for card in cards])
     """
     if weights is not None:
         observations = as_targets([require_observation(each) for each in observations], weights)

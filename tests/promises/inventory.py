@@ -133,6 +133,7 @@ def python_interface():
     for label, value in samples().items():
         names = {name for name in dir(value) if not name.startswith("_")}
         names |= {"_repr_html_"} & set(dir(value))
+        names |= {name for name in getattr(value, "_UNLISTED", ()) if hasattr(value, name)}
         private = NOT_PROMISED.get(label.partition(",")[0], set())
         found[label] = members(value, names - private - set(dir(tuple)))
     return found
