@@ -24,6 +24,7 @@ from magic_unfold.settings.analysis import Settings
 from magic_unfold.settings.declaration import Declared, declared
 from magic_unfold.settings.reading import ReadOptions
 from magic_unfold.settings.section import Section
+from magic_unfold.settings.signatures import public
 from magic_unfold.sky.checks import checked, unchecked
 from magic_unfold.studies.stacking import stack_runs
 from magic_unfold.workflow.folders import RECORDS
@@ -38,6 +39,7 @@ _OTHER_FLUX = ("radius", "phase")  # options that change which flux is measured
 _OF_RUNS = ("run_numbers", "zenith_range")  # options that leave runs out
 
 
+@public()
 def read(
     inputs: Any,
     *,
@@ -111,6 +113,11 @@ def read(
     Returns
     -------
     Observation
+
+    Examples
+    --------
+    >>> observation = mu.read("data/crab/analysis.toml", workers=1)
+    >>> sigma, hours = observation.significance, observation.effective_time / 3600
     """
     options = {key: value for key, value in locals().items() if key != "inputs"}
     options["skip_bad_files"] = skip_bad_files or None  # False leaves it to the cards

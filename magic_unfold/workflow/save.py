@@ -18,6 +18,7 @@ from magic_unfold.forecasting.forecast import Forecast
 from magic_unfold.observation.observation import Observation
 from magic_unfold.readers.points.table import read_flux_points
 from magic_unfold.report.page import forecast_page, report_page, survey_page
+from magic_unfold.settings.signatures import public
 from magic_unfold.studies.closure import Closure
 from magic_unfold.studies.integral_flux import IntegralFlux
 from magic_unfold.studies.light_curve import LightCurve
@@ -129,6 +130,7 @@ _OPTIONAL_OUTPUTS = (
 )
 
 
+@public()
 def save(value: Any, path: PathLike) -> None:
     """Write an observation or a result, in the format that the path's ending names.
 
@@ -150,6 +152,11 @@ def save(value: Any, path: PathLike) -> None:
         ``.pha`` gives an Observation, or that of a Result, as OGIP: the sum of its runs, with the
         background, the ARF and the RMF beside it. ``.ecsv`` and ``.csv`` points have their
         covariance beside them.
+
+    Examples
+    --------
+    >>> observation = mu.read("data/tables/analysis.toml")
+    >>> mu.save(mu.unfold(observation), "points.ecsv")
     """
     path = resolve(path)
     if isinstance(value, Spectrum):
@@ -175,6 +182,7 @@ def save(value: Any, path: PathLike) -> None:
         raise UnfoldError(f"{path}: {article} {kind} can be saved as {endings}.")
 
 
+@public()
 def load(path: PathLike) -> Any:
     """Load a result that was saved as JSON, or a ``result.root``.
 
@@ -188,6 +196,11 @@ def load(path: PathLike) -> Any:
     -------
     Result, Spectrum, ForwardFit, Solution, Closure, IntegralFlux, LightCurve, Forecast or Survey
         Whole, but for a fit's live Minuit object.
+
+    Examples
+    --------
+    >>> mu.save(mu.forward(mu.read("data/tables/analysis.toml")), "fit.json")
+    >>> fit = mu.load("fit.json")
     """
     path = resolve(path)
     if path.is_dir():

@@ -32,6 +32,7 @@ def keywords(function):
     ("name", "groups"),
     [
         ("run", (Settings, ReadOptions)),
+        ("survey", (Settings, ReadOptions)),
         ("compare", (Settings,)),
         ("closure", (Settings,)),
         ("read", (ReadOptions,)),
@@ -141,6 +142,7 @@ def to_draw(result, tmp_path_factory):
             "test": mu.closure(tables, toys=2, methods=[], workers=1),
             "joint": mu.run([replace(run, instrument=name) for run, name in runs], methods=[]),
             "fit": mu.forward(tables, "power-law", redshift=0.03, nuisance={"ebl_scale": 0.2}),
+            "survey": mu.survey(card, methods=[], workers=1),
             "plan": mu.forecast(tables, crab=0.1, methods=[]),
         }
 

@@ -8,6 +8,7 @@ from matplotlib.ticker import MaxNLocator
 
 from magic_unfold.report.plots.style import BLUE, VERMILION, expect, legend, prepared
 from magic_unfold.report.summaries.survey import of_undetected
+from magic_unfold.settings.signatures import public
 from magic_unfold.studies.quoted_fit import DETECTION
 from magic_unfold.studies.survey import Survey
 
@@ -15,6 +16,7 @@ _WIDTH = 0.5  # sigma, of a bin
 _MOST_BINS = 100  # a deficit of tens of sigma gets wider ones
 
 
+@public()
 def significances(survey: Survey, ax: Axes | None = None) -> Axes:
     """Draw the histogram of Li and Ma's significances, beside the unit Gaussian of empty fields.
 
@@ -27,6 +29,10 @@ def significances(survey: Survey, ax: Axes | None = None) -> Axes:
     Returns
     -------
     matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> ax = mu.plot.significances(survey)
     """
     sigmas = of_undetected(expect(survey, Survey))
     ax = prepared(ax, "significance (Li & Ma) [σ]", "targets")

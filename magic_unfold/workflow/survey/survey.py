@@ -22,6 +22,7 @@ from magic_unfold.settings.analysis import Settings
 from magic_unfold.settings.declaration import declared
 from magic_unfold.settings.reading import ObservationKeys, ReadOptions
 from magic_unfold.settings.section import Section
+from magic_unfold.settings.signatures import public
 from magic_unfold.studies.compare import method_list
 from magic_unfold.studies.survey import Survey
 from magic_unfold.workflow.inputs import Excerpt
@@ -38,6 +39,7 @@ _FEW_FOLDERS = 100  # fewer are opened here, without starting workers
 _FEW_RUNS = 40  # of DL3; fewer are analysed in less time than workers take to start
 
 
+@public(Settings, ReadOptions)
 def survey(
     inputs: Any,
     targets: Any = None,
@@ -47,6 +49,9 @@ def survey(
     **settings: Any,
 ) -> Survey:
     """Analyse many targets as `run` does one. One that fails gets a row with its reason.
+
+    It takes the settings of `run`, but for ``source``. The targets are shared out among the
+    ``workers``, or on the cluster of ``scheduler``. ``name`` is that of the survey.
 
     Parameters
     ----------
@@ -63,13 +68,15 @@ def survey(
         taken over, if its settings and its input files are unchanged.
     plots : bool
         Draw each target's figures, which takes most of the time, and the histogram.
-    **settings
-        As in `run`, with energies in GeV. The targets are shared out among the ``workers``, or on
-        the cluster of ``scheduler``. ``name`` is that of the survey.
 
     Returns
     -------
     Survey
+
+    Examples
+    --------
+    >>> card = mu.simulate("simulated", hours=0.2, showers=50_000, layout="melibea")
+    >>> table = mu.survey(card, above="1 TeV", workers=1).to_table()
     """
     found = survey_quietly(inputs, targets, output, plots, settings, keeps_results=True)
     announce(found.warnings)
