@@ -88,8 +88,8 @@ def solve(
 
     Examples
     --------
-    >>> counts, migration = [930, 590, 260], [[0.8, 0.2], [0.2, 0.6], [0.0, 0.2]]
-    >>> solution = mu.solve(counts, counts, migration, "bertero")
+    >>> counts, migration = [900, 500, 100], [[0.8, 0.2], [0.2, 0.6], [0.0, 0.2]]
+    >>> solution = mu.solve(counts, counts, migration, "tikhonov", strength=1.0)
     >>> unfolded, errors = solution.unfolded, solution.errors
     """
     options = checked_options(

@@ -76,7 +76,9 @@ def test_a_warning_points_at_the_line_of_the_user(toy):
     assert {each.filename for each in caught} == {__file__}
 
 
-@pytest.mark.parametrize("setting", [None, "model", "e0", "est_range", "minos", "fixed", "source"])
+@pytest.mark.parametrize(
+    "setting", [None, "model", "confidence", "est_range", "minos", "fixed", "source"]
+)
 def test_no_summary_is_pasted_into_an_error(result, setting):
     inputs, settings = (result.observation, {setting: result}) if setting else (result, {})
     with pytest.raises(mu.UnfoldError, match="a Result") as caught:
@@ -126,11 +128,12 @@ def test_the_example_of_a_function(name, tmp_path, monkeypatch):
 
 
 @pytest.fixture(scope="module")
-def to_draw(result, tmp_path_factory):
+def to_draw(result, toy, tmp_path_factory):
     """What the examples of the plots take as given."""
     folder = tmp_path_factory.mktemp("simulated")
-    card = mu.simulate(folder, hours=0.2, showers=50_000, layout="wobble")
+    card = mu.simulate(folder, hours=0.2, showers=200_000, layout="wobble")
     tables = mu.read(PROJECT / "data" / "tables" / "analysis.toml")
+    nights = [toy.draw(n, gti=[[58_000 + n, 58_000.9 + n]]) for n in (1, 2)]
     runs = zip(result.observation.runs, "AB", strict=True)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", mu.UnfoldWarning)
@@ -138,7 +141,7 @@ def to_draw(result, tmp_path_factory):
             "result": result,
             "observation": mu.read(card, workers=1),
             "pulsar": mu.read(card, phase=(0.95, 0.05), off_phase=(0.3, 0.7), workers=1),
-            "curve": mu.light_curve(card, free_index=True, workers=1),
+            "curve": mu.light_curve(nights, free_index=True),
             "test": mu.closure(tables, toys=2, methods=[], workers=1),
             "joint": mu.run([replace(run, instrument=name) for run, name in runs], methods=[]),
             "fit": mu.forward(tables, "power-law", redshift=0.03, nuisance={"ebl_scale": 0.2}),

@@ -115,8 +115,9 @@ def test_the_absorption_of_a_spectrum(toy):
 
 def test_the_shape_of_a_light_curve(toy):
     runs = [toy.draw(n, gti=[[58_000 + n, 58_000.9 + n]]) for n in (1, 2)]
-    settings = {"model": "power-law", "fit_range": (400, 4000), "e0": 700, **ABSORBED}
-    right = mu.forward(mu.combine(runs), **settings).values
+    settings = {"model": "log-parabola", "fit_range": (150, 9000), "e0": 700, **ABSORBED}
+    fit = mu.forward(mu.combine(runs), **settings)
+    right = {"a": fit.values["a"], "b": fit.values["b"], "e0": 700}
     assert mu.light_curve(runs, **settings).shape_parameters == pytest.approx(
         right, rel=1e-4, abs=0
     )
