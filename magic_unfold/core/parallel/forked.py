@@ -32,7 +32,8 @@ def meanwhile(job: Callable[[], T], allowed: bool = True) -> Iterator[Callable[[
     if child == 0:
         try:
             os.close(reading)
-            with open(writing, "wb") as stream:
+            # The pipe closes as the copy ends, so it is not killed while coverage.py saves.
+            with open(writing, "wb", closefd=False) as stream:
                 pickle.dump(job(), stream)
         finally:
             os._exit(0)  # also on Ctrl-C, and without running any of the parent's cleaning up
