@@ -186,8 +186,10 @@ def test_every_key_and_flag_is_documented():
         assert [names for names in flags if names and not any(x in manual for x in names)] == []
 
 
-def test_the_architecture_names_files_that_exist():
-    paths = re.findall(r"`([\w./]+/[\w.]*)`", text_of("architecture.md"))
+def test_the_pages_for_contributors_name_files_that_exist():
+    paths = re.findall(
+        r"`([\w./]+/[\w.]*)`", text_of("architecture.md") + text_of("contributing.md")
+    )
     assert len(paths) > 20
     for path in set(paths) - {"../shared/data", "build/manual/index.html"}:
         assert (PROJECT / path).exists() or (PROJECT / "magic_unfold" / path).exists(), path
