@@ -63,7 +63,7 @@ class SharedMc:
         """Count the MC of a card's table."""
         edges = counter.selected.zenith_edges
         views = Views(edges, np.ones((1, azimuth_bins + 1, len(edges) - 1)))
-        selected, tallies = replace(counter.selected, views=views), []
+        selected, tallies = replace(counter.selected, views=views), list[tuple[Path, Tally]]()
         cells = len(selected.selection.est_edges) * len(selected.true_edges) * views.filled.sum()
         paths: Sequence[Path] = section.files("mc")
         if cells <= MAX_CELLS:

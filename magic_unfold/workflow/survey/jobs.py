@@ -62,7 +62,7 @@ class Job:
         or a table among the settings cannot be compared, and gives a mark that never comes again.
         """
         excerpt, runs = self.excerpt, self.runs
-        given = [excerpt.tables, excerpt.settings, self.settings]
+        given: list[Any] = [excerpt.tables, excerpt.settings, self.settings]
         given += [card.true_edges for card in excerpt.flute_cards]
         if not is_plain(given):
             return uuid.uuid4().hex

@@ -174,7 +174,7 @@ def _plain(value: Any, unit: str) -> Any:
 
 def _checked(rows: list[Cells], folder: Path) -> tuple[list[Listed], list[str]]:
     """Give each column its setting's name. A heading that looks misspelt is refused."""
-    listed, unused = [], {}
+    listed, unused = [], dict[str, None]()
     for number, row in enumerate(rows, 1):
         cells: Cells = {}
         for heading, value in row.items():
