@@ -24,7 +24,7 @@ def test_demo(tmp_path, capsys):
     assert "truth" in capsys.readouterr().out
     fit = mu.load("demo").forward
     assert all(abs(fit.values[name] - value) < 3 * fit.errors[name] for name, value in CRAB.items())
-    assert b"magic-unfold format 3" in (tmp_path / "demo" / "sed.png").read_bytes()
+    assert b"magic-unfold format 4" in (tmp_path / "demo" / "sed.png").read_bytes()
 
 
 @pytest.mark.slow

@@ -52,7 +52,7 @@ def folder(result, tmp_path_factory):
 def test_result_json_is_strict_and_has_the_promised_keys(folder, result):
     document = json.loads((folder / "result.json").read_text(), parse_constant=pytest.fail)
     points = {"method", "e_min", "e_max", "flux", "flux_low", "flux_high", "covariance"}
-    assert document["format"] == 3
+    assert document["format"] == 4
     assert document["data"]["on"] == sum(part.on.sum() for part in result.observation.parts)
     assert points <= document["spectrum"].keys()
     for each in document["methods"].values():
