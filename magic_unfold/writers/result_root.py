@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from magic_unfold.core.arrays import Array
-from magic_unfold.core.histograms import histogram
 from magic_unfold.core.io.root_files import create_root
 from magic_unfold.core.units import sed_factor
 from magic_unfold.fitting.fit import ForwardFit
@@ -18,6 +17,7 @@ from magic_unfold.writers.documents import stamp
 from magic_unfold.writers.filled import HEADER, put_observation
 from magic_unfold.writers.result_json import put_result
 from magic_unfold.writers.root_graph import asymmetric_graph
+from magic_unfold.writers.root_histogram import root_histogram
 
 _SED = "E^{2} dN/dE [TeV cm^{-2} s^{-1}]"
 
@@ -51,16 +51,18 @@ def _put_spectrum(file: Any, folder: str, spectrum: Spectrum) -> None:
     square = {"true": spectrum.edges, "true_2": spectrum.edges}
     folded = spectrum.folded
     made = {
-        "flux": spectrum.to_hist(),
-        "covariance": histogram(square, spectrum.covariance),
-        "resolution": histogram(square, spectrum.resolution),
-        "excess": histogram({"est": folded.est_edges}, folded.excess, folded.error**2),
-        "expected": histogram({"est": folded.est_edges}, folded.expected),
+        "flux": root_histogram(
+            {"true": spectrum.edges}, spectrum.flux, spectrum.covariance.diagonal()
+        ),
+        "covariance": root_histogram(square, spectrum.covariance),
+        "resolution": root_histogram(square, spectrum.resolution),
+        "excess": root_histogram({"est": folded.est_edges}, folded.excess, folded.error**2),
+        "expected": root_histogram({"est": folded.est_edges}, folded.expected),
         "sed": _points(spectrum, "observed SED"),
         "limits": _points(spectrum, "observed upper limits", limits=True),
     }
     if spectrum.mc_covariance is not None:
-        made["mc_covariance"] = histogram(square, spectrum.mc_covariance)
+        made["mc_covariance"] = root_histogram(square, spectrum.mc_covariance)
     if intrinsic := spectrum.intrinsic:
         made["sed_intrinsic"] = _points(intrinsic, "intrinsic SED")
         made["limits_intrinsic"] = _points(intrinsic, "intrinsic upper limits", limits=True)
@@ -69,15 +71,14 @@ def _put_spectrum(file: Any, folder: str, spectrum: Spectrum) -> None:
         regularisation = np.zeros((len(response.used),) * 2)
         regularisation[np.ix_(response.used, response.used)] = solution.regularisation_matrix
         made |= {
-            "M": histogram(est | true, response.full_migration),
-            "S": histogram(true, solution.unfolded, solution.errors**2),
-            "T": histogram(true | {"true_2": response.true_edges}, solution.covariance),
-            "R": histogram(est | {"est_2": response.est_edges}, regularisation),
-            "A_addcut": histogram(true, solution.acceptance),
-            "exposure": histogram(true, response.exposure),
+            "M": root_histogram(est | true, response.full_migration),
+            "S": root_histogram(true, solution.unfolded, solution.errors**2),
+            "T": root_histogram(true | {"true_2": response.true_edges}, solution.covariance),
+            "R": root_histogram(est | {"est_2": response.est_edges}, regularisation),
+            "A_addcut": root_histogram(true, solution.acceptance),
+            "exposure": root_histogram(true, response.exposure),
         }
-    for name, each in made.items():
-        file[f"{folder}/{name}"] = each
+    file.mkdir(folder).update(made)
 
 
 def _put_main(file: Any, spectrum: Spectrum, fits: dict[str, ForwardFit | None]) -> None:

@@ -1,4 +1,4 @@
-"""Writing and reading the thousands of small histograms of many runs, at little cost for each."""
+"""Writing and reading ROOT histograms at little cost for each: many runs have thousands."""
 
 from collections.abc import Mapping
 from functools import lru_cache
