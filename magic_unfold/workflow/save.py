@@ -278,12 +278,19 @@ def _write_all(
     with step("writing", progress):
         write_json(result, stage / "result.json")  # first, since it computes all that is deferred
         write_text(stage / RESULT_CARD, card)
-        if not (plots and result.method in result.methods):
-            write_root(result, stage / "result.root")
+        draws = plots and result.method in result.methods
+        if draws:
+            from magic_unfold.report import diagnostics, figures
+    if not draws:
+        # One process loads uproot while the other loads astropy, which is most of the work.
+        with (
+            meanwhile(partial(write_root, result, stage / "result.root"), may_fork) as written,
+            step("writing", progress),
+        ):
             _write_tables(result, stage)
             write_text(stage / "report.html", report_page(result, truth=truth))
-            return
-        from magic_unfold.report import diagnostics, figures
+            written()
+        return
     with (
         meanwhile(lambda: list(diagnostics.diagnostics(result)), may_fork) as drawn,
         step("writing and drawing", progress),
@@ -309,7 +316,7 @@ def write_folder(
 ) -> list[Path]:
     """Write every output. The folder changes only once all of them are ready.
 
-    Only the command line, whose process is its own, `may_fork` to draw on a second core.
+    Only the command line, whose process is its own, `may_fork` to use a second core.
     """
     write = partial(
         _write_all,
