@@ -1,4 +1,7 @@
-"""What each command does. It gets the parsed flags, and raises if it fails."""
+"""What each command does. It gets the parsed flags, and raises if it fails.
+
+What `run` does not need is imported by the command that does, since imports take most of its time.
+"""
 
 from collections import defaultdict
 from contextlib import suppress
@@ -12,7 +15,6 @@ from magic_unfold.core.io.writing import protect
 from magic_unfold.core.parallel.progress import step
 from magic_unfold.fitting.fit import ForwardFit
 from magic_unfold.fitting.forward import reference_energy
-from magic_unfold.forecasting.source import model_source
 from magic_unfold.models.integrals import Function
 from magic_unfold.report.summaries.result import result_blocks
 from magic_unfold.report.terminal import layout, printable, wrapped
@@ -21,14 +23,9 @@ from magic_unfold.settings.forecast import ForecastOptions
 from magic_unfold.settings.kinds import pairs, typed
 from magic_unfold.settings.light_curve import LightCurveOptions
 from magic_unfold.settings.reading import ReadOptions
-from magic_unfold.simulation.simulate import simulate as simulate_files
-from magic_unfold.simulation.telescope import crab
 from magic_unfold.studies.closure import closure as closure_test
 from magic_unfold.studies.quoted_fit import quoted_fit
 from magic_unfold.studies.result import Result
-from magic_unfold.workflow.forecast import forecast_quietly
-from magic_unfold.workflow.inspection.describe import inspect as describe
-from magic_unfold.workflow.light_curve import light_curve as measure_light_curve
 from magic_unfold.workflow.read import Reader
 from magic_unfold.workflow.run import prepare, run_quietly
 from magic_unfold.workflow.save import (
@@ -87,6 +84,8 @@ def run(inputs: list[str], output: str, plots: bool, verbose: bool, **flags: Any
 
 def light_curve(inputs: list[str], output: str, plots: bool, **flags: Any) -> None:
     """Measure the flux in bins of time."""
+    from magic_unfold.workflow.light_curve import light_curve as measure_light_curve
+
     given = flag_values(flags, LightCurveOptions, ReadOptions)
     with step("measuring", given.get("progress")):
         curve = measure_light_curve(inputs, **given)
@@ -98,6 +97,8 @@ def light_curve(inputs: list[str], output: str, plots: bool, **flags: Any) -> No
 
 def forecast(inputs: list[str], output: str, plots: bool, **flags: Any) -> None:
     """Forecast an observation."""
+    from magic_unfold.workflow.forecast import forecast_quietly
+
     given = flag_values(flags, ReadOptions, Settings, ForecastOptions)
     plan = forecast_quietly(inputs, given)
     _show(repr(plan))
@@ -121,6 +122,9 @@ def survey(inputs: list[str], output: str, plots: bool, targets: str | None, **f
 
 def demo(output: str, plots: bool, verbose: bool) -> None:
     """Simulate the Crab Nebula, read the trees back, and show the result beside the truth."""
+    from magic_unfold.simulation.simulate import simulate as simulate_files
+    from magic_unfold.simulation.telescope import crab
+
     with step("simulating"):
         card = simulate_files(Path(output) / "simulation")
     print(printable(f"Simulated 5 h of the Crab Nebula: {card}"))
@@ -145,6 +149,8 @@ def fill(inputs: list[str], output: str, **flags: Any) -> None:
 
 def inspect(inputs: list[str]) -> None:
     """Say what is in files and folders."""
+    from magic_unfold.workflow.inspection.describe import inspect as describe
+
     with step("reading"):
         description = describe(inputs)
     print(description)
@@ -188,6 +194,9 @@ def simulate(
     output: str, model: str | None, values: list[str] | None, e0: str, **flags: Any
 ) -> None:
     """Write simulated trees."""
+    from magic_unfold.forecasting.source import model_source
+    from magic_unfold.simulation.simulate import simulate as simulate_files
+
     spectrum = None
     if model or values:
         at = reference_energy(typed(e0), model, 1000)

@@ -19,7 +19,7 @@ from magic_unfold.readers.dl3 import run_choice
 from magic_unfold.readers.dl3.options import DL3Keys
 from magic_unfold.readers.dl3.store import is_dl3
 from magic_unfold.readers.dl3.without_events import read_runs_or_response
-from magic_unfold.readers.events import melibea, melibea_layout, trees
+from magic_unfold.readers.events import melibea_layout
 from magic_unfold.readers.events.keys import MelibeaKeys, TreesKeys
 from magic_unfold.readers.mars.combunfold import is_mars_card
 from magic_unfold.readers.mars.flute import is_flute, read_flute
@@ -125,6 +125,18 @@ class Format:
         return "files" in self.keys
 
 
+def _read_melibea(section: Section, scanner: Scanner, request: RunRequest) -> Runs:
+    from magic_unfold.readers.events.melibea import read_melibea  # slow to import
+
+    return read_melibea(section, scanner, request)
+
+
+def _read_trees(section: Section, scanner: Scanner, request: RunRequest) -> Runs:
+    from magic_unfold.readers.events.trees import read_trees  # slow to import
+
+    return read_trees(section, scanner, request)
+
+
 FORMATS = {
     "filled": Format(
         "a ROOT file of magic-unfold",
@@ -141,7 +153,7 @@ FORMATS = {
         "the output of MARS melibea",
         lambda file: file.has_branch("Events", "MEnergyEst"),
         MelibeaKeys,
-        read_events=melibea.read_melibea,
+        read_events=_read_melibea,
         run_numbers=melibea_layout.run_numbers_in,
         suffix=".root",
         refusal=f"holds event trees. {_NEEDS_A_CARD}",
@@ -150,7 +162,7 @@ FORMATS = {
         "a ROOT file with event trees",
         lambda file: any(kind in TREE_CLASSES for kind in file.classes.values()),
         TreesKeys,
-        read_events=trees.read_trees,
+        read_events=_read_trees,
         suffix=".root",
         refusal=f"holds event trees. {_NEEDS_A_CARD}",
     ),

@@ -6,7 +6,7 @@ import signal
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import BrokenExecutor
 from contextlib import ExitStack, contextmanager
-from functools import partial
+from functools import cached_property, partial
 from itertools import islice
 from typing import Any, TypeVar
 
@@ -23,8 +23,17 @@ _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM
 class Workers:
     """Maps a function over jobs. Results come in the jobs' order, whoever ran them."""
 
-    def __init__(self, count: int, client: Any, progress: bool | None) -> None:
-        self.count, self._client, self._progress = count, client, progress
+    def __init__(self, count: int | None, client: Any, progress: bool | None) -> None:
+        self._count, self._client, self._progress = count, client, progress
+
+    @cached_property
+    def count(self) -> int:
+        """How many there are: by default one for each core."""
+        if self._count is not None:
+            return self._count
+        from loky import cpu_count
+
+        return int(cpu_count())
 
     def map(
         self, function: Callable[[Job], Value], jobs: Sequence[Job], label: str, small: bool = False
@@ -34,7 +43,7 @@ class Workers:
 
         if self._client is not None:
             results = self._on_cluster(function, jobs)
-        elif small or self.count == 1 or len(jobs) < 2 or multiprocessing.current_process().daemon:
+        elif small or len(jobs) < 2 or self.count == 1 or multiprocessing.current_process().daemon:
             # A daemon, such as the worker of a user's Pool, may have no children.
             results = map(function, jobs)
         else:
@@ -153,11 +162,7 @@ def open_workers(
             if not hasattr(scheduler, "submit"):
                 raise UnfoldError("scheduler must be a Dask client, or a scheduler's address.")
             count = max(sum(scheduler.nthreads().values()), 1)
-        elif count is None:
-            from loky import cpu_count
-
-            count = cpu_count()
-        yield Workers(as_count(count, "workers"), scheduler, progress)
+        yield Workers(None if count is None else as_count(count, "workers"), scheduler, progress)
 
 
 def _connect(address: str) -> Any:
