@@ -5,7 +5,7 @@ import pickle
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from typing import Any, SupportsIndex
+from typing import TYPE_CHECKING, Any, SupportsIndex
 
 import numpy as np
 from iminuit import Minuit
@@ -15,7 +15,8 @@ from magic_unfold.core.arrays import Array, divide, subdivide
 from magic_unfold.core.errors import AnalysisError, UnfoldError, announce, one_of
 from magic_unfold.core.parallel.threads import single_threaded
 from magic_unfold.core.results.display import Displayed
-from magic_unfold.core.statistics import Measurement, chi2_probability, deviations
+from magic_unfold.core.results.presenter import presenter
+from magic_unfold.core.statistics import Measurement, chi2_probability, deviations, integral
 from magic_unfold.fitting.log_likelihood import LogLikelihood, refuse
 from magic_unfold.fitting.parameter_limits import SIDES, parameter_limit
 from magic_unfold.fitting.profile_scan import Profile
@@ -37,6 +38,10 @@ from magic_unfold.models.integrals import (
 )
 from magic_unfold.models.user_models import Tabulated, UserModel
 from magic_unfold.models.varied_absorption import DepthErrors
+from magic_unfold.settings.signatures import public
+
+if TYPE_CHECKING:
+    from astropy.table import Table
 
 # A user's function is saved as a table, which reaches this factor beyond the data on both sides.
 _TABLE_REACH = 300
@@ -135,6 +140,16 @@ class ForwardFit(Displayed):
     # includes it. Empty if the response has no errors.
     _mc_ratios: Mapping[str, float] = field(default_factory=dict)
 
+    _UNLISTED = (
+        "function",
+        "folded",
+        "goodness",
+        "nuisance_covariance",
+        "depth_errors",
+        "deferred",
+    )
+    _quoted_instead = ""  # the model that its Result quotes, if that is another
+
     def __reduce_ex__(self, protocol: SupportsIndex) -> str | tuple[Any, ...]:
         try:
             pickle.dumps(self.function)
@@ -159,6 +174,7 @@ class ForwardFit(Displayed):
         """
         return self.deferred()
 
+    @public()
     def limit(self, name: str, side: str, *, confidence: float = 0.95) -> float:
         """Return a lower or an upper limit on a parameter, with all others fitted again.
 
@@ -274,6 +290,7 @@ class ForwardFit(Displayed):
         dnde = self.function(energy, values)
         return dnde * factor, self.function.gradient(energy, values, dnde) * factor
 
+    @public()
     def dnde(self, energy: Any, *, observed: bool = False) -> Array:
         """Evaluate the model.
 
@@ -293,6 +310,7 @@ class ForwardFit(Displayed):
         values, factor = self._values_and_factor(energy.ravel(), observed)
         return (self.function(energy.ravel(), values) * factor).reshape(energy.shape)
 
+    @public()
     def band(self, energy: Any, *, observed: bool = False) -> tuple[Array, Array]:
         """Return the 68.3% band from the full covariance, symmetric in log flux.
 
@@ -317,15 +335,21 @@ class ForwardFit(Displayed):
         factor = np.exp(np.sqrt(variance.clip(0, 900)))
         return (dnde / factor).reshape(energy.shape), (dnde * factor).reshape(energy.shape)
 
-    def integral_flux(self, low: Any, high: Any, *, observed: bool = False) -> Measurement:
+    @public()
+    def integral_flux(
+        self, low: Any = None, high: Any = None, *, observed: bool = False
+    ) -> Measurement:
         """Integrate dN/dE, with the error from the full covariance.
+
+        With absorption this is the intrinsic flux, unless you ask for the `observed` one. An
+        `IntegralFlux`, such as a result's, is always the observed one.
 
         Parameters
         ----------
-        low, high : float
-            GeV.
+        low, high : float, optional
+            GeV. None is that end of `energy_range`.
         observed : bool
-            Include the absorption.
+            Include the absorption. By default the flux is the intrinsic one.
 
         Returns
         -------
@@ -334,15 +358,18 @@ class ForwardFit(Displayed):
         """
         return self._moment(low, high, 0, observed)
 
-    def energy_flux(self, low: Any, high: Any, *, observed: bool = False) -> Measurement:
+    @public()
+    def energy_flux(
+        self, low: Any = None, high: Any = None, *, observed: bool = False
+    ) -> Measurement:
         """Integrate E dN/dE, with the error from the full covariance.
 
         Parameters
         ----------
-        low, high : float
-            GeV.
+        low, high : float, optional
+            GeV. None is that end of `energy_range`.
         observed : bool
-            Include the absorption.
+            Include the absorption. By default the flux is the intrinsic one.
 
         Returns
         -------
@@ -353,15 +380,31 @@ class ForwardFit(Displayed):
 
     def _moment(self, low: Any, high: Any, power: int, observed: bool) -> Measurement:
         """Return F = ∫ E^power dN/dE dE, with the error √(gᵀ C g), where g is the gradient of F."""
-        ends = np.array(units.interval((low, high), units.ENERGY, "the range"))
+        first, last = self.energy_range
+        given = (first if low is None else low, last if high is None else high)
+        low, high = units.interval(given, units.ENERGY, "the range")
+        ends = np.array([low, high])
         if ends[0] == 0 or np.isinf(ends[1]):
-            raise UnfoldError("the range needs two finite, positive energies.")
+            raise UnfoldError(
+                "the range needs two finite, positive energies. None is an end of the data."
+            )
         energy, weights = quadrature(subdivide(ends, 0.02))
         weights = (weights * (energy / units.GEV_PER_TEV) ** power / units.CM2_PER_M2).ravel()
         dnde, gradient, covariance = with_errors(_for_nodes(self, energy), energy.ravel(), observed)
         slopes = gradient @ weights
         variance = max(float(slopes @ covariance @ slopes), 0)
-        return Measurement(float(dnde @ weights), float(np.sqrt(variance)))
+        value, error = float(dnde @ weights), float(np.sqrt(variance))
+        return integral(value, error, power, (low, high), bool(self.absorption) and not observed)
+
+    def to_table(self) -> "Table":
+        """Return the fit as one row of a table, with each parameter and its error.
+
+        Returns
+        -------
+        astropy.table.Table
+            With the columns of `magic_unfold.to_table`, which sets several fits side by side.
+        """
+        return presenter().as_table(self)
 
 
 def _for_nodes(fit: ForwardFit, nodes: Array) -> ForwardFit:

@@ -30,6 +30,13 @@ def as_html(value: Any) -> str:
     return markup.layout(blocks(value))
 
 
+def as_table(value: Any) -> Any:
+    """Return the row that `to_table` gives it, as a table."""
+    from magic_unfold.studies.side_by_side import to_table
+
+    return to_table([value])
+
+
 def draw(value: Any, ax: Any, **options: Any) -> Any:
     """Draw the most useful picture of an object."""
     from magic_unfold.report import plots

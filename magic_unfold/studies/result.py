@@ -83,6 +83,13 @@ class Result(Displayed):
     failed_checks: Mapping[str, str] = field(default_factory=dict)
     _uncut: Observation | None = None  # as it was given, if the settings dropped bins or runs
 
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.forward:  # its summary must not pass for that of the quoted fit
+            is_quoted = self.fit is None or self.fit.model == self.forward.model
+            instead = "" if is_quoted else self.recommended
+            object.__setattr__(self.forward, "_quoted_instead", instead)
+
     @property
     def detected(self) -> bool:
         """Whether the source reaches five sigma."""

@@ -145,6 +145,8 @@ def test_a_result_stands_for_the_fit_that_it_quotes(faint):
     observation = Toy(lambda energy: 2e-11 * (energy / 1000) ** -2.5).expected()
     result = mu.compare(observation, methods=[])
     assert (result.fit.model, result.forward.model) == ("power-law", "log-parabola")
+    assert "quotes the power-law instead" in repr(result.forward)
+    assert "instead" not in repr(result.fit) + repr(result)
     assert mu.integral_flux(observation, spectrum=result).index == result.fit.values["a"]
     assert mu.compare(observation, methods=[], model="log-parabola").fit.model == "log-parabola"
     nothing = mu.compare(faint, methods=[])
@@ -171,3 +173,14 @@ def test_an_integral_says_what_it_is(result):
     found = pickle.loads(pickle.dumps(intrinsic.energy_flux(300, 3000)))
     assert "intrinsic energy flux" in repr(found)
     assert tuple(found) == (found.value, found.error)
+
+
+def test_the_integral_of_a_fit(observation):
+    fit = mu.forward(observation, "power-law", 1000, attenuation=([10, 1e5], [0.5, 0.5]))
+    (f0, a), (low, high) = fit.values.values(), np.array(fit.energy_range) / 1000
+    for ends, start in (((None, None), low), ((1000, None), 1)):
+        close(fit.integral_flux(*ends).value, f0 * (high ** (a + 1) - start ** (a + 1)) / (a + 1))
+    assert "the intrinsic flux from 1000 to" in repr(fit.integral_flux(1000))
+    assert "the observed flux" in repr(fit.integral_flux(observed=True))
+    (row,) = fit.to_table()
+    assert (row["a"], row["a_err"]) == (a, fit.errors["a"])

@@ -8,13 +8,16 @@ from typing import Any, Protocol
 
 
 class Presenter(Protocol):
-    """Turns an observation or a result into text, HTML or a picture."""
+    """Turns an observation or a result into text, HTML, a table or a picture."""
 
     def as_text(self, value: Any) -> str:
         """Return the summary for a terminal."""
 
     def as_html(self, value: Any) -> str:
         """Return the summary for a notebook."""
+
+    def as_table(self, value: Any) -> Any:
+        """Return the row that `magic_unfold.to_table` gives it, as a table."""
 
     def draw(self, value: Any, ax: Any, **options: Any) -> Any:
         """Draw the most useful picture, and return its axes."""

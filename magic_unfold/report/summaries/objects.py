@@ -47,7 +47,8 @@ def _(value: Observation) -> list[Block]:
 @blocks.register
 def _(value: ForwardFit) -> list[Block]:
     varies = value.levels is not None and (value.levels != 1).any()
-    notes = note_blocks([RUNS_DIFFER] if varies else [])
+    not_quoted = f"The result quotes the {value._quoted_instead} instead. That fit is result.fit."
+    notes = note_blocks([RUNS_DIFFER] * bool(varies) + [not_quoted] * bool(value._quoted_instead))
     return [fit_block(value), *notes, *warning_blocks(value.warnings)]
 
 
