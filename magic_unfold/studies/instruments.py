@@ -13,6 +13,7 @@ import numpy as np
 
 from magic_unfold.core.arrays import Array, divide
 from magic_unfold.core.errors import AnalysisError
+from magic_unfold.core.results.ownership import Owner
 from magic_unfold.core.statistics import Measurement, chi2_probability
 from magic_unfold.likelihood.folded import Folded, folded
 from magic_unfold.observation.combine import with_parts
@@ -28,7 +29,7 @@ _LEAST_INFORMATION = 1e-4  # of a normalisation or a slope: an error of 100 meas
 
 
 @dataclass(frozen=True, eq=False)
-class Instrument:
+class Instrument(Owner):
     """What one instrument sees. Energies are GeV, and dN/dE is in TeV⁻¹ cm⁻² s⁻¹.
 
     Attributes
@@ -50,6 +51,8 @@ class Instrument:
     flux_high: Array
     folded: Folded
     ratio: Measurement
+
+    _UNLISTED = ("folded",)
 
 
 @dataclass(frozen=True, eq=False)

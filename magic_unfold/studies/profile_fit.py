@@ -38,7 +38,6 @@ class ProfileFit(Displayed):
     ----------
     profile : str
         ``flare``, ``exponential``, or the name of the user's function.
-    is_built_in : bool
     values, errors : mapping of float
         The parameters, and their errors of one sigma, which are zero for a fixed one. The built-in
         profiles have fluxes in cm⁻² s⁻¹, times in MJD (UTC), and durations in days.
@@ -55,7 +54,7 @@ class ProfileFit(Displayed):
     """
 
     profile: str
-    is_built_in: bool
+    _is_built_in: bool
     values: Mapping[str, float]
     errors: Mapping[str, float]
     probability: float
@@ -117,7 +116,7 @@ def fit_profile(
     time = _times_to_draw(search)
     return ProfileFit(
         profile=built_in or str(getattr(function, "__name__", "function")),
-        is_built_in=bool(built_in),
+        _is_built_in=bool(built_in),
         values=values,
         errors=errors,
         **test._asdict(),

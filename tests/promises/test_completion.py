@@ -14,7 +14,7 @@ from tests.toys import Toy
 
 OFFERED = {
     "Agreement": "agree chi2 instruments ndf probability warnings",
-    "Agreement.instruments": "e_max e_min energy flux flux_high flux_low folded ratio",
+    "Agreement.instruments": "e_max e_min energy flux flux_high flux_low ratio",
     "Closure": "methods name plot seed toys truth warnings",
     "Figures": "bias coverage edges failed pull_mean pull_width truth",
     "FluxPoints": """
@@ -55,7 +55,7 @@ OFFERED = {
     "Origin": "coarse_edges cuts data_ids files mc_id notes selection skipped zenith_angle",
     "Profile": "interval stat values",
     "ProfileFit": """
-        chi2 errors flux is_built_in ndf plot probability profile time valid values warnings
+        chi2 errors flux ndf plot probability profile time valid values warnings
     """,
     "Result": """
         agreement checks detected failed_checks failures fit forward integral_flux method methods

@@ -56,7 +56,7 @@ def test_every_field_in_memory_has_its_place_in_a_record():
             saved |= {"_histograms", "_stacking", "_held_back", "_targets"}
         saved |= {f"_{name}" for name in saved & {"dnde", "growth", "field"}}
         saved |= {f"_{name}" for name in saved & {"doubts", "judged_chi2", "mc_ratios", "counts"}}
-        saved |= {f"_{name}" for name in saved & {"readings", "uncut"}}
+        saved |= {f"_{name}" for name in saved & {"is_built_in", "readings", "uncut"}}
         assert in_memory - saved <= unsaved, f"add them to {record.__name__}, with defaults"
 
 

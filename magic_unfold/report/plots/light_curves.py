@@ -115,7 +115,7 @@ def _profile_line(ax: Axes, fit: ProfileFit) -> None:
     label = literal(fit.profile) + ("" if fit.valid else " (not valid)")
     if math.isfinite(fit.probability):
         label += f"; P {_chance(fit.probability)}"
-    for name in filter(fit.values.__contains__, DURATIONS if fit.is_built_in else ()):
+    for name in filter(fit.values.__contains__, DURATIONS if fit._is_built_in else ()):
         label += f"\n{name.replace('_', ' ')} {parameter_text(fit, name).replace('+-', '±')}"
     ax.plot(fit.time, fit.flux, color=VERMILION, linewidth=1.3, label=label, zorder=3)
 

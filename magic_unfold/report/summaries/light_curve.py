@@ -35,7 +35,7 @@ def light_curve_blocks(curve: LightCurve) -> list[Block]:
 def profile_block(fit: ProfileFit) -> Block:
     """Return the parameters of a fitted profile, and how well it fits."""
     lines = [f"{name} = {parameter_text(fit, name)}" for name in fit.values]
-    lines += [_MEANINGS[fit.profile]] if fit.is_built_in else []
+    lines += [_MEANINGS[fit.profile]] if fit._is_built_in else []
     if np.isnan(fit.probability):
         lines.append("The fit is not tested, which needs fixed bins and more of them with events.")
     else:
@@ -49,11 +49,11 @@ def profile_block(fit: ProfileFit) -> Block:
 def parameter_text(fit: ProfileFit, name: str) -> str:
     """Write a parameter with its error. A duration is in the unit that suits it."""
     value, error, unit = fit.values[name], fit.errors[name], ""
-    if fit.is_built_in and name in DURATIONS:
+    if fit._is_built_in and name in DURATIONS:
         seconds = value * SECONDS_PER_DAY
         unit = next((name for name, each in _SECONDS_IN.items() if seconds >= 2 * each), "s")
         value, error = (each * SECONDS_PER_DAY / _SECONDS_IN[unit] for each in (value, error))
-    elif fit.is_built_in:
+    elif fit._is_built_in:
         unit = _UNITS.get(name, "MJD")
     if not 0 < error < np.inf:
         return f"{value:.10g} {unit}".strip() + (" (fixed)" if error == 0 else " (no error)")

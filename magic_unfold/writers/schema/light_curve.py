@@ -57,6 +57,17 @@ class ProfileFitRecord(Record, kw_only=True):
     time: Annotated[Numbers, _IN_TIME]
     flux: Annotated[Numbers, _IN_TIME]
 
+    @classmethod
+    def of(cls, value: ProfileFit, /, **given: Any) -> Self:
+        """Return the record of a fit."""
+        return super().of(value, is_built_in=value._is_built_in, **given)
+
+    def arguments(self) -> dict[str, Any]:
+        """Return the arguments that make the fit."""
+        arguments = super().arguments()
+        arguments["_is_built_in"] = arguments.pop("is_built_in")
+        return arguments
+
 
 class LightCurveRecord(Record, kw_only=True):
     """Fluxes in bins of time, and their variability."""
