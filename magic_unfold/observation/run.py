@@ -1,6 +1,6 @@
 """The runs that every reader returns. One that has kept its events can be cut at any time."""
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple, Protocol
@@ -9,6 +9,7 @@ import numpy as np
 
 from magic_unfold.core import times
 from magic_unfold.core.arrays import Array
+from magic_unfold.core.caps import require_room_for_pieces
 from magic_unfold.core.errors import UnfoldError, unique
 from magic_unfold.observation.observation import Observation
 
@@ -195,6 +196,12 @@ class Slot(NamedTuple):
         if self.is_whole or (events := self.run.events) is None:
             return self.run
         return self.run, events.content(self.run._template, self.start, self.stop)
+
+
+def require_room_to_cut(slots: Iterable[Slot]) -> None:
+    """Raise unless the pieces of all these slots can be kept. A whole run needs no new room."""
+    cut = [len(slot.run.whole.usable) for slot in slots if not slot.is_whole]
+    require_room_for_pieces(cut, "Use longer bins of time, a time_range, or wider measured bins.")
 
 
 def pieces_of(slots: Sequence[Slot], with_histograms: bool = False) -> list[Observation]:

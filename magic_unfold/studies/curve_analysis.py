@@ -11,7 +11,7 @@ import numpy as np
 
 from magic_unfold.core import times, units
 from magic_unfold.core.arrays import Array, bins_inside, membership, short
-from magic_unfold.core.errors import AnalysisError, first_few, unique
+from magic_unfold.core.errors import AnalysisError, UnfoldError, first_few, unique
 from magic_unfold.core.parallel.progress import step
 from magic_unfold.core.warning_codes import prefixed
 from magic_unfold.fitting.fit import ForwardFit
@@ -23,7 +23,7 @@ from magic_unfold.models.integrals import photons
 from magic_unfold.observation.held_back import given_back
 from magic_unfold.observation.notes import notes_on
 from magic_unfold.observation.observation import Observation, annotated, totals
-from magic_unfold.observation.run import Run, Slot, pieces_of
+from magic_unfold.observation.run import Run, Slot, pieces_of, require_room_to_cut
 from magic_unfold.observation.sums import add_up
 from magic_unfold.observation.threshold import without_excess_warning
 from magic_unfold.observation.time_bins import BLOCKS, MOST_NAMED, TimeBins, good_times, share_out
@@ -138,6 +138,7 @@ class CurveAnalysis:
         """
         in_bins = settings.replace(nuisance=None)  # the runs carry them
         are_many = len(bins) > _MANY_BINS
+        _require_room(bins, are_many)
 
         def outcome(slots: Sequence[Slot]) -> tuple[_Bin | None, Sequence[str]]:
             if not (pieces := pieces_of(slots)):
@@ -261,6 +262,21 @@ class _Bin(NamedTuple):
     def span(self) -> tuple[float, float]:
         """The first and the last good time, MJD."""
         return min(float(x[0, 0]) for x in self.gtis), max(float(x[-1, 1]) for x in self.gtis)
+
+
+def _require_room(bins: Sequence[Sequence[Slot]], share_contents: bool) -> None:
+    """Raise unless there is room for the pieces that will be measured.
+
+    Bins that `share_contents` need it only once. Finding them takes time, so it is a second try.
+    """
+    try:
+        require_room_to_cut(slot for slots in bins for slot in slots)
+    except UnfoldError:
+        if not share_contents:
+            raise
+        distinct = {slots[0].content(): slots[0] for slots in bins if len(slots) == 1}
+        of_several = (slot for slots in bins if len(slots) > 1 for slot in slots)
+        require_room_to_cut([*distinct.values(), *of_several])
 
 
 def _shape_parameters(fit: ForwardFit | None) -> dict[str, float]:

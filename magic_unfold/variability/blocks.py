@@ -21,6 +21,7 @@ import numpy as np
 
 from magic_unfold.core import times
 from magic_unfold.core.arrays import Array, divide
+from magic_unfold.core.caps import require_room_for_pieces
 from magic_unfold.observation.observation import Observation
 from magic_unfold.observation.run import Run
 from magic_unfold.observation.time_bins import elapsed, good_times
@@ -41,12 +42,18 @@ def slices(runs: Sequence[Run]) -> tuple[list[Observation], float]:
     gtis = good_times(runs)
     total = sum(times.duration(gti) for run, gti in zip(runs, gtis, strict=True) if run.has_events)
     seconds = max(total / _MOST_SLICES, _SHORTEST_SLICE)
+    counts = [
+        math.ceil(times.duration(gti) / seconds) if run.has_events else 0
+        for run, gti in zip(runs, gtis, strict=True)
+    ]
+    bins = np.repeat([len(run.whole.usable) for run in runs], counts)
+    require_room_for_pieces(bins.tolist(), "For blocks, use wider measured bins.")
     found: list[Observation | None] = []
-    for run, gti in zip(runs, gtis, strict=True):
+    for run, gti, count in zip(runs, gtis, counts, strict=True):
         if not run.has_events:
             found.append(run.whole)
             continue
-        before, count = elapsed(gti), math.ceil(times.duration(gti) / seconds)
+        before = elapsed(gti)
         # Equal steps of good time, turned into MJD.
         edges = np.interp(np.linspace(0, before[-1], count + 1), before, gti.ravel())
         found += run.cut(np.column_stack([edges[:-1], edges[1:]]))

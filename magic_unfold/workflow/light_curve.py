@@ -14,7 +14,7 @@ from magic_unfold.observation.combine import collection_of
 from magic_unfold.observation.nuisance import refuse_absorption
 from magic_unfold.observation.observation import Observation, annotated, sourced
 from magic_unfold.observation.reading import with_reading
-from magic_unfold.observation.run import Run, RunRequest, pieces_of
+from magic_unfold.observation.run import Run, RunRequest, pieces_of, require_room_to_cut
 from magic_unfold.observation.saved_pieces import CurveRuns, saving_pieces
 from magic_unfold.observation.time_bins import BLOCKS, NIGHT, RUN, TimeBins, share_out
 from magic_unfold.observation.titles import title
@@ -147,6 +147,7 @@ def split(inputs: Any, by: Any = NIGHT, **options: Any) -> list[Observation]:
             analysis, _ = _analysis(reader, runs, chosen, spectrum, merged)
             bins, _ = analysis.blocks(_false_alarm(chosen))
         slots, warnings = share_out(runs, bins)
+        require_room_to_cut(slot for each in slots for slot in each)
         has_histograms = len(slots) <= _MOST_CHECKED_BINS
         if not has_histograms:
             wholes = dict.fromkeys(slot.run.whole for each in slots for slot in each)
