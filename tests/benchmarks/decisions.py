@@ -191,9 +191,44 @@ def sparse(toys):
         )
 
 
+def empty(toys):
+    """An hour without a source: the integral flux, the plain likelihood ratio, and flux points."""
+    print(
+        "| alpha | mean, in errors | 68% covers | flux > 2, 3 sigma | ratio > 2, 3 sigma ", end=""
+    )
+    print("| points > 2, 3 sigma | fields with a point that is no limit |")
+    print("|---|---|---|---|---|---|---|")
+
+    def passing(sigmas):
+        return ", ".join(f"{np.mean(np.asarray(sigmas) > each):.3f}" for each in (2, 3))
+
+    def ratio(field):
+        fit = mu.forward(field, "power-law", e0=1000, fixed={"a": -2.6}, est_range=(280, None))
+        log_l = fit.log_likelihood
+        return np.sqrt(2 * max(log_l(log_l.best) - log_l([0.0]), 0))
+
+    for alpha in (1.0, 0.2):
+        toy = Toy(power_law(0), 1, alpha=alpha)
+        fields = [toy.draw(n) for n in range(toys)]
+        found = [mu.integral_flux(each, (280, None), -2.6) for each in fields]
+        flux, low, high, sigma = np.array(
+            [[x.flux, x.flux_low, x.flux_high, x.significance] for x in found]
+        ).T
+        covered = np.mean((low <= 0) & (high >= 0))
+        spectra = [mu.unfold(each, true_edges=np.geomspace(100, 10_000, 6)) for each in fields]
+        print(
+            f"| {alpha} | {flux.mean() / flux.std():+.2f} | {covered:.2f} "
+            f"| {passing(sigma)} | {passing([ratio(each) for each in fields])} "
+            f"| {passing([each.significance for each in spectra])} "
+            f"| {np.mean([not each.is_limit.all() for each in spectra]):.3f} |",
+            flush=True,
+        )
+
+
 if __name__ == "__main__":
     parts = {
-        each.__name__: each for each in (background, models, mc_noise, verdicts, limits, sparse)
+        each.__name__: each
+        for each in (background, models, mc_noise, verdicts, limits, sparse, empty)
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts), help=", ".join(parts))

@@ -1,6 +1,8 @@
 """Pulls of a pulsar's flux over a bright nebula, with even and uneven phases.
 
 python -m tests.benchmarks.phases [TOYS]
+
+The cases share their seeds, so their mean pulls fluctuate together, by 1 / √TOYS.
 """
 
 import sys
@@ -23,9 +25,9 @@ CASES = [(0.0337, 5, None), (900, 0, None), (900, 5, None), (0.0337, 5, partly_z
 
 
 def main():
-    toys = int(sys.argv[1]) if len(sys.argv) > 1 else 100
+    toys = int(sys.argv[1]) if len(sys.argv) > 1 else 500
     warnings.simplefilter("ignore", mu.UnfoldWarning)
-    print("| period, s | pulsed | phases | alpha measured | pull | width | error |")
+    print("| period, s | pulsed | phases | alpha measured | pull ± its error | width | error |")
     with tempfile.TemporaryDirectory() as folder:
         for period, pulsed, change in CASES:
             rows = []
@@ -37,8 +39,8 @@ def main():
             pulls = (flux - pulsed) / error
             print(
                 f"| {period} | {pulsed} | {'a quarter 0' if change else 'all'} | "
-                f"{is_measured.mean():.2f} | {pulls.mean():+.2f} | {pulls.std():.2f} | "
-                f"{error.mean():.2f} |",
+                f"{is_measured.mean():.2f} | {pulls.mean():+.2f} ± {pulls.std() / toys**0.5:.2f} | "
+                f"{pulls.std():.2f} | {error.mean():.2f} |",
                 flush=True,
             )
 
