@@ -106,7 +106,7 @@ class Settings(Declared, frozen=True, kw_only=True):
         str | Callable[..., Any],
         About(
             kinds.NAME_OR_FUNCTION,
-            "power-law, log-parabola, power-law-cutoff, ...",
+            "power-law, log-parabola, power-law-cutoff or another built-in one",
             "M",
             group="fit",
             displaces=("start", "fixed", "limits", "priors"),

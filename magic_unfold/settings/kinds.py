@@ -58,6 +58,7 @@ class Kind(Struct, frozen=True):
     parse: Callable[[Any], Any] = _unchanged  # from a flag's words
     action: str = "store"  # argparse's, for a flag that is typed twice
     is_path: bool = False  # text in a card is then relative to the card's folder
+    in_python: str = ""  # for a docstring, where the help shows only the form of a flag
 
 
 def _switch(value: Any, what: str) -> bool:
@@ -238,7 +239,7 @@ def by_name(example: str, metavar: str = "NAME=VALUE") -> Kind:
             )
         return dict(value)
 
-    return Kind(check, metavar, "+", pairs, "extend")
+    return Kind(check, metavar, "+", pairs, "extend", in_python=f"dict, such as ``{example}``")
 
 
 def choice(*options: str) -> Kind:

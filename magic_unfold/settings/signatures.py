@@ -103,11 +103,12 @@ def _with_help(docstring: str, added: Mapping[str, type[Declared]]) -> str:
 
 def _entry(name: str, group: type[Declared]) -> str:
     about, default = declared(group)[name], defaults(group)[name]
-    text = f"{about.help[0].upper()}{about.help[1:]}".removesuffix(".") + "."
+    text = f"{about.help}."
     text += f" A plain number is in {about.unit}." if about.unit else ""
     text += f" By default {default!r}." if _is_worth_stating(default) else ""
     lines = textwrap.wrap(text, _WIDTH) if len(text) > _WIDTH else [text]
-    return "\n    ".join([name, *lines])
+    heading = f"{name} : {about.kind.in_python}" if about.kind.in_python else name
+    return "\n    ".join([heading, *lines])
 
 
 def _is_worth_stating(default: Any) -> bool:

@@ -121,6 +121,11 @@ class Inputs:
                 self.groups[-1].add(each, reading_of(each))
             elif isinstance(each, Excerpt):
                 self._excerpt(each)
+            elif isinstance(getattr(each, "observation", None), Observation):
+                raise UnfoldError(
+                    f"a {type(each).__name__} is no input. Give its observation, as in "
+                    "result.observation, or to take its settings too, the folder that save writes."
+                )
             elif is_dataset(each):
                 self.groups[-1].add(from_dataset(each), Reading())
             else:

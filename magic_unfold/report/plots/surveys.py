@@ -47,6 +47,8 @@ def significances(survey: Survey, ax: Axes | None = None) -> Axes:
     ax.plot(x, expected, color=VERMILION, label="unit Gaussian")
     if detected := sum(row.cells["detected"] for row in survey._rows):
         ax.plot([], [], " ", label=f"{detected} detected, not drawn")
+    if not len(sigmas):
+        ax.text(0.5, 0.5, "No undetected target to draw.", ha="center", transform=ax.transAxes)
     ax.set(xlim=(low, high), ylim=(0, 1.3 * max(counts.max(), expected.max(), 1)))
     ax.yaxis.set_major_locator(MaxNLocator(integer=True))
     legend(ax, loc="upper left")
