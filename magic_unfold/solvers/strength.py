@@ -12,6 +12,7 @@ import numpy as np
 
 from magic_unfold.core.arrays import Array
 from magic_unfold.core.statistics import chi2_probability, correlation
+from magic_unfold.solvers.brent import root_between
 from magic_unfold.solvers.path import Path
 from magic_unfold.solvers.solution import (
     CHI2,
@@ -223,8 +224,6 @@ def _root(path: Path, ends: dict[float, Array], ratio: Callable[[Array], float])
     `ends` holds the quantities at a strength on either side. If the ratio jumps past 1, as between
     two minima, the answer is on the side where it is lower.
     """
-    from scipy.optimize import brentq
-
     # In logarithms the curve is nearly straight, and three steps are usual.
     misses = {math.log(each): _log(ratio(quantities)) for each, quantities in ends.items()}
 
@@ -233,7 +232,8 @@ def _root(path: Path, ends: dict[float, Array], ratio: Callable[[Array], float])
             misses[x] = _log(ratio(path.at(math.exp(x))[1]))
         return misses[x] if abs(misses[x]) > _CLOSE_ENOUGH else 0.0
 
-    root = brentq(miss, *misses, xtol=1e-6, disp=False)
+    first, second = misses
+    root = root_between(miss, first, second, tolerance=1e-6)
     if miss(root) > 0:
         root = min((x for x in misses if misses[x] < 0), key=lambda x: abs(x - root))
     return math.exp(root)

@@ -9,7 +9,8 @@ import uproot
 
 import magic_unfold as mu
 
-LIBRARIES = ("matplotlib", "hist", "boost_histogram", "loky", "dask", "distributed", "scipy.stats")
+LIBRARIES = ("matplotlib", "hist", "boost_histogram", "loky", "dask", "distributed")
+OF_SCIPY = ("scipy.stats", "scipy.optimize", "scipy.interpolate")
 OUR_OWN = (
     "simulation",
     "workflow.inspection.describe",
@@ -41,7 +42,8 @@ def test_a_run_of_dl3_without_plots_loads_nothing_else(tmp_path, reference, core
     command = [sys.executable, "-c", PROGRAM, cores, "run", *runs, "-o", tmp_path, "--no-plots"]
     loaded = json.loads(subprocess.check_output(command, text=True).splitlines()[-1])
     assert "magic_unfold.readers.dl3.read" in loaded
-    assert {*LIBRARIES, *(f"magic_unfold.{name}" for name in OUR_OWN)} & set(loaded) == set()
+    unneeded = {*LIBRARIES, *OF_SCIPY, *(f"magic_unfold.{name}" for name in OUR_OWN)}
+    assert unneeded & set(loaded) == set()
     # Whichever process wrote the ROOT file, it is whole.
     with uproot.open(tmp_path / "result.root") as file:
         flux = file["likelihood/flux"].values()
