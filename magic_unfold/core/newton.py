@@ -75,8 +75,10 @@ def solved(information: Array, score: Array, free: Array, damping: Array | None 
     """
     own = information.diagonal(0, -2, -1)
     scale = ((own > 0) & free) / np.sqrt(np.maximum(own, 1e-300))
-    scaled = information * (scale[..., None] * scale[..., None, :])
     ridge = _RIDGE if damping is None else _RIDGE + damping[:, None]
+    if own.shape[-1] == 1:  # as for each bin of a light curve
+        return score * scale / (1 + ridge) * scale
+    scaled = information * (scale[..., None] * scale[..., None, :])
     _diagonals(scaled)[:] = 1 + ridge
     try:
         return np.linalg.solve(scaled, (score * scale)[..., None])[..., 0] * scale

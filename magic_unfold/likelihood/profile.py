@@ -76,6 +76,8 @@ class OnProfile:
 
         I is the information.
         """
+        if self.values.shape[1] == 1:
+            return np.ones(self.values.shape)
         if self._valley is None:
             valley = -solved(self.information, self.information[:, self.place], self.follows)
             valley[:, self.place] = 1

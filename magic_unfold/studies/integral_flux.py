@@ -216,7 +216,10 @@ def default_shape(
 
     `ends` are those of the flux, GeV. The analysis's `fits` may have been made already.
     """
-    fits = fits or ModelFits(analysis, detection(analysis))
+    if fits is None:  # the choice of a fit asks only whether the source is detected
+        li_ma = analysis.selected.significance
+        is_plain = li_ma >= DETECTION and not has_uncertain_background(analysis)
+        fits = ModelFits(analysis, li_ma if is_plain else detection(analysis))
     if fits.significance < DETECTION:
         return Shape.of(TYPICAL_INDEX)
     quoted = quoted_fit(fits)
