@@ -201,11 +201,10 @@ def test_a_setting_of_the_analysis(tmp_path, toy, key, unit):
 @pytest.mark.parametrize(("key", "unit"), [*keys_of(LightCurveOptions), ("by", "s")])
 def test_a_setting_of_a_light_curve(folder, tmp_path, key, unit):
     plain = (ANALYSIS | {"by": 600})[key]
-    right = mu.light_curve(
-        folder / "dl3", spectrum=-2.5, **{key: "600 s" if key == "by" else plain}
-    )
+    shape = {"model": "power-law"} if key in ("e0", "fit_range") else {"spectrum": -2.5}
+    right = mu.light_curve(folder / "dl3", **shape, **{key: "600 s" if key == "by" else plain})
     for value in spellings(plain, unit):
-        mu.save(mu.light_curve(folder / "dl3", spectrum=-2.5, **{key: value}), tmp_path / "a.json")
+        mu.save(mu.light_curve(folder / "dl3", **shape, **{key: value}), tmp_path / "a.json")
         assert_allclose(mu.load(tmp_path / "a.json").flux, right.flux, 1e-6)
 
 
