@@ -17,6 +17,7 @@ from magic_unfold.fitting.errors import full_covariance, minimum_fields
 from magic_unfold.fitting.fit import ForwardFit, misfit_warning
 from magic_unfold.fitting.minimise import Minimum, minimise
 from magic_unfold.fitting.outside import OutsideKnowledge
+from magic_unfold.fitting.parameter_limits import LEAST_TEST_STATISTIC
 from magic_unfold.likelihood.analysis import BACKGROUND_WARNING, Analysis
 from magic_unfold.likelihood.counts.statistic import Gaussian
 from magic_unfold.likelihood.dataset import Data, Dataset, floored_covariance
@@ -37,8 +38,6 @@ from magic_unfold.observation.selection import restrict
 from magic_unfold.observation.systematics import checked_systematics, shifts
 from magic_unfold.settings.analysis import Settings
 from magic_unfold.settings.signatures import public
-
-_LEAST_TEST_STATISTIC = 9.0  # three sigma against no source; below it a model follows the noise
 
 
 @public(Settings, only=("fit_range", "forward_sum_constraint", "stack"))
@@ -240,7 +239,7 @@ def _fit(
     point = minimum.point
     warnings = [*analysis.warnings(point.photons), *sparse, *outside.warnings]
     warnings += analysis.strain_warnings(point)
-    if _test_statistic(dataset, fitted, point) < _LEAST_TEST_STATISTIC:
+    if _test_statistic(dataset, fitted, point) < LEAST_TEST_STATISTIC:
         warnings.append("The source is not detected, so the fitted parameters mean little.")
     inverse = minimum.inverse_information()
     gain = inverse @ fitted.sensitivity(point)  # ∂ parameters / ∂ the rows' excess
