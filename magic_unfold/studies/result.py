@@ -54,7 +54,8 @@ class Result(Displayed):
     failed_checks : mapping of str
         What the last three have found, where it is significant and matters for the flux.
     notes : tuple of str
-        Remarks on the methods and fits beside the main ones. They do not speak against those.
+        What was chosen or done, from the reading on, and remarks on the methods and fits beside
+        the main ones. Unlike a warning, a note casts no doubt on the quoted numbers.
     objections : tuple of str
         What speaks against calling `spectrum` `representative`.
     warnings : tuple of str
