@@ -172,7 +172,10 @@ def closure(
         raise UnfoldError(
             f"{truth}: holds no fit to simulate. Give the result.json of an analysis."
         )
-    observation, settings, reader = prepare(inputs, flag_values(flags, ReadOptions, Settings))
+    given = flag_values(flags, ReadOptions, Settings)
+    observation, settings, reader = prepare(inputs, given)
+    if given.get("spectrum") is None:  # a card's is meant for `run`, and is worth no warning
+        settings = settings.replace(spectrum=None)
     test = closure_test(
         observation,
         fit,

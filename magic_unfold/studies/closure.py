@@ -33,6 +33,10 @@ from magic_unfold.unfolding.methods import METHODS
 from magic_unfold.unfolding.unfold import checked_method, unfold_analysis
 
 _TOYS_A_JOB = 10
+_UNUSED_SPECTRUM = (
+    "spectrum is not used: it shapes only limits and the integral flux, which a closure test does "
+    "not measure. To choose the spectrum that is simulated, give truth."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,7 +122,8 @@ def closure(
     progress : bool, optional
         Show a progress bar. By default only in a terminal.
     **settings
-        Those of `compare`, which are listed below.
+        Those of `compare`, which are listed below. ``spectrum`` has no effect, and is warned of:
+        it shapes only limits and the integral flux, which are not tested.
 
     Returns
     -------
@@ -165,6 +170,8 @@ def closure(
             warnings.append(f"{name} gave no result in {toys - len(points)} of {toys} toys.")
         if points:
             figures[name] = _figures(own, truths[name], np.array(points), toys)
+    if chosen.spectrum is not None:
+        warnings.append(_UNUSED_SPECTRUM)
     said = (*analysis.selected.warnings, *warnings)
     announce(said, known=observation.warnings)
     return Closure(figures, toys, seed, observation.name, said, Shape.of(truth).label)

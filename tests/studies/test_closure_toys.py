@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import magic_unfold as mu
+from magic_unfold.cli.main import main
 from magic_unfold.settings.analysis import Settings
 from magic_unfold.studies.closure import _points, _toys
 from magic_unfold.unfolding.analysis import SplineAnalysis
@@ -55,3 +56,15 @@ def test_every_toy_draws_its_own_nuisances(nuisance, scatter):
 def test_an_absurd_number_of_toys_is_refused():
     with pytest.raises(mu.UnfoldError, match=r"toys are more than the .* allowed"):
         mu.closure(Toy().draw(1), toys=10**12)
+
+
+def test_an_unused_spectrum_is_named_unless_it_is_a_cards(tmp_path):
+    mu.save(Toy().draw(3), tmp_path / "filled.root")
+    card, output = tmp_path / "card.toml", tmp_path / "out"
+    card.write_text('[[observation]]\nfiles = "filled.root"\n[analysis]\nspectrum = -2')
+    command = ["closure", str(card), "-o", str(output), "--no-plots", "--toys", "2"]
+    command += ["--workers", "1", "--methods", "likelihood"]
+    for flags, is_named in (([], False), (["--spectrum", "-2"], True)):
+        assert main([*command, *flags]) == 0
+        said = mu.load(output / "closure.json").warnings
+        assert any(each.startswith("spectrum is not used") for each in said) == is_named
