@@ -1,6 +1,7 @@
 """What a result is called, where nobody has named it."""
 
 import re
+from collections.abc import Iterable
 from pathlib import Path
 
 from magic_unfold.observation.observation import Observation
@@ -26,6 +27,19 @@ def title(observation: Observation) -> str:
     # One file may well be named after its source, as m87.root is.
     is_telling = not observation.parts and not _ANY_FILE.fullmatch(name)
     return name if is_telling or not is_made_up else ""
+
+
+def source_title(inputs: Iterable[Observation]) -> str:
+    """Return the sources that the files of some inputs name, or nothing.
+
+    The headers of one target's runs may give it several names. Where the reader has called the
+    input by one of them, that stands for all.
+    """
+    names = set()
+    for each in inputs:
+        stated = each.source_name.split(" + ")
+        names |= {each.name} if each.name in stated else {*stated}
+    return _sources(" + ".join(sorted(names - {""})))
 
 
 def _sources(joined: str) -> str:

@@ -27,7 +27,6 @@ from magic_unfold.observation.run import Run, Slot, pieces_of, require_room_to_c
 from magic_unfold.observation.sums import add_up
 from magic_unfold.observation.threshold import without_excess_warning
 from magic_unfold.observation.time_bins import BLOCKS, MOST_NAMED, TimeBins, good_times, share_out
-from magic_unfold.observation.titles import title
 from magic_unfold.settings.analysis import Settings
 from magic_unfold.sky.checks import unchecked
 from magic_unfold.studies.assumed_shape import Shape
@@ -223,7 +222,7 @@ class CurveAnalysis:
             excess_variance_error=variance.error,
             by=by.label,
             shape_parameters=_shape_parameters(self.fit),
-            name=title(replace(self.analysis.uncut, name="")),  # the source, and never a run
+            name="",  # the caller knows the inputs, and names it
             notes=unique(notes),
             warnings=(*known, *self.shape.warnings, *warnings),
             _counts=TimedCounts.of(rows, counts, gtis, unit_flux, nuisance_shifts),

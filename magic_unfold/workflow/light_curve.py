@@ -260,7 +260,7 @@ def _read_and_measure(given: Mapping[str, Any], inputs: Any) -> LightCurve:
     )
     return replace(
         curve,
-        name=reader.name or " + ".join(unique(saved_names)) or curve.name,
+        name=reader.name or " + ".join(unique(saved_names)) or reader.sources,
         notes=(*curve.notes, *notes),
         warnings=unique(
             [*reader.warnings, *taken.warnings, *curve.warnings, *taken.differences(curve)]

@@ -18,6 +18,7 @@ from magic_unfold.observation.reading import Reading, with_reading
 from magic_unfold.observation.run import FOR_A_LIGHT_CURVE, OutOfTimeError, Run, RunRequest, Runs
 from magic_unfold.observation.selection import restrict, select_time, with_bins_asked_for
 from magic_unfold.observation.threshold import counts_of, with_excess_below
+from magic_unfold.observation.titles import source_title
 from magic_unfold.readers.event_keys import require_numbers
 from magic_unfold.readers.trees.scan import CHUNK_SIZE, Scanner
 from magic_unfold.settings.analysis import Settings
@@ -173,6 +174,7 @@ class Reader:
     records: tuple[str, ...] = RECORDS  # as in `Inputs`
     found: Inputs = field(init=False)
     reading: Reading = field(init=False)
+    sources: str = field(init=False, default="")  # the title of what `runs` has read
     _out_of_time: list[str] = field(init=False, default_factory=list)
 
     @property
@@ -222,6 +224,7 @@ class Reader:
         """
         with quietly():
             found = self._read(inputs, request)
+            self.sources = source_title(each.total for each in found)
             runs = [run for x in found for run in replace(x, total=unchecked(x.total)).each()]
             refuse_repeats([run.whole for run in runs])
             return runs

@@ -13,6 +13,7 @@ from numpy.testing import assert_allclose, assert_equal
 import magic_unfold as mu
 from magic_unfold.cli.main import main
 from magic_unfold.report.plots.light_curves import index_curve, index_flux
+from tests.readers.dl3.files import write_run
 from tests.readers.dl3.test_reference import PKS
 from tests.readers.mars.test_flute_card import CARD as FLUTE_CARD
 from tests.studies.timed import START, Runs
@@ -250,6 +251,13 @@ def test_the_title_names_the_source_once(runs):
     named = [replace(x, source_name=n) for x, n in zip(runs, ["M87", "M 87"] * 2, strict=True)]
     assert mu.light_curve(named, spectrum=-2.6).name == "M 87"
     assert mu.light_curve(runs[0], spectrum=-2.6).name == ""
+
+
+def test_a_target_with_two_names_in_its_headers_is_called_as_its_spectrum_is(tmp_path):
+    for number, name in enumerate(["Crab", "custom"], 1):
+        write_run(tmp_path / f"{number}.fits", number=number, OBJECT=name)
+    curve = mu.light_curve(tmp_path, spectrum=-2.6, workers=1)
+    assert curve.name == mu.read(tmp_path, workers=1).name == "Crab"
 
 
 def test_the_plot_shows_fluxes_and_limits(curve):
