@@ -52,11 +52,9 @@ def test_every_field_in_memory_has_its_place_in_a_record():
     for record in building:
         in_memory = set(inspect.signature(record.builds).parameters)
         saved = {field.name for field in msgspec.structs.fields(record)}
-        if saved >= {"theta2", "sky", "phase_counts", "stacking"}:
-            saved |= {"_histograms", "_stacking", "_held_back", "_targets"}
-        saved |= {f"_{name}" for name in saved & {"dnde", "growth", "field"}}
-        saved |= {f"_{name}" for name in saved & {"doubts", "judged_chi2", "mc_ratios", "counts"}}
-        saved |= {f"_{name}" for name in saved & {"is_built_in", "readings", "uncut"}}
+        saved |= {f"_{name}" for name in saved}
+        if saved >= {"theta2", "sky", "phase_counts"}:
+            saved |= {"_histograms"}
         assert in_memory - saved <= unsaved, f"add them to {record.__name__}, with defaults"
 
 

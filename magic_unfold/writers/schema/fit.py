@@ -9,7 +9,7 @@ from magic_unfold.models.built_in import MODELS, BuiltIn
 from magic_unfold.models.flux_points import FluxPoints
 from magic_unfold.models.user_models import Tabulated
 from magic_unfold.models.varied_absorption import DepthErrors
-from magic_unfold.writers.schema.record import Axes, Derived, Record, WarningCodes
+from magic_unfold.writers.schema.record import Axes, Derived, Private, Record, WarningCodes
 from magic_unfold.writers.schema.spectrum import (
     AbsorptionRecord,
     FoldedRecord,
@@ -98,18 +98,7 @@ class FluxPointsRecord(Record, kw_only=True):
     is_unfolded: bool
     smearing: SmearingRecord | None = None
     columns: dict[str, str] = {}
-    doubts: tuple[str, ...] = ()
-
-    @classmethod
-    def of(cls, value: FluxPoints, /, **given: Any) -> Self:
-        """Return the record of some points, with the warnings of their reading."""
-        return super().of(value, doubts=value._doubts, **given)
-
-    def arguments(self) -> dict[str, Any]:
-        """Return the arguments that make the points."""
-        fields = super().arguments()
-        fields["_doubts"] = fields.pop("doubts")
-        return fields
+    doubts: Private[tuple[str, ...]] = ()
 
 
 class FitRecord(Record, kw_only=True):
@@ -144,7 +133,7 @@ class FitRecord(Record, kw_only=True):
     outside_points: tuple[FluxPointsRecord, ...] = ()
     levels: Annotated[Numbers | None, Axes("run")] = None
     goodness: GoodnessRecord | None = None
-    mc_ratios: dict[str, Number] = {}
+    mc_ratios: Private[dict[str, Number]] = {}
     nuisance: dict[str, MeasurementRecord] = {}
     nuisance_covariance: Annotated[Numbers | None, Axes("parameter", "parameter")] = None
     statistical_errors: Derived[dict[str, Number]] = {}
@@ -156,12 +145,11 @@ class FitRecord(Record, kw_only=True):
     @classmethod
     def of(cls, value: ForwardFit, /, **given: Any) -> Self:
         """Return the record of a fit, without its live Minuit object."""
-        return super().of(without_code(value), mc_ratios=value._mc_ratios, **given)
+        return super().of(without_code(value), **given)
 
     def arguments(self) -> dict[str, Any]:
         """Return the arguments. The order of `values` is that of the covariance, and matters."""
         arguments = super().arguments()
-        arguments["_mc_ratios"] = arguments.pop("mc_ratios")
         function, names = arguments["function"], tuple(self.values)
         expected = function.parameters if isinstance(function, BuiltIn) else names
         if sorted(names) != sorted(expected) or len(names) != len(self.covariance.value):

@@ -1,12 +1,12 @@
 """What is saved of a light curve."""
 
 import math
-from typing import Annotated, Any, Self
+from typing import Annotated, Any
 
 from magic_unfold.studies.light_curve import LightCurve
 from magic_unfold.studies.profile_fit import ProfileFit
 from magic_unfold.variability.timed_counts import TimedCounts
-from magic_unfold.writers.schema.record import Axes, Derived, Record, WarningCodes
+from magic_unfold.writers.schema.record import Axes, Derived, Private, Record, WarningCodes
 from magic_unfold.writers.schema.values import Flags, Intervals, Number, Numbers, Packed, UpperEnds
 
 _IN_TIME = Axes("time")
@@ -45,7 +45,7 @@ class ProfileFitRecord(Record, kw_only=True):
     builds = ProfileFit
 
     profile: str
-    is_built_in: bool
+    is_built_in: Private[bool]
     values: dict[str, Number]
     errors: dict[str, Number]
     probability: Number
@@ -56,17 +56,6 @@ class ProfileFitRecord(Record, kw_only=True):
     warning_codes: WarningCodes = None
     time: Annotated[Numbers, _IN_TIME]
     flux: Annotated[Numbers, _IN_TIME]
-
-    @classmethod
-    def of(cls, value: ProfileFit, /, **given: Any) -> Self:
-        """Return the record of a fit."""
-        return super().of(value, is_built_in=value._is_built_in, **given)
-
-    def arguments(self) -> dict[str, Any]:
-        """Return the arguments that make the fit."""
-        arguments = super().arguments()
-        arguments["_is_built_in"] = arguments.pop("is_built_in")
-        return arguments
 
 
 class LightCurveRecord(Record, kw_only=True):
@@ -115,15 +104,4 @@ class LightCurveRecord(Record, kw_only=True):
     index_probability: Number = _UNKNOWN
     index_meaning: str = ""
     profile_fit: ProfileFitRecord | None = None
-    counts: TimedCountsRecord | None = None
-
-    @classmethod
-    def of(cls, value: LightCurve, /, **given: Any) -> Self:
-        """Return the record of a curve, with the counts behind it."""
-        return super().of(value, counts=value._counts, **given)
-
-    def arguments(self) -> dict[str, Any]:
-        """Return the arguments that make the curve."""
-        fields = super().arguments()
-        fields["_counts"] = fields.pop("counts")
-        return fields
+    counts: Private[TimedCountsRecord | None] = None

@@ -1,6 +1,6 @@
 """What is saved of an observation."""
 
-from typing import Annotated, Any, Self
+from typing import Annotated, Any
 
 import numpy as np
 
@@ -19,7 +19,7 @@ from magic_unfold.observation.phases import PHASE_EDGES, PhaseCounts
 from magic_unfold.observation.reading import Reading
 from magic_unfold.observation.sky_record import PIXELS, PSF_RADII, OffRegions, Sky
 from magic_unfold.observation.theta2 import THETA2_EDGES, Theta2
-from magic_unfold.writers.schema.record import Axes, Record, WarningCodes
+from magic_unfold.writers.schema.record import Axes, Private, Record, WarningCodes
 from magic_unfold.writers.schema.values import Flags, Intervals, Number, Packed, UpperEnds
 
 
@@ -49,18 +49,7 @@ class OriginRecord(Record, kw_only=True):
     coarse_edges: tuple[Number, ...]
     notes: tuple[str, ...] = ()
     zenith_angle: Number | None = None
-    readings: tuple[ReadingRecord, ...] = ()
-
-    @classmethod
-    def of(cls, value: Any, /, **given: Any) -> Self:
-        """Return the record of an origin."""
-        return super().of(value, readings=value._readings, **given)
-
-    def arguments(self) -> dict[str, Any]:
-        """Return the arguments of an Origin."""
-        fields = super().arguments()
-        fields["_readings"] = fields.pop("readings")
-        return fields
+    readings: Private[tuple[ReadingRecord, ...]] = ()
 
 
 class McRecord(Record, kw_only=True):
@@ -153,23 +142,12 @@ class PhaseCountsRecord(Record, kw_only=True):
     counts: Annotated[Packed, Axes("est", "phase")]
     on: Intervals
     off: Intervals
-    field: FieldPhasesRecord | None = None
+    field: Private[FieldPhasesRecord | None] = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.counts.value.shape[1] + 1 != len(PHASE_EDGES):
             raise ValueError("The phases have other bins than this version's")
-
-    @classmethod
-    def of(cls, value: Any, /, **given: Any) -> Self:
-        """Return the record of a `PhaseCounts`."""
-        return super().of(value, field=value._field, **given)
-
-    def arguments(self) -> dict[str, Any]:
-        """Return the arguments of a `PhaseCounts`."""
-        fields = super().arguments()
-        fields["_field"] = fields.pop("field")
-        return fields
 
 
 class ZenithRecord(Record, kw_only=True):
@@ -218,28 +196,15 @@ class DescriptionRecord(Record, kw_only=True):
     mc_fixed_share: Annotated[Packed | None, Axes("true")] = None
     sky: SkyRecord | None = None
     phase_counts: PhaseCountsRecord | None = None
-    stacking: StackingRecord | None = None
-    held_back: Annotated[Packed | None, Axes("est")] = None  # the `Reason` of each measured bin
-    targets: tuple[TargetRecord, ...] = ()
-
-    @classmethod
-    def of(cls, value: Any, /, **given: Any) -> Self:
-        """Return the record of an observation."""
-        return super().of(
-            value,
-            stacking=value._stacking,
-            held_back=value._held_back,
-            targets=value._targets,
-            **given,
-        )
+    stacking: Private[StackingRecord | None] = None
+    held_back: Private[Annotated[Packed | None, Axes("est")]] = None  # each bin's `Reason`
+    targets: Private[tuple[TargetRecord, ...]] = ()
 
     def arguments(self) -> dict[str, Any]:
         """Return the arguments of an Observation, with the events' three histograms as one."""
         fields = super().arguments()
-        fields["_stacking"] = fields.pop("stacking")
-        fields["_targets"] = fields.pop("targets")
-        reasons = fields.pop("held_back")
-        fields["_held_back"] = None if reasons is None else reasons.astype(int)
+        if fields["_held_back"] is not None:
+            fields["_held_back"] = fields["_held_back"].astype(int)
         theta2, sky, phases = (fields.pop(key) for key in ("theta2", "sky", "phase_counts"))
         if theta2 is None and (by_energy := phases or (sky and sky.regions)):
             # Format 3 has no theta² histogram for a sum of runs with unlike radii.

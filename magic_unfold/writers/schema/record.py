@@ -17,6 +17,9 @@ T = TypeVar("T")
 _DERIVED = object()
 # Marks a key that is written for people and scripts, but that the object computes itself.
 Derived = Annotated[T, _DERIVED]
+_PRIVATE = object()
+# Marks a key whose attribute, and argument, has an underscore in front.
+Private = Annotated[T, _PRIVATE]
 
 # For the key ``warning_codes``, which stands beside ``warnings``: the code of each, or null.
 # In memory a warning carries its code itself.
@@ -54,14 +57,15 @@ class Record(msgspec.Struct, kw_only=True):
         fields = {}
         if "warning_codes" in _declared(cls):
             given["warning_codes"] = map(code_of, given.get("warnings", value.warnings))
-        for name, (kind, _) in _declared(cls).items():
-            fields[name] = _recorded(kind, given[name] if name in given else getattr(value, name))
+        for name, (kind, marks) in _declared(cls).items():
+            own = given[name] if name in given else getattr(value, _attribute(name, marks))
+            fields[name] = _recorded(kind, own)
         return cls(**fields)
 
     def arguments(self) -> dict[str, Any]:
         """Return the arguments that make the object."""
         fields = {
-            name: _built(getattr(self, name))
+            _attribute(name, marks): _built(getattr(self, name))
             for name, (_, marks) in _declared(type(self)).items()
             if _DERIVED not in marks
         }
@@ -90,6 +94,10 @@ class Record(msgspec.Struct, kw_only=True):
             for each in field.values() if isinstance(field, dict) else [field]:
                 if axes and isinstance(each, Numbers) and not _fits(each.value, axes, lengths):
                     raise ValueError(f"The shape of `{name}` does not fit the other arrays")
+
+
+def _attribute(key: str, marks: tuple[Any, ...]) -> str:
+    return f"_{key}" if _PRIVATE in marks else key
 
 
 def _coded(sentences: tuple[str, ...], codes: WarningCodes) -> tuple[str, ...]:

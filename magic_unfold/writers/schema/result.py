@@ -9,7 +9,7 @@ from magic_unfold.writers.schema.fit import FitRecord
 from magic_unfold.writers.schema.instruments import AgreementRecord
 from magic_unfold.writers.schema.integral_flux import IntegralFluxRecord
 from magic_unfold.writers.schema.observation import ObservationRecord
-from magic_unfold.writers.schema.record import Derived, Record, WarningCodes
+from magic_unfold.writers.schema.record import Derived, Private, Record, WarningCodes
 from magic_unfold.writers.schema.spectrum import PointsRecord, SpectrumRecord
 from magic_unfold.writers.schema.values import Number, Numbers
 
@@ -60,20 +60,13 @@ class ResultRecord(Record, kw_only=True):
     settings: dict[str, Any]
     provenance: dict[str, Any]
     observation: ObservationRecord
-    uncut: ObservationRecord | None = None
+    uncut: Private[ObservationRecord | None] = None
 
     @classmethod
     def of(cls, value: Result, /, **given: Any) -> Self:
         """Return the record of a result."""
         observation, main = value.observation, value.methods.get(value.method)
-        given["uncut"] = value._uncut
         return super().of(value, name=observation.name, data=observation, spectrum=main, **given)
-
-    def arguments(self) -> dict[str, Any]:
-        """Return the arguments of a Result."""
-        fields = super().arguments()
-        fields["_uncut"] = fields.pop("uncut")
-        return fields
 
     def build(self) -> Result:
         """Return the result, whose fits can give their likelihoods."""

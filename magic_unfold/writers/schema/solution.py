@@ -1,9 +1,9 @@
 """What is saved of a solution of Y = M S."""
 
-from typing import Annotated, Any, Self
+from typing import Annotated
 
 from magic_unfold.solvers.solution import Scan, Solution
-from magic_unfold.writers.schema.record import Axes, Record, WarningCodes
+from magic_unfold.writers.schema.record import Axes, Private, Record, WarningCodes
 from magic_unfold.writers.schema.values import Number, Numbers
 
 _PerStrength = Annotated[Numbers, Axes("strength")]
@@ -49,15 +49,4 @@ class SolutionRecord(Record, kw_only=True):
     converged: bool
     warnings: tuple[str, ...]
     warning_codes: WarningCodes = None
-    judged_chi2: Number | None = None
-
-    @classmethod
-    def of(cls, value: Solution, /, **given: Any) -> Self:
-        """Return the record of a solution."""
-        return super().of(value, judged_chi2=value._judged_chi2, **given)
-
-    def arguments(self) -> dict[str, Any]:
-        """Return the arguments of a Solution."""
-        arguments = super().arguments()
-        arguments["_judged_chi2"] = arguments.pop("judged_chi2")
-        return arguments
+    judged_chi2: Private[Number | None] = None
