@@ -10,6 +10,7 @@ from typing import TypeVar
 import numpy as np
 
 from magic_unfold.core.arrays import Array, divide, membership, merge_edges, resample, subdivide
+from magic_unfold.core.errors import AnalysisError
 from magic_unfold.core.statistics import add_counts
 from magic_unfold.likelihood.counts.pooling import Cells, Pooling, pool
 from magic_unfold.likelihood.counts.statistic import Gaussian, OnOff, Pooled
@@ -307,6 +308,11 @@ def _true_grid(run: Observation) -> bytes:
 def _exposed_edges(runs: Sequence[Observation]) -> Array:
     """Return the edges over which some runs with one true grid have exposure."""
     exposed = np.flatnonzero(sum(run.usable @ run.exposure for run in runs))
+    if not len(exposed):
+        raise AnalysisError(
+            "the response gives no exposure in the measured bins that are used. Use more MC, or "
+            "another range of energy."
+        )
     return runs[0].true_edges[exposed[0] : exposed[-1] + 2]
 
 

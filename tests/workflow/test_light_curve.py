@@ -266,3 +266,13 @@ def test_the_plot_shows_fluxes_and_limits(curve):
     assert_allclose(limits[0].get_ydata(), curve.upper_limit[1::2])
     (points,) = mu.plot.light_curve(curve, Figure().subplots(), limits=False).containers
     assert_allclose(points[0].get_ydata(), curve.flux)
+
+
+@pytest.mark.slow
+def test_a_bin_whose_mc_gives_no_exposure_has_no_flux(tmp_path):
+    card = mu.simulate(tmp_path, hours=0.2, showers=50_000, layout="wobble")
+    runs = mu.read(card, workers=1).runs
+    exposed = sum(run.exposure[run.usable].any() for run in runs)
+    with pytest.warns(mu.UnfoldWarning, match="no exposure in the measured bins"):
+        curve = mu.light_curve(card, workers=1)
+    assert len(curve.flux) == exposed < len(runs)
