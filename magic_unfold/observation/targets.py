@@ -68,6 +68,11 @@ def by_target(runs: Sequence[Observation], numbers: Iterable[int]) -> list[list[
     return list(groups.values())
 
 
+def weight_of(run: Observation) -> float:
+    """Return the weight of a run's target: 1 without weights, and the largest for a sum."""
+    return max((each.weight for each in run._targets), default=1.0)
+
+
 def target_name(run: Observation) -> str:
     """Return what messages call a run's target, or nothing if it was combined without weights."""
     return " + ".join(each.name for each in run._targets)

@@ -105,3 +105,30 @@ def test_two_targets_may_share_a_field_but_not_a_place():
 def test_bad_weights_are_refused(weights):
     with pytest.raises(mu.UnfoldError, match="weights"):
         mu.combine([toy(1).draw(0), toy(1).draw(1)], weights=weights)
+
+
+@pytest.mark.parametrize("hours", [1, 50, 5000])
+def test_a_target_of_little_weight_adds_no_background_to_the_other(hours):
+    empty = Toy(lambda energy: 0 * energy, hours=hours)
+    near, far = empty.draw(1), empty.draw(2)
+    options = {"energy_range": (1000, None), "spectrum": -2.5}
+    alone = mu.integral_flux(near, **options)
+    both = mu.integral_flux(mu.combine([near, far], weights=[1, 0.01]), **options)
+    assert both.upper_limit == pytest.approx(alone.upper_limit, rel=0.03, abs=0)
+    assert both.significance == pytest.approx(alone.significance, abs=0.05)
+
+
+@pytest.mark.parametrize("hours", [3, 5000])
+@pytest.mark.parametrize("weight", [0.3, 0.01])
+def test_the_test_statistics_of_independent_targets_add(hours, weight):
+    """Without noise all targets peak at one flux, so the squares of their significances add."""
+
+    def faint(level):
+        return Toy(lambda e: level * 1e-12 / hours**0.5 * (e / 1000) ** -2.5, hours).expected()
+
+    def sigmas(observation):
+        return mu.integral_flux(observation, (1000, None), -2.5).significance
+
+    targets = [faint(1), faint(weight)]
+    both = mu.combine(targets, weights=[1, weight])
+    assert sigmas(both) == pytest.approx(np.hypot(*map(sigmas, targets)), rel=0.005)

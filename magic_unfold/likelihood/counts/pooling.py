@@ -24,6 +24,7 @@ from magic_unfold.models.built_in import TYPICAL_INDEX
 from magic_unfold.observation.observation import Observation
 from magic_unfold.observation.smooth_counts import smooth_counts
 from magic_unfold.observation.sums import ALIKE, common_edges
+from magic_unfold.observation.targets import weight_of
 from magic_unfold.variability.folded_runs import FoldedRuns, photons_of
 from magic_unfold.variability.steadiness import clearly_varies
 
@@ -98,13 +99,17 @@ def pool(runs: Sequence[Observation], cells: Cells, tiers: Array) -> Pooling:
     The runs of a *pool* may be added up. They have one of the `tiers`, bins of like widths, and
     like alphas. A source that varies biases WStat however many the counts, but it does not bias a
     sum. So its runs are added up in every bin, and whatever their alphas.
+
+    Targets of unlike weight are never added up: the background of a faint one would count in full
+    against the signal of a bright one.
     """
     if len(runs) == 1:
         return _pool_alike(cells, WELL_FILLED)
     varies = clearly_varies(FoldedRuns.of(runs, photons_of(runs, _typical_photons), cells.edges))
-    # A pool is numbered by its tier, widths and alphas, as digits in the base len(runs).
+    # A pool is numbered by its tier, widths, weights and alphas, as digits in the base len(runs).
     log_widths = cells.run_means(np.log(np.log(cells.high / cells.low)))
     pools = tiers * len(runs) + _alike(log_widths)
+    pools = pools * len(runs) + _alike(np.log([weight_of(run) for run in runs]))
     if not varies:
         pools = pools * len(runs) + _alike(cells.run_means(np.log(cells.alpha)))
     enough = np.inf if varies else enough_off(len(runs))
