@@ -19,7 +19,7 @@ from magic_unfold.likelihood.dataset import Data
 from magic_unfold.likelihood.likelihood import Likelihood, Point
 from magic_unfold.likelihood.points import PointsTerm
 from magic_unfold.likelihood.sources import ModelSource
-from magic_unfold.models.built_in import BuiltIn
+from magic_unfold.models.built_in import ENERGY_PARAMETERS, BuiltIn
 from magic_unfold.models.integrals import Accuracy, integration_warnings
 from magic_unfold.models.user_models import UserModel
 from magic_unfold.solvers.minuit import minuit_warnings, new_minuit, silenced
@@ -183,7 +183,7 @@ class Search:
             )
         best = min((self.descend(each, self.free) for each in ranked), key=lambda end: end.value)
         # A parameter that has run off to where it does nothing is most likely an energy.
-        for place in np.flatnonzero(self.judged(best).undetermined):
+        for place in np.flatnonzero(self.judged(best).undetermined & self._may_be_energies()):
             for energy in self._energies:
                 values = np.where(np.arange(len(self.free)) == place, energy, best.values)
                 again = self.likelihood.at(self.normalised(values.clip(self.low, self.high)))
@@ -192,6 +192,16 @@ class Search:
                 ):
                     best = again
         return best
+
+    def _may_be_energies(self) -> Array:
+        """Mark the parameters that can be energies. Only a built-in model says which are.
+
+        From a curvature or an index of some thousands, a descent crawls to its last step in vain.
+        """
+        is_known = isinstance(self.model, BuiltIn)
+        return np.array(
+            [not is_known or x in ENERGY_PARAMETERS for x in self.likelihood.parameters]
+        )
 
     def accuracy(self, values: Array) -> Accuracy:
         """Scan a user's model, and judge its integrals by what they expect in the data."""
