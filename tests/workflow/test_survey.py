@@ -257,3 +257,35 @@ def test_workers_and_a_cluster_give_the_same_table(melibea, tmp_path):
     with distributed.LocalCluster(**options) as cluster, distributed.Client(cluster) as client:
         on_cluster = mu.survey(card, scheduler=client, **QUICK)
     assert_allclose([x.integral_flux.flux for x in on_cluster.results.values()], expected, 1e-9)
+
+
+def with_a_deadly_target():
+    here = os.getpid()
+
+    def deadly(energy):
+        return energy**-2.5 if os.getpid() == here else os._exit(9)
+
+    return {"Crab": None, "Empty": {"spectrum": deadly}, ODD: None}
+
+
+def check_that_only_the_deadly_target_is_lost(table, original):
+    assert "worker process died" in table["problem"][1] and np.isnan(table["upper_limit"][1])
+    expected = mu.survey(original, ["Crab", ODD], **QUICK).to_table()
+    assert_allclose(table["upper_limit"][::2], expected["upper_limit"], 1e-6)
+
+
+@pytest.mark.slow
+def test_a_worker_that_dies_costs_only_its_target(original, monkeypatch):
+    monkeypatch.setattr("magic_unfold.workflow.survey.survey._FEW_RUNS", 0)
+    survey = mu.survey(original, with_a_deadly_target(), **QUICK | {"workers": 2})
+    check_that_only_the_deadly_target_is_lost(survey.to_table(), original)
+
+
+@pytest.mark.slow
+def test_a_dask_worker_that_dies_costs_only_its_target(original):
+    distributed = pytest.importorskip("distributed", reason="needs the dask extra")
+    options = {"n_workers": 1, "host": "127.0.0.1", "dashboard_address": None}
+    options |= {"threads_per_worker": 1, "scheduler_kwargs": {"allowed_failures": 1}}
+    with distributed.LocalCluster(**options) as cluster, distributed.Client(cluster) as client:
+        survey = mu.survey(original, with_a_deadly_target(), scheduler=client, **QUICK)
+    check_that_only_the_deadly_target_is_lost(survey.to_table(), original)

@@ -36,18 +36,26 @@ class Workers:
         return int(cpu_count())
 
     def map(
-        self, function: Callable[[Job], Value], jobs: Sequence[Job], label: str, small: bool = False
+        self,
+        function: Callable[[Job], Value],
+        jobs: Sequence[Job],
+        label: str,
+        small: bool = False,
+        if_killed: Callable[[Job], Value] | None = None,
     ) -> Iterator[Value]:
-        """Yield the results. `small` work is done here, since starting workers takes longer."""
+        """Yield the results. `small` work is done here, since starting workers takes longer.
+
+        A job whose worker dies ends them all, unless `if_killed` gives a result in its place.
+        """
         from tqdm import tqdm
 
         if self._client is not None:
-            results = self._on_cluster(function, jobs)
+            results = self._on_cluster(function, jobs, if_killed)
         elif small or len(jobs) < 2 or self.count == 1 or multiprocessing.current_process().daemon:
             # A daemon, such as the worker of a user's Pool, may have no children.
             results = map(function, jobs)
         else:
-            results = self._on_cores(function, jobs)
+            results = self._on_cores(function, jobs, if_killed)
         hidden = None if self._progress is None else not self._progress
         delay = 0 if self._progress else 0.5
         yield from tqdm(results, label, len(jobs), leave=False, disable=hidden, delay=delay)
@@ -59,47 +67,89 @@ class Workers:
         """
         return value if self._client is None else self._client.submit(_itself, value, pure=False)
 
-    def _in_order(
-        self, submit: Callable[[Job], Any], jobs: Sequence[Job], ahead: int
-    ) -> Iterator[Any]:
-        waiting = iter(jobs)
-        futures = [submit(job) for job in islice(waiting, ahead)]
-        try:
-            while futures:
-                result = futures.pop(0).result()
-                futures += [submit(job) for job in islice(waiting, 1)]
-                yield result
-        finally:
-            for future in futures:
-                future.cancel()
+    def _on_cores(
+        self,
+        function: Callable[[Job], Value],
+        jobs: Sequence[Job],
+        if_killed: Callable[[Job], Value] | None,
+    ) -> Iterator[Value]:
+        """Yield the results of worker processes.
 
-    def _on_cores(self, function: Callable[[Job], Value], jobs: Sequence[Job]) -> Iterator[Value]:
+        One that dies takes the others with it, and nothing tells whose job it had. So the jobs
+        that were next are tried again one at a time, and only one that dies alone is given up.
+        """
+        done = suspects_end = 0
+        while done < len(jobs):
+            is_alone = done < suspects_end
+            batch = jobs[done : done + 1] if is_alone else jobs[done:]
+            try:
+                for result in self._until_one_dies(function, batch):
+                    done += 1
+                    yield result
+            except BrokenExecutor:
+                if if_killed is None:
+                    raise AnalysisError(
+                        "a worker process died, perhaps out of memory. Use fewer workers or "
+                        "smaller chunks."
+                    ) from None
+                if is_alone:
+                    yield if_killed(jobs[done])
+                    done += 1
+                else:
+                    suspects_end = done + self.count
+
+    def _until_one_dies(
+        self, function: Callable[[Job], Value], jobs: Sequence[Job]
+    ) -> Iterator[Value]:
         with _executor(self.count) as executor:
 
             def submit(job: Job) -> Any:
                 with _ctrl_c_held():
                     return executor.submit(function, job)
 
-            try:
-                yield from self._in_order(submit, jobs, _AHEAD * self.count)
-            except BrokenExecutor:
-                raise AnalysisError(
-                    "a worker process died, perhaps out of memory. Use fewer workers or smaller "
-                    "chunks."
-                ) from None
+            yield from _in_order(submit, lambda _, x: x.result(), jobs, _AHEAD * self.count)
 
-    def _on_cluster(self, function: Callable[[Job], Value], jobs: Sequence[Job]) -> Iterator[Value]:
+    def _on_cluster(
+        self,
+        function: Callable[[Job], Value],
+        jobs: Sequence[Job],
+        if_killed: Callable[[Job], Value] | None,
+    ) -> Iterator[Value]:
         from distributed import KilledWorker
 
+        def wait(job: Job, future: Any) -> Any:
+            try:
+                return future.result()
+            except KilledWorker:
+                if if_killed is None:
+                    raise AnalysisError(
+                        "Dask workers died again and again on one job. Give them more memory, or "
+                        "use smaller chunks."
+                    ) from None
+                return if_killed(job)
+
         submit = partial(self._client.submit, function, pure=False)
-        try:
-            # Workers may still be joining, as they do from a batch queue.
-            yield from self._in_order(submit, jobs, max(_AHEAD * self.count, 256))
-        except KilledWorker:
-            raise AnalysisError(
-                "Dask workers died again and again on one job. Give them more memory, or use "
-                "smaller chunks."
-            ) from None
+        # Workers may still be joining, as they do from a batch queue.
+        yield from _in_order(submit, wait, jobs, max(_AHEAD * self.count, 256))
+
+
+def _in_order(
+    submit: Callable[[Job], Any], wait: Callable[[Job, Any], Any], jobs: Sequence[Job], ahead: int
+) -> Iterator[Any]:
+    """Keep some jobs `ahead`, and yield what `wait` makes of each job and its future."""
+    waiting = iter(jobs)
+    futures = [submit(job) for job in islice(waiting, ahead)]
+    try:
+        for job in jobs:
+            result = wait(job, futures.pop(0))
+            futures += [submit(each) for each in islice(waiting, 1)]
+            yield result
+    except BrokenExecutor:
+        futures.clear()  # the executor is failing them all, and would trip over a cancelled one
+        raise
+    finally:
+        for future in futures:
+            future.cancel()
 
 
 def _itself(value: Value) -> Value:

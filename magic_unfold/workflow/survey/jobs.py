@@ -101,6 +101,16 @@ def failed(name: str, position: Position | None, problem: str, folder: Path | No
     return Outcome(Row(cells | {"detected": False, "problem": problem}))
 
 
+def killed(work: tuple[Job, Sequence[Any]]) -> Outcome:
+    """Return the row of a target whose worker died in `analyse`."""
+    job, _ = work
+    problem = (
+        "its worker process died, perhaps out of memory. Give it more memory or a smaller "
+        "chunk_size, and repeat the survey."
+    )
+    return failed(job.name, job.position, problem, job.folder)
+
+
 def _place(position: Position | None) -> dict[str, float]:
     return dict(zip(("ra", "dec"), position or (math.nan, math.nan), strict=True))
 

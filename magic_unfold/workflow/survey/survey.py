@@ -29,7 +29,7 @@ from magic_unfold.workflow.inputs import Excerpt
 from magic_unfold.workflow.read import Reader, split_options
 from magic_unfold.workflow.save import SURVEY_FILES, write_survey_files
 from magic_unfold.workflow.survey.folders import folder_names
-from magic_unfold.workflow.survey.jobs import Job, Outcome, analyse, failed, take_over
+from magic_unfold.workflow.survey.jobs import Job, Outcome, analyse, failed, killed, take_over
 from magic_unfold.workflow.survey.listed import read_listed
 from magic_unfold.workflow.survey.targets import Archive, Target, choose_targets
 from magic_unfold.writers.survey_json import SavedResults
@@ -214,7 +214,7 @@ def _work(
     work = list(zip(jobs, _shared_mc(jobs, plan.reader.options, workers), strict=True))
     is_drawn = bool(plan.folder and plan.plots)
     small = not is_drawn and sum(len(job.runs) or _FEW_RUNS for job in jobs) < _FEW_RUNS
-    done = workers.map(analyse, work, "targets", small)
+    done = workers.map(analyse, work, "targets", small, if_killed=killed)
     outcomes |= taken | {job.name: each for job, each in zip(jobs, done, strict=True)}
     return {target.name: outcomes[target.name] for target in targets}, len(taken)
 
