@@ -11,8 +11,10 @@ import io
 import os
 import sys
 import tempfile
-import time
 import warnings
+from collections import defaultdict
+from functools import partial
+from itertools import chain
 from pathlib import Path
 
 import deflate
@@ -21,13 +23,14 @@ from astropy.io import fits
 
 import magic_unfold as mu
 from magic_unfold.readers.dl3.field import Field
-from tests.benchmarks.timing import peak_memory, side_by_side
+from tests.benchmarks.timing import cpu_time, peak_memory, side_by_side
 from tests.readers.dl3.peer import gammapy_datasets
 from tests.toys import REFERENCE
 
 STEP = 0.9  # degrees of RA between targets
 SETTINGS = {"above": 1000, "theta2": 0.0121}
-TIMED_TARGETS = 2
+TIMED_TARGETS = 12  # enough for a survey to start its workers
+SLOW_TARGETS = 2  # for Gammapy, and for the plots
 
 
 def make_archive(folder, targets):
@@ -88,40 +91,49 @@ def gammapy_limits(paths, source, result, differential):
 
 
 def speed(paths):
-    """Compare the CPU time for a target, with everything loaded."""
-    files = [path for own in paths for path in own]
-    survey = mu.survey(files, workers=1, **SETTINGS)
-    table, found = survey.to_table(), []
+    """Compare the time for a target, with everything loaded and the workers started.
 
-    def ours(writes=False, plots=False):
+    The like work is ours in memory and Gammapy's with the bins' limits: both reduce the runs, give
+    the limits on the integral flux and in the same bins, and write nothing. Gammapy runs in one
+    process, as it does by default. Two workers can only be judged by the wall clock.
+    """
+    survey = mu.survey([*chain(*paths[:SLOW_TARGETS])], workers=1, **SETTINGS)
+    table, found, cpu = survey.to_table(), [], defaultdict(list)
+
+    def ours(targets, workers=1, writes=False, plots=False):
         with tempfile.TemporaryDirectory() as folder:
-            made = mu.survey(
-                files, None, folder if writes else None, plots=plots, workers=1, **SETTINGS
-            )
-            return made.to_table()
+            files, output = [*chain(*paths[:targets])], folder if writes else None
+            mu.survey(files, None, output, plots=plots, workers=workers, **SETTINGS).to_table()
 
-    def theirs(differential):
+    def theirs(targets, differential):
         found[:] = [
             gammapy_limits(own, (row["ra"], row["dec"]), survey.results[row["name"]], differential)
-            for own, row in zip(paths, table, strict=True)
+            for own, row in zip(paths[:targets], table, strict=True)
         ]
 
-    works = (
-        ours,
-        lambda: ours(True),
-        lambda: ours(True, True),
-        lambda: theirs(False),
-        lambda: theirs(True),
-    )
-    seconds = np.array(side_by_side(*works, rounds=1, seconds=2, clock=time.process_time)) / len(
-        paths
-    )
-    integral, both = seconds[3:]
-    print(f"Gammapy: {integral:.2f} s with the integral limit, {both:.2f} s with the bins' too")
-    print(f"Its limits over ours: {np.round(found / table['upper_limit'].value, 3)}")
-    print("\n| work | a target | times as fast as the first | as the second |\n" + "|---" * 4 + "|")
-    for name, own in zip(("in memory", "with folders", "with plots too"), seconds[:3], strict=True):
-        print(f"| {name} | {own:.3f} s | {integral / own:.1f} | {both / own:.1f} |")
+    def timed(name):
+        work, targets = works[name]
+        start = cpu_time()
+        work(targets)
+        cpu[name].append((cpu_time() - start) / targets)
+
+    works = {
+        "Gammapy, all limits": (partial(theirs, differential=True), SLOW_TARGETS),
+        "Gammapy, integral limit": (partial(theirs, differential=False), SLOW_TARGETS),
+        "in memory": (ours, TIMED_TARGETS),
+        "in memory, two workers": (partial(ours, workers=2), TIMED_TARGETS),
+        "with folders": (partial(ours, writes=True), TIMED_TARGETS),
+        "with folders, two workers": (partial(ours, workers=2, writes=True), TIMED_TARGETS),
+        "with plots too": (partial(ours, writes=True, plots=True), SLOW_TARGETS),
+    }
+    wall = np.array(side_by_side(*(partial(timed, name) for name in works), rounds=1))
+    wall /= [targets for _, targets in works.values()]
+    busy = np.array([np.median(cpu[name][1:]) for name in works])  # the first call warms up
+    print(f"Gammapy's limits over ours: {np.round(found / table['upper_limit'].value, 3)}")
+    print("\n| work | CPU time | times as fast | wall clock | times as fast |\n" + "|---" * 5 + "|")
+    for name, *seconds in zip(works, busy, wall, strict=True):
+        pairs = zip(seconds, (busy[0], wall[0]), strict=True)
+        print(f"| {name} |", *(f"{own:.3f} s | {peer / own:.1f} |" for own, peer in pairs))
 
 
 def sizes(paths, counts, workers):
