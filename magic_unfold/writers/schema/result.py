@@ -85,4 +85,6 @@ class ResultInRootRecord(ResultRecord, kw_only=True):
 
     def build_with(self, observation: Observation) -> Result:
         """Return the result of that observation."""
-        return with_likelihoods(Result(**self.arguments() | {"observation": observation}))
+        fields = self.arguments()
+        fields["observation"] = observation
+        return with_likelihoods(Result(**fields))
