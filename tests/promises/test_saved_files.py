@@ -18,6 +18,7 @@ from astropy.table import Table
 from numpy.testing import assert_allclose, assert_array_equal
 
 import magic_unfold as mu
+from magic_unfold.core.warning_codes import Code, code_of
 from tests.promises.golden import TOY as golden_toy
 from tests.promises.inventory import NOT_PROMISED
 from tests.toys import PROJECT
@@ -26,12 +27,14 @@ FOLDERS = sorted((PROJECT / "tests" / "formats").glob("format_*"))
 STAMP = ("format", "written_by")
 # Keys that are no attribute of the loaded object. Writing it again checks them.
 NO_ATTRIBUTE = {*STAMP, "kind", "data", "e_min", "e_max", "function", *NOT_PROMISED["Spectrum"]}
+NO_ATTRIBUTE |= {"warning_codes", "dnde", "growth"}
 ROUNDING = 1e-10
 
 
 def golden(*patterns):
     found = [path for folder in FOLDERS for each in patterns for path in sorted(folder.glob(each))]
-    return pytest.mark.parametrize("path", found, ids=lambda x: f"{x.parent.name}-{x.name}")
+    names = ["-".join(path.relative_to(FOLDERS[0].parent).parts) for path in found]
+    return pytest.mark.parametrize("path", found, ids=names)
 
 
 def unpacked(value):
@@ -49,7 +52,8 @@ def assert_holds(value, raw, where="", skip=STAMP):
             if isinstance(value, Mapping) and not (key in STAMP and not where):
                 assert_holds(value[key], each, f"{where}/{key}", skip)
             elif key not in skip:
-                assert_holds(getattr(value, key), each, f"{where}/{key}", skip)
+                name = key if hasattr(value, key) else f"_{key}"
+                assert_holds(getattr(value, name), each, f"{where}/{key}", skip)
     elif isinstance(raw, list):
         assert len(value) == len(raw), where
         for one, other in zip(value, raw, strict=True):
@@ -62,11 +66,13 @@ def assert_holds(value, raw, where="", skip=STAMP):
         assert value == raw, where
 
 
-@golden("*.json")
+@golden("*.json", "**/*/result.json", "*/light_curve.json")
 def test_json_loads_whole(path, tmp_path):
     raw, loaded = json.loads(path.read_text()), mu.load(path)
     mu.save(loaded, tmp_path / "again.json")
     assert_holds(json.loads((tmp_path / "again.json").read_text()), raw)
+    if raw["kind"] == "forecast":
+        del raw["result"]["name"]
     if raw["kind"] == "result":
         assert loaded.observation.name == raw.pop("name")
         if raw["spectrum"] is None:
@@ -133,7 +139,11 @@ def assert_described(observation, described):
     # Reading adds the file itself to the origin, and makes the paths absolute.
     files = {Path(each).name for each in described["origin"].pop("files")}
     assert files <= {Path(each).name for each in observation.origin.files}
-    assert_holds(observation, described, "observation")
+    assert {*described["origin"].pop("notes", ())} <= {*observation.origin.notes}  # it may add one
+    codes = [each and Code(each) for each in described.get("warning_codes", ())]
+    assert [code_of(each) for each in observation.warnings[: len(codes)]] == codes
+    described["origin"].pop("readings", None)  # reading it now takes the place of that one
+    assert_holds(observation, described, "observation", skip=("warning_codes",))
 
 
 @golden("filled*.root", "result.root")
