@@ -26,6 +26,7 @@ import magic_unfold as mu
 from magic_unfold.writers.result_json import SAVED_TYPES
 from tests.toys import PROJECT
 
+GOLDEN = PROJECT / "tests" / "formats"
 RELEASES = sorted(path for path in (Path(__file__).parent / "releases").iterdir() if path.is_dir())
 # These are records for the package's own use, and outside the promise; Scan.of takes private types.
 NOT_PROMISED = {
@@ -37,8 +38,8 @@ NOT_PROMISED = {
     "Observation": {"mc", "mc_fixed_share", "nuisance", "theta2", "sky", "phase_counts"},
     "Scan": {"of"},
 }
-# The keys of these tables are paths or sentences, and not part of the format.
-FREE_TABLES = ("cards", "selection", "failures")
+# The keys of these tables are paths, sentences or a card's, and not part of the format.
+FREE_TABLES = ("cards", "selection", "failures", "tables")
 JSON_KINDS = {
     dict: "table",
     list: "list",
@@ -85,6 +86,8 @@ def samples():
     )
     trees, solution = result.observation.parts[0], result.methods["tikhonov"].solution
     closure = mu.closure(trees, result.forward, toys=2, workers=1, **bins | {"methods": []})
+    plan = mu.load(GOLDEN / "format_4" / "forecast.json")
+    curve = mu.load(GOLDEN / "format_4" / "curve_melibea")
     return {
         "Result": result,
         "Observation": trees,
@@ -100,7 +103,12 @@ def samples():
         "Scan": solution.scan,
         "Closure": closure,
         "IntegralFlux": result.integral_flux,
-        "LightCurve": mu.load(PROJECT / "tests" / "formats" / "format_3" / "light_curve.json"),
+        "LightCurve": mu.load(GOLDEN / "format_3" / "light_curve.json"),
+        "LightCurve, with a profile": curve,
+        "ProfileFit": curve.profile_fit,
+        "Forecast": plan,
+        "Sensitivity": plan.sensitivity,
+        "Survey": mu.load(GOLDEN / "format_4" / "survey"),
         "Figures": closure.methods["likelihood"],
     }
 

@@ -92,29 +92,23 @@ def offered(value):
 
 
 @pytest.fixture(scope="module")
-def objects(tmp_path_factory):
+def objects():
     found = {label.partition(",")[0]: value for label, value in inventory.samples().items()}
     found |= {name: inventory.samples()[name] for name in ("Observation", "ForwardFit")}
     runs = [
         dataclasses.replace(Toy().draw(n, gti=[[58_000 + n, 58_000.9 + n]]), instrument=name)
         for n, name in enumerate("AB")
     ]
-    card = mu.simulate(tmp_path_factory.mktemp("run"), hours=0.2, showers=50_000, layout="melibea")
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", mu.UnfoldWarning)
-        plan = mu.forecast(runs[0])
         fit = mu.forward(runs[0], "power-law", redshift=0.03, nuisance={"ebl_scale": 0.2})
         agreement = mu.compare(mu.combine(runs), methods=[]).agreement
         return found | {
             "Agreement": agreement,
             "Agreement.instruments": agreement.instruments["A"],
             "FluxPoints": mu.fit_points(found["Spectrum"].to_table()).outside_points[0],
-            "Forecast": plan,
             "LogLikelihood": fit.log_likelihood,
             "Profile": fit.profiles["ebl_scale"],
-            "ProfileFit": mu.light_curve(runs).fit("exponential"),
-            "Sensitivity": plan.sensitivity,
-            "Survey": mu.survey(card, methods=[], workers=1),
         }
 
 
