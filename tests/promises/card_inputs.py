@@ -7,7 +7,8 @@ import numpy as np
 import uproot
 
 import magic_unfold as mu
-from tests.readers.dl3.files import write_pulsar, write_run
+from tests.forecasting.test_responses import background
+from tests.readers.dl3.files import SOURCE, Telescope, write, write_pulsar, write_run
 from tests.toys import PROJECT, Toy
 
 GOLDEN = PROJECT / "tests" / "formats" / "format_1"
@@ -21,8 +22,10 @@ def write_inputs(folder):
     for name in ("flux_points.ecsv", "flux_points_covariance.ecsv"):
         shutil.copy(GOLDEN.with_name("format_2") / name, folder)
     (folder / "dl3").mkdir()
-    write_run(folder / "dl3" / "run.fits")
+    write_run(folder / "dl3" / "run.fits", ALT_PNT=70.0)
     write_pulsar(folder / "pulsar" / "run.fits")
+    write(folder / "response.fits", *Telescope().hdus(), background("ET"))
+    (folder / "targets.csv").write_text(f"name,ra,dec\nCrab,{SOURCE[0]},{SOURCE[1]}\n")
     mu.simulate(folder / "trees", hours=0.1, showers=40_000)
     mu.simulate(folder / "melibea", hours=0.05, showers=40_000, layout="melibea")
     mu.simulate(folder / "wobble", hours=0.2, showers=40_000, layout="wobble")

@@ -11,6 +11,7 @@ from tests.promises.inventory import RELEASES, command_line, recorded
 
 # These need a cluster or take long, so only their place in --help is checked.
 NOT_RUN = {"--scheduler", "demo"}
+REFUSED = {("survey", "--source")}  # it is listed, but only says to give --targets
 
 
 def cards(pattern):
@@ -56,6 +57,22 @@ def test_an_analysis_takes_every_setting_from_a_card_or_by_keyword(card, inputs,
     assert again.forward.values == pytest.approx(result.forward.values, rel=1e-6, abs=0)
 
 
+@cards("curve_*.toml")
+@pytest.mark.slow
+def test_a_light_curve_takes_every_argument_from_a_card(card, inputs):
+    record = mu.light_curve(shutil.copy(card, inputs), workers=1).provenance
+    applied = record["analysis"] | record["light_curve"]
+    assert tomllib.loads(card.read_text())["light_curve"].keys() <= applied.keys()
+
+
+@cards("forecast_*.toml")
+@pytest.mark.slow
+def test_a_forecast_takes_every_argument_from_a_card(card, inputs):
+    plan = mu.forecast(shutil.copy(card, inputs))
+    assert tomllib.loads(card.read_text())["forecast"].keys() <= plan.settings.keys()
+    assert plan.excess > 10
+
+
 @cards("*.rc")
 def test_no_key_of_a_mars_card_is_ignored(card, inputs):
     """The first lines of the card hold, as TOML in comments, the settings that it stands for."""
@@ -76,13 +93,15 @@ def test_a_command_line_succeeds(words, inputs, monkeypatch):
     monkeypatch.chdir(inputs)
     status, output = command_line(*words)
     assert status == 0, output
+    if words[0] == "survey":  # which goes on after a target that fails
+        assert not any(mu.load("survey").to_table()["problem"]), output
 
 
 def test_the_command_lines_use_every_flag():
     used = {(words[0], word) for each in RELEASES for words in lines(each) for word in words}
     for release in RELEASES:
         for command, flags in recorded(release)["commands"].items():
-            unused = {flag for flag in flags if (command or flag, flag) not in used}
+            unused = {flag for flag in flags if (command or flag, flag) not in used | REFUSED}
             assert command in NOT_RUN or unused <= NOT_RUN | {"-h", "--help", "-o", "--output"}
 
 
