@@ -6,9 +6,10 @@ import signal
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import BrokenExecutor
 from contextlib import ExitStack, contextmanager
-from functools import cached_property, partial
+from functools import cached_property
 from itertools import islice
 from typing import Any, TypeVar
+from weakref import WeakSet
 
 from magic_unfold.core.arrays import as_count
 from magic_unfold.core.errors import AnalysisError, UnfoldError
@@ -115,7 +116,20 @@ class Workers:
         jobs: Sequence[Job],
         if_killed: Callable[[Job], Value] | None,
     ) -> Iterator[Value]:
+        """Yield the results of a Dask cluster.
+
+        Dask blames every job that a dying worker held, also one that was only waiting there. So a
+        blamed job is tried again once the others have ended, and only then given up.
+        """
+        import distributed
         from distributed import KilledWorker
+
+        submitted: WeakSet[Any] = WeakSet()
+
+        def submit(job: Job) -> Any:
+            future = self._client.submit(function, job, pure=False)
+            submitted.add(future)
+            return future
 
         def wait(job: Job, future: Any) -> Any:
             try:
@@ -126,9 +140,13 @@ class Workers:
                         "Dask workers died again and again on one job. Give them more memory, or "
                         "use smaller chunks."
                     ) from None
+            for _ in distributed.as_completed(list(submitted), loop=self._client.loop):
+                pass
+            try:
+                return submit(job).result()
+            except KilledWorker:
                 return if_killed(job)
 
-        submit = partial(self._client.submit, function, pure=False)
         # Workers may still be joining, as they do from a batch queue.
         yield from _in_order(submit, wait, jobs, max(_AHEAD * self.count, 256))
 
