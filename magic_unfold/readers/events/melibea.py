@@ -53,8 +53,8 @@ def read_melibea(section: Section, scanner: Scanner, request: RunRequest) -> Run
     factor = section["flux_factor"]
     clock, pulse = _clock(section, roles, edges), Pulse.of(section, roles["phase"])
     mc_files, plan = section.files("mc"), DataPlan.of(section, request)
-    section["theta2"]  # required, unlike hadronness
-    section["true_edges"], section.optional("impact_max")  # refused before any file is read
+    # A slip in these keys is refused before any file is read. theta2 is required.
+    section["est_edges"], section["true_edges"], section["theta2"], section.optional("impact_max")
 
     shared: SharedMc | None = section.prepared
     shared = shared if shared and shared.key == mc_key(section) else None
