@@ -117,7 +117,7 @@ def test_searches_that_go_all_the_way_find_the_same(toy, seed, monkeypatch):
         return spectrum.significance, spectrum.upper_limit, spectrum.flux_high
 
     significance, limit, high = found()
-    monkeypatch.setattr(profile.Profiles.__init__, "__defaults__", (1e-4,))
+    monkeypatch.setattr(profile.Profiles.__init__, "__defaults__", (1e-4, None))
     monkeypatch.setattr(profile, "_SAFE_MARGIN", np.inf)
     exact = found()
     # The searches' tolerance is one of −2 ln L, which is the significance squared.

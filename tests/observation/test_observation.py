@@ -40,7 +40,7 @@ def test_units_are_converted_at_the_door(toy):
         (lambda t: {"est_edges": t.est_edges * u.m}, "no kind of GeV"),
         (lambda t: {"alpha": 0}, "alpha must be positive"),
         (lambda t: {"alpha": [1, 2]}, "one value a bin"),
-        (lambda t: {"est_edges": np.geomspace(50, 5e4, 10**5)}, "limit of 5,000"),
+        (lambda t: {"est_edges": np.geomspace(50, 5e4, 10**5)}, "5,000 allowed"),
     ],
 )
 def test_slips_are_refused(toy, change, message):
