@@ -18,6 +18,7 @@ from magic_unfold.fitting.minimise import SAME_MINIMUM
 from magic_unfold.likelihood.likelihood import Point
 from magic_unfold.likelihood.limits import least_limit, sigmas_left, two_sided_sigmas
 from magic_unfold.likelihood.profile import OnProfile
+from magic_unfold.solvers.brent import root_between
 
 SIDES = {"lower": -1, "upper": 1}
 LEAST_TEST_STATISTIC = 9.0  # three sigma against no source; below it a model follows the noise
@@ -170,8 +171,6 @@ class _Walk:
 
     def crossing(self, sigmas: float) -> Point | None:
         """Return the outermost point at which the profile has risen by `sigmas`², if any."""
-        from scipy.optimize import brentq  # slow to import
-
         sigmas = math.sqrt(sigmas**2 + self._allowance)
         least, inside, near = self.best.value, self._origin, self._origin
         outside: list[Point] = []
@@ -208,7 +207,7 @@ class _Walk:
         tolerance = _PRECISION * (ends[1] - ends[0])
         if self._in_log and ends[0]:
             tolerance = min(tolerance, _PRECISION * ends[0])
-        return at(brentq(beyond, *ends, xtol=tolerance))
+        return at(root_between(beyond, ends[0], ends[1], tolerance))
 
     def _steps(self) -> Iterator[float]:
         """Yield values ever further from the best, up to the bound. A scale moves by factors."""

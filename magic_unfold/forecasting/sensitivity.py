@@ -26,6 +26,7 @@ from magic_unfold.models.built_in import crab_dnde
 from magic_unfold.models.integrals import Function, photons
 from magic_unfold.observation.expected import on_off_alpha
 from magic_unfold.observation.observation import Observation
+from magic_unfold.solvers.brent import root_between
 
 BINS_A_DECADE = 5
 CRITERIA = ("significance", "events", "background")
@@ -35,7 +36,7 @@ UNSEEN = "none"  # in place of a criterion, where no flux is measured
 _OWN_SHARE, _OWN_REACH = 0.5, 2.0
 # Outer bins across which dN/dE falls by more are left out: their centre is far from their events.
 _STEEPEST_FALL = 100.0
-_EXCESS_TOLERANCE = 1e-5  # relative
+_EXCESS_TOLERANCE = 1e-5  # of sigmas × √background, which is less than the excess asked for
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,16 +104,13 @@ def significant_excess(background: float, off: float, sigmas: float) -> float:
     if not background > 0:
         return 0.0
 
-    def reaches(excess: float) -> bool:
-        return li_ma(background + excess, off, background / off) >= sigmas
+    def surplus(excess: float) -> float:
+        return li_ma(background + excess, off, background / off) - sigmas
 
     low, high = 0.0, sigmas * math.sqrt(background) + 1
-    while not reaches(high):
+    while surplus(high) < 0:
         low, high = high, 2 * high
-    while high - low > _EXCESS_TOLERANCE * high:
-        middle = (low + high) / 2
-        low, high = (low, middle) if reaches(middle) else (middle, high)
-    return high
+    return root_between(surplus, low, high, _EXCESS_TOLERANCE * sigmas * math.sqrt(background))
 
 
 class _Events(NamedTuple):

@@ -23,6 +23,8 @@ def root_between(function: Callable[[float], float], a: float, b: float, toleran
     previous, best = _Tried(a, function(a)), _Tried(b, function(b))
     if previous.y == 0:
         return a
+    if best.y != 0 and (previous.y < 0) == (best.y < 0):
+        raise ValueError("the function has the same sign at both ends")
     opposite, step, earlier_step = previous, 0.0, 0.0
     for _ in range(_MOST_STEPS):
         if best.y == 0:

@@ -31,3 +31,8 @@ def test_every_step_is_scipys(shape):
         theirs, their_tries = places(lambda f, ends=ends: brentq(f, *ends, xtol=1e-6, disp=False))
         assert root == pytest.approx(theirs, abs=1e-12)
         assert tried == pytest.approx(their_tries, abs=1e-12)
+
+
+def test_ends_of_one_sign_are_refused():
+    with pytest.raises(ValueError, match="same sign"):
+        root_between(lambda x: x * x + 1, -1, 2, 1e-6)
