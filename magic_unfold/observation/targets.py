@@ -11,7 +11,7 @@ from dataclasses import replace
 from typing import Any
 
 from magic_unfold.core.arrays import as_number
-from magic_unfold.core.errors import UnfoldError
+from magic_unfold.core.errors import UnfoldError, first_few
 from magic_unfold.observation.observation import Observation, Target
 from magic_unfold.observation.reading import Reading, reading_of, with_reading
 from magic_unfold.observation.titles import title
@@ -82,6 +82,5 @@ def weights_line(observation: Observation) -> list[str]:
     """Say what a flux means, if the observation was combined with weights."""
     if not (targets := observation._targets):
         return []
-    listed = ", ".join(f"{each.name} {each.weight:g}" for each in targets[:_MOST_LISTED])
-    more = f", and {len(targets) - _MOST_LISTED} more" if len(targets) > _MOST_LISTED else ""
-    return [f"Each target has its weight times this common spectrum. Weights: {listed}{more}."]
+    listed = first_few([f"{each.name} {each.weight:g}" for each in targets], _MOST_LISTED)
+    return [f"Each target has its weight times this common spectrum. Weights: {listed}."]
